@@ -1,0 +1,1 @@
+//! Atomic blocks over shared variables and actor messages, for tokio.
