@@ -1,1 +1,21 @@
 //! Atomic blocks over shared variables and actor messages, for tokio.
+
+mod actor;
+mod block;
+mod error;
+mod mailbox;
+mod patterns;
+mod seq_map;
+mod stm;
+mod sync;
+mod timer;
+mod txn;
+
+pub use actor::{Transactor, spawn};
+pub use block::{
+    Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, wait_until,
+};
+pub use error::{Detail, Error, Reason, Result, TrySendError};
+pub use mailbox::{Addr, Mailbox, Reply, bounded, mailbox};
+pub use patterns::Barrier;
+pub use stm::{TVar, manual};

@@ -1,0 +1,243 @@
+//! The loop of `Mailbox::serve`, and the handling of stable messages.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
+use super::serve_ask::Answering;
+use crate::block::trial::{Outcome, Sequel, Trial};
+use crate::mailbox::server::{Job, Lent, Server};
+use crate::mailbox::{Message, dead_letter};
+use crate::timer::Timer;
+use crate::txn::wait::Until;
+use crate::txn::{Attempt, Effects, Kind, context, deadlock};
+use crate::{Error, Mailbox, Result};
+
+impl<M: Clone + Send + 'static> Mailbox<M> {
+    /// Handles each message with `handler`, one at a time and atomically, until the mailbox closes.
+    ///
+    /// A handler may run more than once for a message, like any block, so keep the transactor's
+    /// state in [`TVar`](crate::TVar)s.
+    ///
+    /// - An [`ask`](crate::Addr::ask) made inside a block is handled as a nested part of that
+    ///   block. Any other message is handled, once it is stable, in a block of its own.
+    /// - A handler's error or panic rolls back that handling alone. The asker gets the error, a
+    ///   one-way message becomes a dead letter, and serving goes on.
+    /// - A handler that calls [`retry`](crate::retry) steps aside until something that it read
+    ///   changes, and later messages are served meanwhile.
+    ///
+    /// See [`Transactor`](crate::Transactor) for an example. A second `serve` of the same mailbox
+    /// waits until the first has ended.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Misuse`] inside a block, which could never end.
+    ///
+    /// # Dropping the future
+    ///
+    /// Rolls back the handler that is running and loses no message: it is put back, or the block
+    /// that asked runs again.
+    pub fn serve<F>(&self, handler: impl Fn(M) -> F) -> impl Future<Output = Result<()>>
+    where
+        F: Future<Output = Result<()>>,
+    {
+        Serve { server: Server::new(self), handler, desk: None }
+    }
+}
+
+struct Serve<'a, M: Message, H, F> {
+    server: Server<'a, M>,
+    handler: H,
+    /// Made for the first message, so that a transactor that has had none stays small.
+    desk: Option<Box<Desk<M, F>>>,
+}
+
+/// Nothing in it is pinned but the handler's future, which has a box of its own.
+impl<M: Message, H, F> Unpin for Serve<'_, M, H, F> {}
+
+struct Desk<M, F> {
+    body: Pin<Box<Option<F>>>,
+    work: Work<M>,
+    /// Messages whose handlers have called `retry`.
+    aside: Option<FuturesUnordered<Aside<M>>>,
+}
+
+enum Work<M> {
+    None,
+    Message(Lent<M>, Trial<(), Error>),
+    Ask(Answering<M>),
+    Resting(Timer),
+}
+
+/// Resolves when something that the handler read has changed.
+struct Aside<M>(Option<Lent<M>>, Trial<(), Error>);
+
+impl<M> Unpin for Aside<M> {}
+
+impl<M> Future for Aside<M> {
+    type Output = Option<(Lent<M>, Box<Sequel>)>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.1.poll_outcome(cx).map(|outcome| match outcome {
+            Outcome::Lost(sequel) => Some((self.0.take()?, sequel)),
+            Outcome::Finished(_) | Outcome::Retrying => None,
+        })
+    }
+}
+
+impl<M, H, F> Future for Serve<'_, M, H, F>
+where
+    M: Message,
+    H: Fn(M) -> F,
+    F: Future<Output = Result<()>>,
+{
+    type Output = Result<()>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        if context::is_in_block() {
+            let why = "`serve` was called inside a block. It runs each handler in a block itself";
+            return Poll::Ready(Err(Error::misuse(why)));
+        }
+        let Self { server, handler, desk } = self.get_mut();
+        loop {
+            let mut has_lent = false;
+            if let Some(desk) = desk {
+                ready!(desk.poll_work(server, handler, cx));
+                has_lent = desk.recall_aside(server, cx);
+            }
+            let budget = ready!(tokio::task::coop::poll_proceed(cx));
+            let Some(job) = ready!(server.poll_job(has_lent, cx.waker())) else {
+                for Aside(lent, _) in desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten()
+                {
+                    lent.into_iter().for_each(|lent| reject(server, lent, Error::Closed));
+                }
+                return Poll::Ready(Ok(()));
+            };
+            budget.made_progress();
+            let desk = desk.get_or_insert_with(|| {
+                Box::new(Desk { body: Box::pin(None), work: Work::None, aside: None })
+            });
+            desk.work = begin(job, server);
+        }
+    }
+}
+
+fn begin<M: Message>(job: Job<M>, server: &Server<'_, M>) -> Work<M> {
+    match job {
+        Job::Ask(seq, ask) => Answering::new(seq, ask).map_or(Work::None, Work::Ask),
+        Job::Message(mut lent) => {
+            let mut attempt = Attempt::begin(Kind::Block);
+            if let Some(career) = lent.cell.career.take() {
+                attempt = attempt.with_career(*career);
+            }
+            attempt.log().into_iter().for_each(|log| server.sign(log));
+            Work::Message(lent, Trial::new(attempt))
+        }
+    }
+}
+
+fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error) {
+    context::quietly(|| dead_letter::reject(lent.cell, &server.subject(), error));
+}
+
+/// Puts a message back for another attempt, and returns the pause that should come before it.
+fn requeue<M: Message>(server: &Server<'_, M>, mut lent: Lent<M>, sequel: Sequel) -> Option<Timer> {
+    match sequel {
+        Ok((career, pause)) => {
+            lent.cell.career = Some(Box::new(career));
+            server.put_back(lent);
+            pause.map(Timer::after)
+        }
+        Err(error) => {
+            reject(server, lent, error);
+            None
+        }
+    }
+}
+
+impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
+    /// Finishes whatever is on the desk.
+    fn poll_work(
+        &mut self,
+        server: &mut Server<'_, M>,
+        handler: &impl Fn(M) -> F,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let outcome = match &mut self.work {
+            Work::None => return Poll::Ready(()),
+            Work::Resting(timer) => ready!(timer.poll(cx).map(|()| None)),
+            Work::Ask(ask) => {
+                ready!(ask.poll(self.body.as_mut(), server, handler, cx).map(|()| None))
+            }
+            Work::Message(lent, trial) => {
+                let make = || handler(lent.cell.message.clone());
+                let Poll::Ready(outcome) = trial.poll(self.body.as_mut(), make, cx) else {
+                    // It parked before waiters could see it here, so it looks for them now.
+                    if let Some(txn) =
+                        trial.attempt.parked().filter(|txn| server.park(txn, Some(lent)))
+                    {
+                        deadlock::break_cycles(txn, Until::Finished, &mut Effects::new());
+                    }
+                    return Poll::Pending;
+                };
+                Some(outcome)
+            }
+        };
+        let (Work::Message(lent, trial), Some(outcome)) =
+            (std::mem::replace(&mut self.work, Work::None), outcome)
+        else {
+            return Poll::Ready(());
+        };
+        match outcome {
+            Outcome::Finished(Ok(Ok(()))) => {}
+            Outcome::Finished(Ok(Err(error))) => reject(server, lent, error),
+            Outcome::Finished(Err(panic)) => reject(server, lent, Error::panicked(&*panic)),
+            Outcome::Retrying => self.aside.get_or_insert_default().push(Aside(Some(lent), trial)),
+            Outcome::Lost(sequel) => {
+                if let Some(timer) = requeue(server, lent, *sequel) {
+                    self.work = Work::Resting(timer);
+                    return self.poll_work(server, handler, cx);
+                }
+            }
+        }
+        Poll::Ready(())
+    }
+
+    /// Puts back the messages whose wait is over. Returns whether any are still aside.
+    #[inline]
+    fn recall_aside(&mut self, server: &Server<'_, M>, cx: &mut Context<'_>) -> bool {
+        while let Some(aside) = &mut self.aside {
+            match aside.poll_next_unpin(cx) {
+                Poll::Ready(Some(woken)) => {
+                    drop(woken.map(|(lent, sequel)| requeue(server, lent, *sequel)))
+                }
+                Poll::Ready(None) => self.aside = None,
+                Poll::Pending => return true,
+            }
+        }
+        false
+    }
+}
+
+impl<M: Message, H, F> Drop for Serve<'_, M, H, F> {
+    fn drop(&mut self) {
+        let Some(mut desk) = self.desk.take() else {
+            return;
+        };
+        for Aside(lent, _) in desk.aside.take().into_iter().flatten() {
+            lent.into_iter().for_each(|lent| self.server.put_back(lent));
+        }
+        match std::mem::replace(&mut desk.work, Work::None) {
+            Work::Message(lent, mut trial) => {
+                // A failure that nobody has been told of yet has consumed nothing either.
+                if trial.give_up(desk.body.as_mut()) || trial.has_failed() {
+                    self.server.put_back(lent);
+                }
+            }
+            Work::Ask(ask) => ask.interrupt(desk.body.as_mut(), &self.server),
+            Work::None | Work::Resting(_) => {}
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Running a block on a plain thread.
+
+use std::cell::Cell;
+use std::pin::pin;
+use std::sync::atomic::AtomicBool;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+
+use tokio::task::coop::unconstrained;
+
+use crate::sync::{Acquire, Arc, Release};
+use crate::txn::context;
+use crate::{Error, Result, atomic, timer};
+
+struct Signal {
+    woken: AtomicBool,
+    thread: Thread,
+}
+
+impl Wake for Signal {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.woken.store(true, Release);
+        self.thread.unpark();
+    }
+}
+
+thread_local! {
+    /// Taken while in use, so that a call from an `on_commit` action makes its own.
+    static SPARE: Cell<Option<(Arc<Signal>, Waker)>> = const { Cell::new(None) };
+}
+
+/// [`atomic`] for a plain thread. It needs no runtime, and blocks the thread until it is done.
+///
+/// Do not call it from async code, where it would hold up the thread's other tasks.
+///
+/// ```
+/// use transactors::{TVar, atomic_blocking};
+///
+/// let hits = TVar::new(0);
+/// std::thread::scope(|threads| {
+///     for _ in 0..4 {
+///         threads.spawn(|| atomic_blocking(|| async { Ok(hits.update(|n| *n += 1).await) }));
+///     }
+/// });
+/// assert_eq!(hits.load(), 4);
+/// ```
+///
+/// # Errors
+///
+/// Those of [`atomic`], and [`Error::Misuse`] inside another block, which it would keep from running.
+pub fn atomic_blocking<T, F>(block: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    if context::is_in_block() {
+        let why = "`atomic_blocking` was called inside a block. Use `atomic(..).await` there";
+        return Err(Error::misuse(why));
+    }
+    let (signal, waker) = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
+        let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
+        (signal.clone(), Waker::from(signal))
+    });
+    let result = timer::while_blocking(|| {
+        // A surrounding task's budget would run out and never be renewed.
+        let mut run = pin!(unconstrained(atomic(block)));
+        loop {
+            if let Poll::Ready(result) = run.as_mut().poll(&mut Context::from_waker(&waker)) {
+                return result;
+            }
+            while !signal.woken.swap(false, Acquire) {
+                thread::park();
+            }
+        }
+    });
+    // A thread that is already exiting keeps nothing.
+    let _ = SPARE.try_with(|spare| spare.set(Some((signal, waker))));
+    result
+}

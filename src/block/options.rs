@@ -1,0 +1,111 @@
+//! A block with a name, a timeout or a stall limit.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use tracing::Level;
+
+use super::run::Run;
+use crate::timer::Timer;
+use crate::txn::Career;
+use crate::{Error, Result};
+
+/// [`atomic`](crate::atomic) with options.
+///
+/// ```
+/// use std::time::Duration;
+/// use transactors::{Block, Error, TVar, wait_until};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let open = TVar::new(false);
+/// let entered = Block::new()
+///     .name("enter")
+///     .timeout(Duration::from_secs(1))
+///     .run(|| async { wait_until(open.get().await).await })
+///     .await;
+/// assert!(matches!(entered, Err(Error::Timeout)));
+/// # }
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use = "a `Block` does nothing until it is run"]
+pub struct Block {
+    name: Option<&'static str>,
+    timeout: Option<Duration>,
+    stall_limit: Option<Duration>,
+}
+
+impl Block {
+    /// No name, no timeout, and a stall limit of 30 seconds.
+    pub const fn new() -> Self {
+        Self { name: None, timeout: None, stall_limit: None }
+    }
+
+    /// Names the block in errors, traces and snapshots. A nested block goes by its outermost's name.
+    pub const fn name(mut self, name: &'static str) -> Self {
+        self.name = Some(name);
+        self
+    }
+
+    /// Ends the block with [`Error::Timeout`] unless it commits within this time of its first poll,
+    /// all attempts and waits included. That error always means that it did not commit.
+    ///
+    /// A nested block's timeout rolls back only the nested block.
+    pub const fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Ends the block with [`Error::Stalled`] once it has been losing conflicts, or waiting for a
+    /// variable, for this long. Waiting in `receive`, in `retry` or for a slow reply does not count.
+    ///
+    /// Only an outermost block's limit applies.
+    pub const fn stall_limit(mut self, limit: Duration) -> Self {
+        self.stall_limit = Some(limit);
+        self
+    }
+
+    /// Runs `block` as [`atomic`](crate::atomic) does, which also says what dropping the future does.
+    pub async fn run<T, F>(self, block: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.try_run(block).await
+    }
+
+    /// Runs `block` as [`try_atomic`](crate::try_atomic) does.
+    pub async fn try_run<T, E, G>(self, block: impl Fn() -> G) -> Result<T, E>
+    where
+        E: From<Error>,
+        G: Future<Output = Result<T, E>>,
+    {
+        let mut run = pin!(Run::new(block));
+        let mut deadline = self.timeout.map(Timer::after);
+        poll_fn(|cx| {
+            let polled = run.as_mut().poll_with(&self, cx);
+            let expired = |timer: &mut Timer| polled.is_pending() && timer.poll(cx).is_ready();
+            // If it cannot be given up, it has committed, and its task has been woken.
+            if deadline.take_if(expired).is_some() && run.as_mut().give_up() {
+                return Poll::Ready(Err(Error::Timeout.into()));
+            }
+            polled
+        })
+        .await
+    }
+
+    /// The career that a block starts with, unless it is the default one.
+    #[inline]
+    pub(super) fn career(&self) -> Option<Career> {
+        let traced = tracing::level_enabled!(Level::DEBUG);
+        (traced || self.name.is_some() || self.stall_limit.is_some()).then(|| self.custom_career())
+    }
+
+    fn custom_career(&self) -> Career {
+        let mut career = Career::default();
+        (career.name, career.stall_limit) = (self.name, self.stall_limit);
+        let span = tracing::debug_span!("block", name = self.name);
+        career.span = (!span.is_disabled()).then_some(span);
+        career
+    }
+}

@@ -1,0 +1,127 @@
+//! One attempt at an outermost block, from its first poll to its commit or rollback.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::thread;
+use std::time::Duration;
+
+use super::nested::{abandon, poll_body};
+use crate::Result;
+use crate::txn::{Attempt, Career, Loss, Scope, ScopeId, Undo, context};
+
+/// How a block goes on after a lost attempt: with what career, and after what pause.
+pub(crate) type Sequel = Result<(Career, Option<Duration>)>;
+
+pub(crate) enum Outcome<T, E> {
+    /// What the block returned. If it failed, it has been rolled back, and its failure stands.
+    Finished(thread::Result<Result<T, E>>),
+    /// It has called `retry`. Polling on waits until something that it read changes.
+    Retrying,
+    Lost(Box<Sequel>),
+}
+
+enum Stage<T, E> {
+    Running,
+    Retrying,
+    Ended(thread::Result<Result<T, E>>),
+}
+
+pub(crate) struct Trial<T, E> {
+    pub(crate) attempt: Attempt,
+    stage: Stage<T, E>,
+}
+
+impl<T, E> Trial<T, E> {
+    #[inline]
+    pub(crate) fn new(attempt: Attempt) -> Self {
+        let stage = Stage::Running;
+        Self { attempt, stage }
+    }
+
+    /// Every loss passes through one `Pending`, so a block that keeps losing lets others run.
+    #[inline]
+    pub(crate) fn poll<G: Future<Output = Result<T, E>>>(
+        &mut self,
+        mut body: Pin<&mut Option<G>>,
+        make: impl FnOnce() -> G,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<T, E>> {
+        if !matches!(self.stage, Stage::Running) {
+            return self.poll_outcome(cx);
+        }
+        if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
+            return Poll::Ready(lost(*loss, || body.set(None)));
+        }
+        let polled = self.attempt.enter(|| poll_body(body.as_mut(), make, cx));
+        let retried = self.attempt.log().is_some_and(|log| log.retried);
+        let result = match polled {
+            Poll::Ready(result) if !retried || result.is_err() => result,
+            Poll::Pending if !retried => {
+                self.attempt.park(cx.waker());
+                return Poll::Pending;
+            }
+            _ => {
+                self.roll_back(body, Undo::Retried);
+                self.attempt.park_for_retry(cx.waker());
+                self.stage = Stage::Retrying;
+                return Poll::Ready(Outcome::Retrying);
+            }
+        };
+        if !matches!(result, Ok(Ok(_))) {
+            // What is left only read. If that can commit, the failure rests on committed values.
+            self.roll_back(body, Undo::Failed);
+        }
+        if self.attempt.end(cx.waker()) {
+            return Poll::Ready(Outcome::Finished(result));
+        }
+        self.stage = Stage::Ended(result);
+        if self.attempt.parked().is_some_and(|txn| txn.is_aborted()) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.poll_outcome(cx)
+    }
+
+    #[cold]
+    fn roll_back<G>(&mut self, body: Pin<&mut Option<G>>, why: Undo) {
+        if let Some(root) = self.attempt.log().map(|log| Scope::of(log, ScopeId::ROOT)) {
+            self.attempt.enter(|| abandon(root, body, why));
+        }
+    }
+
+    /// Waits for the end of an attempt whose body is gone.
+    pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
+        let outcome = ready!(self.attempt.poll_outcome(cx));
+        Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Running)) {
+            (Ok(()), Stage::Ended(result)) => Outcome::Finished(result),
+            (Ok(()), _) => unreachable!("only an attempt that has ended commits"),
+            (Err(loss), stage) => lost(*loss, || drop(stage)),
+        })
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.stage, Stage::Ended(Ok(Err(_)) | Err(_)))
+    }
+
+    /// Rolls the attempt back and drops its body. Returns false if it has committed.
+    pub(crate) fn give_up<G>(&mut self, mut body: Pin<&mut Option<G>>) -> bool {
+        let aborted = self.attempt.give_up();
+        if aborted {
+            let stage = std::mem::replace(&mut self.stage, Stage::Running);
+            context::in_vain(|| {
+                body.set(None);
+                drop(stage);
+            });
+        }
+        aborted
+    }
+}
+
+#[cold]
+fn lost<T, E>(loss: Loss, drop_remains: impl FnOnce()) -> Outcome<T, E> {
+    let had_mail = context::in_vain(|| {
+        drop_remains();
+        context::with(|log| log.is_some_and(|log| log.flags.had_mail))
+    });
+    Outcome::Lost(Box::new(loss.next(had_mail)))
+}

@@ -1,0 +1,187 @@
+//! The errors that operations return.
+
+use std::any::Any;
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+/// A result whose error is [`Error`] unless stated otherwise.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a block, or an operation on a mailbox, failed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// Your own code failed the block, with [`Error::abort`].
+    Aborted(Reason),
+    /// The other side of the mailbox is gone.
+    Closed,
+    /// A bounded mailbox had no room for a `try_send`.
+    Full,
+    /// The request was dropped without an answer.
+    NoReply,
+    /// The handler of the request panicked. Holds the panic's message.
+    Panicked(Detail),
+    /// A chain of asks came back to a transactor that is busy in that chain. Names the chain.
+    Deadlock(Detail),
+    /// The block made no progress within its stall limit. Names the obstacle and the way out.
+    Stalled(Detail),
+    /// The block did not commit within its timeout, and was rolled back.
+    Timeout,
+    /// The library was used in a way that cannot work. Says how.
+    Misuse(Detail),
+}
+
+impl Error {
+    /// Wraps your own error, or a message, to fail a block with.
+    ///
+    /// ```
+    /// use transactors::Error;
+    ///
+    /// let error = "12x".parse::<u8>().map_err(Error::abort).unwrap_err();
+    /// assert!(error.reason::<std::num::ParseIntError>().is_some());
+    /// assert_eq!(Error::abort("sold out").to_string(), "sold out");
+    /// ```
+    pub fn abort(reason: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        Self::Aborted(Reason(Arc::from(reason.into())))
+    }
+
+    /// The error that was given to [`Error::abort`], if it is an `E`.
+    ///
+    /// An `Error` that was itself wrapped with [`Error::abort`] is looked through.
+    pub fn reason<E: StdError + 'static>(&self) -> Option<&E> {
+        let mut error = self;
+        while let Self::Aborted(Reason(reason)) = error {
+            if let Some(found) = reason.downcast_ref() {
+                return Some(found);
+            }
+            error = reason.downcast_ref()?;
+        }
+        None
+    }
+
+    pub(crate) fn misuse(text: impl fmt::Display) -> Self {
+        Self::Misuse(Detail::new(text))
+    }
+
+    /// Logs the stall too, since a caller may swallow the error.
+    pub(crate) fn stalled(text: impl fmt::Display) -> Self {
+        tracing::warn!("a block has stalled: {text}");
+        Self::Stalled(Detail::new(text))
+    }
+
+    pub(crate) fn panicked(payload: &(dyn Any + Send)) -> Self {
+        let literal = payload.downcast_ref::<&str>().copied();
+        let formatted = payload.downcast_ref::<String>().map(String::as_str);
+        Self::Panicked(Detail::new(literal.or(formatted).unwrap_or("(no message)")))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Aborted(reason) => reason.fmt(f),
+            Self::Closed => f.write_str("the mailbox is closed"),
+            Self::Full => f.write_str("the mailbox is full"),
+            Self::NoReply => f.write_str("the request was dropped without a reply"),
+            Self::Panicked(detail) => write!(f, "panicked: {detail}"),
+            Self::Deadlock(detail) => write!(f, "deadlock: {detail}"),
+            Self::Stalled(detail) => write!(f, "stalled: {detail}"),
+            Self::Timeout => f.write_str("the block timed out and was rolled back"),
+            Self::Misuse(detail) => write!(f, "misuse: {detail}"),
+        }
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        match self {
+            // `Display` already shows the reason itself.
+            Self::Aborted(Reason(reason)) => reason.source(),
+            _ => None,
+        }
+    }
+}
+
+/// Your own error inside [`Error::Aborted`]. [`Error::reason`] gives it back.
+#[derive(Clone)]
+pub struct Reason(Arc<dyn StdError + Send + Sync>);
+
+impl fmt::Debug for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+/// The explanation inside an [`Error`], for people to read. Its wording may change.
+#[derive(Clone)]
+pub struct Detail(Arc<str>);
+
+impl Detail {
+    pub(crate) fn new(text: impl fmt::Display) -> Self {
+        Self(text.to_string().into())
+    }
+}
+
+impl fmt::Debug for Detail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0, f)
+    }
+}
+
+impl fmt::Display for Detail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Why [`Addr::try_send`](crate::Addr::try_send) failed. Hands the message back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum TrySendError<M> {
+    /// The mailbox is bounded and has no room.
+    Full(M),
+    /// The mailbox takes no more messages.
+    Closed(M),
+}
+
+impl<M> TrySendError<M> {
+    /// The message that was not sent.
+    pub fn into_inner(self) -> M {
+        match self {
+            Self::Full(message) | Self::Closed(message) => message,
+        }
+    }
+
+    fn to_error(&self) -> Error {
+        match self {
+            Self::Full(_) => Error::Full,
+            Self::Closed(_) => Error::Closed,
+        }
+    }
+}
+
+impl<M> fmt::Debug for TrySendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}(..)", self.to_error())
+    }
+}
+
+impl<M> fmt::Display for TrySendError<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_error().fmt(f)
+    }
+}
+
+impl<M> StdError for TrySendError<M> {}
+
+impl<M> From<TrySendError<M>> for Error {
+    fn from(error: TrySendError<M>) -> Self {
+        error.to_error()
+    }
+}

@@ -1,0 +1,136 @@
+//! The sending side of a mailbox.
+
+use std::fmt;
+use std::future::poll_fn;
+
+use super::ask::Ask;
+use super::cell::Cell;
+use super::reply::Reply;
+use super::send::Sending;
+use super::shared::Shared;
+use crate::sync::{AcqRel, Arc, Relaxed};
+use crate::txn::context;
+use crate::{Result, TrySendError};
+
+/// The address of a mailbox. Cloning it is cheap, and the mailbox closes when the last one is gone.
+///
+/// A message sent inside a block is *pending*: only other blocks can receive it, and they then
+/// commit with or after the sender. It turns *stable* if the block commits, and vanishes if not.
+/// Messages from one task arrive in the order in which they were sent.
+pub struct Addr<M> {
+    pub(super) shared: Arc<Shared<M>>,
+}
+
+impl<M> Addr<M> {
+    /// The address that a new mailbox has counted already.
+    pub(super) fn first(shared: Arc<Shared<M>>) -> Self {
+        Self { shared }
+    }
+}
+
+impl<M: Clone + Send + 'static> Addr<M> {
+    /// Sends a one-way message, waiting for room if the mailbox is bounded.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Closed`](crate::Error::Closed) if the mailbox takes no more messages.
+    ///
+    /// # Dropping the future
+    ///
+    /// Drops the message unsent.
+    pub async fn send(&self, message: M) -> Result<()> {
+        let mut sending = Sending::new(&self.shared, Cell::new(message, None));
+        poll_fn(move |cx| sending.poll(cx)).await.map(drop)
+    }
+
+    /// Sends a one-way message without waiting, from any thread. In a block, it is part of the block.
+    ///
+    /// # Errors
+    ///
+    /// Hands the message back if the mailbox is full or closed.
+    pub fn try_send(&self, message: M) -> Result<(), TrySendError<M>> {
+        let cell = Cell::new(message, None);
+        let pushed = context::with(|log| match log {
+            Some(log) if log.is_aborted() => Ok(Some(cell)),
+            log => self.shared.try_push(cell, log, None, None).map(|_| None),
+        });
+        pushed.map(drop).map_err(|error| match error {
+            TrySendError::Full(cell) => TrySendError::Full(cell.message),
+            TrySendError::Closed(cell) => TrySendError::Closed(cell.message),
+        })
+    }
+
+    /// Sends the request that `request` makes around a [`Reply`], and waits for the answer.
+    ///
+    /// Asked inside a block, a [served](crate::Mailbox::serve) mailbox handles the request as a
+    /// nested part of that block: the handler sees the block's writes, and commits or rolls back
+    /// with it.
+    ///
+    /// ```
+    /// use transactors::{Reply, mailbox};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+    /// let (doubler, requests) = mailbox::<(u32, Reply<u32>)>();
+    /// tokio::spawn(async move {
+    ///     requests.serve(async |(number, reply)| Ok(reply.send(number * 2))).await
+    /// });
+    /// assert_eq!(doubler.ask(|reply| (21, reply)).await?, 42);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// - The handler's own error, or [`Panicked`](crate::Error::Panicked).
+    /// - [`NoReply`](crate::Error::NoReply) if the request can no longer be answered.
+    /// - [`Closed`](crate::Error::Closed) if the mailbox closed before it was received.
+    /// - [`Deadlock`](crate::Error::Deadlock) if a chain of handlers has come back to this mailbox.
+    ///
+    /// # Dropping the future
+    ///
+    /// Inside a block, rolls back the request and whatever its handler has done. Outside a block,
+    /// or for a mailbox that is read with `receive`, a request that has been sent stays sent.
+    pub async fn ask<R: Clone + Send + 'static>(
+        &self,
+        request: impl FnOnce(Reply<R>) -> M,
+    ) -> Result<R> {
+        let mut ask = Ask::new(&self.shared, request);
+        poll_fn(move |cx| ask.poll(cx)).await
+    }
+}
+
+impl<M> Clone for Addr<M> {
+    fn clone(&self) -> Self {
+        self.shared.addrs.fetch_add(1, Relaxed);
+        let shared = self.shared.clone();
+        Self { shared }
+    }
+}
+
+impl<M> Drop for Addr<M> {
+    fn drop(&mut self) {
+        if self.shared.addrs.fetch_sub(1, AcqRel) == 1 {
+            self.shared.close();
+        }
+    }
+}
+
+/// Two addresses are equal if they are of the same mailbox.
+impl<M> PartialEq for Addr<M> {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
+    }
+}
+
+impl<M> Eq for Addr<M> {}
+
+impl<M> std::hash::Hash for Addr<M> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.shared.address().hash(state);
+    }
+}
+
+impl<M> fmt::Debug for Addr<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Addr({})", self.shared.subject())
+    }
+}

@@ -1,0 +1,51 @@
+//! A message in a mailbox, with what the mailbox must know about it.
+
+use tokio::task;
+
+use crate::Error;
+use crate::sync::Arc;
+use crate::txn::{CallId, Career, ScopeId, Txn};
+
+/// Whoever waits for the answer to a request, without the answer's type.
+pub(crate) trait Asker: Send + Sync {
+    /// Ends the ask with `error`, unless it has an answer.
+    fn fail(&self, error: Error);
+
+    fn wake(&self);
+}
+
+pub(crate) struct Cell<M> {
+    pub(crate) message: M,
+    /// Only its own sender's messages may never be overtaken. All non-tasks count as one sender.
+    pub(super) task: Option<task::Id>,
+    pub(crate) asker: Option<Arc<dyn Asker>>,
+    /// The career of the block that serves it, between two attempts.
+    pub(crate) career: Option<Box<Career>>,
+}
+
+impl<M> Cell<M> {
+    #[inline]
+    pub(super) fn new(message: M, asker: Option<Arc<dyn Asker>>) -> Self {
+        Self { message, task: task::try_id(), asker, career: None }
+    }
+}
+
+/// The uncommitted sender of a pending cell.
+pub(crate) struct Origin {
+    pub(crate) txn: Arc<Txn>,
+    pub(crate) scope: ScopeId,
+    /// Set if the cell is an ask, which a server handles inside the sender's transaction.
+    pub(crate) call: Option<CallId>,
+}
+
+pub(crate) struct Pending<M> {
+    pub(crate) cell: Cell<M>,
+    pub(crate) origin: Origin,
+}
+
+/// A cell that a block has received, kept in case the block is rolled back.
+pub(super) struct Taken<M> {
+    pub(super) cell: Cell<M>,
+    pub(super) origin: Option<Origin>,
+    pub(super) taker: Arc<Txn>,
+}

@@ -1,0 +1,217 @@
+//! What a mailbox's lock guards: its cells, in lanes by state, and who waits on them.
+//!
+//! A cell keeps its number as it moves between lanes, so a put-back restores its place and a
+//! receiver finds the oldest cell that it may take without passing over any that it may not.
+
+use std::task::Waker;
+
+use super::cell::{Cell, Origin, Pending, Taken};
+use super::receivers::{Interest, Receivers};
+use super::room::Room;
+use super::server::Service;
+use crate::seq_map::SeqMap;
+use crate::txn::{TxnId, Wakers};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Door {
+    Open,
+    /// No more can be sent, but what is there can still be received.
+    Closing,
+    /// The `Mailbox` has been dropped.
+    Gone,
+}
+
+/// How the mailbox was last read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reading {
+    NotYet,
+    Outside,
+    InBlocks,
+    Served,
+}
+
+/// The lanes that only blocks use. An idle or plain mailbox does not pay for them.
+pub(super) struct Tentative<M> {
+    pub(super) one_ways: SeqMap<Pending<M>>,
+    pub(super) asks: SeqMap<Pending<M>>,
+    pub(super) taken: SeqMap<Taken<M>>,
+    pub(super) service: Service,
+    /// The attempt that spawned the mailbox's transactor, which starts only if that commits.
+    pub(super) parent_attempt: Option<u64>,
+}
+
+impl<M> Default for Tentative<M> {
+    fn default() -> Self {
+        Self {
+            one_ways: SeqMap::default(),
+            asks: SeqMap::default(),
+            taken: SeqMap::default(),
+            service: Service::default(),
+            parent_attempt: None,
+        }
+    }
+}
+
+pub(super) struct Queue<M> {
+    pub(super) stable: SeqMap<Cell<M>>,
+    pub(super) tentative: Option<Box<Tentative<M>>>,
+    /// Numbers cells and waiters alike. Zero is never used.
+    last_seq: u64,
+    pub(super) receivers: Receivers,
+    pub(super) room: Option<Box<Room>>,
+    pub(super) door: Door,
+    pub(super) reading: Reading,
+    pub(super) has_server: bool,
+    /// The server holds stable cells that it may yet put back.
+    pub(super) has_lent: bool,
+}
+
+impl<M> Queue<M> {
+    pub(super) fn new(capacity: Option<usize>) -> Self {
+        Self {
+            stable: SeqMap::default(),
+            tentative: None,
+            last_seq: 0,
+            receivers: Receivers::default(),
+            room: capacity.map(|capacity| Box::new(Room::new(capacity))),
+            door: Door::Open,
+            reading: Reading::NotYet,
+            has_server: false,
+            has_lent: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn next_seq(&mut self) -> u64 {
+        self.last_seq += 1;
+        self.last_seq
+    }
+
+    pub(super) fn tentative(&mut self) -> &mut Tentative<M> {
+        self.tentative.get_or_insert_default()
+    }
+
+    /// The cells that wait to be received, stable or pending.
+    pub(super) fn len(&self) -> usize {
+        let pending = self.tentative.as_ref().map_or(0, |t| t.one_ways.len() + t.asks.len());
+        self.stable.len() + pending
+    }
+
+    /// Adds a cell that is new, has turned stable or is being put back.
+    #[inline]
+    pub(super) fn insert(
+        &mut self,
+        seq: u64,
+        cell: Cell<M>,
+        origin: Option<Origin>,
+        wakers: &mut Wakers,
+    ) {
+        match origin {
+            None => self.stable.insert(seq, cell),
+            Some(origin) => {
+                if let Some(room) = &mut self.room {
+                    room.add_pending(origin.txn.id());
+                }
+                let lanes = self.tentative();
+                let lane =
+                    if origin.call.is_some() { &mut lanes.asks } else { &mut lanes.one_ways };
+                lane.insert(seq, Pending { cell, origin });
+            }
+        }
+        self.receivers.show_filters(seq, wakers);
+        self.offer(wakers);
+    }
+
+    pub(super) fn pending(&self, seq: u64) -> Option<&Pending<M>> {
+        let lanes = self.tentative.as_ref()?;
+        lanes.one_ways.get(seq).or_else(|| lanes.asks.get(seq))
+    }
+
+    /// The caller must `offer` afterwards.
+    pub(super) fn remove_pending(&mut self, seq: u64) -> Option<Pending<M>> {
+        let lanes = self.tentative.as_mut()?;
+        let pending = lanes.one_ways.remove(seq).or_else(|| lanes.asks.remove(seq))?;
+        if let Some(room) = &mut self.room {
+            room.remove_pending(pending.origin.txn.id());
+        }
+        Some(pending)
+    }
+
+    pub(super) fn remove_taken(&mut self, seq: u64) -> Option<Taken<M>> {
+        self.tentative.as_mut()?.taken.remove(seq)
+    }
+
+    /// The oldest cell numbered `from` or later that a receiver with `interest` may take.
+    pub(super) fn next_for(&self, interest: Interest, from: u64) -> Option<(u64, &Cell<M>)> {
+        let mut oldest = self.stable.first_from(from);
+        if let Some(lanes) = &self.tentative {
+            let lanes = [&lanes.asks, &lanes.one_ways];
+            for (seq, pending) in
+                lanes[..interest as usize].iter().filter_map(|l| l.first_from(from))
+            {
+                if oldest.is_none_or(|(oldest, _)| seq < oldest) {
+                    oldest = Some((seq, &pending.cell));
+                }
+            }
+        }
+        oldest
+    }
+
+    /// Whether a receiver that has found nothing to take never will. `own` is its transaction.
+    pub(super) fn is_exhausted(&self, own: Option<TxnId>) -> bool {
+        let is_settled = |lanes: &Tentative<M>| {
+            // A block has already seen, and turned down, any pending cells.
+            (own.is_some() || lanes.one_ways.is_empty() && lanes.asks.is_empty())
+                && lanes.taken.values().all(|taken| Some(taken.taker.id()) == own)
+        };
+        self.door != Door::Open
+            && !self.has_lent
+            && self.tentative.as_deref().is_none_or(is_settled)
+    }
+
+    /// Registers a receiver, under `ticket` if that has not been woken.
+    #[inline]
+    pub(super) fn wait(&mut self, ticket: &mut u64, interest: Interest, waker: &Waker) {
+        if self.receivers.is_empty() || !self.receivers.renew(*ticket, waker) {
+            *ticket = self.next_seq();
+            self.receivers.join(*ticket, interest, waker);
+        }
+    }
+
+    /// Wakes whoever can get on after a change. A waiter that takes a cell or gives up calls this
+    /// too, and so hands on any wake-up that was meant for another cell.
+    #[inline]
+    pub(super) fn offer(&mut self, wakers: &mut Wakers) {
+        if !self.receivers.is_empty() {
+            self.offer_cells(wakers);
+        }
+        if self.room.as_ref().is_some_and(|room| room.has_waiters()) {
+            let length = self.len();
+            self.room.iter_mut().for_each(|room| room.offer(length, wakers));
+        }
+    }
+
+    #[inline]
+    fn offer_cells(&mut self, wakers: &mut Wakers) {
+        if self.door != Door::Open {
+            return self.receivers.wake_all(wakers);
+        }
+        if !self.stable.is_empty() {
+            self.receivers.wake_one(Interest::Outside, wakers);
+        }
+        if let Some(lanes) = &self.tentative {
+            if !lanes.asks.is_empty() {
+                self.receivers.wake_one(Interest::Server, wakers);
+            }
+            if !lanes.one_ways.is_empty() {
+                self.receivers.wake_one(Interest::Block, wakers);
+            }
+        }
+    }
+
+    /// Wakes every receiver and every waiting sender, to look again.
+    pub(super) fn wake_all(&mut self, wakers: &mut Wakers) {
+        self.receivers.wake_all(wakers);
+        self.room.iter_mut().for_each(|room| room.wake_all(wakers));
+    }
+}

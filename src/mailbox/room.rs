@@ -1,0 +1,103 @@
+//! The capacity of a bounded mailbox, and the senders who wait for room in it.
+
+use std::collections::HashMap;
+use std::task::Waker;
+
+use crate::seq_map::SeqMap;
+use crate::txn::{TxnId, Wakers};
+
+struct Waiter {
+    txn: Option<TxnId>,
+    /// Absent once woken. The waiter keeps its place until it has sent or given up.
+    waker: Option<Waker>,
+    /// It may overfill the mailbox, because its wait was part of a cycle.
+    excused: bool,
+}
+
+pub(super) struct Room {
+    capacity: usize,
+    waiters: SeqMap<Waiter>,
+    waiting_blocks: usize,
+    /// How many places each block's pending messages take.
+    pending: HashMap<TxnId, usize>,
+}
+
+impl Room {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self { capacity, waiters: SeqMap::default(), waiting_blocks: 0, pending: HashMap::new() }
+    }
+
+    pub(super) fn has_waiters(&self) -> bool {
+        !self.waiters.is_empty()
+    }
+
+    pub(super) fn add_pending(&mut self, txn: TxnId) {
+        *self.pending.entry(txn).or_default() += 1;
+    }
+
+    pub(super) fn remove_pending(&mut self, txn: TxnId) {
+        match self.pending.get_mut(&txn) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.pending.remove(&txn)),
+        }
+    }
+
+    /// Whether the mailbox has room but for this block's own messages, which the queue cannot have.
+    fn fits_own(&self, txn: Option<TxnId>, length: usize) -> bool {
+        let own = txn.and_then(|txn| self.pending.get(&txn));
+        own.is_some_and(|own| length - own < self.capacity)
+    }
+
+    /// Whether a sender may send now. One without a ticket comes after all who wait.
+    pub(super) fn admits(&self, ticket: Option<u64>, txn: Option<TxnId>, length: usize) -> bool {
+        let free = self.capacity.saturating_sub(length);
+        let Some(ticket) = ticket else {
+            return self.waiters.len() < free || self.fits_own(txn, length);
+        };
+        self.waiters.iter().take(free).any(|(first, _)| first == ticket)
+            || self.fits_own(txn, length)
+            || self.waiters.get(ticket).is_some_and(|waiter| waiter.excused)
+    }
+
+    pub(super) fn wait(&mut self, ticket: u64, txn: Option<TxnId>, waker: &Waker) {
+        let waker = Some(waker.clone());
+        if let Some(waiter) = self.waiters.get_mut(ticket) {
+            waiter.waker = waker;
+            return;
+        }
+        self.waiting_blocks += usize::from(txn.is_some());
+        let excused = false;
+        self.waiters.insert(ticket, Waiter { txn, waker, excused });
+    }
+
+    pub(super) fn leave(&mut self, ticket: u64) {
+        let was_block = self.waiters.remove(ticket).is_some_and(|w| w.txn.is_some());
+        self.waiting_blocks -= usize::from(was_block);
+    }
+
+    /// Wakes those who may send to a mailbox of this length.
+    pub(super) fn offer(&mut self, length: usize, wakers: &mut Wakers) {
+        let free = self.capacity.saturating_sub(length);
+        let owners_wait = self.waiting_blocks > 0 && !self.pending.is_empty();
+        let candidates = self.waiters.iter().enumerate();
+        let admitted = candidates.take_while(|(place, _)| *place < free || owners_wait).filter(
+            |(place, (_, w))| w.waker.is_some() && (*place < free || self.fits_own(w.txn, length)),
+        );
+        let tickets: smallvec::SmallVec<[u64; 4]> =
+            admitted.map(|(_, (ticket, _))| ticket).collect();
+        for ticket in tickets {
+            wakers.extend(self.waiters.get_mut(ticket).and_then(|waiter| waiter.waker.take()));
+        }
+    }
+
+    pub(super) fn wake_all(&mut self, wakers: &mut Wakers) {
+        wakers.extend(self.waiters.values_mut().filter_map(|waiter| waiter.waker.take()));
+    }
+
+    pub(super) fn excuse(&mut self, txn: TxnId, wakers: &mut Wakers) {
+        for waiter in self.waiters.values_mut().filter(|waiter| waiter.txn == Some(txn)) {
+            waiter.excused = true;
+            wakers.extend(waiter.waker.take());
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Putting one message into a mailbox, waiting for room if need be.
+
+use std::task::{Context, Poll, Waker, ready};
+
+use super::Message;
+use super::cell::{Cell, Origin};
+use super::queue::{Door, Reading};
+use super::shared::Shared;
+use crate::sync::Arc;
+use crate::txn::wait::{Need, Waiting};
+use crate::txn::{CallId, Log, Role, Wakers, context};
+use crate::{Error, Result, TrySendError};
+
+/// Where a message has landed.
+#[derive(Clone, Copy)]
+pub(super) struct Sent {
+    pub(super) seq: u64,
+    pub(super) reading: Reading,
+}
+
+/// A sender's place in the line for room.
+pub(super) struct InLine<'a> {
+    ticket: &'a mut Option<u64>,
+    waker: &'a Waker,
+}
+
+impl<M: Message> Shared<M> {
+    /// Adds `cell`, pending if there is a `log`. If there is no room, joins the line if given one.
+    #[inline]
+    pub(super) fn try_push(
+        self: &Arc<Self>,
+        cell: Cell<M>,
+        log: Option<&mut Log>,
+        call: Option<CallId>,
+        line: Option<InLine<'_>>,
+    ) -> Result<Sent, TrySendError<Cell<M>>> {
+        let mut wakers = Wakers::default();
+        let mut queue = self.queue.lock();
+        if queue.door != Door::Open {
+            return Err(TrySendError::Closed(cell));
+        }
+        let reading = queue.reading;
+        if queue.room.is_some() {
+            let (length, fresh) = (queue.len(), queue.next_seq());
+            let txn = log.as_ref().map(|log| log.txn.id());
+            let ticket = line.as_ref().and_then(|line| *line.ticket);
+            let is_served_ask = call.is_some() && reading == Reading::Served;
+            if let Some(room) = &mut queue.room {
+                if !is_served_ask && !room.admits(ticket, txn, length) {
+                    if let Some(line) = line {
+                        room.wait(*line.ticket.get_or_insert(fresh), txn, line.waker);
+                    }
+                    return Err(TrySendError::Full(cell));
+                }
+                line.and_then(|line| line.ticket.take()).inspect(|&ticket| room.leave(ticket));
+            }
+        }
+        let seq = queue.next_seq();
+        let origin = log.as_ref().map(|log| Origin {
+            txn: log.txn.clone(),
+            scope: log.scopes.current,
+            call,
+        });
+        queue.insert(seq, cell, origin, &mut wakers);
+        drop(queue);
+        if let Some(log) = log {
+            log.note_mail(self.clone(), seq, Role::Sent);
+            if call.is_none() {
+                log.flags.sent_one_way = true;
+                log.flags.sent_to_server |= matches!(reading, Reading::NotYet | Reading::Served);
+            }
+        }
+        Ok(Sent { seq, reading })
+    }
+}
+
+/// Dropping it gives up its place in the line for room, and the message.
+pub(super) struct Sending<'a, M> {
+    pub(super) shared: &'a Arc<Shared<M>>,
+    cell: Option<Cell<M>>,
+    ticket: Option<u64>,
+    pub(super) waiting: Waiting,
+}
+
+impl<'a, M: Message> Sending<'a, M> {
+    #[inline]
+    pub(super) fn new(shared: &'a Arc<Shared<M>>, cell: Cell<M>) -> Self {
+        Self { shared, cell: Some(cell), ticket: None, waiting: Waiting::default() }
+    }
+
+    #[inline]
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Sent>> {
+        context::with(|log| self.poll_in(log, None, cx))
+    }
+
+    #[inline]
+    pub(super) fn poll_in(
+        &mut self,
+        mut log: Option<&mut Log>,
+        call: Option<CallId>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Sent>> {
+        match &mut log {
+            Some(log) => ready!(log.poll_proceed(cx)),
+            None => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
+        }
+        let cell = self.cell.take().expect("a send is not polled after it has completed");
+        let line = InLine { ticket: &mut self.ticket, waker: cx.waker() };
+        let result = match self.shared.try_push(cell, log.as_deref_mut(), call, Some(line)) {
+            Ok(sent) => Ok(sent),
+            Err(TrySendError::Closed(cell)) => {
+                self.cell = Some(cell);
+                Err(Error::Closed)
+            }
+            Err(TrySendError::Full(cell)) => {
+                self.cell = Some(cell);
+                if let Some(log) = log {
+                    self.waiting.note(log, Need::Room, || self.shared.clone());
+                }
+                return Poll::Pending;
+            }
+        };
+        if let Some(log) = log {
+            self.waiting.end(log);
+        }
+        Poll::Ready(result)
+    }
+}
+
+impl<M> Drop for Sending<'_, M> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            let mut wakers = Wakers::default();
+            let mut queue = self.shared.queue.lock();
+            queue.room.iter_mut().for_each(|room| room.leave(ticket));
+            queue.offer(&mut wakers);
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! What `serve` needs of a mailbox: the next job, and a record of the handler that holds it up.
+
+use std::task::{Poll, Waker};
+
+use tokio::task;
+
+use super::cell::{Cell, Pending, Taken};
+use super::queue::{Door, Queue, Reading};
+use super::receive::Take;
+use super::receivers::{Filter, Interest};
+use super::shared::Shared;
+use super::{Mailbox, Message};
+use crate::sync::{Arc, Release};
+use crate::txn::wait::{Blocker, Until};
+use crate::txn::{CallId, Effects, Held, Log, Subject, Txn, Wakers};
+
+/// A stable cell that is out with the server.
+pub(crate) struct Lent<M> {
+    seq: u64,
+    pub(crate) cell: Cell<M>,
+}
+
+pub(crate) enum Job<M> {
+    /// Handled in a block of its own.
+    Message(Lent<M>),
+    /// Handled inside the asker's block.
+    Ask(u64, Pending<M>),
+}
+
+struct ParkedHandler {
+    txn: Arc<Txn>,
+    /// The sender, if it is handling a stable message.
+    message_from: Option<Option<task::Id>>,
+}
+
+/// The state of a server that those who wait for it need to see.
+#[derive(Default)]
+pub(super) struct Service {
+    parked: Option<ParkedHandler>,
+    /// The ask for which a handler has given way, and the sender of that handler's message.
+    favoured: Option<(u64, Option<task::Id>)>,
+}
+
+impl Service {
+    /// The handler that keeps the server from `ask`, or from making room.
+    pub(super) fn blocker<M>(&self, ask: Option<&Cell<M>>) -> Option<Blocker> {
+        let ParkedHandler { txn, message_from } = self.parked.as_ref()?;
+        Some(Blocker {
+            txn: txn.clone(),
+            until: if message_from.is_some() { Until::Finished } else { Until::Ended },
+            // An ask may not overtake its own sender's message.
+            can_yield: ask.is_none_or(|ask| *message_from != Some(ask.task)),
+        })
+    }
+
+    pub(super) fn favour(&mut self, ask: u64) {
+        if let Some(displaced) = self.parked.as_ref().and_then(|parked| parked.message_from) {
+            self.favoured = Some((ask, displaced));
+        }
+    }
+}
+
+impl<M> Queue<M> {
+    #[inline]
+    pub(super) fn note_reading(&mut self, reading: Reading) {
+        if !self.has_server {
+            self.reading = reading;
+        }
+    }
+
+    /// The cell to serve next: the oldest, unless an ask has been put ahead of it.
+    fn next_job(&mut self) -> Option<u64> {
+        if let Some(lanes) = &mut self.tentative
+            && let Some((favoured, displaced)) = lanes.service.favoured
+        {
+            if let Some(ask) = lanes.asks.get(favoured) {
+                // Its sender's earlier cells come with it, unless one of them is what gave way:
+                // then the cycle could not be broken in any other way.
+                let task = ask.cell.task;
+                let messages = self.stable.iter().filter(|_| task != displaced);
+                let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
+                let message =
+                    messages.take_while(|(seq, _)| *seq < favoured).find(|(_, c)| c.task == task);
+                let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
+                return firsts.map(|(seq, _)| seq).min();
+            }
+            lanes.service.favoured = None;
+        }
+        Some(self.next_for(Interest::Server, 0)?.0)
+    }
+}
+
+/// A server's hold on its mailbox. A second one waits until the first is dropped.
+pub(crate) struct Server<'a, M> {
+    shared: &'a Arc<Shared<M>>,
+    ticket: u64,
+    is_serving: bool,
+    has_parked: bool,
+}
+
+impl<'a, M: Message> Server<'a, M> {
+    pub(crate) fn new(mailbox: &'a Mailbox<M>) -> Self {
+        Self { shared: &mailbox.shared, ticket: 0, is_serving: false, has_parked: false }
+    }
+
+    pub(crate) fn subject(&self) -> Subject {
+        self.shared.subject()
+    }
+
+    /// Notes in the log of a stable message's block that the block keeps this server busy.
+    pub(crate) fn sign(&self, log: &mut Log) {
+        log.calls.serve_as(self.shared.address(), self.subject());
+    }
+
+    /// `None` once the mailbox has closed. `has_lent` says whether the server still holds cells.
+    pub(crate) fn poll_job(&mut self, has_lent: bool, waker: &Waker) -> Poll<Option<Job<M>>> {
+        let mut wakers = Wakers::default();
+        let mut queue = self.shared.queue.lock();
+        if !self.is_serving && !self.try_begin(&mut queue, waker, &mut wakers) {
+            return Poll::Pending;
+        }
+        self.unpark(&mut queue);
+        let had_lent = std::mem::replace(&mut queue.has_lent, false);
+        let job = queue.next_job().and_then(|seq| match queue.stable.remove(seq) {
+            Some(cell) => Some(Job::Message(Lent { seq, cell })),
+            None => Some(Job::Ask(seq, queue.remove_pending(seq)?)),
+        });
+        let is_over = job.is_none() && queue.is_exhausted(None);
+        queue.has_lent = has_lent || matches!(job, Some(Job::Message(_)));
+        if job.is_some() || is_over || had_lent && queue.door != Door::Open && !has_lent {
+            queue.receivers.leave(std::mem::take(&mut self.ticket));
+            queue.offer(&mut wakers);
+        }
+        if job.is_some() || is_over {
+            return Poll::Ready(job);
+        }
+        queue.wait(&mut self.ticket, Interest::Server, waker);
+        Poll::Pending
+    }
+
+    #[cold]
+    fn try_begin(&mut self, queue: &mut Queue<M>, waker: &Waker, wakers: &mut Wakers) -> bool {
+        if self.ticket != 0 {
+            queue.receivers.filters().remove(std::mem::take(&mut self.ticket));
+        }
+        if queue.has_server {
+            // As a filter it hears of everything, and takes no wake-up from the one that serves.
+            self.ticket = queue.next_seq();
+            let (cursor, waker) = (0, Some(waker.clone()));
+            queue.receivers.filters().insert(self.ticket, Filter { cursor, waker });
+            return false;
+        }
+        (self.is_serving, queue.has_server, queue.reading) = (true, true, Reading::Served);
+        queue.room.iter_mut().for_each(|room| room.wake_all(wakers));
+        true
+    }
+
+    /// Shows waiters the handler that holds the server up, if that has not been done yet.
+    /// Returns whether anyone may be waiting for it already.
+    pub(crate) fn park(&mut self, txn: &Arc<Txn>, message: Option<&Lent<M>>) -> bool {
+        if std::mem::replace(&mut self.has_parked, true) {
+            return false;
+        }
+        let mut queue = self.shared.queue.lock();
+        queue.tentative().service.parked = Some(ParkedHandler {
+            txn: txn.clone(),
+            message_from: message.map(|lent| lent.cell.task),
+        });
+        self.shared.handler_parked.store(true, Release);
+        !queue.tentative().asks.is_empty()
+            || queue.room.as_ref().is_some_and(|room| room.has_waiters())
+    }
+
+    pub(crate) fn put_back(&self, lent: Lent<M>) {
+        let mut fx = Effects::new();
+        self.shared.restore(&mut self.shared.queue.lock(), lent.seq, lent.cell, None, &mut fx);
+    }
+
+    /// Sets an ask aside until its block has finished with the one before it.
+    pub(crate) fn hold(&self, seq: u64, ask: Pending<M>, call: CallId, log: &mut Log) {
+        let taken = Taken { cell: ask.cell, origin: Some(ask.origin), taker: log.txn.clone() };
+        self.shared.queue.lock().tentative().taken.insert(seq, taken);
+        let mailbox = self.shared.clone();
+        log.calls.hold(Held { call, mailbox, seq });
+    }
+
+    /// Receives for the block of `log` its next one-way message numbered in `range`.
+    pub(crate) fn take_one_way(
+        &self,
+        range: std::ops::Range<u64>,
+        log: &mut Log,
+    ) -> Option<(u64, M)> {
+        let mut fx = Effects::new();
+        let mut queue = self.shared.queue.lock();
+        let lane = &queue.tentative.as_ref()?.one_ways;
+        let seq = std::iter::successors(lane.first_from(range.start), |(seq, _)| {
+            lane.first_from(seq + 1)
+        })
+        .take_while(|(seq, _)| *seq < range.end)
+        .find_map(|(seq, pending)| (pending.origin.txn.id() == log.txn.id()).then_some(seq))?;
+        let taken = self.shared.take_for(&mut queue, seq, log, &mut fx);
+        queue.offer(&mut fx.wakers);
+        match taken {
+            Take::Message(message) => Some((seq, message)),
+            Take::NeedsGraph | Take::Nothing => None,
+        }
+    }
+
+    pub(crate) fn copy_of_taken(&self, seq: u64) -> Option<M> {
+        let mut queue = self.shared.queue.lock();
+        Some(queue.tentative().taken.get(seq)?.cell.message.clone())
+    }
+}
+
+impl<M> Server<'_, M> {
+    #[inline]
+    fn unpark(&mut self, queue: &mut Queue<M>) {
+        if std::mem::take(&mut self.has_parked) {
+            queue.tentative().service.parked = None;
+            self.shared.handler_parked.store(false, Release);
+        }
+    }
+}
+
+impl<M> Drop for Server<'_, M> {
+    fn drop(&mut self) {
+        let mut wakers = Wakers::default();
+        let mut queue = self.shared.queue.lock();
+        if self.is_serving {
+            self.unpark(&mut queue);
+            queue.receivers.leave(self.ticket);
+            (queue.has_server, queue.has_lent) = (false, false);
+            queue.receivers.wake_all(&mut wakers);
+        } else if self.ticket != 0 {
+            queue.receivers.filters().remove(self.ticket);
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The shared body of a mailbox, and how it answers the engine.
+
+use super::cell::{Cell, Origin};
+use super::queue::{Door, Queue, Reading};
+use super::{Message, dead_letter};
+use crate::Error;
+use crate::sync::{Acquire, AtomicBool, AtomicUsize, Mutex, Release};
+use crate::txn::notifiable::{Event, Notifiable};
+use crate::txn::wait::{Awaited, Blocker, Need, Until};
+use crate::txn::{Effects, Graph, Name, Subject, Txn, Wakers};
+
+pub(crate) struct Shared<M> {
+    pub(super) queue: Mutex<Queue<M>>,
+    pub(super) addrs: AtomicUsize,
+    /// Copies of what the lock guards, for `may_be_blocked`.
+    closing: AtomicBool,
+    pub(super) handler_parked: AtomicBool,
+    pub(super) name: Name,
+}
+
+impl<M> Shared<M> {
+    pub(super) fn new(name: Name, capacity: Option<usize>) -> Self {
+        Self {
+            queue: Mutex::new(Queue::new(capacity)),
+            addrs: AtomicUsize::new(1),
+            closing: AtomicBool::new(false),
+            handler_parked: AtomicBool::new(false),
+            name,
+        }
+    }
+
+    pub(super) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    pub(crate) fn subject(&self) -> Subject {
+        Subject::Mailbox(self.name.clone())
+    }
+
+    /// Refuses further sends. Receivers get `Closed` once they have taken what is left.
+    pub(crate) fn close(&self) {
+        let mut wakers = Wakers::default();
+        let mut queue = self.queue.lock();
+        if queue.door == Door::Open {
+            queue.door = Door::Closing;
+            self.closing.store(true, Release);
+            queue.wake_all(&mut wakers);
+        }
+    }
+}
+
+impl<M: Message> Shared<M> {
+    /// Turns away every cell, now that nobody will receive. Pending one-way messages stay until
+    /// their senders finish, since only those that commit are dead letters.
+    pub(super) fn abandon(&self) {
+        let mut fx = Effects::new();
+        let mut queue = self.queue.lock();
+        queue.door = Door::Gone;
+        queue.wake_all(&mut fx.wakers);
+        while let Some((_, cell)) = queue.stable.pop_first() {
+            self.turn_away(cell, &mut fx);
+        }
+        while let Some((seq, _)) = queue.tentative.as_ref().and_then(|lanes| lanes.asks.first()) {
+            if let Some(ask) = queue.remove_pending(seq) {
+                self.turn_away(ask.cell, &mut fx);
+            }
+        }
+    }
+
+    fn turn_away(&self, cell: Cell<M>, fx: &mut Effects) {
+        let subject = self.subject();
+        fx.later(move || dead_letter::reject(cell, &subject, Error::Closed));
+    }
+
+    /// Returns a cell to its place in the queue, if there is still anyone to receive it.
+    pub(super) fn restore(
+        &self,
+        queue: &mut Queue<M>,
+        seq: u64,
+        cell: Cell<M>,
+        origin: Option<Origin>,
+        fx: &mut Effects,
+    ) {
+        if queue.door == Door::Gone && origin.as_ref().is_none_or(|origin| origin.call.is_some()) {
+            self.turn_away(cell, fx);
+        } else {
+            queue.insert(seq, cell, origin, &mut fx.wakers);
+        }
+    }
+}
+
+impl<M: Message> Notifiable for Shared<M> {
+    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) {
+        let mut queue = self.queue.lock();
+        let gone = match event {
+            Event::Stable => {
+                if let Some(pending) = queue.remove_pending(seq) {
+                    self.restore(&mut queue, seq, pending.cell, None, fx);
+                } else if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+                    taken.origin = None;
+                }
+                return;
+            }
+            Event::PutBack { .. } => {
+                if let Some(taken) = queue.remove_taken(seq) {
+                    self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
+                }
+                return;
+            }
+            Event::Annihilated => {
+                let queued = queue.remove_pending(seq).map(|pending| pending.cell);
+                queued.or_else(|| Some(queue.remove_taken(seq)?.cell))
+            }
+            Event::Consumed => queue.remove_taken(seq).map(|taken| taken.cell),
+            Event::SpareIdle | Event::SpareLive => return,
+        };
+        queue.offer(&mut fx.wakers);
+        drop(queue);
+        if let Some(cell) = gone {
+            fx.discard(cell);
+        }
+    }
+
+    fn withheld(&self, seq: u64) -> Option<Subject> {
+        let queue = self.queue.lock();
+        let queued = queue.tentative.as_ref()?.one_ways.get(seq).is_some();
+        (queued && queue.reading == Reading::Served).then(|| Self::subject(self))
+    }
+}
+
+impl<M: Message> Awaited for Shared<M> {
+    fn subject(&self) -> Subject {
+        Self::subject(self)
+    }
+
+    fn may_be_blocked(&self, need: Need) -> bool {
+        match need {
+            Need::Message => self.closing.load(Acquire),
+            Need::Handling(_) | Need::Reply(_) => self.handler_parked.load(Acquire),
+            _ => true,
+        }
+    }
+
+    fn blockers(&self, need: Need, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
+        let queue = self.queue.lock();
+        let Some(lanes) = &queue.tentative else {
+            return;
+        };
+        let finished = |txn| Blocker::new(txn, Until::Finished);
+        let others = |blocker: &Blocker| blocker.txn.id() != waiter.id();
+        match need {
+            // Only a put-back can bring another message, and only a commit can rule one out.
+            Need::Message if queue.len() == 0 => {
+                found.extend(lanes.taken.values().map(|t| finished(&t.taker)).filter(others));
+            }
+            Need::Handling(seq) | Need::Reply(seq) => {
+                let ask = lanes.asks.get(seq);
+                found.extend(
+                    ask.and_then(|ask| lanes.service.blocker(Some(&ask.cell))).filter(others),
+                );
+            }
+            Need::Room => {
+                found.extend(lanes.service.blocker::<M>(None));
+                if queue.stable.is_empty() {
+                    let pending = lanes.one_ways.values().chain(lanes.asks.values());
+                    found.extend(pending.map(|p| finished(&p.origin.txn)).filter(others));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn relent(&self, need: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
+        // Running either side again would find the mailbox just as full.
+        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == Need::Room) {
+            room.excuse(waiter.id(), wakers);
+        }
+        need == Need::Room
+    }
+
+    fn favour(&self, need: Need) {
+        if let Need::Handling(seq) | Need::Reply(seq) = need {
+            self.queue.lock().tentative().service.favour(seq);
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! A barrier whose parties commit together.
+//!
+//! An arrival is a pending message to the barrier. The last to arrive hands each party's message to
+//! its neighbour, which closes a ring of dependencies and so makes the parties one cluster.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::task::{Context, Poll, Waker, ready};
+
+use crate::seq_map::SeqMap;
+use crate::sync::{Acquire, Arc, AtomicU64, Mutex, Release};
+use crate::txn::notifiable::{Event, Notifiable};
+use crate::txn::wait::{Awaited, Blocker, Need, Waiting};
+use crate::txn::{Dependency, Effects, Graph, Log, Phase, Role, ScopeId, Subject, Txn, context};
+use crate::{Result, atomic};
+
+/// Lets a fixed number of parties wait for each other, and commit together or not at all.
+///
+/// It is reusable, and cloning it gives another handle to it.
+///
+/// ```
+/// use transactors::{Barrier, TVar, atomic};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+/// let (barrier, signed) = (Barrier::new(2), TVar::new(0));
+/// let party = || atomic(|| async {
+///     barrier.wait().await?;
+///     Ok(signed.update(|count| *count += 1).await)
+/// });
+/// tokio::try_join!(party(), party())?;
+/// assert_eq!(signed.load(), 2);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Barrier {
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    parties: usize,
+    /// Every seat up to this number has been let through, or belonged to an aborted block.
+    released: AtomicU64,
+    seats: Mutex<Seats>,
+}
+
+#[derive(Default)]
+struct Seats {
+    taken: SeqMap<Seat>,
+    last: u64,
+}
+
+struct Seat {
+    txn: Arc<Txn>,
+    scope: ScopeId,
+    waker: Option<Waker>,
+}
+
+impl Barrier {
+    /// A barrier for this many parties. As with tokio's, zero counts as one.
+    pub fn new(parties: usize) -> Self {
+        let shared = Arc::new(Shared {
+            parties: parties.max(1),
+            released: AtomicU64::new(0),
+            seats: Mutex::new(Seats::default()),
+        });
+        Self { shared }
+    }
+
+    /// Waits until all parties have arrived. If one of their blocks is then rolled back, the others
+    /// run again and wait for a new party. Outside a block, this is a block of its own.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
+    ///
+    /// # Dropping the future
+    ///
+    /// The party is forgotten, as if it had never arrived.
+    pub async fn wait(&self) -> Result<()> {
+        atomic(|| {
+            let (mut seat, mut waiting) = (None, Waiting::default());
+            poll_fn(move |cx| {
+                let poll = |log: &mut Log| self.shared.poll_pass(&mut seat, &mut waiting, log, cx);
+                context::with(|log| log.map_or(Poll::Pending, poll)).map(Ok)
+            })
+        })
+        .await
+    }
+}
+
+impl Shared {
+    fn poll_pass(
+        self: &Arc<Self>,
+        seat: &mut Option<u64>,
+        waiting: &mut Waiting,
+        log: &mut Log,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        ready!(log.poll_proceed(cx));
+        let number = match *seat {
+            Some(number) if number <= self.released.load(Acquire) => number,
+            Some(number) => {
+                if let Some(seat) = self.seats.lock().taken.get_mut(number) {
+                    seat.waker = Some(cx.waker().clone());
+                }
+                number
+            }
+            None => *seat.insert(self.arrive(log, cx.waker())),
+        };
+        if number <= self.released.load(Acquire) && !log.is_aborted() {
+            waiting.end(log);
+            return Poll::Ready(());
+        }
+        waiting.note(log, Need::Barrier, || self.clone());
+        Poll::Pending
+    }
+
+    fn arrive(self: &Arc<Self>, log: &mut Log, waker: &Waker) -> u64 {
+        let mut fx = Effects::new();
+        let mut seats = self.seats.lock();
+        if seats.taken.len() + 1 >= self.parties {
+            drop(seats);
+            fx.graph();
+            seats = self.seats.lock();
+        }
+        seats.last += 1;
+        let number = seats.last;
+        log.note_mail(self.clone(), number, Role::Sent);
+        let (txn, scope) = (log.txn.clone(), log.scopes.current);
+        seats.taken.insert(number, Seat { txn, scope, waker: None });
+        if seats.taken.len() >= self.parties {
+            self.release(&mut seats, &mut fx);
+        }
+        if let Some(seat) = seats.taken.get_mut(number) {
+            seat.waker = Some(waker.clone());
+        }
+        number
+    }
+
+    /// Lets everyone through, unless some turn out to have aborted and not yet left.
+    fn release(&self, seats: &mut Seats, fx: &mut Effects) {
+        let graph = fx.graph();
+        let aborted = seats.taken.iter().filter(|(_, seat)| graph.pin(&seat.txn) != Phase::Running);
+        for number in aborted.map(|(number, _)| number).collect::<Vec<_>>() {
+            seats.taken.remove(number);
+        }
+        if seats.taken.len() < self.parties {
+            return;
+        }
+        let neighbours = seats.taken.values().skip(1).chain(seats.taken.values());
+        for (seat, next) in seats.taken.values().zip(neighbours) {
+            graph.depend(&seat.txn, seat.scope, &next.txn, Dependency::Message(next.scope));
+        }
+        self.released.store(seats.last, Release);
+        fx.wakers.extend(seats.taken.drain().filter_map(|seat| seat.waker));
+    }
+}
+
+impl Notifiable for Shared {
+    fn notify(&self, seat: u64, event: Event, _: &mut Effects) {
+        if event == Event::Annihilated {
+            self.seats.lock().taken.remove(seat);
+        }
+    }
+}
+
+impl Awaited for Shared {
+    fn subject(&self) -> Subject {
+        Subject::Barrier
+    }
+
+    /// Any block may be the missing party, so no particular one is in the way.
+    fn may_be_blocked(&self, _: Need) -> bool {
+        false
+    }
+
+    fn blockers(&self, _: Need, _: &Txn, _: &Graph, _: &mut Vec<Blocker>) {}
+}
+
+impl fmt::Debug for Barrier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Barrier");
+        fields.field("parties", &self.shared.parties).finish_non_exhaustive()
+    }
+}

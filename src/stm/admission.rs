@@ -1,0 +1,205 @@
+//! The rules for who may touch a variable now, who waits, and who gives way.
+
+use super::crowd::{Crowd, Line};
+use super::state::State;
+use super::value::Data;
+use super::var::Var;
+use crate::sync::Arc;
+use crate::txn::notifiable::{Rank, Variable};
+use crate::txn::wait::{Awaited, Blocker, Need, Until};
+use crate::txn::{Effects, Graph, Kind, Log, Phase, Posture, RerunCause, Route, Subject, Txn};
+
+/// The value that an admitted transaction works from.
+#[derive(Clone, Copy)]
+pub(super) enum Base {
+    Committed,
+    /// Its own version, at this index.
+    Own(usize),
+    /// The last version, which is another transaction's.
+    Follow,
+}
+
+#[must_use]
+pub(super) enum Admission {
+    Go(Base),
+    /// Abort this transaction, and ask again.
+    Evict(Arc<Txn>, RerunCause),
+    /// Refresh the versions up to this rank, and ask again.
+    Replay(Rank),
+    /// Another thread is running a closure on the value.
+    LookOn,
+    Wait(Arc<Txn>, Line),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Request {
+    pub(super) writes: bool,
+    /// It does not need the value, only a place in the chain.
+    pub(super) replayable: bool,
+    /// It has just evicted a holder, and does not queue behind others for the spoils.
+    pub(super) evicted: bool,
+}
+
+impl<T: Data> State<T> {
+    /// The base for an access that concerns no other transaction, and so needs no global lock.
+    #[inline]
+    pub(super) fn uncontested(&self, txn: &Txn, writes: bool) -> Option<Base> {
+        match self.versions.back() {
+            None => {
+                let is_open = |crowd: &Crowd| {
+                    crowd.claims.iter().all(|claimant| claimant.id() == txn.id())
+                        && crowd.reserved_against(txn).is_none()
+                };
+                (!writes || self.crowd.as_deref().is_none_or(is_open)).then_some(Base::Committed)
+            }
+            Some(last) => {
+                let plain = !last.followed && last.replay.is_none() && last.is_settled();
+                (plain && last.owner.id() == txn.id()).then(|| Base::Own(self.versions.len() - 1))
+            }
+        }
+    }
+}
+
+impl<T: Data> Var<T> {
+    /// Decides any access. Needs the graph's lock.
+    pub(super) fn admit(
+        &self,
+        state: &mut State<T>,
+        log: &Log,
+        request: Request,
+        fx: &mut Effects,
+    ) -> Admission {
+        state.purge_beneath(state.versions.len(), self.id(), fx);
+        if let Some(at) = state.own_version(log, self.id()) {
+            let start = state.span(state.versions[at].rank).start;
+            let at = at - state.purge_beneath(start, self.id(), fx);
+            return state.when_settled(at, Base::Own(at));
+        }
+        let graph = fx.graph();
+        let last = state.versions.back().map(|version| &version.owner);
+        let linked = last.is_some_and(|last| graph.are_linked(&log.txn, last));
+        if let Some(last) = last
+            && let Some(obstacle) = self.meet_writer(state, last, log, linked, graph)
+        {
+            return obstacle;
+        }
+        if let Some(crowd) = state.crowd.as_deref().filter(|_| request.writes) {
+            if let Some((claimant, posture)) = self.claimants(crowd, &log.txn, graph).next() {
+                return give_way_or_wait(claimant, posture, &log.txn, Line::Claim, graph);
+            }
+            // A block that waits for a partner must not be kept from it.
+            let awaited = last.is_some_and(|last| linked || last.contest() >= Posture::Listening);
+            let exempt = awaited || request.evicted || log.kind == Kind::Manual;
+            if let Some(first) = crowd.reserved_against(&log.txn).filter(|_| !exempt) {
+                return Admission::Wait(first.clone(), Line::Writer);
+            }
+        }
+        match last {
+            None => Admission::Go(Base::Committed),
+            Some(last) if !graph.pin(last).is_open() => match last.is_aborted() {
+                true => self.admit(state, log, request, fx),
+                false => Admission::Wait(last.clone(), Line::Writer),
+            },
+            Some(_) if request.replayable => Admission::Go(Base::Follow),
+            Some(_) => state.when_settled(state.versions.len() - 1, Base::Follow),
+        }
+    }
+
+    /// What keeps the transaction of `log` from following `last`, if anything does.
+    fn meet_writer(
+        &self,
+        state: &State<T>,
+        last: &Arc<Txn>,
+        log: &Log,
+        linked: bool,
+        graph: &Graph,
+    ) -> Option<Admission> {
+        let (own, phase) = (&log.txn, last.phase());
+        // The one who was there first is the older.
+        last.age();
+        if !self.chained {
+            let follows = linked && phase == Phase::Ended;
+            return (!follows)
+                .then(|| give_way_or_wait(last, last.contest(), own, Line::Writer, graph));
+        }
+        if log.kind != Kind::Block || log.career.solitary && !linked {
+            let owner = state.versions.front().map_or(last, |version| &version.owner);
+            return Some(give_way_or_wait(owner, owner.contest(), own, Line::Writer, graph));
+        }
+        if phase.is_open() && graph.reaches(last, own, Route::Chains) == Some(true) {
+            return Some(Admission::Evict(last.clone(), RerunCause::Cycle));
+        }
+        let is_loner = || match phase {
+            Phase::Running => last.contest() < Posture::Listening,
+            Phase::Ended => !graph.has_links(last),
+            _ => false,
+        };
+        let outranks = log.career.is_senior() && !linked && own.age() < last.age();
+        (outranks && is_loner()).then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
+    }
+
+    /// The blocks whose claims keep `txn` from writing.
+    fn claimants<'a>(
+        &'a self,
+        crowd: &'a Crowd,
+        txn: &'a Txn,
+        graph: &'a Graph,
+    ) -> impl Iterator<Item = (&'a Arc<Txn>, Posture)> {
+        let binds = move |claimant: &&Arc<Txn>| {
+            !matches!(claimant.phase(), Phase::Committed | Phase::Aborted)
+                && claimant.age() < txn.age()
+                && !graph.are_linked(claimant, txn)
+        };
+        let claimants = crowd.claims.iter().filter(binds).map(|c| (c, c.contest()));
+        claimants.filter(|(_, posture)| !self.chained || *posture < Posture::Listening)
+    }
+}
+
+fn give_way_or_wait(
+    holder: &Arc<Txn>,
+    posture: Posture,
+    waiter: &Txn,
+    line: Line,
+    graph: &Graph,
+) -> Admission {
+    let open = holder.phase().is_open();
+    if open && posture == Posture::Idle {
+        Admission::Evict(holder.clone(), RerunCause::Idle)
+    } else if open && graph.depends_one_way(holder, waiter) {
+        Admission::Evict(holder.clone(), RerunCause::Cycle)
+    } else {
+        Admission::Wait(holder.clone(), line)
+    }
+}
+
+impl<T: Data> State<T> {
+    fn when_settled(&self, at: usize, base: Base) -> Admission {
+        match &self.versions[at] {
+            version if version.stale => Admission::Replay(version.rank),
+            version if version.value.is_none() => Admission::LookOn,
+            _ => Admission::Go(base),
+        }
+    }
+}
+
+impl<T: Data> Awaited for Var<T> {
+    fn subject(&self) -> Subject {
+        Variable::subject(self)
+    }
+
+    fn may_be_blocked(&self, _: Need) -> bool {
+        true
+    }
+
+    fn blockers(&self, need: Need, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
+        let state = self.lock();
+        if need == Need::Claim {
+            let claimants = state.crowd.iter().flat_map(|c| self.claimants(c, waiter, graph));
+            found.extend(claimants.map(|(txn, _)| Blocker::new(txn, Until::Finished)));
+        } else if let Some(last) = state.versions.back().filter(|v| v.owner.id() != waiter.id()) {
+            let linked = graph.are_linked(waiter, &last.owner);
+            let until = if linked { Until::Ended } else { Until::Finished };
+            found.push(Blocker::new(&last.owner, until));
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Replayable writes in a chain. They are recomputed lazily, by whoever next needs the value, so a
+//! run of failures ahead of them costs one replay each rather than one per failure.
+
+use std::any::Any;
+use std::panic::{self, AssertUnwindSafe};
+use std::task::{Context, Poll};
+
+use super::state::State;
+use super::value::{Data, Value};
+use super::var::Var;
+use crate::txn::notifiable::{Rank, Readiness, VarId};
+use crate::txn::{Cause, Effects, RerunCause};
+
+pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
+
+/// Tells a replayable version from its owner's others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Serial(pub(super) Rank);
+
+pub(super) struct Replay<T> {
+    pub(super) serial: Serial,
+    /// Absent while some thread runs it.
+    pub(super) change: Option<Change<T>>,
+    /// The value that it is being run on has changed meanwhile.
+    pub(super) overtaken: bool,
+}
+
+/// One closure, taken out to be run.
+struct Job<T> {
+    rank: Rank,
+    serial: Serial,
+    change: Change<T>,
+    base: Value<T>,
+}
+
+impl<T: Data> State<T> {
+    pub(super) fn prepare(&mut self, rank: Rank, var: VarId, fx: &mut Effects) -> Readiness {
+        self.purge_beneath(self.span(rank).start, var, fx);
+        let span = self.span(rank);
+        let ahead = span.start.checked_sub(1).map(|at| self.versions[at].owner.clone());
+        match (self.versions.range(span).any(|version| version.stale), ahead) {
+            (true, ahead) => Readiness::NeedsReplay(ahead),
+            (false, Some(ahead)) => Readiness::Behind(ahead),
+            (false, None) => Readiness::Ready,
+        }
+    }
+
+    /// The first stale version up to `rank`. Pending while another thread has to act first.
+    fn next_job(&mut self, rank: Rank) -> Poll<Option<Job<T>>> {
+        let at = self.versions.partition_point(|version| !version.stale);
+        let Some(rank) = self.versions.get(at).map(|v| v.rank).filter(|first| *first <= rank)
+        else {
+            return Poll::Ready(None);
+        };
+        let beneath = at.checked_sub(1).map(|at| self.versions[at].value.as_ref());
+        let base = beneath.unwrap_or(Some(&self.committed)).cloned();
+        // A stale version that cannot be replayed is aborted, and about to be undone.
+        let (Some(base), Some(replay)) = (base, &mut self.versions[at].replay) else {
+            return Poll::Pending;
+        };
+        let Some(change) = replay.change.take() else {
+            return Poll::Pending;
+        };
+        replay.overtaken = false;
+        Poll::Ready(Some(Job { rank, serial: replay.serial, change, base }))
+    }
+}
+
+impl<T: Data> Var<T> {
+    /// Brings every version up to `rank` up to date. No lock may be held.
+    ///
+    /// A panic restarts the closure's own block, except in the first run of `own`, where it is the
+    /// caller's panic.
+    pub(super) fn poll_refresh(
+        &self,
+        rank: Rank,
+        own: Option<Serial>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        loop {
+            let mut state = self.edit();
+            let job = match state.next_job(rank) {
+                Poll::Ready(Some(job)) => job,
+                Poll::Ready(None) => return Poll::Ready(()),
+                Poll::Pending => {
+                    state.crowd().look_on(cx.waker());
+                    return Poll::Pending;
+                }
+            };
+            drop(state);
+            let is_own = own == Some(job.serial);
+            if let Some(payload) = self.run(job, is_own).filter(|_| is_own) {
+                panic::resume_unwind(payload);
+            }
+        }
+    }
+
+    /// Runs one closure and stores its result. Returns its panic, if any.
+    fn run(&self, mut job: Job<T>, is_own: bool) -> Option<Box<dyn Any + Send>> {
+        let mut value = job.base.clone();
+        let panic = panic::catch_unwind(AssertUnwindSafe(|| (job.change)(value.get_mut()))).err();
+        let mut fx = Effects::new();
+        if panic.is_some() {
+            // Others may need a value here until the block has been rolled back.
+            (job.change, value) = (Box::new(|_: &mut T| ()), job.base.clone());
+            fx.graph();
+        }
+        let mut state = self.edit();
+        let (span, subject) = (state.span(job.rank), state.subject());
+        let found = state.versions.range_mut(span).find(|version| {
+            let replay = version.replay.as_ref();
+            replay.is_some_and(|replay| replay.serial == job.serial)
+        });
+        match found.and_then(|v| Some((v.replay.as_mut()?, &mut v.value, &mut v.stale, &v.owner))) {
+            Some((replay, stored, stale, owner)) => {
+                replay.change = Some(job.change);
+                *stale = replay.overtaken;
+                stored.replace(value).into_iter().for_each(|old| old.retire(&mut fx));
+                if panic.is_some() && !is_own {
+                    fx.abort(owner, &Cause::new(RerunCause::Restart, subject));
+                }
+            }
+            None => {
+                value.retire(&mut fx);
+                fx.later(move || drop(job.change));
+            }
+        }
+        job.base.retire(&mut fx);
+        state.crowd().wake_onlookers(&mut fx.wakers);
+        panic
+    }
+}

@@ -1,0 +1,241 @@
+//! Transactions driven one step at a time, on the same variables as blocks.
+//!
+//! This is the scheduler of Kumar and Peri's *A Correctness Criterion for Eager Approach
+//! Validation for Transactional Memory System*. It never waits and never runs anything again. A
+//! step is refused, and its transaction rolled back, if it would touch another transaction's
+//! uncommitted write or close a cycle in the conflict graph.
+//!
+//! ```
+//! use transactors::{TVar, manual::Transaction};
+//!
+//! # fn main() -> Result<(), transactors::manual::Conflict> {
+//! let x = TVar::new(0);
+//! let (mut slow, mut fast) = (Transaction::begin(), Transaction::begin());
+//! let seen = slow.read(&x)?;
+//! fast.write(&x, 10)?;
+//! fast.commit()?;
+//! assert!(slow.write(&x, seen + 1).is_err(), "that would lose an update");
+//! assert_eq!(x.load(), 10);
+//! # Ok(()) }
+//! ```
+//!
+//! Towards blocks, an open transaction is a parked block: they wait for its writes, and abort it
+//! when their patience runs out. A block counts as happening at the moment it commits. A
+//! transaction is also aborted once about 4,096 others have had to be ordered after it. Each step
+//! takes a lock that all manual transactions share.
+
+use std::fmt;
+use std::task::{Poll, Waker};
+
+use super::TVar;
+use super::access::{Access, Intent};
+use super::admission::{Admission, Base};
+use super::conflict_graph::{self, ConflictGraph, ManualReader, NodeKey, Step};
+use super::state::State;
+use super::value::{Data, Value};
+use super::var::Var;
+use crate::error::Detail;
+use crate::sync::{Acquire, Arc};
+use crate::txn::notifiable::Variable;
+use crate::txn::{Attempt, Effects, Kind, Log, Subject};
+
+/// Why a step was refused. The transaction has been rolled back, and refuses every later step.
+#[derive(Clone, Debug)]
+pub struct Conflict(Detail);
+
+impl Conflict {
+    fn in_use(variable: &Subject) -> Self {
+        Self(Detail::new(format_args!("another transaction is using {variable}")))
+    }
+
+    fn cycle(step: fmt::Arguments<'_>) -> Self {
+        Self(Detail::new(format_args!("no serial order would explain {step}")))
+    }
+
+    fn evicted() -> Self {
+        Self(Detail::new("the transaction held up others for too long, and was aborted"))
+    }
+}
+
+impl fmt::Display for Conflict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "refused: {}", self.0)
+    }
+}
+
+impl std::error::Error for Conflict {}
+
+/// A variable, as a manual transaction remembers it.
+trait Touched: Send + Sync {
+    fn forget_reader(&self, key: usize);
+
+    /// When a block that read it last committed.
+    fn read_at(&self) -> u64;
+}
+
+impl<T: Data> Touched for Var<T> {
+    fn forget_reader(&self, key: usize) {
+        self.edit().crowd().manual_readers.remove(key);
+    }
+
+    fn read_at(&self) -> u64 {
+        self.read_at.load(Acquire)
+    }
+}
+
+impl<T> State<T> {
+    /// When a block wrote the committed value. A manual writer has edges in the graph instead.
+    fn written_at(&self) -> u64 {
+        if self.by_manual { 0 } else { self.time }
+    }
+}
+
+/// A transaction that you drive by hand. Dropping it aborts it.
+///
+/// It is no part of any block that it is used in.
+#[must_use = "dropping a transaction aborts it"]
+pub struct Transaction {
+    attempt: Attempt,
+    open: Result<Open, Conflict>,
+}
+
+struct Open {
+    node: NodeKey,
+    reader: Arc<ManualReader>,
+    read: Vec<(Arc<dyn Touched>, usize)>,
+    written: Vec<Arc<dyn Touched>>,
+}
+
+impl Transaction {
+    /// Begins a transaction, which comes after all that have finished.
+    pub fn begin() -> Self {
+        let mut attempt = Attempt::begin(Kind::Manual);
+        attempt.park(Waker::noop());
+        let open = attempt.parked().ok_or_else(Conflict::evicted).map(|txn| {
+            let mut fx = Effects::new();
+            let (node, reader) = conflict_graph::lock(&mut fx).begin(txn);
+            let (read, written) = (Vec::new(), Vec::new());
+            Open { node, reader, read, written }
+        });
+        Self { attempt, open }
+    }
+
+    /// Reads the committed value of `var`, or this transaction's own write to it.
+    pub fn read<T: Clone + Send + Sync + 'static>(&mut self, var: &TVar<T>) -> Result<T, Conflict> {
+        let var = &var.var;
+        let value = self.step(|open, log, conflicts, fx| {
+            let mut state = var.edit();
+            let request = Access::new(var, Intent::Read).request(false);
+            match var.admit(&mut state, log, request, fx) {
+                Admission::Go(Base::Committed) => {}
+                Admission::Go(Base::Own(at)) => return Ok(state.value_at(at)),
+                _ => return Err(Conflict::in_use(&state.subject())),
+            }
+            let readers = &mut state.crowd().manual_readers;
+            if readers.iter().all(|(_, known)| !Arc::ptr_eq(known, &open.reader)) {
+                open.read.push((var.clone(), readers.insert(open.reader.clone())));
+            }
+            let erased: Arc<dyn Variable> = var.clone();
+            if conflicts.try_step(open.node, Step::Read, &erased, state.written_at()) {
+                Ok(state.committed.clone())
+            } else {
+                Err(Conflict::cycle(format_args!("reading {}", state.subject())))
+            }
+        })?;
+        Ok(value.into_inner())
+    }
+
+    /// Writes `var` in place. Others are kept from it until this transaction ends.
+    pub fn write<T: Clone + Send + Sync + 'static>(
+        &mut self,
+        var: &TVar<T>,
+        value: T,
+    ) -> Result<(), Conflict> {
+        let var = &var.var;
+        let mut access = Access::new(var, Intent::Set(Value::new(value)));
+        self.step(|open, log, conflicts, fx| {
+            let mut state = var.edit();
+            let Admission::Go(base) = var.admit(&mut state, log, access.request(false), fx) else {
+                return Err(Conflict::in_use(&state.subject()));
+            };
+            let (floor, erased) = (state.written_at().max(var.read_at()), var.clone() as _);
+            if !conflicts.try_step(open.node, Step::Write, &erased, floor) {
+                return Err(Conflict::cycle(format_args!("writing {}", state.subject())));
+            }
+            if matches!(base, Base::Committed) {
+                open.written.push(var.clone());
+            }
+            match access.perform(state, base, log, fx) {
+                Poll::Ready(_) => Ok(()),
+                Poll::Pending => Err(Conflict::evicted()),
+            }
+        })
+    }
+
+    /// Makes the writes visible, all at once.
+    pub fn commit(mut self) -> Result<(), Conflict> {
+        let open = self.open.as_ref().map_err(Conflict::clone)?;
+        let mut fx = Effects::new();
+        let mut conflicts = conflict_graph::lock(&mut fx);
+        let _ = self.attempt.poll_resume(Waker::noop());
+        let mut verdict = Err(Conflict::evicted());
+        let certify = |time| {
+            // Blocks that read before its writes may have committed since.
+            let floor = open.written.iter().map(|var| var.read_at()).max();
+            verdict = match conflicts.certify(open.node, floor.unwrap_or(0)) {
+                true => Ok(time),
+                false => Err(Conflict::cycle(format_args!("this commit"))),
+            };
+            verdict.is_ok()
+        };
+        self.attempt.commit_manual(certify, &mut fx);
+        conflicts.end(open.node, verdict.as_ref().ok().copied(), &mut fx);
+        drop(conflicts);
+        verdict.map(drop)
+    }
+
+    /// Rolls the writes back.
+    pub fn abort(self) {}
+
+    fn step<R>(
+        &mut self,
+        step: impl FnOnce(&mut Open, &mut Log, &mut ConflictGraph, &mut Effects) -> Result<R, Conflict>,
+    ) -> Result<R, Conflict> {
+        let open = self.open.as_mut().map_err(|conflict| conflict.clone())?;
+        let _ = self.attempt.poll_resume(Waker::noop());
+        let result = self.attempt.log().ok_or_else(Conflict::evicted).and_then(|log| {
+            let mut fx = Effects::new();
+            let mut conflicts = conflict_graph::lock(&mut fx);
+            let result = step(open, log, &mut conflicts, &mut fx);
+            result.map(|value| (value, log.is_aborted()))
+        });
+        let conflict = match result {
+            Ok((value, false)) => {
+                self.attempt.park(Waker::noop());
+                return Ok(value);
+            }
+            Ok((_, true)) => Conflict::evicted(),
+            Err(conflict) => conflict,
+        };
+        self.attempt.give_up();
+        self.open = Err(conflict.clone());
+        Err(conflict)
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        for (var, key) in &self.read {
+            var.forget_reader(*key);
+        }
+        let mut fx = Effects::new();
+        conflict_graph::lock(&mut fx).end(self.node, None, &mut fx);
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Transaction");
+        fields.field("refused", &self.open.as_ref().err()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,15 @@
+//! Transactional variables: writes in place over an undo log, writer chains, and manual steps.
+
+mod access;
+mod admission;
+mod chain;
+mod conflict_graph;
+mod crowd;
+mod lone;
+pub mod manual;
+mod state;
+mod tvar;
+mod value;
+mod var;
+
+pub use tvar::TVar;

@@ -1,0 +1,190 @@
+//! The public face of a variable.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::task::Waker;
+
+use super::access::{Access, Grant, Intent};
+use super::value::Value;
+use super::var::Var;
+use crate::sync::Arc;
+use crate::txn::{Attempt, context};
+
+/// A variable that blocks read and write atomically. Cloning it gives another handle to it.
+///
+/// Inside a block, its methods are part of that block. Outside, each call is a block of its own,
+/// which uses only the committed value and runs its closure once.
+///
+/// ```
+/// use transactors::{TVar, atomic};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+/// let (from, to) = (TVar::new(100), TVar::new(0));
+/// atomic(|| async {
+///     from.update(|balance| *balance -= 30).await;
+///     to.update(|balance| *balance += 30).await;
+///     Ok(())
+/// })
+/// .await?;
+/// assert_eq!((from.load(), to.load()), (70, 30));
+/// # Ok(()) }
+/// ```
+///
+/// The first `update` in a block clones the value, to keep the old one for a rollback. Changes made
+/// through interior mutability are not rolled back.
+///
+/// # Dropping a future
+///
+/// A method whose future is dropped before it completes has done nothing, except that a dropped
+/// [`apply`](Self::apply) may already be part of its block.
+pub struct TVar<T> {
+    pub(super) var: Arc<Var<T>>,
+}
+
+impl<T: Clone + Send + Sync + 'static> TVar<T> {
+    /// A variable whose uncommitted writes are hidden: other blocks wait for the writer.
+    pub fn new(value: T) -> Self {
+        let var = Arc::new(Var::new(value, false));
+        Self { var }
+    }
+
+    /// A variable whose writers do not wait for each other, but form a chain.
+    ///
+    /// Each takes the last tentative value and commits after the block that wrote it. Choose it for
+    /// a hot variable that blocks write and then hold across a wait, such as a counter. The price
+    /// is that an attempt may see a value that never commits, and so a mix of values that makes no
+    /// sense. Such an attempt runs again; neither its result nor its error comes out.
+    pub fn chained(value: T) -> Self {
+        let var = Arc::new(Var::new(value, true));
+        Self { var }
+    }
+
+    /// Names the variable in errors, traces and snapshots.
+    #[must_use]
+    pub fn named(self, name: &'static str) -> Self {
+        self.var.lock().name = Some(name);
+        self
+    }
+
+    /// A clone of the value.
+    pub async fn get(&self) -> T {
+        self.read().await.into_inner()
+    }
+
+    /// Looks at the value, without cloning one that is large or owns memory.
+    pub async fn with<R>(&self, read: impl FnOnce(&T) -> R) -> R {
+        read(self.read().await.get())
+    }
+
+    /// Replaces the value.
+    pub async fn set(&self, value: T) {
+        let mut access = Access::new(&self.var, Intent::Set(Value::new(value)));
+        let (_, lone) = poll_fn(move |cx| access.poll(cx)).await;
+        commit(lone);
+    }
+
+    /// Changes the value in place, and returns what `change` returns.
+    pub async fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        let mut access = Access::new(&self.var, Intent::Update);
+        let (Grant::Lease(rank, value, _), lone) = poll_fn(move |cx| access.poll(cx)).await else {
+            unreachable!("an update is granted a lease");
+        };
+        let result = self.var.lend(rank, value, change);
+        commit(lone);
+        result
+    }
+
+    /// Changes the value without letting the block see it.
+    ///
+    /// On a [chained](Self::chained) variable, if the value before it changes or is undone, only
+    /// `change` runs again and not the block, provided the block has not read this variable. So
+    /// `change` may run several times, on any thread and outside any block. On other variables this
+    /// is [`update`](Self::update).
+    ///
+    /// ```
+    /// use transactors::{TVar, atomic};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+    /// let orders = TVar::chained(0);
+    /// let order = || atomic(|| async {
+    ///     orders.apply(|count| *count += 1).await;
+    ///     tokio::task::yield_now().await; // The other order does not wait for this one.
+    ///     Ok(())
+    /// });
+    /// tokio::try_join!(order(), order())?;
+    /// assert_eq!(orders.load(), 2);
+    /// # Ok(()) }
+    /// ```
+    pub async fn apply(&self, change: impl Fn(&mut T) + Send + 'static) {
+        if !self.var.chained {
+            return self.update(change).await;
+        }
+        let mut access = Access::new(&self.var, Intent::Apply(Box::new(change)));
+        let (rank, serial) = match poll_fn(move |cx| access.poll(cx)).await {
+            (Grant::Appended(rank, serial), _) => (rank, Some(serial)),
+            (Grant::Lease(rank, value, Some(change)), lone) => {
+                context::outside(|| self.var.lend(rank, value, change));
+                return commit(lone);
+            }
+            _ => unreachable!("an apply is appended, or granted a lease with its closure"),
+        };
+        poll_fn(|cx| context::outside(|| self.var.poll_refresh(rank, serial, cx))).await;
+    }
+
+    /// The last committed value. It never waits for a block, and is part of none.
+    pub fn load(&self) -> T {
+        self.var.committed().into_inner()
+    }
+
+    #[inline]
+    fn read(&self) -> impl Future<Output = Value<T>> {
+        let mut access = Access::new(&self.var, Intent::Read);
+        poll_fn(move |cx| {
+            access.poll(cx).map(|(grant, lone)| {
+                commit(lone);
+                match grant {
+                    Grant::Value(value) => value,
+                    _ => unreachable!("a read is granted a value"),
+                }
+            })
+        })
+    }
+}
+
+/// Commits the transaction of a call outside any block, which nothing can prevent by now.
+#[inline]
+fn commit(lone: Option<Attempt>) {
+    if let Some(mut attempt) = lone {
+        let committed = attempt.end(Waker::noop());
+        debug_assert!(committed);
+    }
+}
+
+impl<T> Clone for TVar<T> {
+    fn clone(&self) -> Self {
+        let var = self.var.clone();
+        Self { var }
+    }
+}
+
+impl<T: Clone + Default + Send + Sync + 'static> Default for TVar<T> {
+    fn default() -> Self {
+        Self::new(T::default())
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> From<T> for TVar<T> {
+    fn from(value: T) -> Self {
+        Self::new(value)
+    }
+}
+
+/// Shows the name and kind but not the value, so it needs no `T: Debug`.
+impl<T> fmt::Debug for TVar<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.var.name();
+        let mut fields = f.debug_struct("TVar");
+        fields.field("name", &name).field("chained", &self.var.chained);
+        fields.finish_non_exhaustive()
+    }
+}

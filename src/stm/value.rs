@@ -1,0 +1,59 @@
+//! A variable's value in a form that is cheap to take out from under the variable's lock.
+
+use crate::sync::Arc;
+use crate::txn::Effects;
+
+/// What a variable can hold.
+pub(super) trait Data: Clone + Send + Sync + 'static {}
+
+impl<T: Clone + Send + Sync + 'static> Data for T {}
+
+/// Closures work on a copy of this, so they run under no lock. A given `T` uses only one variant.
+#[derive(Clone)]
+pub(super) enum Value<T> {
+    /// Small, and without `Drop`.
+    Inline(T),
+    Shared(Arc<T>),
+}
+
+impl<T: Data> Value<T> {
+    const IS_INLINE: bool = !std::mem::needs_drop::<T>() && size_of::<T>() <= 64;
+
+    #[inline]
+    pub(super) fn new(value: T) -> Self {
+        if Self::IS_INLINE { Self::Inline(value) } else { Self::Shared(Arc::new(value)) }
+    }
+
+    #[inline]
+    pub(super) fn get(&self) -> &T {
+        match self {
+            Self::Inline(value) => value,
+            Self::Shared(value) => value,
+        }
+    }
+
+    /// Clones a shared value if the undo log or a reader still has it.
+    #[inline]
+    pub(super) fn get_mut(&mut self) -> &mut T {
+        match self {
+            Self::Inline(value) => value,
+            Self::Shared(value) => Arc::make_mut(value),
+        }
+    }
+
+    #[inline]
+    pub(super) fn into_inner(self) -> T {
+        match self {
+            Self::Inline(value) => value,
+            Self::Shared(value) => Arc::unwrap_or_clone(value),
+        }
+    }
+
+    /// Drops it once no lock is held.
+    #[inline]
+    pub(super) fn retire(self, fx: &mut Effects) {
+        if let Self::Shared(value) = self {
+            fx.drop_later(value);
+        }
+    }
+}

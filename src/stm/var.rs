@@ -1,0 +1,278 @@
+//! The shared body of a `TVar`, and how it answers the engine.
+
+use std::ops::{Deref, DerefMut};
+use std::task::{Context, Poll};
+
+use super::crowd::{Line, Watcher};
+use super::state::State;
+use super::value::{Data, Value};
+use crate::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Release, full_fence};
+use crate::txn::notifiable::{Commit, Neighbours, Rank, Reader, Readiness, VarId, Variable};
+use crate::txn::{Cause, Effects, Phase, RerunCause, ScopeId, Subject, Txn, TxnId};
+
+const HAS_VERSIONS: u64 = 1;
+const HAS_WATCHERS: u64 = 1 << 1;
+const HAS_MANUAL_READERS: u64 = 1 << 2;
+const RANK_SHIFT: u32 = 3;
+
+pub(super) struct Var<T> {
+    /// The committed rank and the flags above, so that validation seldom needs the lock.
+    summary: AtomicU64,
+    /// The last time at which a block that read it committed, kept while manual steps need it.
+    pub(super) read_at: AtomicU64,
+    pub(super) chained: bool,
+    state: Mutex<State<T>>,
+}
+
+/// A lock on a variable that brings its summary up to date before it lets go.
+pub(super) struct Editing<'a, T> {
+    summary: &'a AtomicU64,
+    state: MutexGuard<'a, State<T>>,
+}
+
+impl<T> Editing<'_, T> {
+    /// Shows a new watcher to commits: they see it, or a validation after this sees them.
+    pub(super) fn announce(&self) {
+        self.summary.swap(self.summarize(), AcqRel);
+        full_fence();
+    }
+
+    #[inline]
+    fn summarize(&self) -> u64 {
+        let flag = |set: bool, flag| if set { flag } else { 0 };
+        let watched = self.crowd.as_ref().map_or(0, |crowd| {
+            flag(!crowd.watchers.is_empty(), HAS_WATCHERS)
+                | flag(!crowd.manual_readers.is_empty(), HAS_MANUAL_READERS)
+        });
+        self.rank.0 << RANK_SHIFT | flag(!self.versions.is_empty(), HAS_VERSIONS) | watched
+    }
+}
+
+impl<T> Drop for Editing<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.state.crowd.take_if(|crowd| crowd.is_empty());
+        self.summary.store(self.summarize(), Release);
+    }
+}
+
+impl<T> Deref for Editing<'_, T> {
+    type Target = State<T>;
+
+    #[inline]
+    fn deref(&self) -> &State<T> {
+        &self.state
+    }
+}
+
+impl<T> DerefMut for Editing<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut State<T> {
+        &mut self.state
+    }
+}
+
+impl<T> Var<T> {
+    pub(super) fn name(&self) -> Option<&'static str> {
+        self.state.lock().name
+    }
+}
+
+impl<T: Data> Var<T> {
+    pub(super) fn new(value: T, chained: bool) -> Self {
+        Self {
+            summary: AtomicU64::new(0),
+            read_at: AtomicU64::new(0),
+            chained,
+            state: Mutex::new(State::new(value)),
+        }
+    }
+
+    #[inline]
+    pub(super) fn id(&self) -> VarId {
+        VarId::of(self)
+    }
+
+    /// For looking, and for changes that do not show in the summary.
+    #[inline]
+    pub(super) fn lock(&self) -> MutexGuard<'_, State<T>> {
+        self.state.lock()
+    }
+
+    #[inline]
+    pub(super) fn edit(&self) -> Editing<'_, T> {
+        Editing { summary: &self.summary, state: self.state.lock() }
+    }
+
+    #[inline]
+    pub(super) fn has_versions(&self) -> bool {
+        self.summary.load(Acquire) & HAS_VERSIONS != 0
+    }
+
+    /// The last committed value, whether or not its writer has published it yet.
+    pub(super) fn committed(&self) -> Value<T> {
+        let state = self.lock();
+        let mut latest = &state.committed;
+        for version in &state.versions {
+            match (version.owner.phase(), &version.value) {
+                (Phase::Committed, Some(value)) => latest = value,
+                (Phase::Clustered, _) => {
+                    // Other members may be past the commit point. The graph's lock outlasts it.
+                    drop(state);
+                    let mut fx = Effects::new();
+                    fx.graph();
+                    return self.committed();
+                }
+                _ => break,
+            }
+        }
+        latest.clone()
+    }
+
+    #[cold]
+    fn is_current_under_lock(&self, seen: Rank, reader: Reader) -> bool {
+        let state = self.lock();
+        // A chain commits in order, so only the next writer matters.
+        let overwritten =
+            state.live_after(seen).next().is_some_and(|next| match (next.owner.phase(), reader) {
+                (_, Reader::Alone(own)) if own == next.owner.id() => false,
+                (Phase::Clustered, Reader::InCluster) => false,
+                (phase, _) => !phase.is_open() && phase != Phase::Aborted,
+            });
+        state.rank <= seen && !overwritten
+    }
+
+    #[cold]
+    fn evict_stale_watchers(&self, rank: Rank, fx: &mut Effects) {
+        let state = self.lock();
+        let watchers = state.crowd.iter().flat_map(|crowd| &crowd.watchers);
+        let finished = |txn: &Txn| matches!(txn.phase(), Phase::Committed | Phase::Aborted);
+        let stale = watchers.filter(|(_, w)| w.seen < rank && !finished(&w.txn));
+        let stale: Vec<_> = stale.map(|(_, watcher)| watcher.txn.clone()).collect();
+        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        drop(state);
+        for txn in stale {
+            fx.abort(&txn, &cause);
+        }
+    }
+}
+
+impl<T: Data> Variable for Var<T> {
+    fn subject(&self) -> Subject {
+        self.lock().subject()
+    }
+
+    fn committed_rank(&self) -> Rank {
+        Rank(self.summary.load(Acquire) >> RANK_SHIFT)
+    }
+
+    fn is_current(&self, seen: Rank, reader: Reader) -> bool {
+        let summary = self.summary.load(Acquire);
+        summary >> RANK_SHIFT <= seen.0
+            && (summary & HAS_VERSIONS == 0 || self.is_current_under_lock(seen, reader))
+    }
+
+    fn neighbours(&self, rank: Rank) -> Neighbours {
+        if !self.has_versions() {
+            return Neighbours::default();
+        }
+        let state = self.lock();
+        let span = state.span(rank);
+        let mut earlier = state.versions.range(..span.start).map(|v| &v.owner);
+        Neighbours {
+            before: earlier.rfind(|owner| !owner.is_aborted()).map(|owner| owner.id()),
+            at: state.versions.range(span).next().map(|version| version.owner.id()),
+            after: state.live_after(rank).next().map(|version| version.owner.id()),
+        }
+    }
+
+    fn is_overwritten_by(&self, seen: Rank, writers: &[TxnId]) -> bool {
+        let state = self.lock();
+        let mut later = state.live_after(seen);
+        later.any(|version| writers.binary_search(&version.owner.id()).is_ok())
+    }
+
+    fn watch(&self, txn: &Arc<Txn>, seen: Rank) -> usize {
+        let (mut state, txn) = (self.edit(), txn.clone());
+        let key = state.crowd().watchers.insert(Watcher { txn, seen });
+        state.announce();
+        key
+    }
+
+    fn unwatch(&self, key: usize) {
+        self.edit().crowd().watchers.remove(key);
+    }
+
+    fn unclaim(&self, txn: TxnId, fx: &mut Effects) {
+        let mut state = self.edit();
+        state.crowd().claims.retain(|claimant| claimant.id() != txn);
+        state.crowd().wake_line(Line::Claim, &mut fx.wakers);
+    }
+
+    fn poke(&self, fx: &mut Effects) {
+        if let Some(crowd) = &mut self.lock().crowd {
+            crowd.wake_line(Line::Writer, &mut fx.wakers);
+            crowd.wake_line(Line::Claim, &mut fx.wakers);
+        }
+    }
+
+    fn stamp_read(&self, time: u64) {
+        self.read_at.fetch_max(time, AcqRel);
+    }
+
+    fn has_manual_readers(&self) -> bool {
+        self.summary.load(Acquire) & HAS_MANUAL_READERS != 0
+    }
+
+    fn overtake_manual_readers(&self, time: u64, fx: &mut Effects) {
+        let state = self.lock();
+        let readers = state.crowd.iter().flat_map(|crowd| &crowd.manual_readers);
+        let left_behind = readers.filter(|(_, reader)| reader.overtake(time));
+        let left_behind: Vec<_> = left_behind.map(|(_, reader)| reader.txn.clone()).collect();
+        drop(state);
+        for txn in left_behind {
+            fx.abort(&txn, &Cause::withdrawn());
+        }
+    }
+
+    fn prepare(&self, rank: Rank, fx: &mut Effects) -> Readiness {
+        self.edit().prepare(rank, self.id(), fx)
+    }
+
+    fn poll_replay(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_refresh(rank, None, cx)
+    }
+
+    fn evict_watchers(&self, rank: Rank, fx: &mut Effects) {
+        if self.summary.load(Acquire) & HAS_WATCHERS != 0 {
+            self.evict_stale_watchers(rank, fx);
+        }
+    }
+
+    fn publish(&self, rank: Rank, commit: Commit, fx: &mut Effects) {
+        let mut state = self.edit();
+        // Any earlier versions are those of the same cluster.
+        while let Some(mut version) = state.versions.pop_front_if(|v| v.rank <= rank) {
+            if let Some(value) = &mut version.value {
+                std::mem::swap(&mut state.committed, value);
+            }
+            (state.rank, state.last_reader) = (version.rank, 0);
+            (state.time, state.by_manual) = (commit.time, commit.manual);
+            version.retire(fx);
+        }
+        state.released(commit.slow, fx);
+    }
+
+    fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects) {
+        let mut state = self.edit();
+        while let Some(at) = state.span(rank).rfind(|&at| undone(state.versions[at].scope)) {
+            if state.is_shared(at) && !fx.holds_graph() {
+                drop(state);
+                fx.graph();
+                state = self.edit();
+            } else {
+                state.remove(at, self.id(), fx);
+            }
+        }
+    }
+}

@@ -1,0 +1,340 @@
+//! One attempt at a block, as the task that runs it sees it, and a server's visit to one.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::task::{Context, Poll, Waker, ready};
+
+use super::commit::{self, Alone};
+use super::log::Role;
+use super::notifiable::{Event, Rank, Variable};
+use super::{
+    Career, Cause, Dependency, Effects, Kind, Log, Loss, Patience, Phase, Posture, RerunCause,
+    ScopeId, Subject, Txn, Undo, Verdict, context, counters, pool,
+};
+use crate::Error;
+use crate::sync::Arc;
+
+/// Dropping it aborts the transaction. If that has committed, its actions run instead.
+#[derive(Default)]
+pub(crate) struct Attempt {
+    /// Here from `begin` or `poll_resume` until `park` or `end`.
+    log: Option<Box<Log>>,
+    /// Here once the log has been handed in.
+    txn: Option<Arc<Txn>>,
+    /// For an ended follower: its wait for the owner of the chain.
+    patience: Option<Box<Patience>>,
+}
+
+impl Attempt {
+    #[inline]
+    pub(crate) fn begin(kind: Kind) -> Self {
+        let mut log = pool::take(Phase::Running);
+        log.kind = kind;
+        Self { log: Some(log), txn: None, patience: None }
+    }
+
+    pub(crate) fn with_career(mut self, career: Career) -> Self {
+        if let Some(log) = self.log() {
+            log.set_career(career);
+        }
+        self
+    }
+
+    #[inline]
+    pub(crate) fn log(&mut self) -> Option<&mut Log> {
+        self.log.as_deref_mut()
+    }
+
+    /// Its descriptor, once it has parked.
+    pub(crate) fn parked(&self) -> Option<&Arc<Txn>> {
+        self.txn.as_ref()
+    }
+
+    /// Makes it the current transaction while `work` runs.
+    #[inline]
+    pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        context::enter(&mut self.log, work)
+    }
+
+    /// Gets the log back, or learns why it never will.
+    #[inline]
+    pub(crate) fn poll_resume(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
+        let Some(txn) = self.txn.as_ref().filter(|_| self.log.is_none()) else {
+            return Poll::Ready(Ok(()));
+        };
+        let mut slot = txn.slot.lock();
+        let settled = slot.settled;
+        if let Some(loss) = slot.loss.take_if(|_| settled) {
+            drop(slot);
+            self.txn = None;
+            return Poll::Ready(Err(loss));
+        }
+        self.log = txn.check_out(&mut slot, waker);
+        if self.log.is_none() {
+            return Poll::Pending;
+        }
+        let _driver = slot.driver.take();
+        drop(slot);
+        Poll::Ready(Ok(()))
+    }
+
+    fn take_log(&mut self) -> Option<(&Arc<Txn>, Box<Log>)> {
+        let log = self.log.take()?;
+        Some((self.txn.get_or_insert_with(|| log.txn.clone()), log))
+    }
+
+    /// Hands the log in. If the transaction is aborted, now or later, `waker` is woken.
+    pub(crate) fn park(&mut self, waker: &Waker) {
+        if let Some((txn, log)) = self.take_log() {
+            txn.check_in(log, Some(waker));
+        }
+    }
+
+    /// Turns a block that has been rolled back into one that is aborted when its reads change.
+    pub(crate) fn park_for_retry(&mut self, waker: &Waker) {
+        if let Some(log) = self.log().filter(|log| !log.is_aborted()) {
+            log.release(&mut Effects::new());
+            log.reads.append(&mut log.forgotten);
+            (log.flags.retrying, log.flags.yielding) = (true, false);
+            if log.reads.is_empty() {
+                log.abort(&Cause::fatal(Error::misuse(
+                    "a block called `retry` without having read a variable, so nothing could ever \
+                     wake it. Read the `TVar` that it waits for inside the block",
+                )));
+            }
+        }
+        self.park(waker);
+    }
+
+    /// Ends the block. Returns whether it has committed already; if not, call `poll_outcome`.
+    #[inline]
+    pub(crate) fn end(&mut self, waker: &Waker) -> bool {
+        let Some(log) = self.log() else {
+            return false;
+        };
+        while let Some(scope) = log.scopes.leaked().filter(|_| !log.is_aborted()) {
+            log.roll_back(scope, Undo::Dropped);
+        }
+        match commit::commit_alone(log) {
+            Alone::Committed => {
+                self.txn = None;
+                conclude(self.log.take());
+                return true;
+            }
+            Alone::Aborted => self.park(waker),
+            Alone::Barred => self.end_in_graph(waker),
+        }
+        false
+    }
+
+    fn end_in_graph(&mut self, waker: &Waker) {
+        let mut fx = Effects::new();
+        fx.graph();
+        if !self.log().is_some_and(|log| log.txn.try_shift(Phase::Running, Phase::Ended)) {
+            drop(fx);
+            return self.park(waker);
+        }
+        if self.log().is_some_and(|log| log.flags.follows || !log.reads.is_empty()) {
+            self.patience = Some(Box::default());
+        }
+        let Some((txn, mut log)) = self.take_log() else {
+            return;
+        };
+        (log.seasoned, log.flags.has_ended, log.flags.idle) = (true, true, false);
+        for spare in log.mail.iter().filter(|m| matches!(m.role, Role::Spare)) {
+            spare.holder.notify(spare.seq, Event::SpareIdle, &mut fx);
+        }
+        log.release_turn(&mut fx);
+        txn.hand_in(log, Posture::Parked, None, &mut fx);
+        requeue(txn, &mut fx);
+    }
+
+    /// Waits until an attempt that has ended, or waits in `retry`, is committed or aborted.
+    pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Box<Loss>>> {
+        while let Some(txn) = &self.txn {
+            let mut slot = txn.slot.lock();
+            if slot.settled {
+                let (loss, log) = (slot.loss.take(), slot.log.take());
+                drop(slot);
+                (self.txn, self.patience) = (None, None);
+                conclude(log);
+                return Poll::Ready(loss.map_or(Ok(()), Err));
+            }
+            slot.set_driver(cx.waker());
+            let replays = slot.replay;
+            drop(slot);
+            if replays {
+                ready!(poll_replay(txn, cx));
+            } else {
+                self.patience.take_if(|patience| !watch_owner(txn, patience, cx));
+                return Poll::Pending;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Commits a manual transaction, if `certify` accepts the time of its commit.
+    pub(crate) fn commit_manual(
+        &mut self,
+        certify: impl FnOnce(u64) -> bool,
+        fx: &mut Effects,
+    ) -> bool {
+        let outcome = self.log().map(|log| commit::commit_manual(log, certify, fx));
+        let committed = matches!(outcome, Some(Alone::Committed));
+        if let Some(log) = self.log.take_if(|_| committed) {
+            self.txn = None;
+            fx.later(move || conclude(Some(log)));
+        }
+        committed
+    }
+
+    /// Aborts the transaction. Returns false, and changes nothing, if it has committed.
+    pub(crate) fn give_up(&mut self) -> bool {
+        let mut fx = Effects::new();
+        let cause = Cause::withdrawn();
+        if let Some(log) = self.log.take() {
+            // A lone call is still announced if its closure has panicked.
+            log.txn.try_shift(Phase::Committing, Phase::Running);
+            fx.abort(&log.txn, &cause);
+            fx.doom(log);
+        } else if let Some(txn) = &self.txn {
+            fx.abort(txn, &cause);
+            if !txn.is_aborted() {
+                return false;
+            }
+        }
+        (self.txn, self.patience) = (None, None);
+        true
+    }
+}
+
+impl Drop for Attempt {
+    #[inline]
+    fn drop(&mut self) {
+        if (self.log.is_some() || self.txn.is_some()) && !self.give_up() {
+            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
+            conclude(self.txn.take().and_then(|txn| txn.borrow_log()));
+        }
+    }
+}
+
+/// Runs the actions of a committed block. If one panics, the rest still run.
+#[inline]
+fn conclude(log: Option<Box<Log>>) {
+    let Some(mut log) = log else {
+        return;
+    };
+    counters::count_commit();
+    let mut first_panic = None;
+    if !log.actions.is_empty() {
+        for action in log.actions.drain(..) {
+            let run = || panic::catch_unwind(AssertUnwindSafe(action.run));
+            first_panic = first_panic.or(context::outside(run).err());
+        }
+    }
+    pool::recycle(log);
+    if let Some(payload) = first_panic.filter(|_| !std::thread::panicking()) {
+        panic::resume_unwind(payload);
+    }
+}
+
+fn requeue(txn: &Txn, fx: &mut Effects) {
+    let graph = fx.graph();
+    graph.node_of(txn).inspect(|&node| graph.mark_ready(node));
+}
+
+/// Brings the replayable writes of an ended transaction up to date, and tries its commit again.
+fn poll_replay(txn: &Arc<Txn>, cx: &mut Context<'_>) -> Poll<()> {
+    let writes: Vec<(Arc<dyn Variable>, Rank)> = {
+        let mut fx = Effects::new();
+        fx.graph();
+        let slot = txn.slot.lock();
+        let writes = slot.log.iter().flat_map(|log| &log.writes);
+        writes.map(|write| (write.var.clone(), write.rank)).collect()
+    };
+    for (var, rank) in &writes {
+        ready!(context::outside(|| var.poll_replay(*rank, cx)));
+    }
+    let mut fx = Effects::new();
+    fx.graph();
+    txn.slot.lock().replay = false;
+    requeue(txn, &mut fx);
+    Poll::Ready(())
+}
+
+/// Evicts the owner of a chain who keeps `txn` waiting too long. Returns whether there may be one.
+fn watch_owner(txn: &Arc<Txn>, patience: &mut Patience, cx: &mut Context<'_>) -> bool {
+    let mut fx = Effects::new();
+    let graph = &*fx.graph();
+    let strangers_ahead = |node| {
+        let own = &graph.nodes[node].txn;
+        graph.dependencies(node).filter(|edge| {
+            let chained = !matches!(edge.on, Dependency::Message(_));
+            chained && !graph.are_linked(own, &graph.nodes[edge.to].txn)
+        })
+    };
+    // One that has ended behind another stranger is only a follower, and has a timer of its own.
+    let is_owner = |node| {
+        let ahead: &Arc<Txn> = &graph.nodes[node].txn;
+        ahead.phase() != Phase::Ended || strangers_ahead(node).next().is_none()
+    };
+    let Some(node) = graph.node_of(txn) else {
+        return false;
+    };
+    let Some(edge) = strangers_ahead(node).min_by_key(|edge| !is_owner(edge.to)) else {
+        // A replay may yet find a writer ahead.
+        return txn.slot.lock().replay;
+    };
+    let (ahead, evictable) = (graph.nodes[edge.to].txn.clone(), is_owner(edge.to));
+    let dependency = edge.on.clone();
+    drop(fx);
+    if matches!(patience.poll(&ahead, None, cx), Verdict::Evict) && evictable {
+        let mut fx = Effects::new();
+        fx.graph();
+        if let Some(log) = (txn.phase() == Phase::Ended).then(|| txn.borrow_log()).flatten() {
+            let variable = log.variable_of(&dependency).unwrap_or(Subject::Partner);
+            fx.return_log(log);
+            fx.abort(&ahead, &Cause::new(RerunCause::Patience, variable));
+        }
+    }
+    true
+}
+
+/// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
+pub(crate) struct Visit<'a> {
+    txn: &'a Arc<Txn>,
+    log: Option<Box<Log>>,
+}
+
+impl<'a> Visit<'a> {
+    /// `None` once the transaction is no longer running, or `scope` has been undone.
+    pub(crate) fn poll_begin(
+        txn: &'a Arc<Txn>,
+        scope: ScopeId,
+        waker: &Waker,
+    ) -> Poll<Option<Self>> {
+        let mut slot = txn.slot.lock();
+        if txn.phase() != Phase::Running {
+            return Poll::Ready(None);
+        }
+        let Some(log) = txn.check_out(&mut slot, waker) else {
+            return Poll::Pending;
+        };
+        drop(slot);
+        let wanted = !log.scopes.is_undone(scope);
+        let log = Some(log);
+        Poll::Ready(Some(Self { txn, log }).filter(|_| wanted))
+    }
+
+    /// Makes the visited transaction current while `work` runs.
+    pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        context::enter_unspanned(&mut self.log, work)
+    }
+}
+
+impl Drop for Visit<'_> {
+    fn drop(&mut self) {
+        if let Some(log) = self.log.take() {
+            self.txn.check_in(log, None);
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The cluster search: Tarjan's algorithm over ended transactions, without recursion.
+//!
+//! A search stops at the first running transaction that it meets, or at the first component that
+//! it completes. That component depends on nothing else, so it is a cluster. Committing it queues
+//! those who depend on it, so components commit in the order in which Tarjan would find them.
+
+use super::graph::NodeId;
+use super::wait::Until;
+use super::{Effects, Graph, Phase, Txn, commit, deadlock};
+use crate::sync::Arc;
+
+/// What searches leave on a node.
+#[derive(Default)]
+pub(super) struct Marks {
+    visited_in: u64,
+    /// Its place on Tarjan's stack, and the lowest place that it reaches.
+    index: usize,
+    low: usize,
+    /// The dependency at which the last search stopped. The next one starts there, so a hub
+    /// whose partners end one by one is not scanned from the top each time.
+    cursor: usize,
+    /// The running transaction at which the last search through here stopped, and in which epoch.
+    /// Without it, each member of a ring would walk the whole ring.
+    blocker: Option<(Arc<Txn>, u64)>,
+}
+
+pub(super) struct Search {
+    searches: u64,
+    epoch: u64,
+    stack: Vec<NodeId>,
+    /// The nodes being explored, each with how many of its dependencies are left.
+    path: Vec<(NodeId, usize)>,
+}
+
+impl Search {
+    pub(super) const fn new() -> Self {
+        Self { searches: 0, epoch: 0, stack: Vec::new(), path: Vec::new() }
+    }
+
+    /// A number that no earlier search of any kind has had.
+    pub(super) fn next_id(&mut self) -> u64 {
+        self.searches += 1;
+        self.searches
+    }
+
+    /// An ended transaction has lost a dependency and lives on, so it may be blocked no longer.
+    pub(super) fn forget_blockers(&mut self) {
+        self.epoch += 1;
+    }
+
+    pub(super) fn shrink(&mut self) {
+        (self.stack, self.path) = (Vec::new(), Vec::new());
+    }
+}
+
+enum Found {
+    /// The members are on the stack, from this place up.
+    Cluster(usize),
+    Blocker(Arc<Txn>),
+}
+
+/// Commits a cluster that `node` belongs to or depends on, if one is complete.
+pub(super) fn try_commit(node: NodeId, fx: &mut Effects) {
+    let graph = fx.graph();
+    match graph.search_from(node) {
+        Found::Cluster(start) => {
+            let stack = std::mem::take(&mut graph.search.stack);
+            commit::commit_cluster(&stack[start..], fx);
+            fx.graph().search.stack = stack;
+        }
+        // Waiting for it may have closed a waiting cycle.
+        Found::Blocker(txn) if txn.may_be_blocked() => {
+            deadlock::break_cycles(&txn, Until::Ended, fx);
+        }
+        Found::Blocker(_) => {}
+    }
+}
+
+impl Graph {
+    fn search_from(&mut self, start: NodeId) -> Found {
+        let id = self.search.next_id();
+        self.search.stack.clear();
+        self.search.path.clear();
+        self.descend(start, id);
+        while let Some(&mut (node, ref mut left)) = self.search.path.last_mut() {
+            let entry = &self.nodes[node];
+            let Some(fewer) = left.checked_sub(1) else {
+                let Marks { index, low, .. } = entry.search;
+                if low == index {
+                    return Found::Cluster(index);
+                }
+                self.search.path.pop();
+                self.step_past(low);
+                continue;
+            };
+            *left = fewer;
+            let edge = entry.dependencies[entry.search.cursor % entry.dependencies.len()];
+            let next = self.edge(edge).to;
+            if self.nodes[next].search.visited_in == id {
+                self.step_past(self.nodes[next].search.index);
+            } else if let Some(blocker) = self.blocker_at(next).cloned() {
+                for &(waiting, _) in &self.search.path {
+                    self.nodes[waiting].search.blocker = Some((blocker.clone(), self.search.epoch));
+                }
+                return Found::Blocker(blocker);
+            } else {
+                self.descend(next, id);
+            }
+        }
+        unreachable!("the starting node completes a component")
+    }
+
+    fn descend(&mut self, node: NodeId, search: u64) {
+        let entry = &mut self.nodes[node];
+        entry.search.visited_in = search;
+        entry.search.index = self.search.stack.len();
+        entry.search.low = entry.search.index;
+        self.search.stack.push(node);
+        self.search.path.push((node, entry.dependencies.len()));
+    }
+
+    /// Finishes the dependency that the innermost node was exploring, which reaches down to `low`.
+    fn step_past(&mut self, low: usize) {
+        if let Some(&(node, _)) = self.search.path.last() {
+            let marks = &mut self.nodes[node].search;
+            marks.low = marks.low.min(low);
+            marks.cursor = marks.cursor.wrapping_add(1);
+        }
+    }
+
+    /// The running transaction that `node` is, or is known to wait for.
+    fn blocker_at(&self, node: NodeId) -> Option<&Arc<Txn>> {
+        let entry = &self.nodes[node];
+        if entry.txn.phase() != Phase::Ended {
+            return Some(&entry.txn);
+        }
+        let (blocker, epoch) = entry.search.blocker.as_ref()?;
+        (*epoch == self.search.epoch && blocker.phase() == Phase::Running).then_some(blocker)
+    }
+}

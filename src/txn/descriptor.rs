@@ -1,0 +1,266 @@
+//! The part of a transaction that others see: its phase, its age, and its log while it is parked.
+
+use std::task::Waker;
+use std::time::Duration;
+
+use super::patience::PATIENCE;
+use super::pool::Listing;
+use super::{Career, Cause, Log, Loss, RerunCause, Wakers};
+use crate::sync::{
+    AcqRel, Acquire, Arc, AtomicU8, AtomicU32, AtomicU64, Mutex, Padded, Relaxed, full_fence,
+    global,
+};
+
+global! {
+    static NEXT_AGE: Padded<AtomicU64> = Padded(AtomicU64::new(1));
+}
+
+const PHASE: u8 = 0b111;
+/// It has, or had, a node in the dependency graph.
+const IN_GRAPH: u8 = 1 << 3;
+/// Someone waits for it, and wants to hear when its posture changes.
+const CONTESTED: u8 = 1 << 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Running,
+    /// It reached the end of its block, and waits for those it depends on.
+    Ended,
+    /// It has announced its commit, and is validating.
+    Committing,
+    /// The same, as a member of a cluster, under the graph's lock.
+    Clustered,
+    Committed,
+    Aborted,
+}
+
+impl Phase {
+    #[inline]
+    fn of(status: u8) -> Self {
+        match status & PHASE {
+            0 => Self::Running,
+            1 => Self::Ended,
+            2 => Self::Committing,
+            3 => Self::Clustered,
+            4 => Self::Committed,
+            _ => Self::Aborted,
+        }
+    }
+
+    /// Whether others can still abort it.
+    pub(crate) fn is_open(self) -> bool {
+        matches!(self, Self::Running | Self::Ended)
+    }
+}
+
+/// How a transaction stands towards those who want what it holds. Later means more yielding.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Posture {
+    /// A thread is running it.
+    #[default]
+    Active,
+    Parked,
+    /// Parked for a message, a reply or a barrier.
+    Listening,
+    /// Parked in `receive`, having sent nothing.
+    Idle,
+}
+
+/// Tells transactions apart for as long as someone holds them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct TxnId(usize);
+
+pub(crate) struct Txn {
+    status: AtomicU8,
+    patience_doublings: AtomicU8,
+    age: AtomicU64,
+    /// Its node in the graph. Guarded by the graph's lock, like `mark`.
+    pub(super) node: AtomicU32,
+    /// The last search for waiting cycles that visited it.
+    pub(super) mark: AtomicU64,
+    pub(super) slot: Mutex<Slot>,
+    _listing: Listing,
+}
+
+#[derive(Default)]
+pub(super) struct Slot {
+    pub(super) log: Option<Box<Log>>,
+    pub(super) posture: Posture,
+    /// The task that runs the block.
+    pub(super) driver: Option<Waker>,
+    /// Tasks that wait for the log to be handed in.
+    pub(super) queued: Vec<Waker>,
+    pub(super) loss: Option<Box<Loss>>,
+    /// Its commit or rollback is complete.
+    pub(super) settled: bool,
+    /// Its driver must replay some writes before it can commit.
+    pub(super) replay: bool,
+}
+
+impl Slot {
+    pub(super) fn set_driver(&mut self, waker: &Waker) {
+        match &mut self.driver {
+            Some(driver) => driver.clone_from(waker),
+            empty => *empty = Some(waker.clone()),
+        }
+    }
+
+    pub(super) fn settle(&mut self, wakers: &mut Wakers) {
+        self.settled = true;
+        wakers.extend(self.driver.take());
+        wakers.extend(self.queued.drain(..));
+    }
+}
+
+#[must_use]
+pub(super) enum Abort {
+    /// The caller rolls back the log, if it was there to take.
+    Done(Option<Box<Log>>),
+    /// Ask again under the graph's lock.
+    NeedsGraph,
+    /// It is aborted already, or has begun to commit.
+    TooLate,
+}
+
+impl Txn {
+    pub(super) fn new(listing: Listing) -> Self {
+        Self {
+            status: AtomicU8::new(Phase::Running as u8),
+            patience_doublings: AtomicU8::new(0),
+            age: AtomicU64::new(0),
+            node: AtomicU32::new(u32::MAX),
+            mark: AtomicU64::new(0),
+            slot: Mutex::new(Slot::default()),
+            _listing: listing,
+        }
+    }
+
+    /// Readies a descriptor that nobody else holds for another attempt.
+    #[inline]
+    pub(super) fn reset(&self, phase: Phase) {
+        let status = self.status.load(Relaxed);
+        if status & IN_GRAPH != 0 || Phase::of(status) == Phase::Aborted {
+            let _leftovers = std::mem::take(&mut *self.slot.lock());
+        }
+        self.status.store(phase as u8, Relaxed);
+        self.patience_doublings.store(0, Relaxed);
+        self.age.store(0, Relaxed);
+    }
+
+    pub(super) fn inherit(&self, career: &Career) {
+        self.age.store(career.age, Relaxed);
+        self.patience_doublings.store(career.patience_doublings, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn id(&self) -> TxnId {
+        TxnId(std::ptr::from_ref(self).addr())
+    }
+
+    #[inline]
+    pub(crate) fn phase(&self) -> Phase {
+        Phase::of(self.status.load(Acquire))
+    }
+
+    #[inline]
+    pub(crate) fn is_aborted(&self) -> bool {
+        self.phase() == Phase::Aborted
+    }
+
+    #[inline]
+    pub(crate) fn is_in_graph(&self) -> bool {
+        self.status.load(Acquire) & IN_GRAPH != 0
+    }
+
+    pub(super) fn is_contested(&self) -> bool {
+        self.status.load(Acquire) & CONTESTED != 0
+    }
+
+    /// Its posture now. Any later change of posture pokes the variables that it holds.
+    pub(crate) fn contest(&self) -> Posture {
+        let slot = self.slot.lock();
+        if !self.is_contested() {
+            self.status.fetch_or(CONTESTED, AcqRel);
+        }
+        slot.posture
+    }
+
+    /// Lower is older. A block gets its age when it first parks or meets a conflict, so the
+    /// common block never touches the shared counter.
+    pub(crate) fn age(&self) -> u64 {
+        match self.age.load(Relaxed) {
+            0 => {
+                let fresh = NEXT_AGE.0.fetch_add(1, Relaxed);
+                let raced = self.age.compare_exchange(0, fresh, Relaxed, Relaxed);
+                raced.err().unwrap_or(fresh)
+            }
+            age => age,
+        }
+    }
+
+    /// Whether it has neither parked nor met a conflict, and so is probably about to commit.
+    pub(crate) fn is_fresh(&self) -> bool {
+        self.age.load(Relaxed) == 0
+    }
+
+    /// How long others wait for it while it is parked.
+    pub(super) fn patience(&self) -> Duration {
+        PATIENCE * (1 << self.patience_doublings.load(Relaxed).min(24))
+    }
+
+    /// Moves it from one phase to another, unless it has left the first or has one of `unless`.
+    #[inline]
+    fn shift(&self, from: Phase, to: Phase, unless: u8) -> bool {
+        let shifted = self.status.try_update(AcqRel, Acquire, |status| {
+            (status & (PHASE | unless) == from as u8).then_some(status & !PHASE | to as u8)
+        });
+        full_fence();
+        shifted.is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn try_shift(&self, from: Phase, to: Phase) -> bool {
+        self.shift(from, to, 0)
+    }
+
+    /// Leaves `Running` without the graph's lock, which a transaction in the graph may not.
+    #[inline]
+    pub(super) fn try_shift_alone(&self, to: Phase) -> bool {
+        self.shift(Phase::Running, to, IN_GRAPH)
+    }
+
+    /// Returns its phase at the instant it entered the graph.
+    pub(super) fn enter_graph(&self) -> Phase {
+        Phase::of(self.status.fetch_or(IN_GRAPH, AcqRel))
+    }
+
+    pub(super) fn try_abort(self: &Arc<Self>, cause: &Cause, holds_graph: bool) -> Abort {
+        let mut slot = self.slot.lock();
+        let barred = if holds_graph { 0 } else { IN_GRAPH };
+        let aborted = self.status.try_update(AcqRel, Acquire, |status| {
+            let allowed = Phase::of(status).is_open() && status & barred == 0;
+            allowed.then_some(status & !PHASE | Phase::Aborted as u8)
+        });
+        match aborted {
+            Err(status) if status & barred != 0 => return Abort::NeedsGraph,
+            Err(_) => return Abort::TooLate,
+            Ok(_) => {}
+        }
+        slot.loss = Some(Box::new(Loss {
+            cause: cause.clone(),
+            career: Career::default(),
+            idle: false,
+            retrying: false,
+        }));
+        if cause.rerun == RerunCause::Idle && slot.posture == Posture::Idle {
+            // It sleeps on until something that it awaits wakes it.
+            slot.driver = None;
+        }
+        Abort::Done(slot.log.take())
+    }
+
+    /// Takes the log of an ended transaction. Needs the graph's lock.
+    pub(super) fn borrow_log(&self) -> Option<Box<Log>> {
+        self.slot.lock().log.take()
+    }
+}

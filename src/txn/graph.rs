@@ -1,0 +1,346 @@
+//! The dependency graph: who has taken whose pending messages and tentative values.
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::cluster::Search;
+use super::descriptor::Abort;
+use super::linked::Group;
+use super::notifiable::{Rank, VarId};
+use super::{Cause, Effects, Log, Phase, ScopeId, Subject, Txn};
+use crate::sync::{Arc, Mutex, MutexGuard, Relaxed, global};
+
+global! {
+    static GRAPH: Mutex<Graph> = Mutex::new(Graph::new());
+}
+
+/// An empty graph gives up its memory if it had room for more nodes or edges than this.
+const KEPT_CAPACITY: usize = 4096;
+/// How many edges `reaches` looks at before it gives up.
+const REACH_BUDGET: usize = 256;
+
+pub(super) fn lock() -> MutexGuard<'static, Graph> {
+    GRAPH.lock()
+}
+
+pub(super) type NodeId = usize;
+type EdgeId = u32;
+
+#[derive(Clone)]
+pub(crate) enum Dependency {
+    /// On a pending message, which the other side sent in this scope.
+    Message(ScopeId),
+    /// On a tentative value.
+    Value(VarId, Rank, Subject),
+    /// Only on committing later: a replayable write survives the one before it.
+    Order(VarId),
+}
+
+/// Which edges a path may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Route {
+    Any,
+    Chains,
+}
+
+pub(super) struct Edge {
+    pub(super) from: NodeId,
+    pub(super) to: NodeId,
+    /// Where it stands in the two nodes' lists.
+    from_index: usize,
+    to_index: usize,
+    /// The dependent's scope.
+    pub(super) scope: ScopeId,
+    pub(super) on: Dependency,
+    /// The dependent is undoing that scope. If that undoes the value, it forgets the read.
+    pub(super) soft: bool,
+}
+
+pub(super) struct Node {
+    pub(super) txn: Arc<Txn>,
+    pub(super) dependencies: SmallVec<[EdgeId; 4]>,
+    pub(super) dependents: SmallVec<[EdgeId; 4]>,
+    pub(super) group: Option<Arc<Group>>,
+    pub(super) search: super::cluster::Marks,
+    /// Set once others read its values: whether it may have no serial order with its sources.
+    pub(super) tainted: Option<bool>,
+    queued: bool,
+}
+
+/// What aborts leave for the caller to do.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
+pub(super) struct Fallout {
+    /// Logs to roll back.
+    pub(super) doomed: Vec<Box<Log>>,
+    /// Logs that have been rolled back.
+    pub(super) spent: Vec<Box<Log>>,
+}
+
+pub(crate) struct Graph {
+    pub(super) nodes: Slab<Node>,
+    pub(super) edges: Slab<Edge>,
+    /// Ended transactions that may now be able to commit.
+    ready: VecDeque<NodeId>,
+    /// The reads whose soft edges have been cut.
+    pub(super) forgotten: Vec<(VarId, Rank)>,
+    pub(super) search: Search,
+}
+
+impl Graph {
+    const fn new() -> Self {
+        Self {
+            nodes: Slab::new(),
+            edges: Slab::new(),
+            ready: VecDeque::new(),
+            forgotten: Vec::new(),
+            search: Search::new(),
+        }
+    }
+
+    pub(super) fn node_of(&self, txn: &Txn) -> Option<NodeId> {
+        let id = txn.node.load(Relaxed) as usize;
+        (self.nodes.get(id)?.txn.id() == txn.id()).then_some(id)
+    }
+
+    pub(super) fn edge(&self, id: EdgeId) -> &Edge {
+        &self.edges[id as usize]
+    }
+
+    pub(super) fn dependencies(&self, node: NodeId) -> impl Iterator<Item = &Edge> {
+        self.nodes[node].dependencies.iter().map(|&id| self.edge(id))
+    }
+
+    /// Gives `txn` a node, unless it has finished.
+    pub(super) fn enrol(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
+        if let Some(node) = self.node_of(txn) {
+            return Some(node);
+        }
+        if matches!(txn.enter_graph(), Phase::Committed | Phase::Aborted) {
+            return None;
+        }
+        let node = self.nodes.insert(Node {
+            txn: txn.clone(),
+            dependencies: SmallVec::new(),
+            dependents: SmallVec::new(),
+            group: None,
+            search: super::cluster::Marks::default(),
+            tainted: None,
+            queued: false,
+        });
+        txn.node.store(node as u32, Relaxed);
+        Some(node)
+    }
+
+    /// Brings `txn` under the graph's lock, and returns its phase. If that is an open one, it
+    /// stays so until the lock is released.
+    pub(crate) fn pin(&mut self, txn: &Arc<Txn>) -> Phase {
+        self.enrol(txn);
+        txn.phase()
+    }
+
+    /// Makes `txn`, in `scope`, depend on `other`. Does nothing if either has finished, so the
+    /// caller pins `other` first.
+    pub(crate) fn depend(
+        &mut self,
+        txn: &Arc<Txn>,
+        scope: ScopeId,
+        other: &Arc<Txn>,
+        on: Dependency,
+    ) {
+        let (Some(from), Some(to)) = (self.enrol(txn), self.enrol(other)) else {
+            return;
+        };
+        let mut recent = self.nodes[from].dependencies.iter().rev().take(4);
+        let repeats = |edge: &Edge| edge.to == to && edge.scope == scope && edge.on.is_same(&on);
+        if from == to || recent.any(|&id| repeats(self.edge(id))) {
+            return;
+        }
+        if matches!(on, Dependency::Message(_)) {
+            self.link(from, to);
+        }
+        let id = self.edges.insert(Edge {
+            from,
+            to,
+            from_index: self.nodes[from].dependencies.len(),
+            to_index: self.nodes[to].dependents.len(),
+            scope,
+            on,
+            soft: false,
+        }) as EdgeId;
+        self.nodes[from].dependencies.push(id);
+        self.nodes[to].dependents.push(id);
+    }
+
+    pub(super) fn cut(&mut self, id: EdgeId) -> Edge {
+        let edge = self.edges.remove(id as usize);
+        let dependencies = &mut self.nodes[edge.from].dependencies;
+        dependencies.swap_remove(edge.from_index);
+        if let Some(&moved) = dependencies.get(edge.from_index) {
+            self.edges[moved as usize].from_index = edge.from_index;
+        }
+        let dependents = &mut self.nodes[edge.to].dependents;
+        dependents.swap_remove(edge.to_index);
+        if let Some(&moved) = dependents.get(edge.to_index) {
+            self.edges[moved as usize].to_index = edge.to_index;
+        }
+        edge
+    }
+
+    pub(super) fn mark_ready(&mut self, node: NodeId) {
+        let entry = &mut self.nodes[node];
+        if entry.txn.phase() == Phase::Ended && !std::mem::replace(&mut entry.queued, true) {
+            self.ready.push_back(node);
+        }
+    }
+
+    pub(super) fn next_ready(&mut self) -> Option<NodeId> {
+        while let Some(node) = self.ready.pop_front() {
+            // The node may have gone since, and its number with it to another.
+            if self.nodes.get_mut(node).is_some_and(|n| std::mem::take(&mut n.queued)) {
+                return Some(node);
+            }
+        }
+        let capacity = self.nodes.capacity().max(self.edges.capacity());
+        if self.nodes.is_empty() && capacity > KEPT_CAPACITY {
+            (self.nodes, self.edges) = (Slab::new(), Slab::new());
+            self.ready = VecDeque::new();
+            self.search.shrink();
+        }
+        None
+    }
+
+    /// Takes a committed transaction out, and looks again at those who waited for it.
+    pub(super) fn resolve(&mut self, txn: &Txn) {
+        if let Some(node) = self.node_of(txn) {
+            while let Some(&edge) = self.nodes[node].dependents.last() {
+                let dependent = self.cut(edge).from;
+                self.mark_ready(dependent);
+            }
+            self.remove(node);
+        }
+    }
+
+    fn remove(&mut self, node: NodeId) {
+        while let Some(&edge) = self.nodes[node].dependencies.last() {
+            self.cut(edge);
+        }
+        self.nodes.remove(node);
+    }
+
+    /// Aborts `txn` and all that depend on it, unless it is too late.
+    pub(super) fn abort(&mut self, txn: &Arc<Txn>, cause: &Cause, fallout: &mut Fallout) -> bool {
+        let Abort::Done(log) = txn.try_abort(cause, true) else {
+            return false;
+        };
+        fallout.doomed.extend(log);
+        let mut fallen = SmallVec::<[_; 2]>::new();
+        fallen.extend(self.node_of(txn).map(|node| (node, cause.passed_on())));
+        while let Some((node, cause)) = fallen.pop() {
+            while let Some(&edge) = self.nodes[node].dependents.last() {
+                let Some((dependent, cause)) = self.break_edge(edge, &cause) else {
+                    continue;
+                };
+                if let Abort::Done(log) = dependent.try_abort(&cause, true) {
+                    fallout.doomed.extend(log);
+                    fallen.extend(self.node_of(&dependent).map(|node| (node, cause)));
+                }
+            }
+            self.remove(node);
+        }
+        true
+    }
+
+    /// Cuts an edge whose far end is undone. Returns the dependent if that must abort it.
+    fn break_edge(&mut self, id: EdgeId, cause: &Cause) -> Option<(Arc<Txn>, Cause)> {
+        let edge = self.cut(id);
+        let cause = match edge.on {
+            Dependency::Order(_) => {
+                self.search.forget_blockers();
+                self.mark_ready(edge.from);
+                return None;
+            }
+            Dependency::Value(var, rank, _) if edge.soft => {
+                self.forgotten.push((var, rank));
+                return None;
+            }
+            Dependency::Value(_, _, variable) if !cause.defeat => Cause::value_gone(variable),
+            Dependency::Value(..) | Dependency::Message(_) => cause.clone(),
+        };
+        Some((self.nodes[edge.from].txn.clone(), cause))
+    }
+
+    /// Whether `txn` already depends on a value of `other`'s.
+    pub(crate) fn has_read_from(&self, txn: &Txn, other: &Txn) -> bool {
+        let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
+            return false;
+        };
+        let reads = |edge: &Edge| edge.to == to && matches!(edge.on, Dependency::Value(..));
+        self.nodes[to].tainted.is_some()
+            && self.nodes[from].dependencies.iter().rev().any(|&id| reads(self.edge(id)))
+    }
+
+    /// Whether `txn` depends on `other`, directly or not. `None` if the graph is too big to tell.
+    pub(crate) fn reaches(&self, txn: &Txn, other: &Txn, route: Route) -> Option<bool> {
+        let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
+            return Some(false);
+        };
+        if self.nodes[to].dependents.is_empty() {
+            return Some(false);
+        }
+        let mut seen = SmallVec::<[NodeId; 16]>::from_elem(from, 1);
+        let (mut next, mut budget) = (0, REACH_BUDGET);
+        while let Some(&node) = seen.get(next) {
+            next += 1;
+            for edge in self.dependencies(node) {
+                budget = budget.checked_sub(1)?;
+                if route == Route::Chains && matches!(edge.on, Dependency::Message(_)) {
+                    continue;
+                }
+                if edge.to == to {
+                    return Some(true);
+                }
+                if !seen.contains(&edge.to) {
+                    seen.push(edge.to);
+                }
+            }
+        }
+        Some(false)
+    }
+
+    /// Whether `txn` depends on `other` and not the other way round.
+    pub(crate) fn depends_one_way(&self, txn: &Txn, other: &Txn) -> bool {
+        self.reaches(txn, other, Route::Any) == Some(true)
+            && self.reaches(other, txn, Route::Any) == Some(false)
+    }
+}
+
+impl Dependency {
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Message(a), Self::Message(b)) => a == b,
+            (Self::Value(a, ..), Self::Value(b, ..)) | (Self::Order(a), Self::Order(b)) => a == b,
+            _ => false,
+        }
+    }
+}
+
+impl Effects {
+    /// Breaks those dependencies on `txn` that `undone` accepts, though `txn` itself lives on.
+    pub(crate) fn withdraw(&mut self, txn: &Txn, undone: impl Fn(&Dependency) -> bool) {
+        let (graph, fallout) = self.graph_and_fallout();
+        let Some(node) = graph.node_of(txn) else {
+            return;
+        };
+        let mut edges = graph.nodes[node].dependents.clone();
+        edges.retain(|edge| undone(&graph.edge(*edge).on));
+        // All are cut before any abort, which could take the others away.
+        let cause = Cause::withdrawn();
+        let broken = edges.into_iter().map(|edge| graph.break_edge(edge, &cause));
+        for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
+            graph.abort(&dependent, &cause, fallout);
+        }
+    }
+}

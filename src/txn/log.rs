@@ -1,0 +1,317 @@
+//! The record of what one attempt has read, written, sent and received.
+
+use std::task::{Context, Poll, ready};
+
+use super::calls::Calls;
+use super::linked::Group;
+use super::notifiable::{Notifiable, Rank, Reader, VarId, Variable};
+use super::scope::{Place, Scopes};
+use super::wait::Waits;
+use super::{Career, Cause, Effects, RerunCause, Subject, Txn, time};
+use crate::sync::Arc;
+
+/// Up to this many reads are validated afresh rather than by advancing the shared clock.
+const FEW_READS: usize = 8;
+/// A block spends one unit of its task's budget on this many operations.
+const OPERATIONS_PER_UNIT: u32 = 32;
+/// A recycled log gives up any capacity beyond this.
+const KEPT_ENTRIES: usize = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    #[default]
+    Block,
+    /// One call on a variable, outside any block.
+    Lone,
+    Manual,
+}
+
+pub(crate) struct Read {
+    pub(crate) var: Arc<dyn Variable>,
+    pub(crate) seen: Rank,
+}
+
+pub(super) struct Write {
+    pub(super) var: Arc<dyn Variable>,
+    pub(super) rank: Rank,
+    /// What it read before writing. That needs no validation for as long as the write stands.
+    pub(super) seen: Option<Rank>,
+    pub(super) place: Place,
+}
+
+pub(crate) enum Role {
+    Sent,
+    /// With its sender, if the message was pending.
+    Received(Option<Arc<Txn>>),
+    /// A reply inside the copy of a message that is kept for a put-back.
+    Spare,
+}
+
+pub(super) struct Mail {
+    pub(super) holder: Arc<dyn Notifiable>,
+    pub(super) seq: u64,
+    pub(super) role: Role,
+    pub(super) place: Place,
+}
+
+pub(super) struct Action {
+    pub(super) run: Box<dyn FnOnce() + Send>,
+    pub(super) place: Place,
+}
+
+pub(crate) struct Log {
+    pub(crate) txn: Arc<Txn>,
+    /// Unique among all attempts in the process.
+    pub(crate) attempt: u64,
+    pub(crate) kind: Kind,
+    pub(crate) scopes: Scopes,
+    pub(super) reads: Vec<Read>,
+    pub(super) writes: Vec<Write>,
+    pub(super) mail: Vec<Mail>,
+    pub(super) actions: Vec<Action>,
+    /// Every read was current after all commits up to this time had announced themselves.
+    snapshot: u64,
+    operations: u32,
+    /// The current scope has called `retry`.
+    pub(crate) retried: bool,
+    /// Anything below may differ from its default. It spares a short block the clearing.
+    pub(super) seasoned: bool,
+
+    pub(crate) career: Career,
+    pub(crate) calls: Calls,
+    pub(crate) waits: Waits,
+    /// The keys under which the first so many reads are watched.
+    pub(super) watches: Vec<usize>,
+    /// Variables whose younger writers wait for this block.
+    pub(super) claims: Vec<Arc<dyn Variable>>,
+    /// Tentative reads that a rollback of its own undid. They matter only to `retry`.
+    pub(super) forgotten: Vec<Read>,
+    pub(super) turn: Option<Arc<Group>>,
+    pub(crate) flags: Flags,
+}
+
+#[derive(Default)]
+pub(crate) struct Flags {
+    pub(super) has_parked: bool,
+    pub(super) has_ended: bool,
+    /// It is parking only to let other tasks run.
+    pub(super) yielding: bool,
+    /// It is parked in `receive` and has sent nothing.
+    pub(super) idle: bool,
+    pub(super) retrying: bool,
+    /// It has written after an uncommitted writer.
+    pub(crate) follows: bool,
+    /// How many of its messages are pending.
+    pub(super) sent: u32,
+    pub(crate) sent_one_way: bool,
+    /// It has sent a one-way message to a mailbox that is, or may turn out to be, served.
+    pub(crate) sent_to_server: bool,
+    /// A `receive` that mail had woken was dropped.
+    pub(crate) had_mail: bool,
+}
+
+/// Empties a vector of a recycled log.
+#[inline]
+pub(super) fn empty<T>(entries: &mut Vec<T>) {
+    if !entries.is_empty() {
+        entries.clear();
+        entries.shrink_to(KEPT_ENTRIES);
+    }
+}
+
+impl Log {
+    #[cold]
+    pub(super) fn new(txn: Arc<Txn>) -> Box<Self> {
+        Box::new(Self {
+            txn,
+            attempt: 0,
+            kind: Kind::Block,
+            scopes: Scopes::default(),
+            reads: Vec::new(),
+            writes: Vec::new(),
+            mail: Vec::new(),
+            actions: Vec::new(),
+            snapshot: 0,
+            operations: 0,
+            retried: false,
+            seasoned: false,
+            career: Career::default(),
+            calls: Calls::default(),
+            waits: Waits::default(),
+            watches: Vec::new(),
+            claims: Vec::new(),
+            forgotten: Vec::new(),
+            turn: None,
+            flags: Flags::default(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        empty(&mut self.reads);
+        empty(&mut self.writes);
+        empty(&mut self.mail);
+        empty(&mut self.actions);
+        self.scopes.clear();
+        self.calls.clear();
+        self.flags = Flags::default();
+        (self.kind, self.snapshot, self.operations) = (Kind::Block, 0, 0);
+        self.retried = false;
+        if std::mem::take(&mut self.seasoned) {
+            self.career = Career::default();
+            self.waits.clear();
+            self.forgotten.clear();
+            self.reads.shrink_to(KEPT_ENTRIES);
+            self.writes.shrink_to(KEPT_ENTRIES);
+            self.mail.shrink_to(KEPT_ENTRIES);
+        }
+    }
+
+    pub(crate) fn set_career(&mut self, career: Career) {
+        self.txn.inherit(&career);
+        self.career = career;
+        self.seasoned = true;
+    }
+
+    #[inline]
+    pub(crate) fn is_aborted(&self) -> bool {
+        self.txn.is_aborted()
+    }
+
+    pub(crate) fn abort(&self, cause: &Cause) {
+        Effects::new().abort(&self.txn, cause);
+    }
+
+    /// The gate before each operation. An aborted block never passes it, and is dropped there; a
+    /// busy one is held now and then, to let other tasks run.
+    #[inline]
+    pub(crate) fn poll_proceed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.is_aborted() {
+            return Poll::Pending;
+        }
+        self.operations += 1;
+        if self.operations < OPERATIONS_PER_UNIT {
+            return Poll::Ready(());
+        }
+        self.spend_budget(cx)
+    }
+
+    #[cold]
+    fn spend_budget(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.flags.yielding = true;
+        ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
+        self.flags.yielding = false;
+        self.operations = 0;
+        Poll::Ready(())
+    }
+
+    #[inline]
+    pub(crate) fn note_read(&mut self, read: Read) {
+        self.reads.push(read);
+    }
+
+    /// Takes a recent read of `var` out of the log, for a write to stand in for it.
+    #[inline]
+    pub(crate) fn take_recent_read(&mut self, var: VarId, seen: Rank) -> Option<Read> {
+        let start = self.reads.len().saturating_sub(FEW_READS);
+        let start = start.max(self.watches.len());
+        let is_it = |read: &Read| VarId::of(&*read.var) == var && read.seen == seen;
+        let offset = self.reads[start..].iter().rposition(is_it)?;
+        Some(self.reads.swap_remove(start + offset))
+    }
+
+    #[inline]
+    pub(crate) fn note_write(&mut self, var: Arc<dyn Variable>, rank: Rank, seen: Option<Rank>) {
+        let place = self.scopes.here();
+        self.writes.push(Write { var, rank, seen, place });
+    }
+
+    /// The rank of its writes to `var`, if looking it up here takes fewer than `steps`.
+    pub(crate) fn written_rank(&self, var: VarId, steps: usize) -> Option<Option<Rank>> {
+        let mut writes = self.writes.iter().rev();
+        let found = || writes.find(|write| VarId::of(&*write.var) == var);
+        (self.writes.len() < steps).then(found).map(|w| Some(w?.rank))
+    }
+
+    pub(crate) fn note_claim(&mut self, var: Arc<dyn Variable>) {
+        self.claims.push(var);
+    }
+
+    #[inline]
+    pub(crate) fn note_mail(&mut self, holder: Arc<dyn Notifiable>, seq: u64, role: Role) {
+        let place = self.scopes.here();
+        self.flags.sent += u32::from(matches!(role, Role::Sent));
+        self.mail.push(Mail { holder, seq, role, place });
+    }
+
+    /// Names a server that will not handle one of this block's messages before it commits.
+    pub(crate) fn withheld_mail(&self) -> Option<Subject> {
+        let mut sent = self.mail.iter().filter(|m| matches!(m.role, Role::Sent));
+        sent.find_map(|mail| mail.holder.withheld(mail.seq))
+    }
+
+    pub(crate) fn on_commit(&mut self, run: Box<dyn FnOnce() + Send>) {
+        let place = self.scopes.here();
+        self.actions.push(Action { run, place });
+    }
+
+    /// The first variable that has been overwritten since it was read.
+    #[inline]
+    pub(super) fn stale_read(&self, reader: Reader) -> Option<Cause> {
+        let mut reads = self.reads.iter();
+        let stale = reads.find(|read| !read.var.is_current(read.seen, reader))?;
+        Some(Cause::new(RerunCause::Conflict, stale.var.subject()))
+    }
+
+    /// Whether a value committed at `time` is known to fit with the reads so far.
+    #[inline]
+    pub(crate) fn fits(&self, time: u64) -> bool {
+        time <= self.snapshot || self.reads.is_empty()
+    }
+
+    /// Checks that a value committed at `time` fits with the reads so far, and aborts if not.
+    pub(crate) fn extend_snapshot(&mut self, time: u64, fx: &mut Effects) {
+        let mut settled = time::settled();
+        if time > settled && self.reads.len() > FEW_READS {
+            settled = time::advance() - 1;
+        }
+        match self.stale_read(Reader::Alone(self.txn.id())) {
+            None => self.snapshot = settled,
+            Some(cause) => drop(fx.abort(&self.txn, &cause)),
+        }
+    }
+
+    /// Has the block aborted as soon as a read of its goes stale, which one may have already.
+    pub(super) fn watch_reads(&mut self, fx: &mut Effects) {
+        for read in &self.reads[self.watches.len()..] {
+            self.watches.push(read.var.watch(&self.txn, read.seen));
+            if !read.var.is_current(read.seen, Reader::Alone(self.txn.id())) {
+                let cause = Cause::new(RerunCause::Conflict, read.var.subject());
+                fx.abort(&self.txn, &cause);
+                return;
+            }
+        }
+    }
+
+    pub(super) fn unwatch_reads(&mut self) {
+        for (read, key) in self.reads.iter().zip(&self.watches) {
+            read.var.unwatch(*key);
+        }
+        empty(&mut self.watches);
+    }
+
+    /// Lets go of everything by which it holds others up, or hears of them, but its writes.
+    #[inline]
+    pub(super) fn release(&mut self, fx: &mut Effects) {
+        if !self.watches.is_empty() {
+            self.unwatch_reads();
+        }
+        if !self.claims.is_empty() {
+            for var in std::mem::take(&mut self.claims) {
+                var.unclaim(self.txn.id(), fx);
+                fx.drop_later(var);
+            }
+        }
+        self.release_turn(fx);
+    }
+}
