@@ -1,0 +1,164 @@
+use transactors::manual::Transaction;
+use transactors::{Error, TVar, atomic, wait_until};
+
+use crate::{PauseOnce, block_on, model, pause, run, spawn, start};
+
+#[test]
+fn a_retry_is_woken_by_the_write_that_it_races_with() {
+    model(|| {
+        let flag = TVar::new(false);
+        let watched = flag.clone();
+        let waiter =
+            spawn(async move { atomic(|| async { wait_until(watched.get().await).await }).await });
+        block_on(flag.set(true));
+        waiter.join().unwrap().unwrap();
+    });
+}
+
+#[test]
+fn two_commits_that_overwrite_each_others_reads_do_not_both_pass() {
+    model(|| {
+        let (x, y) = (TVar::new(0), TVar::new(0));
+        let bump = |read: TVar<u8>, written: TVar<u8>| async move {
+            atomic(|| async { Ok(written.set(read.get().await + 1).await) }).await.unwrap();
+        };
+        let other = spawn(bump(x.clone(), y.clone()));
+        block_on(bump(y.clone(), x.clone()));
+        other.join().unwrap();
+        assert_eq!(x.load() + y.load(), 3);
+    });
+}
+
+#[test]
+fn no_attempt_sees_half_of_a_commit() {
+    model(|| {
+        let (x, y) = (TVar::new(0), TVar::new(0));
+        let (read_x, read_y) = (x.clone(), y.clone());
+        let reader = spawn(async move {
+            atomic(|| async { Ok(consistent(read_y.get().await, read_x.get().await)) }).await
+        });
+        block_on(atomic(|| async {
+            x.set(1).await;
+            y.set(1).await;
+            Ok(())
+        }))
+        .unwrap();
+        reader.join().unwrap().unwrap();
+    });
+
+    /// A panic would only make the block run again, so this ends the process instead.
+    fn consistent(y: u8, x: u8) {
+        if x != y {
+            eprintln!("an attempt saw x = {x} with y = {y}");
+            std::process::abort();
+        }
+    }
+}
+
+#[test]
+fn writers_in_opposite_order_both_finish() {
+    model(|| {
+        let (x, y) = (TVar::new(0), TVar::new(0));
+        let both = |first: TVar<u8>, second: TVar<u8>| async move {
+            let block = atomic(|| async {
+                first.update(|n| *n += 1).await;
+                second.update(|n| *n += 1).await;
+                Ok(())
+            });
+            block.await.unwrap();
+        };
+        let other = spawn(both(x.clone(), y.clone()));
+        block_on(both(y.clone(), x.clone()));
+        other.join().unwrap();
+        assert_eq!((x.load(), y.load()), (2, 2));
+    });
+}
+
+#[test]
+fn a_dropped_waiter_hands_on_its_place_in_line() {
+    model(|| {
+        let x = TVar::new(0);
+        let holder = start(atomic(|| async {
+            x.set(1).await;
+            pause().await;
+            Ok(())
+        }));
+        let (first, second) = (x.clone(), x.clone());
+        let quitter = start(async move { first.update(|n| *n += 10).await });
+        let stayer = spawn(async move { second.update(|n| *n += 100).await });
+        let quitting = run(|| drop(quitter));
+        block_on(holder).unwrap();
+        stayer.join().unwrap();
+        quitting.join().unwrap();
+        assert_eq!(x.load(), 101);
+    });
+}
+
+/// Races a follower against the rollback of the chain's owner.
+fn follower_against_rollback<F>(follow: fn(TVar<u8>) -> F)
+where
+    F: Future<Output = ()> + Send + 'static,
+{
+    let count = TVar::chained(0);
+    let once = PauseOnce::default();
+    let owner = start(atomic(|| async {
+        count.update(|n| *n += 10).await;
+        once.here().await;
+        Err::<(), _>(Error::abort("no"))
+    }));
+    let followed = count.clone();
+    let follower = spawn(async move {
+        let block = atomic(move || {
+            let step = follow(followed.clone());
+            async { Ok(step.await) }
+        });
+        block.await
+    });
+    assert!(block_on(owner).is_err());
+    follower.join().unwrap().unwrap();
+    assert_eq!(count.load(), 1);
+}
+
+#[test]
+fn a_follower_that_read_runs_again_when_its_owner_rolls_back() {
+    model(|| follower_against_rollback(|count| async move { count.update(|n| *n += 1).await }));
+}
+
+#[test]
+fn a_follower_that_applied_is_replayed_when_its_owner_rolls_back() {
+    model(|| follower_against_rollback(|count| async move { count.apply(|n| *n += 1).await }));
+}
+
+#[test]
+fn a_follower_sees_the_last_write_of_an_owner_that_writes_twice() {
+    model(|| {
+        let count = TVar::chained(1);
+        let followed = count.clone();
+        let follower =
+            spawn(async move { atomic(|| async { Ok(followed.apply(|n| *n *= 2).await) }).await });
+        block_on(atomic(|| async {
+            count.update(|n| *n += 1).await;
+            count.update(|n| *n += 1).await;
+            Ok(())
+        }))
+        .unwrap();
+        follower.join().unwrap().unwrap();
+        assert!([4, 6].contains(&count.load()), "{}", count.load());
+    });
+}
+
+#[test]
+fn a_manual_transaction_and_a_block_do_not_skew() {
+    model(|| {
+        let (x, y) = (TVar::new(0), TVar::new(0));
+        let (read, written) = (y.clone(), x.clone());
+        let block = spawn(async move {
+            atomic(|| async { Ok(written.set(read.get().await + 1).await) }).await
+        });
+        let mut manual = Transaction::begin();
+        let stepped = manual.read(&x).and_then(|seen| manual.write(&y, seen + 1));
+        let committed = stepped.and(manual.commit()).is_ok();
+        block.join().unwrap().unwrap();
+        assert_eq!(x.load() + y.load(), if committed { 3 } else { 1 });
+    });
+}
