@@ -26,6 +26,10 @@ pub(super) fn commit_alone(log: &mut Log) -> Alone {
         Kind::Lone => true,
         // Nobody has seen it, so nobody needs telling.
         _ if log.writes.is_empty() && log.mail.is_empty() && !log.seasoned => {
+            if log.txn.is_in_graph() {
+                // It has read a tentative value.
+                return Alone::Barred;
+            }
             return commit_unseen(log);
         }
         _ => log.txn.try_shift_alone(Phase::Committing),
