@@ -30,6 +30,12 @@ pub enum Error {
     Timeout,
     /// The library was used in a way that cannot work. Says how.
     Misuse(Detail),
+    /// A transactor that has not ended is registered under that name.
+    NameTaken(Detail),
+    /// The name is registered for another type of message. Names both types.
+    WrongType(Detail),
+    /// A supervisor gave up on a child that passed its restart limit. Names it and its last exit.
+    Escalated(Detail),
 }
 
 impl Error {
@@ -89,6 +95,9 @@ impl fmt::Display for Error {
             Self::Stalled(detail) => write!(f, "stalled: {detail}"),
             Self::Timeout => f.write_str("the block timed out and was rolled back"),
             Self::Misuse(detail) => write!(f, "misuse: {detail}"),
+            Self::NameTaken(detail) | Self::WrongType(detail) | Self::Escalated(detail) => {
+                detail.fmt(f)
+            }
         }
     }
 }

@@ -11,11 +11,13 @@ mod sync;
 mod timer;
 mod txn;
 
-pub use actor::{Transactor, spawn};
+pub use actor::{Options, Restart, Scheduled, Strategy, Supervisor, Transactor, registry, spawn};
 pub use block::{
     Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, wait_until,
 };
 pub use error::{Detail, Error, Reason, Result, TrySendError};
-pub use mailbox::{Addr, Mailbox, Reply, bounded, mailbox};
+pub use mailbox::{
+    Addr, DeadLetter, DeadLetters, Ended, Exit, Mailbox, Reply, WeakAddr, bounded, mailbox,
+};
 pub use patterns::Barrier;
 pub use stm::{TVar, manual};

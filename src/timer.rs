@@ -55,6 +55,11 @@ impl Timer {
     }
 }
 
+pub(crate) async fn sleep_for(delay: Duration) {
+    let mut timer = Timer::after(delay);
+    future::poll_fn(|cx| timer.poll(cx)).await;
+}
+
 fn on_own_runtime(delay: Duration) -> Option<Sleep> {
     let runtime = Handle::try_current().ok()?.id();
     if BLOCKING.get() || TIMERLESS.get() == Some(runtime) {

@@ -1,7 +1,20 @@
-//! Transactors: tasks that own a mailbox, and the serving of their requests.
+//! Transactors: tasks that own a mailbox, their serving, supervision, names and timers.
 
+mod child;
+mod options;
+pub mod registry;
+mod restart;
+mod roster;
+mod run;
+mod scheduled;
 mod serve;
 mod serve_ask;
+mod supervisor;
 mod transactor;
 
+pub use options::Options;
+pub use restart::Restart;
+pub use roster::Strategy;
+pub use scheduled::Scheduled;
+pub use supervisor::Supervisor;
 pub use transactor::{Transactor, spawn};

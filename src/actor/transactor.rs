@@ -1,11 +1,8 @@
 //! The `Transactor` trait, and starting one.
 
-use std::panic::AssertUnwindSafe;
+use std::future::ready;
 
-use futures::FutureExt;
-use tokio::runtime::Handle;
-
-use crate::{Addr, Error, Mailbox, Result, mailbox, on_commit};
+use crate::{Addr, Exit, Mailbox, Options, Result};
 
 /// An actor whose work can be part of atomic blocks.
 ///
@@ -36,34 +33,45 @@ pub trait Transactor: Send + 'static {
     /// What its mailbox carries.
     type Message: Clone + Send + 'static;
 
-    /// Its whole life. Most transactors call [`Mailbox::serve`] here.
+    /// Its work. Most transactors call [`Mailbox::serve`] here.
+    ///
+    /// An error or a panic is a crash, except the [`Closed`](crate::Error::Closed) with which its
+    /// own mailbox says that nothing more will come.
     fn act(&mut self, mailbox: &Mailbox<Self::Message>) -> impl Future<Output = Result<()>> + Send;
+
+    /// Runs before `act`, outside any block, while mail queues up. A failure is a crash.
+    ///
+    /// It runs again after each restart. Timers belong to the address and outlive a restart, so
+    /// cancel in [`on_stop`](Self::on_stop) those that are set here.
+    fn on_start(
+        &mut self,
+        mailbox: &Mailbox<Self::Message>,
+    ) -> impl Future<Output = Result<()>> + Send {
+        let _ = mailbox;
+        ready(Ok(()))
+    }
+
+    /// Runs last, outside any block, once no handler is running or ever will.
+    ///
+    /// Like `Drop`, it runs once for each value: before a restart too, and even if `on_start`
+    /// failed or a kill came before it. It does not run if the runtime shuts down, or the block
+    /// that spawned the transactor is rolled back. A failure turns a normal exit into a failed one.
+    fn on_stop(&mut self, exit: &Exit) -> impl Future<Output = Result<()>> + Send {
+        let _ = exit;
+        ready(Ok(()))
+    }
 }
 
 /// Starts `transactor` as a task on the current tokio runtime, and returns its address.
 ///
 /// When `act` returns, the mailbox closes; a failure is logged. Inside a block, the transactor
-/// starts only if the block commits.
+/// starts only if the block commits. [`Options`] gives it a name or a bounded mailbox, and a
+/// [`Supervisor`](crate::Supervisor) restarts it.
 ///
 /// # Panics
 ///
 /// Outside a tokio runtime.
 #[track_caller]
-pub fn spawn<T: Transactor>(mut transactor: T) -> Addr<T::Message> {
-    let runtime = Handle::current();
-    let (addr, mailbox) = mailbox();
-    mailbox.await_parent();
-    on_commit(move || {
-        runtime.spawn(async move {
-            let acted = AssertUnwindSafe(async { transactor.act(&mailbox).await }).catch_unwind();
-            match acted.await.unwrap_or_else(|panic| Err(Error::panicked(&*panic))) {
-                Ok(()) | Err(Error::Closed) => {}
-                Err(error) => {
-                    let transactor = std::any::type_name::<T>();
-                    tracing::error!(transactor, %error, "a transactor failed");
-                }
-            }
-        });
-    });
-    addr
+pub fn spawn<T: Transactor>(transactor: T) -> Addr<T::Message> {
+    Options::new().spawn(transactor)
 }

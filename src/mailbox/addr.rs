@@ -22,7 +22,7 @@ pub struct Addr<M> {
 }
 
 impl<M> Addr<M> {
-    /// The address that a new mailbox has counted already.
+    /// An address that the mailbox has counted already.
     pub(super) fn first(shared: Arc<Shared<M>>) -> Self {
         Self { shared }
     }

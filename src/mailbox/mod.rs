@@ -4,6 +4,9 @@ mod addr;
 mod ask;
 mod cell;
 pub(crate) mod dead_letter;
+mod exit;
+mod life;
+mod poison;
 mod queue;
 mod receive;
 mod receivers;
@@ -12,11 +15,15 @@ mod room;
 mod send;
 pub(crate) mod server;
 mod shared;
+mod weak;
 
 pub use addr::Addr;
 pub(crate) use cell::{Asker, Cell, Pending};
+pub use dead_letter::{DeadLetter, DeadLetters};
+pub use exit::{Ended, Exit};
 pub use receive::Mailbox;
 pub use reply::Reply;
+pub use weak::WeakAddr;
 
 use crate::sync::Arc;
 use crate::txn::Name;

@@ -6,6 +6,8 @@
 use std::task::Waker;
 
 use super::cell::{Cell, Origin, Pending, Taken};
+use super::life::Life;
+use super::poison::Poison;
 use super::receivers::{Interest, Receivers};
 use super::room::Room;
 use super::server::Service;
@@ -38,6 +40,7 @@ pub(super) struct Tentative<M> {
     pub(super) service: Service,
     /// The attempt that spawned the mailbox's transactor, which starts only if that commits.
     pub(super) parent_attempt: Option<u64>,
+    pub(super) poison: Option<Box<Poison<M>>>,
 }
 
 impl<M> Default for Tentative<M> {
@@ -48,6 +51,7 @@ impl<M> Default for Tentative<M> {
             taken: SeqMap::default(),
             service: Service::default(),
             parent_attempt: None,
+            poison: None,
         }
     }
 }
@@ -64,6 +68,9 @@ pub(super) struct Queue<M> {
     pub(super) has_server: bool,
     /// The server holds stable cells that it may yet put back.
     pub(super) has_lent: bool,
+    /// A receiver has been told that nothing more will come.
+    pub(super) has_run_dry: bool,
+    pub(super) life: Life,
 }
 
 impl<M> Queue<M> {
@@ -78,6 +85,8 @@ impl<M> Queue<M> {
             reading: Reading::NotYet,
             has_server: false,
             has_lent: false,
+            has_run_dry: false,
+            life: Life::default(),
         }
     }
 
@@ -158,15 +167,18 @@ impl<M> Queue<M> {
     }
 
     /// Whether a receiver that has found nothing to take never will. `own` is its transaction.
-    pub(super) fn is_exhausted(&self, own: Option<TxnId>) -> bool {
+    pub(super) fn is_exhausted(&mut self, own: Option<TxnId>) -> bool {
         let is_settled = |lanes: &Tentative<M>| {
             // A block has already seen, and turned down, any pending cells.
             (own.is_some() || lanes.one_ways.is_empty() && lanes.asks.is_empty())
                 && lanes.taken.values().all(|taken| Some(taken.taker.id()) == own)
         };
-        self.door != Door::Open
-            && !self.has_lent
-            && self.tentative.as_deref().is_none_or(is_settled)
+        if self.door == Door::Open {
+            return false;
+        }
+        let is_exhausted = !self.has_lent && self.tentative.as_deref().is_none_or(is_settled);
+        self.has_run_dry |= is_exhausted;
+        is_exhausted
     }
 
     /// Registers a receiver, under `ticket` if that has not been woken.

@@ -31,7 +31,7 @@ pub struct Mailbox<M> {
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     pub(super) fn new(shared: Arc<Shared<M>>) -> Self {
-        let abandon = Shared::abandon;
+        let abandon = Shared::end_unexplained;
         Self { shared, abandon }
     }
 

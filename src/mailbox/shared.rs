@@ -1,6 +1,7 @@
 //! The shared body of a mailbox, and how it answers the engine.
 
 use super::cell::{Cell, Origin};
+use super::life::Status;
 use super::queue::{Door, Queue, Reading};
 use super::{Message, dead_letter};
 use crate::Error;
@@ -15,6 +16,7 @@ pub(crate) struct Shared<M> {
     /// Copies of what the lock guards, for `may_be_blocked`.
     closing: AtomicBool,
     pub(super) handler_parked: AtomicBool,
+    pub(super) status: Status,
     pub(super) name: Name,
 }
 
@@ -25,6 +27,7 @@ impl<M> Shared<M> {
             addrs: AtomicUsize::new(1),
             closing: AtomicBool::new(false),
             handler_parked: AtomicBool::new(false),
+            status: Status::new(),
             name,
         }
     }
@@ -58,18 +61,18 @@ impl<M: Message> Shared<M> {
         queue.door = Door::Gone;
         queue.wake_all(&mut fx.wakers);
         while let Some((_, cell)) = queue.stable.pop_first() {
-            self.turn_away(cell, &mut fx);
+            self.turn_away(cell, Error::Closed, &mut fx);
         }
         while let Some((seq, _)) = queue.tentative.as_ref().and_then(|lanes| lanes.asks.first()) {
             if let Some(ask) = queue.remove_pending(seq) {
-                self.turn_away(ask.cell, &mut fx);
+                self.turn_away(ask.cell, Error::Closed, &mut fx);
             }
         }
     }
 
-    fn turn_away(&self, cell: Cell<M>, fx: &mut Effects) {
+    pub(super) fn turn_away(&self, cell: Cell<M>, cause: Error, fx: &mut Effects) {
         let subject = self.subject();
-        fx.later(move || dead_letter::reject(cell, &subject, Error::Closed));
+        fx.later(move || dead_letter::reject(cell, &subject, cause));
     }
 
     /// Returns a cell to its place in the queue, if there is still anyone to receive it.
@@ -82,7 +85,7 @@ impl<M: Message> Shared<M> {
         fx: &mut Effects,
     ) {
         if queue.door == Door::Gone && origin.as_ref().is_none_or(|origin| origin.call.is_some()) {
-            self.turn_away(cell, fx);
+            self.turn_away(cell, Error::Closed, fx);
         } else {
             queue.insert(seq, cell, origin, &mut fx.wakers);
         }
@@ -98,16 +101,22 @@ impl<M: Message> Notifiable for Shared<M> {
                     self.restore(&mut queue, seq, pending.cell, None, fx);
                 } else if let Some(taken) = queue.tentative().taken.get_mut(seq) {
                     taken.origin = None;
+                } else {
+                    self.settle_condemned(&mut queue, seq, true, fx);
                 }
                 return;
             }
-            Event::PutBack { .. } => {
+            Event::PutBack { failed } => {
                 if let Some(taken) = queue.remove_taken(seq) {
                     self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
+                    if failed {
+                        self.suspect(&mut queue, seq);
+                    }
                 }
                 return;
             }
             Event::Annihilated => {
+                self.settle_condemned(&mut queue, seq, false, fx);
                 let queued = queue.remove_pending(seq).map(|pending| pending.cell);
                 queued.or_else(|| Some(queue.remove_taken(seq)?.cell))
             }

@@ -11,5 +11,7 @@ mod state;
 mod tvar;
 mod value;
 mod var;
+mod weak;
 
 pub use tvar::TVar;
+pub(crate) use weak::WeakVar;

@@ -1,0 +1,151 @@
+//! Finding transactors by name, anywhere in the process.
+//!
+//! Each name is a variable, so these functions are part of the block that calls them: of two blocks
+//! that register one name exactly one succeeds, a rollback leaves the name as it was, and a block
+//! can [`retry`](crate::retry) until a name appears. A name survives restarts, and is free once its
+//! transactor has [ended](crate::Addr::ended).
+//!
+//! ```
+//! use transactors::{Error, mailbox, registry};
+//!
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+//! let (log, lines) = mailbox::<String>();
+//! registry::register("log", &log).await?;
+//! assert_eq!(registry::lookup::<String>("log").await?, Some(log));
+//! assert!(matches!(registry::lookup::<u32>("log").await, Err(Error::WrongType(_))));
+//!
+//! drop(lines);
+//! assert_eq!(registry::lookup::<String>("log").await?, None);
+//! # Ok(()) }
+//! ```
+
+use std::any::{Any, type_name};
+use std::sync::LazyLock;
+
+use dashmap::{DashMap, Entry};
+
+use crate::stm::WeakVar;
+use crate::sync::Arc;
+use crate::{Addr, Detail, Ended, Error, Result, TVar, atomic};
+
+/// A name's variable lives only while a live transactor holds the name or a block has looked at it.
+static NAMES: LazyLock<DashMap<Arc<str>, WeakVar<Slot>>> = LazyLock::new(DashMap::new);
+
+#[derive(Clone)]
+struct Slot {
+    _key: Arc<Key>,
+    holder: Option<Arc<Holder>>,
+}
+
+/// Takes a name out of the map when its variable is dropped.
+struct Key(Arc<str>);
+
+impl Drop for Key {
+    fn drop(&mut self) {
+        NAMES.remove_if(&self.0, |_, slot| slot.is_dead());
+    }
+}
+
+struct Holder {
+    addr: Box<dyn Any + Send + Sync>,
+    message_type: &'static str,
+    /// Keeps the variable alive, for as long as both this holder and its transactor are.
+    end: Ended,
+}
+
+fn slot(name: &str) -> TVar<Slot> {
+    if let Some(slot) = NAMES.get(name).and_then(|slot| slot.upgrade()) {
+        return slot;
+    }
+    let entry = NAMES.entry(name.into());
+    if let Entry::Occupied(entry) = &entry
+        && let Some(slot) = entry.get().upgrade()
+    {
+        return slot;
+    }
+    let slot = Slot { _key: Arc::new(Key(entry.key().clone())), holder: None };
+    let slot = TVar::new(slot).named("a name in the registry");
+    entry.insert(WeakVar::new(&slot));
+    slot
+}
+
+async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
+    slot.get().await.holder.filter(|holder| holder.end.exit().is_none())
+}
+
+/// Gives `addr` a name. The registry holds an address, so the transactor stays alive until it ends
+/// in some other way or is unregistered. One transactor may have several names.
+///
+/// # Errors
+///
+/// [`Error::NameTaken`], or [`Error::Closed`] if the mailbox of `addr` has closed.
+///
+/// # Dropping the future
+///
+/// As for [`atomic`].
+pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> Result<()> {
+    let slot = slot(name);
+    atomic(|| async {
+        if live_holder(&slot).await.is_some() {
+            return Err(Error::NameTaken(Detail::new(format_args!("the name `{name}` is taken"))));
+        }
+        if !addr.is_open() {
+            return Err(Error::Closed);
+        }
+        let mut end = addr.ended();
+        end.keep(slot.clone());
+        let holder = Holder { addr: Box::new(addr.clone()), message_type: type_name::<M>(), end };
+        slot.update(|slot| slot.holder = Some(Arc::new(holder))).await;
+        Ok(())
+    })
+    .await
+}
+
+/// The address registered under `name`, if there is one. Dropping the future does nothing.
+///
+/// # Errors
+///
+/// [`Error::WrongType`] if its messages are not of type `M`.
+pub async fn lookup<M: Clone + Send + 'static>(name: &str) -> Result<Option<Addr<M>>> {
+    let Some(holder) = live_holder(&slot(name)).await else {
+        return Ok(None);
+    };
+    holder.addr.downcast_ref().cloned().map(Some).ok_or_else(|| {
+        let (registered, wanted) = (holder.message_type, type_name::<M>());
+        Error::WrongType(Detail::new(format_args!(
+            "`{name}` takes messages of type `{registered}`, not `{wanted}`"
+        )))
+    })
+}
+
+/// Frees `name`, and returns whether it was taken. If the future is dropped, it has done nothing.
+pub async fn unregister(name: &str) -> bool {
+    let holder = slot(name).update(|slot| slot.holder.take()).await;
+    holder.is_some_and(|holder| holder.end.exit().is_none())
+}
+
+#[cfg(all(test, not(transactors_loom)))]
+mod tests {
+    use super::*;
+    use crate::mailbox;
+
+    #[tokio::test]
+    async fn a_name_that_is_not_in_use_takes_no_memory() -> Result<()> {
+        let ((kept, _mailbox), (ending, mailbox)) = (mailbox::<u8>(), mailbox::<u8>());
+        assert_eq!(lookup::<u8>("looked up").await?, None);
+
+        register("unregistered", &kept).await?;
+        register("ended", &ending).await?;
+        assert_eq!(NAMES.len(), 2);
+        assert!(unregister("unregistered").await);
+        drop(mailbox);
+
+        let rolled_back = atomic(|| async {
+            register("rolled back", &kept).await?;
+            Err::<(), _>(Error::abort("no"))
+        });
+        assert!(rolled_back.await.is_err());
+        assert_eq!(NAMES.len(), 0);
+        Ok(())
+    }
+}

@@ -1,0 +1,138 @@
+//! Why a transactor ended, and those who wait to hear of it.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+
+use slab::Slab;
+
+use crate::Error;
+use crate::sync::{Arc, Mutex};
+use crate::txn::context;
+
+/// Why a transactor ended.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Exit {
+    /// It finished by itself, was [stopped](crate::Addr::stop), or lost its last address.
+    Normal,
+    /// It was cut short: by [`kill`](crate::Addr::kill), by its supervisor, by the end of its
+    /// runtime, or by the rollback of the block that spawned it.
+    Killed,
+    /// `act` or a hook returned this error, or [panicked](Error::Panicked).
+    Failed(Error),
+}
+
+impl fmt::Display for Exit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Normal => f.write_str("ended normally"),
+            Self::Killed => f.write_str("was killed"),
+            Self::Failed(error) => write!(f, "failed: {error}"),
+        }
+    }
+}
+
+enum Watcher {
+    Waiting(Waker),
+    /// Something that is to be dropped at the end.
+    Keeping(Box<dyn Send>),
+}
+
+enum Stage {
+    Alive(Slab<Watcher>),
+    Ended(Exit),
+}
+
+/// The end of one mailbox. It is made only when someone asks for it, or the end is not normal.
+pub(super) struct Fate(Mutex<Stage>);
+
+impl Fate {
+    pub(super) fn new(exit: Option<Exit>) -> Arc<Self> {
+        Arc::new(Self(Mutex::new(exit.map_or(Stage::Alive(Slab::new()), Stage::Ended))))
+    }
+
+    /// Call it once, with no lock held.
+    pub(super) fn settle(&self, exit: Exit) {
+        let before = std::mem::replace(&mut *self.0.lock(), Stage::Ended(exit));
+        let Stage::Alive(watchers) = before else {
+            return;
+        };
+        for (_, watcher) in watchers {
+            match watcher {
+                Watcher::Waiting(waker) => waker.wake(),
+                Watcher::Keeping(kept) => context::quietly(|| drop(kept)),
+            }
+        }
+    }
+}
+
+/// The future of [`Addr::ended`](crate::Addr::ended). It borrows nothing, and does not keep the
+/// transactor alive. Dropping it loses nothing.
+#[must_use = "futures do nothing unless they are awaited"]
+pub struct Ended {
+    fate: Arc<Fate>,
+    /// Its place among the watchers.
+    key: Option<usize>,
+}
+
+impl Ended {
+    pub(super) fn new(fate: Arc<Fate>) -> Self {
+        Self { fate, key: None }
+    }
+
+    /// Why the transactor ended, or `None` if it has not.
+    pub fn exit(&self) -> Option<Exit> {
+        match &*self.fate.0.lock() {
+            Stage::Alive(_) => None,
+            Stage::Ended(exit) => Some(exit.clone()),
+        }
+    }
+
+    /// Keeps `value` until the end comes or this is dropped, instead of waiting for the end.
+    pub(crate) fn keep(&mut self, value: impl Send + 'static) {
+        self.watch(Watcher::Keeping(Box::new(value)));
+    }
+
+    fn watch(&mut self, watcher: Watcher) -> Option<Exit> {
+        let _replaced;
+        let mut stage = self.fate.0.lock();
+        match (&mut *stage, self.key) {
+            (Stage::Ended(exit), _) => return Some(exit.clone()),
+            (Stage::Alive(watchers), None) => self.key = Some(watchers.insert(watcher)),
+            (Stage::Alive(watchers), Some(key)) => {
+                _replaced = std::mem::replace(&mut watchers[key], watcher);
+            }
+        }
+        None
+    }
+}
+
+impl Future for Ended {
+    type Output = Exit;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit> {
+        self.watch(Watcher::Waiting(cx.waker().clone())).map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl Clone for Ended {
+    fn clone(&self) -> Self {
+        Self::new(self.fate.clone())
+    }
+}
+
+impl Drop for Ended {
+    fn drop(&mut self) {
+        let _watcher = self.key.and_then(|key| match &mut *self.fate.0.lock() {
+            Stage::Alive(watchers) => watchers.try_remove(key),
+            Stage::Ended(_) => None,
+        });
+    }
+}
+
+impl fmt::Debug for Ended {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Ended").field(&self.exit()).finish()
+    }
+}

@@ -1,0 +1,203 @@
+//! Stopping and killing whoever reads a mailbox, and recording its end.
+
+use std::task::Waker;
+
+use super::exit::{Ended, Exit, Fate};
+use super::queue::Reading;
+use super::shared::Shared;
+use super::{Addr, Mailbox, Message};
+use crate::sync::{AcqRel, Acquire, Arc, AtomicU8};
+use crate::txn::{Wakers, context};
+
+/// A transactor owns the mailbox, so an end that nobody explains is not a normal one.
+const OWNED: u8 = 1;
+const SUPERVISED: u8 = 1 << 1;
+/// The current run must give up at its next poll.
+const INTERRUPTED: u8 = 1 << 2;
+const KILLED: u8 = 1 << 3;
+/// Set under the queue's lock.
+const ENDED: u8 = 1 << 4;
+
+/// The flags above, which a running transactor reads without a lock.
+pub(super) struct Status(AtomicU8);
+
+impl Status {
+    pub(super) fn new() -> Self {
+        Self(AtomicU8::new(0))
+    }
+
+    #[inline]
+    fn has(&self, flags: u8) -> bool {
+        self.0.load(Acquire) & flags != 0
+    }
+
+    fn set(&self, flags: u8) {
+        self.0.fetch_or(flags, AcqRel);
+    }
+
+    pub(super) fn is_supervised(&self) -> bool {
+        self.has(SUPERVISED)
+    }
+}
+
+/// The part that the queue's lock guards.
+#[derive(Default)]
+pub(super) struct Life {
+    /// Wakes the transactor wherever it waits.
+    task: Option<Waker>,
+    fate: Option<Arc<Fate>>,
+}
+
+impl<M: Message> Shared<M> {
+    fn interrupt(&self, flag: u8) {
+        self.status.set(flag);
+        let mut wakers = Wakers::default();
+        wakers.extend(self.queue.lock().life.task.take());
+    }
+
+    /// What dropping the `Mailbox` does.
+    pub(super) fn end_unexplained(&self) {
+        self.end(if self.status.has(OWNED | KILLED) { Exit::Killed } else { Exit::Normal });
+    }
+
+    /// Only the first call counts.
+    fn end(&self, exit: Exit) {
+        if self.status.has(ENDED) {
+            return;
+        }
+        self.abandon();
+        let mut queue = self.queue.lock();
+        if self.status.0.fetch_or(ENDED, AcqRel) & ENDED != 0 {
+            return;
+        }
+        let _task = queue.life.task.take();
+        match queue.life.fate.clone() {
+            Some(fate) => {
+                drop(queue);
+                fate.settle(exit);
+            }
+            None if matches!(exit, Exit::Normal) => drop(queue),
+            None => {
+                queue.life.fate = Some(Fate::new(Some(exit)));
+                drop(queue);
+            }
+        }
+    }
+}
+
+impl<M: Clone + Send + 'static> Addr<M> {
+    /// Lets the transactor finish what is queued, and then end. Later sends get
+    /// [`Closed`](crate::Error::Closed), and a supervisor does not bring it back.
+    ///
+    /// It only closes the mailbox, so it does not end an `act` that never reads it. Inside a block,
+    /// it takes effect if the block commits.
+    ///
+    /// ```
+    /// # use transactors::*;
+    /// # struct Printer;
+    /// # impl Transactor for Printer {
+    /// #     type Message = &'static str;
+    /// #     async fn act(&mut self, mailbox: &Mailbox<&'static str>) -> Result<()> {
+    /// #         loop { println!("{}", mailbox.receive().await?) }
+    /// #     }
+    /// # }
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+    /// let printer = spawn(Printer);
+    /// printer.send("printed").await?;
+    /// printer.stop();
+    /// assert!(printer.send("refused").await.is_err());
+    /// assert!(matches!(printer.ended().await, Exit::Normal));
+    /// # Ok(()) }
+    /// ```
+    pub fn stop(&self) {
+        self.on_commit(Shared::close);
+    }
+
+    /// Ends the transactor at its next `await`, for good, and rolls back the block that it is in.
+    ///
+    /// Those who have asked it get [`Closed`](crate::Error::Closed), and its one-way messages
+    /// become [dead letters](crate::DeadLetters). Its stop hook still runs. Inside a block, it takes
+    /// effect if the block commits. A mailbox without a transactor is only closed and emptied.
+    pub fn kill(&self) {
+        self.on_commit(|shared| {
+            shared.interrupt(KILLED);
+            shared.abandon();
+        });
+    }
+
+    /// Waits until the transactor has ended for good, and says why. A restart is not an end.
+    ///
+    /// By then its stop hook has run, it has been dropped, and its names are free. For a mailbox
+    /// without a transactor, the end is the drop of the [`Mailbox`]. Await it outside the block that
+    /// calls `stop` or `kill`, since those wait for the commit.
+    pub fn ended(&self) -> Ended {
+        let mut queue = self.shared.queue.lock();
+        let exit = self.shared.status.has(ENDED).then_some(Exit::Normal);
+        Ended::new(queue.life.fate.get_or_insert_with(|| Fate::new(exit)).clone())
+    }
+
+    fn on_commit(&self, action: fn(&Shared<M>)) {
+        let shared = self.shared.clone();
+        context::with(|log| match log {
+            Some(log) => log.on_commit(Box::new(move || action(&shared))),
+            None => action(&shared),
+        });
+    }
+}
+
+/// What the owner of a transactor's mailbox does.
+impl<M: Clone + Send + 'static> Mailbox<M> {
+    pub(crate) fn mark_owned(&self) {
+        self.shared.status.set(OWNED);
+    }
+
+    pub(crate) fn mark_supervised(&self) {
+        self.shared.status.set(SUPERVISED);
+    }
+
+    /// Has `task` woken by an interruption. It must look for one after this.
+    pub(crate) fn attend(&self, task: &Waker) {
+        let _earlier = self.shared.queue.lock().life.task.replace(task.clone());
+    }
+
+    /// Cuts the current run short, and keeps the mail.
+    pub(crate) fn interrupt(&self) {
+        self.shared.interrupt(INTERRUPTED);
+    }
+
+    /// Forgets what concerned the last run.
+    pub(crate) fn reset(&self) {
+        self.shared.status.0.fetch_and(!INTERRUPTED, AcqRel);
+        self.shared.queue.lock().has_run_dry = false;
+    }
+
+    #[inline]
+    pub(crate) fn is_interrupted(&self) -> bool {
+        self.shared.status.has(INTERRUPTED | KILLED)
+    }
+
+    pub(crate) fn is_killed(&self) -> bool {
+        self.shared.status.has(KILLED)
+    }
+
+    /// Whether a `receive` has returned `Closed`. `serve` never does.
+    pub(crate) fn has_said_closed(&self) -> bool {
+        let queue = self.shared.queue.lock();
+        queue.has_run_dry && queue.reading != Reading::Served
+    }
+
+    /// Whether it is closed, and nothing is left to receive.
+    pub(crate) fn is_drained(&self) -> bool {
+        let mut queue = self.shared.queue.lock();
+        queue.len() == 0 && queue.is_exhausted(None)
+    }
+
+    /// Turns away all mail, now and later, ahead of the end.
+    pub(crate) fn shut(&self) {
+        self.shared.abandon();
+    }
+
+    pub(crate) fn end(&self, exit: Exit) {
+        self.shared.end(exit);
+    }
+}
