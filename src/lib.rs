@@ -3,6 +3,7 @@
 mod actor;
 mod block;
 mod error;
+pub mod inspect;
 mod mailbox;
 mod patterns;
 mod seq_map;

@@ -9,6 +9,7 @@ mod run;
 mod scheduled;
 mod serve;
 mod serve_ask;
+mod span;
 mod supervisor;
 mod transactor;
 

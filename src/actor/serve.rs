@@ -7,12 +7,13 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
 use super::serve_ask::Answering;
+use super::span;
 use crate::block::trial::{Outcome, Sequel, Trial};
 use crate::mailbox::server::{Job, Lent, Server};
 use crate::mailbox::{Message, dead_letter};
 use crate::timer::Timer;
 use crate::txn::wait::Until;
-use crate::txn::{Attempt, Effects, Kind, context, deadlock};
+use crate::txn::{Attempt, Career, Effects, Kind, context, deadlock};
 use crate::{Error, Mailbox, Result};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
@@ -126,11 +127,15 @@ where
 
 fn begin<M: Message>(job: Job<M>, server: &Server<'_, M>) -> Work<M> {
     match job {
-        Job::Ask(seq, ask) => Answering::new(seq, ask).map_or(Work::None, Work::Ask),
+        Job::Ask(seq, ask) => Answering::new(seq, ask, server).map_or(Work::None, Work::Ask),
         Job::Message(mut lent) => {
             let mut attempt = Attempt::begin(Kind::Block);
             if let Some(career) = lent.cell.career.take() {
                 attempt = attempt.with_career(*career);
+            } else if let Some(span) = span::handling(&lent.cell, server) {
+                let mut career = Career::default();
+                career.span = Some(span);
+                attempt = attempt.with_career(career);
             }
             attempt.log().into_iter().for_each(|log| server.sign(log));
             Work::Message(lent, Trial::new(attempt))

@@ -3,6 +3,9 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use tracing::Span;
+
+use super::span;
 use crate::block::nested::{self, Ending};
 use crate::mailbox::server::Server;
 use crate::mailbox::{Asker, Message, Pending, dead_letter};
@@ -14,6 +17,7 @@ use crate::{Error, Result};
 
 pub(super) struct Answering<M> {
     txn: Arc<Txn>,
+    span: Option<Span>,
     progress: Progress<M>,
 }
 
@@ -38,9 +42,10 @@ enum Step {
 }
 
 impl<M: Message> Answering<M> {
-    pub(super) fn new(seq: u64, ask: Pending<M>) -> Option<Self> {
+    pub(super) fn new(seq: u64, ask: Pending<M>, server: &Server<'_, M>) -> Option<Self> {
         Some(Self {
             txn: ask.origin.txn.clone(),
+            span: span::handling(&ask.cell, server),
             progress: Progress {
                 seq,
                 scope: ask.origin.scope,
@@ -60,7 +65,8 @@ impl<M: Message> Answering<M> {
         handler: &impl Fn(M) -> F,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let Self { txn, progress } = self;
+        let Self { txn, span, progress } = self;
+        let _entered = span.as_ref().map(Span::enter);
         let Some(mut visit) = ready!(Visit::poll_begin(txn, progress.scope, cx.waker())) else {
             context::in_vain(|| body.set(None));
             return Poll::Ready(());

@@ -12,6 +12,9 @@ pub(crate) trait Asker: Send + Sync {
     fn fail(&self, error: Error);
 
     fn wake(&self);
+
+    /// The `tracing` span in which the request was made.
+    fn span(&self) -> Option<tracing::Id>;
 }
 
 pub(crate) struct Cell<M> {

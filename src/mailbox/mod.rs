@@ -4,6 +4,7 @@ mod addr;
 mod ask;
 mod cell;
 pub(crate) mod dead_letter;
+mod depth;
 mod exit;
 mod life;
 mod poison;

@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::fmt;
 use std::task::{Poll, Waker};
 
+use tracing::{Level, Span};
+
 use super::cell::{Asker, Origin};
 use crate::sync::{Arc, Mutex, per_thread};
 use crate::txn::notifiable::{Event, Notifiable};
@@ -72,6 +74,8 @@ pub(super) struct Slot<R> {
     state: Mutex<State<R>>,
     /// Lets `Reply` do without bounds on `R`, which a derived `Clone` of a request would lack.
     erase: fn(Arc<Self>) -> Arc<dyn Notifiable>,
+    /// The asker's, kept open so that the handler's span can be linked to it.
+    span: Option<Box<Span>>,
 }
 
 impl<R: Send + 'static> Slot<R> {
@@ -86,7 +90,8 @@ impl<R: Send + 'static> Slot<R> {
             failure: None,
             waker: None,
         };
-        let slot = Arc::new(Self { state: Mutex::new(state), erase: |slot| slot });
+        let span = tracing::level_enabled!(Level::DEBUG).then(|| Box::new(Span::current()));
+        let slot = Arc::new(Self { state: Mutex::new(state), erase: |slot| slot, span });
         (slot.clone(), Reply { slot: Some(slot) })
     }
 
@@ -157,6 +162,10 @@ impl<R: Send + 'static> Asker for Slot<R> {
     fn wake(&self) {
         let waker = self.state.lock().waker.take();
         waker.into_iter().for_each(Waker::wake);
+    }
+
+    fn span(&self) -> Option<tracing::Id> {
+        self.span.as_ref()?.id()
     }
 }
 

@@ -77,6 +77,12 @@ impl Calls {
         self.call(CallId::ROOT).server = (address, name);
     }
 
+    /// The mailbox that was given to `serve_as`.
+    pub(super) fn served(&self) -> Option<Subject> {
+        let (address, name) = &self.0.first()?.server;
+        (*address != 0).then(|| name.clone())
+    }
+
     pub(crate) fn state(&mut self, call: CallId) -> &mut CallState {
         &mut self.call(call).state
     }

@@ -48,6 +48,7 @@ mod pool;
 mod rollback;
 mod scope;
 mod subject;
+mod survey;
 pub(crate) mod time;
 pub(crate) mod wait;
 
@@ -66,3 +67,4 @@ pub(crate) use patience::{Patience, Verdict};
 pub(crate) use rollback::Undo;
 pub(crate) use scope::{Scope, ScopeId};
 pub(crate) use subject::{Name, Subject};
+pub(crate) use survey::{Sighting, survey};
