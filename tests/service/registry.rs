@@ -1,0 +1,139 @@
+//! Names. Each test uses its own, since the registry is the process's.
+
+use transactors::registry::{lookup, register, unregister};
+use transactors::{Error, Exit, Options, Strategy, Supervisor, atomic, mailbox, retry};
+
+use crate::assert_is;
+use crate::support::{Gate, Request, Worker, paused, rolled_back, settle, threaded};
+
+#[test]
+fn a_taken_name_and_a_wrong_type_are_errors_that_say_so() {
+    paused(async {
+        let ((first, _first), (second, _second)) = (mailbox::<u32>(), mailbox::<u32>());
+        register("typed", &first).await?;
+        assert_is!(register("typed", &second).await, Err(e @ Error::NameTaken(_)) if e.to_string().contains("`typed`"));
+        assert_is!(
+            lookup::<bool>("typed").await,
+            Err(e @ Error::WrongType(_)) if e.to_string().contains("`u32`, not `bool`")
+        );
+        assert_eq!(lookup("typed").await?, Some(first));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_name_is_free_by_the_time_its_transactor_has_ended() {
+    threaded(async {
+        for _ in 0..300 {
+            let addr = Worker::named("w").spawn();
+            register("reused", &addr).await?;
+            addr.kill();
+            addr.ended().await;
+            assert_eq!(lookup::<Request>("reused").await?, None);
+            assert_is!(register("reused", &addr).await, Err(Error::Closed));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_name_keeps_its_transactor_alive_until_it_is_unregistered() {
+    paused(async {
+        let addr = Worker::named("w").spawn();
+        register("kept", &addr).await?;
+        let ended = addr.ended();
+        drop(addr);
+        rolled_back(|| async {
+            assert!(unregister("kept").await);
+            Ok(())
+        })
+        .await;
+        lookup("kept").await?.unwrap().ask(Request::Read).await?;
+        assert!(unregister("kept").await);
+        assert!(!unregister("kept").await);
+        assert_is!(ended.await, Exit::Normal);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_name_survives_a_restart() {
+    paused(async {
+        let worker = Worker::named("w");
+        let addr = worker.spawn_under(&Supervisor::new(Strategy::OneForOne), Options::new());
+        register("restarted", &addr).await?;
+        worker.crash();
+        settle().await;
+        assert_eq!(lookup("restarted").await?, Some(addr));
+        Ok(())
+    });
+}
+
+#[test]
+fn of_blocks_that_spawn_under_one_name_exactly_one_wins() {
+    threaded(async {
+        for round in 0..100 {
+            let (name, worker) = (format!("contested {round}"), Worker::named("w"));
+            let contenders = [(); 4].map(|()| {
+                let (name, worker) = (name.clone(), worker.clone());
+                tokio::spawn(async move {
+                    atomic(|| async {
+                        let addr = worker.spawn();
+                        register(&name, &addr).await?;
+                        tokio::task::yield_now().await;
+                        Ok(addr)
+                    })
+                    .await
+                })
+            });
+            let mut winners = Vec::new();
+            for contender in contenders {
+                match contender.await.unwrap() {
+                    Ok(addr) => winners.push(addr),
+                    Err(error) => assert_is!(error, Error::NameTaken(_)),
+                }
+            }
+            assert_eq!(winners, Vec::from_iter(lookup(&name).await?));
+            winners[0].ask(Request::Read).await?;
+            assert_eq!(worker.journal.take(), ["w started"]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_registration_that_is_rolled_back_takes_the_name_from_nobody() {
+    paused(async {
+        let ((first, _first), (second, _second)) = (mailbox::<u32>(), mailbox::<u32>());
+        let gate = Gate::new();
+        let abandoned = rolled_back(|| async {
+            register("abandoned", &first).await?;
+            gate.pass().await;
+            Ok(())
+        });
+        let rival = async {
+            gate.reached().await;
+            tokio::join!(register("abandoned", &second), async { gate.open() }).0
+        };
+        tokio::join!(abandoned, rival).1?;
+        assert_eq!(lookup("abandoned").await?, Some(second));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_block_can_wait_for_a_name_to_appear() {
+    paused(async {
+        let waiting = tokio::spawn(atomic(|| async {
+            match lookup::<u32>("awaited").await? {
+                Some(addr) => addr.send(1).await,
+                None => retry().await,
+            }
+        }));
+        settle().await;
+        let (addr, inbox) = mailbox::<u32>();
+        register("awaited", &addr).await?;
+        assert_eq!(inbox.receive().await?, 1);
+        waiting.await.unwrap()
+    });
+}
