@@ -24,6 +24,8 @@ enum Stage<T, E> {
     Running,
     Retrying,
     Ended(thread::Result<Result<T, E>>),
+    /// Its outcome is being handed over. No action of a commit is left to run.
+    Over,
 }
 
 pub(crate) struct Trial<T, E> {
@@ -50,6 +52,7 @@ impl<T, E> Trial<T, E> {
             return self.poll_outcome(cx);
         }
         if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
+            self.stage = Stage::Over;
             return Poll::Ready(lost(*loss, || body.set(None)));
         }
         let polled = self.attempt.enter(|| poll_body(body.as_mut(), make, cx));
@@ -92,7 +95,7 @@ impl<T, E> Trial<T, E> {
     /// Waits for the end of an attempt whose body is gone.
     pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
         let outcome = ready!(self.attempt.poll_outcome(cx));
-        Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Running)) {
+        Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Over)) {
             (Ok(()), Stage::Ended(result)) => Outcome::Finished(result),
             (Ok(()), _) => unreachable!("only an attempt that has ended commits"),
             (Err(loss), stage) => lost(*loss, || drop(stage)),
@@ -105,6 +108,11 @@ impl<T, E> Trial<T, E> {
 
     /// Rolls the attempt back and drops its body. Returns false if it has committed.
     pub(crate) fn give_up<G>(&mut self, mut body: Pin<&mut Option<G>>) -> bool {
+        // It committed, and the panic of an action kept it from saying so.
+        let is_spent = self.attempt.log().is_none() && self.attempt.parked().is_none();
+        if is_spent && !matches!(self.stage, Stage::Over) {
+            return false;
+        }
         let aborted = self.attempt.give_up();
         if aborted {
             let stage = std::mem::replace(&mut self.stage, Stage::Running);
