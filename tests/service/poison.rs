@@ -89,7 +89,7 @@ fn a_pending_poisonous_message_is_a_dead_letter_only_if_its_sender_commits() {
         let (adder, addr) = adder("pending", 100);
         let send_slowly = || async {
             addr.send((13, None)).await?;
-            sleep(SECOND).await;
+            sleep(10 * SECOND).await;
             Ok(())
         };
         rolled_back(send_slowly).await;
