@@ -16,7 +16,7 @@ use super::shared::Shared;
 use crate::sync::Arc;
 use crate::timer::Timer;
 use crate::txn::wait::Need;
-use crate::txn::{CallId, CallState, Cause, Log, Phase, Scope, Undo, context};
+use crate::txn::{CallId, CallState, Cause, Log, Phase, Scope, TurnWait, Undo, context};
 use crate::{Error, Result};
 
 pub(super) struct Ask<'a, M: Message, R> {
@@ -27,6 +27,7 @@ pub(super) struct Ask<'a, M: Message, R> {
     call: Option<(Scope, CallId)>,
     /// Looks now and then whether an unserved mailbox can ever receive the request.
     checkup: Option<Box<(Timer, Duration)>>,
+    turn: Option<Box<TurnWait>>,
 }
 
 impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
@@ -39,6 +40,7 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
             sent: None,
             call: None,
             checkup: None,
+            turn: None,
         }
     }
 
@@ -95,6 +97,11 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
         call: CallId,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R>> {
+        if self.sent.is_none() && log.needs_turn() {
+            // A handler that waited for the turn would keep its server from whoever has it.
+            let shared = self.sending.shared;
+            ready!(self.turn.get_or_insert_default().poll(log, || shared.subject(), cx));
+        }
         let sent = match self.sent {
             Some(_) if log.is_aborted() => return Poll::Pending,
             Some(sent) => sent,

@@ -119,8 +119,14 @@ impl<T: Data> Var<T> {
         last.age();
         if !self.chained {
             let follows = linked && phase == Phase::Ended;
-            return (!follows)
-                .then(|| give_way_or_wait(last, last.contest(), own, Line::Writer, graph));
+            // Linked writers fall with the first of them. A later one would only come back.
+            let first = state.versions.front().filter(|_| !linked).map_or(last, |v| &v.owner);
+            return (!follows).then(|| {
+                match give_way_or_wait(last, last.contest(), own, Line::Writer, graph) {
+                    Admission::Wait(_, line) => Admission::Wait(first.clone(), line),
+                    eviction => eviction,
+                }
+            });
         }
         if log.kind != Kind::Block || log.career.solitary && !linked {
             let owner = state.versions.front().map_or(last, |version| &version.owner);

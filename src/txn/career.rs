@@ -43,6 +43,11 @@ impl Career {
         self.defeats >= SENIORITY
     }
 
+    /// Whether an earlier attempt was aborted, which is when a career gets its age.
+    pub(super) fn has_lost(&self) -> bool {
+        self.age != 0
+    }
+
     pub(crate) fn stall_limit(&self) -> Duration {
         self.stall_limit.unwrap_or(DEFAULT_STALL_LIMIT)
     }
@@ -58,6 +63,10 @@ impl Career {
                 "Blocks that wait for each other must not hold it across the wait: touch it after \
                  the barrier or reply, or make it `TVar::chained`. If they are only slow, shorten \
                  them or raise `Block::stall_limit`"
+            }
+            Subject::Partner => {
+                "An inner block that is undone after a send or a barrier makes its partners run \
+                 again, and they may do the same to it. Decide first, and then communicate"
             }
             _ => "Ask transactors in one order, shorten the block, or raise `Block::stall_limit`",
         };

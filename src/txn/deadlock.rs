@@ -117,6 +117,12 @@ fn break_cycle(steps: &[Step], fx: &mut Effects) -> bool {
     let Some(loser) = loser else {
         return false;
     };
+    if !loser.blocker.can_yield && loser.blocker.txn.joins_chains() {
+        // It may be in the cycle only for having followed a writer. Once it waits for that writer
+        // instead, the writer can be the one to give way.
+        let cause = Cause::new(RerunCause::Bystander, loser.wait.on.subject());
+        return fx.abort(&loser.blocker.txn, &cause);
+    }
     let mut cause = Cause::new(RerunCause::Cycle, loser.wait.on.subject());
     cause.among_linked = graph.are_linked(loser.waiter, &loser.blocker.txn)
         && !graph.depends_one_way(&loser.blocker.txn, loser.waiter);

@@ -330,6 +330,15 @@ impl Dependency {
 impl Effects {
     /// Breaks those dependencies on `txn` that `undone` accepts, though `txn` itself lives on.
     pub(crate) fn withdraw(&mut self, txn: &Txn, undone: impl Fn(&Dependency) -> bool) {
+        self.withdraw_with(txn, &Cause::withdrawn(), undone);
+    }
+
+    pub(super) fn withdraw_with(
+        &mut self,
+        txn: &Txn,
+        cause: &Cause,
+        undone: impl Fn(&Dependency) -> bool,
+    ) {
         let (graph, fallout) = self.graph_and_fallout();
         let Some(node) = graph.node_of(txn) else {
             return;
@@ -337,8 +346,7 @@ impl Effects {
         let mut edges = graph.nodes[node].dependents.clone();
         edges.retain(|edge| undone(&graph.edge(*edge).on));
         // All are cut before any abort, which could take the others away.
-        let cause = Cause::withdrawn();
-        let broken = edges.into_iter().map(|edge| graph.break_edge(edge, &cause));
+        let broken = edges.into_iter().map(|edge| graph.break_edge(edge, cause));
         for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
             graph.abort(&dependent, &cause, fallout);
         }

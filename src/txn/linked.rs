@@ -22,6 +22,17 @@ pub(crate) struct Group {
 struct Turn {
     holder: Option<Arc<Txn>>,
     waiters: Vec<Waker>,
+    draws: u64,
+}
+
+impl Turn {
+    /// A scattered number below four. It depends on nothing outside the group, so a program that
+    /// is scheduled in the same way runs in the same way.
+    fn draw(&mut self, defeats: u32) -> u64 {
+        self.draws += 1;
+        let shuffle = self.draws.wrapping_mul(u64::from(defeats) + 0x9e37_79b9);
+        shuffle.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 62
+    }
 }
 
 fn root(mut group: &Arc<Group>) -> &Arc<Group> {
@@ -108,7 +119,7 @@ impl Log {
 /// One operation's wait for its block's turn.
 #[derive(Default)]
 pub(crate) struct TurnWait {
-    hesitations: u64,
+    hesitations: Option<u64>,
     waiting: Waiting,
     patience: Patience,
 }
@@ -125,14 +136,14 @@ impl TurnWait {
         let Some(group) = fx.graph().group_of(&log.txn).cloned() else {
             return Poll::Ready(());
         };
+        let mut turn = group.turn.lock();
         // Only some orders may work, so each attempt shuffles who asks first.
-        let shuffle = log.txn.age().wrapping_mul(u64::from(log.career.defeats) + 0x9e37_79b9);
-        if self.hesitations < shuffle.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 62 {
-            self.hesitations += 1;
+        let hesitations = self.hesitations.get_or_insert_with(|| turn.draw(log.career.defeats));
+        if let Some(fewer) = hesitations.checked_sub(1) {
+            *hesitations = fewer;
             fx.wakers.push(cx.waker().clone());
             return Poll::Pending;
         }
-        let mut turn = group.turn.lock();
         let Some(holder) = turn.holder.clone() else {
             turn.holder = Some(log.txn.clone());
             drop(turn);

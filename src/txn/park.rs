@@ -49,6 +49,11 @@ impl Txn {
         self.slot.lock().waits().next().is_some()
     }
 
+    /// Whether it would follow a stranger on a chained variable. False while a thread runs it.
+    pub(super) fn joins_chains(&self) -> bool {
+        self.slot.lock().log.as_ref().is_some_and(|log| !log.career.solitary)
+    }
+
     pub(super) fn blockable_waits(&self) -> SmallVec<[Wait; 2]> {
         self.slot.lock().waits().cloned().collect()
     }

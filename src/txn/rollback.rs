@@ -99,7 +99,11 @@ impl Log {
         let in_graph = self.txn.is_in_graph();
         if in_graph {
             fx.graph().loosen(&self.txn, inside);
-            fx.withdraw(&self.txn, |on| matches!(on, Dependency::Message(s) if inside(*s)));
+            // Blocks that undo inner parts can restart each other for ever, so that must count.
+            let defeat = scope != ScopeId::ROOT && self.career.has_lost();
+            let cause = Cause { defeat, ..Cause::withdrawn() };
+            let sent_inside = |on: &Dependency| matches!(on, Dependency::Message(s) if inside(*s));
+            fx.withdraw_with(&self.txn, &cause, sent_inside);
         }
         for write in extract(&mut self.writes, |write| write.place, scope, inside) {
             write.var.undo(write.rank, &inside, &mut fx);
