@@ -1,0 +1,90 @@
+//! Runs many seeds on all cores, and reports the first that fails.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::Duration;
+
+use crate::generate;
+use crate::judge::{self, Violation};
+use crate::run::run;
+use crate::shrink::shrink;
+
+/// Real time without a verdict after which the engine is taken to be stuck inside one poll.
+const HANG: Duration = Duration::from_secs(120);
+const IDLE: u64 = u64::MAX;
+
+/// How many runs showed each behaviour of interest.
+pub type Coverage = BTreeMap<&'static str, u64>;
+
+type Report = (u64, Result<Vec<&'static str>, Violation>);
+
+pub fn campaign(seeds: Range<u64>) -> Coverage {
+    let (reports, inbox) = mpsc::channel();
+    let next = Arc::new(AtomicU64::new(seeds.start));
+    let workers: Vec<_> = (0..thread::available_parallelism().map_or(1, usize::from))
+        .map(|_| spawn_worker(Arc::clone(&next), seeds.end, reports.clone()))
+        .collect();
+    drop(reports);
+    let mut coverage = Coverage::new();
+    for _ in seeds {
+        match inbox.recv_timeout(HANG) {
+            Ok((_, Ok(features))) => {
+                for feature in features {
+                    *coverage.entry(feature).or_default() += 1;
+                }
+            }
+            Ok((seed, Err(violation))) => {
+                drop(inbox);
+                panic!("{}", explain(seed, &violation));
+            }
+            Err(error) => {
+                let running = workers.iter().map(|seed| seed.load(Relaxed));
+                let seeds: Vec<_> = running.filter(|&seed| seed != IDLE).collect();
+                match error {
+                    RecvTimeoutError::Timeout => panic!("seeds {seeds:?} hang"),
+                    RecvTimeoutError::Disconnected => panic!("seeds {seeds:?} panicked"),
+                }
+            }
+        }
+    }
+    coverage
+}
+
+/// Returns the place where the worker shows which seed it is running.
+fn spawn_worker(next: Arc<AtomicU64>, end: u64, reports: Sender<Report>) -> Arc<AtomicU64> {
+    let running = Arc::new(AtomicU64::new(IDLE));
+    let shown = Arc::clone(&running);
+    thread::spawn(move || {
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&s| s < end) {
+            running.store(seed, Relaxed);
+            let program = generate::program(seed);
+            let (trace, verdict) = run(&program, seed);
+            let report = verdict.map(|()| judge::features(&program, &trace));
+            if reports.send((seed, report)).is_err() {
+                break;
+            }
+        }
+        running.store(IDLE, Relaxed);
+    });
+    shown
+}
+
+fn explain(seed: u64, violation: &Violation) -> String {
+    // Said at once, in case a smaller program hangs.
+    eprintln!("seed {seed} fails; shrinking");
+    let (program, schedule) =
+        shrink(generate::program(seed), seed, violation.rule, |program, s| {
+            run(program, s).1.err().map(|violation| violation.rule)
+        });
+    let (trace, verdict) = run(&program, schedule);
+    let shrunk = verdict.map_or_else(|v| v.to_string(), |()| "it does not fail again".into());
+    format!(
+        "seed {seed}: {violation}\n\
+         replay with: SIM_SEED={seed} cargo test --test simulation random_programs\n\n\
+         shrunk, under schedule {schedule}: {shrunk}\n{program}\n{trace}"
+    )
+}

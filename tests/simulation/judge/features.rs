@@ -1,0 +1,61 @@
+//! Behaviours that a campaign has to reach for its passing to mean anything.
+
+use super::history::History;
+use super::isolation::largest_cluster;
+use crate::program::{Program, VarKind};
+use crate::trace::{Action, Event, Id, Outcome, Trace};
+
+type Test = fn(&History) -> bool;
+
+pub const FEATURES: &[(&str, Test)] = &[
+    ("a cluster", |h| largest_cluster(h) > 1),
+    ("a committed barrier", |h| any(h, |id, e| e.action == Action::Barrier && h.kept(id))),
+    ("a block that ran again", |h| h.roots().any(|root| h.successor(root).is_some())),
+    ("a message put back", |h| {
+        any(h, |id, e| !h.kept(id) && e.got.is_some_and(|message| h.kept(message)))
+    }),
+    ("a received message annihilated", |h| {
+        any(h, |_, e| matches!(e.action, Action::Receive(..)) && e.got.is_some_and(|m| !h.kept(m)))
+    }),
+    ("a tentative read of a plain variable", |h| tentative_read(h, VarKind::Plain)),
+    ("a tentative read of a chained variable", |h| tentative_read(h, VarKind::Chained)),
+    ("an inner rollback in a committed block", |h| {
+        any(h, |id, e| e.is_scope() && !h.kept(id) && h.kept(e.root))
+    }),
+    ("a retry that was woken", |h| h.roots().any(|r| h.retried(r) && h.successor(r).is_some())),
+    ("an ask committed with its caller", |h| {
+        any(h, |id, e| matches!(e.action, Action::Ask(_)) && e.parent.is_some() && h.kept(id))
+    }),
+    ("a one-way request handled within an ask", |h| {
+        any(
+            h,
+            |_, e| matches!(e.action, Action::Handling { request, .. } if e.parent.is_some_and(|ask| ask != request)),
+        )
+    }),
+    ("a killed server", |h| any(h, |_, e| matches!(e.action, Action::Kill(_)))),
+    ("an error", |h| block_ended(h, &Outcome::Failed)),
+    ("a panic", |h| block_ended(h, &Outcome::Panicked)),
+    ("a dropped block", |h| block_ended(h, &Outcome::Dropped)),
+    ("a stall", |h| block_ended(h, &Outcome::Stalled)),
+];
+
+pub fn features(program: &Program, trace: &Trace) -> Vec<&'static str> {
+    let history = History::new(program, trace);
+    FEATURES.iter().filter(|(_, test)| test(&history)).map(|(name, _)| *name).collect()
+}
+
+fn any(history: &History, test: impl Fn(Id, &Event) -> bool) -> bool {
+    history.all().any(|(id, event)| test(id, event))
+}
+
+fn block_ended(history: &History, outcome: &Outcome) -> bool {
+    any(history, |_, event| event.action == Action::Block && event.outcome() == Some(outcome))
+}
+
+fn tentative_read(history: &History, kind: VarKind) -> bool {
+    any(history, |id, _| {
+        history.saw_of_others(id).is_some_and(|(var, saw)| {
+            history.program.vars[var] == kind && saw.iter().any(|&item| !history.kept(item))
+        })
+    })
+}

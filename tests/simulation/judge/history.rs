@@ -1,0 +1,190 @@
+//! Questions about a trace that several rules ask.
+
+use std::ops::Index;
+
+use crate::program::Program;
+use crate::trace::{Action, Event, Id, Outcome, Time, Trace};
+
+pub struct History<'a> {
+    pub program: &'a Program,
+    pub values: &'a [Vec<Id>],
+    pub rests: &'a [Time],
+    events: &'a [Event],
+    /// For a root, the events of its transaction, itself first.
+    members: Vec<Vec<Id>>,
+    /// For a scope, the next run of the same call or request.
+    successors: Vec<Option<Id>>,
+}
+
+impl Index<Id> for History<'_> {
+    type Output = Event;
+
+    fn index(&self, id: Id) -> &Event {
+        &self.events[id]
+    }
+}
+
+impl<'a> History<'a> {
+    pub fn new(program: &'a Program, trace: &'a Trace) -> Self {
+        let events = &trace.events[..];
+        let mut members = vec![Vec::new(); events.len()];
+        let mut successors = vec![None; events.len()];
+        let mut latest_run = vec![None; events.len()];
+        for (id, event) in events.iter().enumerate() {
+            members[event.root].push(id);
+            let call = match event.action {
+                Action::Attempt => event.parent,
+                Action::Handling { request, .. } => Some(request),
+                _ => None,
+            };
+            if let Some(earlier) = call.and_then(|call| latest_run[call].replace(id)) {
+                successors[earlier] = Some(id);
+            }
+        }
+        Self { program, values: &trace.values, rests: &trace.rests, events, members, successors }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
+        self.events.iter().enumerate()
+    }
+
+    /// Outermost attempts, handlings in blocks of their own, and operations outside blocks.
+    pub fn roots(&self) -> impl Iterator<Item = Id> + use<'a> {
+        self.all()
+            .filter(|(id, event)| event.root == *id && event.action != Action::Block)
+            .map(|(id, _)| id)
+    }
+
+    pub fn members(&self, root: Id) -> impl DoubleEndedIterator<Item = (Id, &'a Event)> + Clone {
+        let events = self.events;
+        self.members[root].iter().map(move |&id| (id, &events[id]))
+    }
+
+    pub fn any_member(&self, root: Id, test: impl Fn(&Event) -> bool) -> bool {
+        self.members(root).any(|(_, event)| test(event))
+    }
+
+    /// The event, its parent, and so on.
+    pub fn lineage(&self, id: Id) -> impl Iterator<Item = Id> {
+        std::iter::successors(Some(id), |&id| self[id].parent)
+    }
+
+    pub fn successor(&self, scope: Id) -> Option<Id> {
+        self.successors[scope]
+    }
+
+    /// The handlings of a request, in order.
+    pub fn handlings(&self, request: Id) -> impl Iterator<Item = Id> {
+        let first = (request..self.events.len()).find(
+            |&id| matches!(self[id].action, Action::Handling { request: r, .. } if r == request),
+        );
+        std::iter::successors(first, |&id| self.successor(id))
+    }
+
+    /// Whether the event happened and its effects were committed.
+    pub fn kept(&self, id: Id) -> bool {
+        let event = &self[id];
+        match event.parent {
+            _ if event.is_scope() => !event.commits.is_empty(),
+            Some(scope) => event.is_ok() && self.kept(scope),
+            None => event.is_ok(),
+        }
+    }
+
+    /// A time by which an event that was not kept had certainly been rolled back.
+    pub fn undone_by(&self, id: Id) -> Time {
+        let scopes = self.lineage(id).filter(|&id| self[id].is_scope() && !self.kept(id));
+        scopes
+            .map(|scope| {
+                let rerun = self.successor(scope).map_or(Time::MAX, |next| self[next].began);
+                let call = self[scope].parent.map(|call| &self[call]);
+                let failed = call.filter(|call| call.action == Action::Block && !call.is_ok());
+                rerun.min(failed.map_or(Time::MAX, Event::end))
+            })
+            .min()
+            .unwrap_or(Time::MAX)
+    }
+
+    /// A time by which the transaction had certainly committed or been rolled back.
+    pub fn over_by(&self, root: Id) -> Time {
+        match self[root].commits.first() {
+            Some(&time) => time,
+            None if self[root].is_scope() => self.undone_by(root),
+            None => self[root].end(),
+        }
+    }
+
+    pub fn overlap(&self, a: Id, b: Id) -> bool {
+        self[a].began < self.over_by(b) && self[b].began < self.over_by(a)
+    }
+
+    /// Whether the transaction tried to send or receive anything.
+    pub fn communicated(&self, root: Id) -> bool {
+        use Action::{Ask, Barrier, Handling, Receive, Send, Tell};
+        self.any_member(root, |event| {
+            matches!(
+                event.action,
+                Send(..) | Receive(..) | Barrier | Ask(_) | Tell(_) | Handling { .. }
+            )
+        })
+    }
+
+    /// Whether the last thing that happened in the scope or call was a `retry`.
+    pub fn retried(&self, id: Id) -> bool {
+        let mut inside = self
+            .members(self[id].root)
+            .filter(|&(member, _)| self.lineage(member).any(|up| up == id));
+        inside.next_back().is_some_and(|(_, last)| last.action == Action::Retry)
+    }
+
+    /// Whether the transaction's course may rest on the event. That is so in a part that
+    /// failed or retried, but not in one that was cancelled.
+    pub fn heeded(&self, id: Id) -> bool {
+        self.kept(id)
+            || self
+                .lineage(id)
+                .take_while(|&up| up != self[id].root)
+                .all(|up| self[up].outcome() != Some(&Outcome::Dropped) || self.retried(up))
+    }
+
+    /// What the event saw, without its own transaction's appends.
+    pub fn saw_of_others(&self, id: Id) -> Option<(usize, Vec<Id>)> {
+        let event = &self[id];
+        let items = event.saw.as_ref()?.iter().copied();
+        Some((event.var()?, items.filter(|&item| self[item].root != event.root).collect()))
+    }
+
+    /// Whether both transactions touched a variable that one of them wrote.
+    pub fn conflict(&self, a: Id, b: Id) -> bool {
+        let writes_what_other_touches = |writer, other| {
+            self.any_member(writer, |write| {
+                matches!(write.action, Action::Append(_))
+                    && self.any_member(other, |access| access.var() == write.var())
+            })
+        };
+        writes_what_other_touches(a, b) || writes_what_other_touches(b, a)
+    }
+
+    /// Whether the receive would accept the message.
+    pub fn suits(&self, message: Id, receive: Id) -> bool {
+        match (self[message].action, self[receive].action) {
+            (Action::Send(to, colour), Action::Receive(from, wanted)) => {
+                to == from && wanted.is_none_or(|wanted| wanted == colour)
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether a handling in a block of its own lost so often that it may have been ended with
+    /// `Stalled`, which nobody sees if its request was one-way.
+    pub fn may_have_stalled(&self, id: Id) -> bool {
+        let Action::Handling { request, .. } = self[id].action else {
+            return false;
+        };
+        self[id].parent.is_none() && self.handlings(request).count() > 5
+    }
+
+    pub fn killed(&self, server: usize) -> bool {
+        self.all().any(|(_, event)| event.action == Action::Kill(server))
+    }
+}

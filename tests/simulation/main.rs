@@ -1,0 +1,52 @@
+//! Seeded simulation: random programs run on the real engine, under a seeded scheduler and
+//! with faults injected, and a model that knows nothing of the engine judges each run.
+//!
+//! | Variable | Meaning |
+//! | --- | --- |
+//! | `SIM_RUNS` | how many seeds to run |
+//! | `SIM_START` | the first seed; 0 by default |
+//! | `SIM_SEED` | run this seed alone |
+
+mod campaign;
+mod controls;
+mod generate;
+mod judge;
+mod program;
+mod record;
+mod regressions;
+mod run;
+mod schedule;
+mod shrink;
+mod trace;
+mod world;
+
+const DEFAULT_RUNS: u64 = 2_000;
+
+fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    let number = text.parse();
+    Some(number.unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
+}
+
+#[test]
+fn random_programs_keep_every_guarantee() {
+    let (start, runs) = match setting("SIM_SEED") {
+        Some(seed) => (seed, 1),
+        None => (setting("SIM_START").unwrap_or(0), setting("SIM_RUNS").unwrap_or(DEFAULT_RUNS)),
+    };
+    let coverage = campaign::campaign(start..start + runs);
+    println!("{runs} runs; those that showed each behaviour: {coverage:#?}");
+    if runs >= DEFAULT_RUNS {
+        for (feature, _) in judge::FEATURES {
+            assert!(coverage.contains_key(feature), "no run showed {feature}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    for seed in 0..100 {
+        let trace = || format!("{:?}", run::run(&generate::program(seed), seed).0);
+        assert!(trace() == trace(), "two runs of seed {seed} differ");
+    }
+}

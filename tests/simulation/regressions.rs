@@ -1,0 +1,84 @@
+//! Small programs that are hard on the engine, each run under many schedules.
+
+use crate::program::Colour::Red;
+use crate::program::Op::{self, *};
+use crate::program::Program;
+use crate::program::VarKind::{self, Chained, Plain};
+use crate::run::run;
+use crate::trace::{Event, Outcome, Trace};
+
+const SCHEDULES: u64 = 40;
+
+/// Has the judge pass every run, and returns their traces. The barrier is for all tasks.
+fn judged<const N: usize>(vars: &[VarKind], tasks: [Vec<Op>; N]) -> Vec<Trace> {
+    let program = Program {
+        vars: vars.to_vec(),
+        mailboxes: vec![None; 3],
+        servers: vec![None; 2],
+        barrier_parties: N,
+        tasks: tasks.into(),
+    };
+    let judge = |schedule| match run(&program, schedule) {
+        (trace, Ok(())) => trace,
+        (trace, Err(violation)) => panic!("schedule {schedule}: {violation}\n{trace}"),
+    };
+    (0..SCHEDULES).map(judge).collect()
+}
+
+fn block<const N: usize>(ops: [Op; N]) -> Op {
+    Atomic(ops.into())
+}
+
+fn undone<const N: usize>(ops: [Op; N]) -> Op {
+    Catch(Box::new(Atomic(ops.into_iter().chain([Fail]).collect())))
+}
+
+fn stalls(trace: &Trace) -> bool {
+    trace.events.iter().any(|event| event.outcome() == Some(&Outcome::Stalled))
+}
+
+#[test]
+fn a_block_whose_inner_rollback_keeps_aborting_its_own_sender_stalls() {
+    let asker = block([Send(0, Red), Receive(1, None)]);
+    let waverer = block([Receive(0, None), undone([Send(1, Red), SleepMillis(1_000)])]);
+    assert!(judged(&[], [vec![asker], vec![waverer]]).iter().all(stalls));
+}
+
+#[test]
+fn blocks_whose_inner_rollbacks_restart_each_other_do_not_spin() {
+    let party = || vec![block([undone([Barrier]), Barrier])];
+    judged(&[], [party(), party()]);
+}
+
+#[test]
+fn an_ask_does_not_overtake_its_senders_message_that_follows_it_on_a_chain() {
+    let tell = Tell(0, [Get(0)].into());
+    judged(&[Chained], [vec![tell, block([Apply(0), Ask(0, [].into())])]]);
+}
+
+#[test]
+fn a_writer_gets_past_two_linked_blocks_that_wait_for_a_parked_one() {
+    let parked = block([Send(0, Red), Send(1, Red), Receive(2, None)]);
+    let holder = |mailbox| vec![block([Receive(mailbox, None), Update(0)])];
+    let outsider = vec![SleepMillis(1_000), block([Update(0)])];
+    for trace in judged(&[Plain], [vec![parked], holder(0), holder(1), outsider]) {
+        let call = trace.events.iter().find(|event| event.task == Some(3));
+        assert!(call.is_some_and(Event::is_ok), "{trace}");
+    }
+}
+
+#[test]
+fn parties_that_ask_the_same_servers_take_turns_and_commit() {
+    let ask = |server| Ask(server, [Update(server)].into());
+    let party = |first: usize| vec![block([Barrier, ask(first), ask(1 - first), ask(first)])];
+    for trace in judged(&[Plain; 2], [party(0), party(1), party(0), party(1)]) {
+        assert_eq!(trace.values.concat().len(), 12);
+    }
+}
+
+#[test]
+fn the_turns_of_linked_blocks_do_not_depend_on_earlier_blocks() {
+    let party = || vec![block([Barrier, Get(0), Yield, Rewrite(0)])];
+    let runs = || format!("{:?}", judged(&[Plain], [party(), party(), party()]));
+    assert!(runs() == runs());
+}

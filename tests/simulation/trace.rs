@@ -1,0 +1,182 @@
+//! What a run looked like from outside the engine: a forest of timed events.
+
+use std::fmt;
+
+use crate::program::Colour;
+
+/// An event's index. A message, or an element of a list, is the id of the event that made it.
+pub type Id = usize;
+/// A logical clock that ticks for everything recorded.
+pub type Time = usize;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    /// A call of `atomic` or `or_else`. Its children are attempts.
+    Block,
+    Attempt,
+    /// One run of a handler: the child of an ask if it is part of the asker's transaction.
+    Handling {
+        server: usize,
+        request: Id,
+    },
+    Read(usize),
+    Append(usize),
+    Send(usize, Colour),
+    Receive(usize, Option<Colour>),
+    Barrier,
+    Ask(usize),
+    Tell(usize),
+    Retry,
+    Restart,
+    Kill(usize),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    Ok,
+    /// The error that the program itself returned.
+    Failed,
+    Panicked,
+    Dropped,
+    Stalled,
+    Deadlock,
+    NoReply,
+    Closed,
+    /// An error that no simulated program deserves.
+    Unexpected(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub action: Action,
+    pub parent: Option<Id>,
+    /// The outermost attempt or handling around the event; outside blocks, the event itself.
+    pub root: Id,
+    /// `None` in a handler.
+    pub task: Option<usize>,
+    pub began: Time,
+    pub ended: Option<(Time, Outcome)>,
+    /// The list that a read or an update saw.
+    pub saw: Option<Vec<Id>>,
+    /// The message that a receive got, or the handling that answered an ask.
+    pub got: Option<Id>,
+    /// When the `on_commit` action of an attempt or a handling ran.
+    pub commits: Vec<Time>,
+}
+
+impl Event {
+    pub fn outcome(&self) -> Option<&Outcome> {
+        self.ended.as_ref().map(|(_, outcome)| outcome)
+    }
+
+    pub fn is_ok(&self) -> bool {
+        self.outcome() == Some(&Outcome::Ok)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.ended.is_none()
+    }
+
+    pub fn end(&self) -> Time {
+        self.ended.as_ref().map_or(Time::MAX, |(time, _)| *time)
+    }
+
+    /// Whether the event's effects are kept or undone as a whole.
+    pub fn is_scope(&self) -> bool {
+        matches!(self.action, Action::Attempt | Action::Handling { .. })
+    }
+
+    pub fn var(&self) -> Option<usize> {
+        match self.action {
+            Action::Read(var) | Action::Append(var) => Some(var),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Trace {
+    pub events: Vec<Event>,
+    /// The committed list of each variable, when the run was last at rest.
+    pub values: Vec<Vec<Id>>,
+    /// When the run was at rest, each time for longer than the stall limit.
+    pub rests: Vec<Time>,
+    clock: Time,
+}
+
+impl Trace {
+    pub fn begin(&mut self, task: Option<usize>, parent: Option<Id>, action: Action) -> Id {
+        let id = self.events.len();
+        let root = match parent.map(|parent| &self.events[parent]) {
+            Some(parent) if parent.is_scope() || parent.parent.is_some() => parent.root,
+            _ => id,
+        };
+        let began = self.tick();
+        self.events.push(Event {
+            action,
+            parent,
+            root,
+            task,
+            began,
+            ended: None,
+            saw: None,
+            got: None,
+            commits: Vec::new(),
+        });
+        id
+    }
+
+    /// Only the first end of an event counts.
+    pub fn end(&mut self, id: Id, outcome: Outcome) {
+        let now = self.tick();
+        self.events[id].ended.get_or_insert((now, outcome));
+    }
+
+    pub fn commit(&mut self, id: Id) {
+        let now = self.tick();
+        self.events[id].commits.push(now);
+    }
+
+    pub fn rest(&mut self, values: Vec<Vec<Id>>) {
+        let now = self.tick();
+        self.rests.push(now);
+        self.values = values;
+    }
+
+    fn tick(&mut self) -> Time {
+        self.clock += 1;
+        self.clock
+    }
+}
+
+impl fmt::Display for Trace {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MOST_SHOWN: usize = 120;
+        for (id, event) in self.events.iter().enumerate().take(MOST_SHOWN) {
+            write!(f, "#{id:<3} t={:<4}", event.began)?;
+            match event.task {
+                Some(task) => write!(f, "task {task} ")?,
+                None => write!(f, "server ")?,
+            }
+            let depth = std::iter::successors(event.parent, |&up| self.events[up].parent).count();
+            write!(f, "{}{:?}", "  ".repeat(depth), event.action)?;
+            if let Some(parent) = event.parent {
+                write!(f, " in #{parent}")?;
+            }
+            if let Some(list) = &event.saw {
+                write!(f, " saw {list:?}")?;
+            }
+            if let Some(got) = event.got {
+                write!(f, " got #{got}")?;
+            }
+            if let Some((time, outcome)) = &event.ended {
+                write!(f, " -> {outcome:?} t={time}")?;
+            }
+            for time in &event.commits {
+                write!(f, ", committed t={time}")?;
+            }
+            writeln!(f)?;
+        }
+        writeln!(f, "{} events; values {:?}", self.events.len(), self.values)
+    }
+}
