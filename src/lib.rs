@@ -20,5 +20,5 @@ pub use error::{Detail, Error, Reason, Result, TrySendError};
 pub use mailbox::{
     Addr, DeadLetter, DeadLetters, Ended, Exit, Mailbox, Reply, WeakAddr, bounded, mailbox,
 };
-pub use patterns::Barrier;
-pub use stm::{TVar, manual};
+pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
+pub use stm::{TVar, WeakTVar, manual};

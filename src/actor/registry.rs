@@ -24,12 +24,11 @@ use std::sync::LazyLock;
 
 use dashmap::{DashMap, Entry};
 
-use crate::stm::WeakVar;
 use crate::sync::Arc;
-use crate::{Addr, Detail, Ended, Error, Result, TVar, atomic};
+use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
-static NAMES: LazyLock<DashMap<Arc<str>, WeakVar<Slot>>> = LazyLock::new(DashMap::new);
+static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Slot>>> = LazyLock::new(DashMap::new);
 
 #[derive(Clone)]
 struct Slot {
@@ -65,7 +64,7 @@ fn slot(name: &str) -> TVar<Slot> {
     }
     let slot = Slot { _key: Arc::new(Key(entry.key().clone())), holder: None };
     let slot = TVar::new(slot).named("a name in the registry");
-    entry.insert(WeakVar::new(&slot));
+    entry.insert(slot.downgrade());
     slot
 }
 

@@ -6,8 +6,9 @@ use std::future::poll_fn;
 use super::ask::Ask;
 use super::cell::Cell;
 use super::reply::Reply;
-use super::send::Sending;
+use super::send::{Sending, WhenFull};
 use super::shared::Shared;
+use super::sink::Admission;
 use crate::sync::{AcqRel, Arc, Relaxed};
 use crate::txn::context;
 use crate::{Result, TrySendError};
@@ -19,12 +20,14 @@ use crate::{Result, TrySendError};
 /// Messages from one task arrive in the order in which they were sent.
 pub struct Addr<M> {
     pub(super) shared: Arc<Shared<M>>,
+    /// Only once it has been polled as a sink.
+    pub(super) admission: Option<Box<Admission>>,
 }
 
 impl<M> Addr<M> {
     /// An address that the mailbox has counted already.
     pub(super) fn first(shared: Arc<Shared<M>>) -> Self {
-        Self { shared }
+        Self { shared, admission: None }
     }
 }
 
@@ -49,10 +52,19 @@ impl<M: Clone + Send + 'static> Addr<M> {
     ///
     /// Hands the message back if the mailbox is full or closed.
     pub fn try_send(&self, message: M) -> Result<(), TrySendError<M>> {
+        self.send_now(message, WhenFull::Refuse)
+    }
+
+    #[inline]
+    pub(super) fn send_now(
+        &self,
+        message: M,
+        when_full: WhenFull<'_>,
+    ) -> Result<(), TrySendError<M>> {
         let cell = Cell::new(message, None);
         let pushed = context::with(|log| match log {
             Some(log) if log.is_aborted() => Ok(Some(cell)),
-            log => self.shared.try_push(cell, log, None, None).map(|_| None),
+            log => self.shared.try_push(cell, log, None, when_full).map(|_| None),
         });
         pushed.map(drop).map_err(|error| match error {
             TrySendError::Full(cell) => TrySendError::Full(cell.message),
@@ -102,12 +114,15 @@ impl<M> Clone for Addr<M> {
     fn clone(&self) -> Self {
         self.shared.addrs.fetch_add(1, Relaxed);
         let shared = self.shared.clone();
-        Self { shared }
+        Self { shared, admission: None }
     }
 }
 
 impl<M> Drop for Addr<M> {
     fn drop(&mut self) {
+        if let Some(admission) = &mut self.admission {
+            admission.leave(&self.shared);
+        }
         if self.shared.addrs.fetch_sub(1, AcqRel) == 1 {
             self.shared.close();
         }

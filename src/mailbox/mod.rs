@@ -16,6 +16,8 @@ mod room;
 mod send;
 pub(crate) mod server;
 mod shared;
+mod sink;
+mod stream;
 mod weak;
 
 pub use addr::Addr;
@@ -52,6 +54,7 @@ pub fn mailbox<M: Clone + Send + 'static>() -> (Addr<M>, Mailbox<M>) {
 ///
 /// It can hold more: a block never waits for room that its own pending messages take, a rollback
 /// puts messages back regardless, and senders that would wait for each other for ever are let in.
+/// Each address that is used as a `Sink` may also add one message.
 ///
 /// # Panics
 ///

@@ -10,6 +10,7 @@ use super::queue::{Queue, Reading};
 use super::receivers::{Filter, Interest};
 use super::reply::copy_for;
 use super::shared::Shared;
+use super::stream::Listener;
 use crate::sync::Arc;
 use crate::timer::Timer;
 use crate::txn::wait::{Need, Waiting};
@@ -27,12 +28,14 @@ pub struct Mailbox<M> {
     pub(super) shared: Arc<Shared<M>>,
     /// Lets the type do without the bounds that `Drop` would need.
     abandon: fn(&Shared<M>),
+    /// Only once it has been polled as a stream.
+    pub(super) listener: Option<Box<Listener>>,
 }
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     pub(super) fn new(shared: Arc<Shared<M>>) -> Self {
         let abandon = Shared::end_unexplained;
-        Self { shared, abandon }
+        Self { shared, abandon, listener: None }
     }
 
     /// Waits for the next message.
@@ -149,9 +152,9 @@ impl<M: Message> Shared<M> {
 pub(super) struct Receiving<'a, M> {
     shared: &'a Arc<Shared<M>>,
     /// Zero while it is not among the mailbox's receivers.
-    ticket: u64,
+    pub(super) ticket: u64,
     is_filter: bool,
-    waiting: Waiting,
+    pub(super) waiting: Waiting,
     /// Set while it might be waiting for a server that waits for this block's commit.
     suspicion: Option<Box<Option<Timer>>>,
 }

@@ -12,6 +12,8 @@ struct Waiter {
     waker: Option<Waker>,
     /// It may overfill the mailbox, because its wait was part of a cycle.
     excused: bool,
+    /// It may have lost interest without saying so. At the front it is woken and taken off the line.
+    is_sink: bool,
 }
 
 pub(super) struct Room {
@@ -66,8 +68,31 @@ impl Room {
             return;
         }
         self.waiting_blocks += usize::from(txn.is_some());
-        let excused = false;
-        self.waiters.insert(ticket, Waiter { txn, waker, excused });
+        self.waiters.insert(ticket, Waiter { txn, waker, excused: false, is_sink: false });
+    }
+
+    pub(super) fn wait_as_sink(&mut self, ticket: u64, txn: Option<TxnId>, waker: &Waker) {
+        self.wait(ticket, txn, waker);
+        self.waiters.get_mut(ticket).into_iter().for_each(|waiter| waiter.is_sink = true);
+    }
+
+    pub(super) fn is_waiting(&self, ticket: u64) -> bool {
+        self.waiters.get(ticket).is_some()
+    }
+
+    /// Calls the sinks that stand at the `free` places, and at those that this opens up.
+    fn call_sinks(&mut self, free: usize, wakers: &mut Wakers) {
+        let mut places = free;
+        let front = self.waiters.iter().take_while(|(_, waiter)| {
+            let has_place = places > 0;
+            places -= usize::from(has_place && !waiter.is_sink);
+            has_place
+        });
+        let sinks: Vec<u64> = front.filter(|(_, w)| w.is_sink).map(|(ticket, _)| ticket).collect();
+        for ticket in sinks {
+            wakers.extend(self.waiters.get_mut(ticket).and_then(|waiter| waiter.waker.take()));
+            self.leave(ticket);
+        }
     }
 
     pub(super) fn leave(&mut self, ticket: u64) {
@@ -78,6 +103,7 @@ impl Room {
     /// Wakes those who may send to a mailbox of this length.
     pub(super) fn offer(&mut self, length: usize, wakers: &mut Wakers) {
         let free = self.capacity.saturating_sub(length);
+        self.call_sinks(free, wakers);
         let owners_wait = self.waiting_blocks > 0 && !self.pending.is_empty();
         let candidates = self.waiters.iter().enumerate();
         let admitted = candidates.take_while(|(place, _)| *place < free || owners_wait).filter(

@@ -24,15 +24,23 @@ pub(super) struct InLine<'a> {
     waker: &'a Waker,
 }
 
+/// What a sender does if a bounded mailbox has no room for it.
+pub(super) enum WhenFull<'a> {
+    Refuse,
+    Wait(InLine<'a>),
+    /// It has had its turn in the line already.
+    Overfill,
+}
+
 impl<M: Message> Shared<M> {
-    /// Adds `cell`, pending if there is a `log`. If there is no room, joins the line if given one.
+    /// Adds `cell`, pending if there is a `log`.
     #[inline]
     pub(super) fn try_push(
         self: &Arc<Self>,
         cell: Cell<M>,
         log: Option<&mut Log>,
         call: Option<CallId>,
-        line: Option<InLine<'_>>,
+        when_full: WhenFull<'_>,
     ) -> Result<Sent, TrySendError<Cell<M>>> {
         let mut wakers = Wakers::default();
         let mut queue = self.queue.lock();
@@ -40,7 +48,8 @@ impl<M: Message> Shared<M> {
             return Err(TrySendError::Closed(cell));
         }
         let reading = queue.reading;
-        if queue.room.is_some() {
+        if queue.room.is_some() && !matches!(when_full, WhenFull::Overfill) {
+            let line = if let WhenFull::Wait(line) = when_full { Some(line) } else { None };
             let (length, fresh) = (queue.len(), queue.next_seq());
             let txn = log.as_ref().map(|log| log.txn.id());
             let ticket = line.as_ref().and_then(|line| *line.ticket);
@@ -105,8 +114,8 @@ impl<'a, M: Message> Sending<'a, M> {
             None => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
         }
         let cell = self.cell.take().expect("a send is not polled after it has completed");
-        let line = InLine { ticket: &mut self.ticket, waker: cx.waker() };
-        let result = match self.shared.try_push(cell, log.as_deref_mut(), call, Some(line)) {
+        let line = WhenFull::Wait(InLine { ticket: &mut self.ticket, waker: cx.waker() });
+        let result = match self.shared.try_push(cell, log.as_deref_mut(), call, line) {
             Ok(sent) => Ok(sent),
             Err(TrySendError::Closed(cell)) => {
                 self.cell = Some(cell);

@@ -14,4 +14,4 @@ mod var;
 mod weak;
 
 pub use tvar::TVar;
-pub(crate) use weak::WeakVar;
+pub use weak::WeakTVar;
