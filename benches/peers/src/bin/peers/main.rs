@@ -1,0 +1,77 @@
+//! Runs the comparison, prints it as Markdown, and draws the chart.
+//!
+//! In this package: `cargo run --release -- --board mainboard.txt`, with the Lee-TM board of that name.
+
+mod chart;
+mod options;
+mod tables;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Parser;
+use peers::rows;
+use peers::workloads::routing;
+
+use options::Options;
+
+const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    let board = routing::load(options.board.as_deref())?;
+    let board_name = options.board.as_deref().and_then(Path::file_name);
+    let board_name = board_name.map_or("the built-in board".into(), |name| name.to_string_lossy());
+
+    let [lee, lee_floor] = rows::routing(board, &board_name);
+    let (mut headline, mut growth, mut others) = (rows::headline(), rows::growth(), rows::others());
+    headline.push(lee);
+    others.push(lee_floor);
+
+    let rows = headline.iter().chain(&growth).chain(&others);
+    let names: Vec<_> =
+        rows.map(|row| row.name).chain(["latency", "idle", "allocations"]).collect();
+    let selected = options.select(&names)?;
+    for rows in [&mut headline, &mut growth, &mut others] {
+        rows.retain(|row| selected.contains(&row.name));
+    }
+
+    let mut charted = Vec::new();
+    if options.ours_only {
+        tables::ours_alone(headline.iter().chain(&growth).chain(&others), &options);
+    } else {
+        charted = tables::compare("Against the targets", &headline, &options);
+        tables::compare("Growth", &growth, &options);
+        tables::compare("Other crates, and the floors", &others, &options);
+    }
+    if selected.contains(&"latency") {
+        tables::latency(&options);
+    }
+    for part in ["idle", "allocations"] {
+        if selected.contains(&part) {
+            measure_memory(part)?;
+        }
+    }
+
+    // The chart in the docs is only ever replaced by a complete one.
+    let in_docs = || PathBuf::from(PACKAGE).join("../../docs/performance.svg");
+    if let Some(path) = options.chart.clone().or_else(|| options.is_full_run().then(in_docs)) {
+        ensure!(
+            !charted.is_empty(),
+            "no row with a target against a peer ran, so there is no chart"
+        );
+        chart::draw(&path, &charted).map_err(|error| anyhow!("{}: {error}", path.display()))?;
+        eprintln!("The chart is in {}.", path.canonicalize()?.display());
+    }
+    Ok(())
+}
+
+/// Memory is measured by a second program, whose counting allocator would slow the timed rows.
+fn measure_memory(part: &str) -> Result<()> {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["run", "--quiet", "--release", "--bin", "memory", "--", part]);
+    let status = cargo.current_dir(PACKAGE).status().context("cannot run cargo")?;
+    ensure!(status.success(), "measuring `{part}` failed: {status}");
+    Ok(())
+}

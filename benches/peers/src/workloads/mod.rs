@@ -1,0 +1,10 @@
+//! The workloads that `cargo bench` does not have, one to a file.
+
+pub(crate) mod barrier;
+pub mod idle;
+pub mod latency;
+pub(crate) mod linearity;
+pub mod routing;
+pub(crate) mod scaling;
+pub(crate) mod sum;
+pub(crate) mod transfer;
