@@ -22,3 +22,15 @@ pub use mailbox::{
 };
 pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/collections.md")]
+struct CollectionsDoc;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/inspecting.md")]
+struct InspectingDoc;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/streams.md")]
+struct StreamsDoc;

@@ -73,6 +73,7 @@ impl<T, E> Trial<T, E> {
         if !matches!(result, Ok(Ok(_))) {
             // What is left only read. If that can commit, the failure rests on committed values.
             self.roll_back(body, Undo::Failed);
+            self.attempt.log().into_iter().for_each(|log| log.flags.has_failed = true);
         }
         if self.attempt.end(cx.waker()) {
             return Poll::Ready(Outcome::Finished(result));

@@ -4,28 +4,32 @@ use std::fmt;
 use std::ops::RangeInclusive;
 
 use super::RerunCause;
-use crate::txn::counters::{self, CLUSTER_CLASSES};
+use crate::txn::counters::{self, CLUSTER_CLASSES, Counts};
 
 /// Reads the counters of the whole process. They only grow, and are always on.
 ///
 /// ```
-/// use transactors::{TVar, inspect};
+/// use transactors::{Error, TVar, atomic, inspect};
 ///
 /// # #[tokio::main(flavor = "current_thread")] async fn main() {
 /// let before = inspect::stats();
 /// TVar::new(0).set(1).await;
-/// assert_eq!(inspect::stats().since(&before).commits(), 1);
+/// let _ = atomic(|| async { Err::<(), _>(Error::abort("no")) }).await;
+///
+/// let counted = inspect::stats().since(&before);
+/// assert_eq!((counted.commits(), counted.failures()), (1, 1));
 /// # }
 /// ```
 pub fn stats() -> Stats {
-    let totals = counters::totals();
-    Stats { commits: totals.commits, reruns: totals.reruns, clusters: totals.clusters }
+    let Counts { commits, failures, reruns, clusters } = counters::totals();
+    Stats { commits, failures, reruns, clusters }
 }
 
 /// The counters at one moment, from [`stats`].
 #[derive(Clone, PartialEq, Eq)]
 pub struct Stats {
     commits: u64,
+    failures: u64,
     reruns: [u64; RerunCause::ALL.len()],
     clusters: [u64; CLUSTER_CLASSES],
 }
@@ -33,10 +37,16 @@ pub struct Stats {
 impl Stats {
     /// How many outermost blocks have committed.
     ///
-    /// A write to a variable outside a block is a block of its own. A block that returns an error
-    /// counts too: its writes are undone, and it commits as a block that only read.
+    /// A write to a variable outside a block is a block of its own.
     pub fn commits(&self) -> u64 {
         self.commits
+    }
+
+    /// How many outermost blocks have returned an error of their own or panicked.
+    ///
+    /// Those that timed out, stalled or were dropped are not counted.
+    pub fn failures(&self) -> u64 {
+        self.failures
     }
 
     /// How many times a block has run again, for any cause.
@@ -68,6 +78,7 @@ impl Stats {
         }
         Self {
             commits: self.commits.saturating_sub(earlier.commits),
+            failures: self.failures.saturating_sub(earlier.failures),
             reruns: minus(&self.reruns, &earlier.reruns),
             clusters: minus(&self.clusters, &earlier.clusters),
         }
@@ -81,6 +92,7 @@ impl fmt::Debug for Stats {
         let clusters = fmt::from_fn(|f| f.debug_map().entries(self.clusters_by_size()).finish());
         f.debug_struct("Stats")
             .field("commits", &self.commits)
+            .field("failures", &self.failures)
             .field("reruns", &reruns)
             .field("clusters", &clusters)
             .finish()

@@ -223,7 +223,7 @@ fn conclude(log: Option<Box<Log>>) {
     let Some(mut log) = log else {
         return;
     };
-    counters::count_commit();
+    counters::count_end(log.flags.has_failed);
     let mut first_panic = None;
     if !log.actions.is_empty() {
         for action in log.actions.drain(..) {

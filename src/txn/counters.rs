@@ -16,6 +16,7 @@ pub(crate) const CLUSTER_CLASSES: usize = 32;
 #[derive(Default)]
 pub(crate) struct Counts<N> {
     pub(crate) commits: N,
+    pub(crate) failures: N,
     pub(crate) reruns: [N; RerunCause::ALL.len()],
     pub(crate) clusters: [N; CLUSTER_CLASSES],
 }
@@ -47,8 +48,8 @@ fn count(pick: impl FnOnce(&Counts<AtomicU64>) -> &AtomicU64) {
 }
 
 #[inline]
-pub(super) fn count_commit() {
-    count(|counts| &counts.commits);
+pub(super) fn count_end(has_failed: bool) {
+    count(|counts| if has_failed { &counts.failures } else { &counts.commits });
 }
 
 pub(super) fn count_rerun(cause: RerunCause) {
@@ -64,6 +65,7 @@ pub(crate) fn totals() -> Counts<u64> {
     let mut total = Counts::default();
     for tally in TALLIES.lock().iter() {
         total.commits += tally.0.commits.load(Relaxed);
+        total.failures += tally.0.failures.load(Relaxed);
         let sums = total.reruns.iter_mut().chain(&mut total.clusters);
         for (sum, own) in sums.zip(tally.0.reruns.iter().chain(&tally.0.clusters)) {
             *sum += own.load(Relaxed);

@@ -94,6 +94,8 @@ pub(crate) struct Log {
 pub(crate) struct Flags {
     pub(super) has_parked: bool,
     pub(super) has_ended: bool,
+    /// It ended in an error or a panic, and commits only what it read.
+    pub(crate) has_failed: bool,
     /// It is parking only to let other tasks run.
     pub(super) yielding: bool,
     /// It is parked in `receive` and has sent nothing.

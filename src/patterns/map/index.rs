@@ -142,3 +142,18 @@ impl<K: Hash + Eq, V> Drop for Tenancy<K, V> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tables_shrink_as_keys_leave() {
+        let index = Index::<u32, ()>::new();
+        let room = || index.shards.iter().map(|shard| shard.lock().capacity()).sum::<usize>();
+        let in_use: Vec<_> = (0..20_000).map(|key| index.variable(&key)).collect();
+        assert!(room() >= in_use.len());
+        drop(in_use);
+        assert!(room() <= SHARDS * KEPT_CAPACITY * 4, "{}", room());
+    }
+}
