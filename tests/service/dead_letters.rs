@@ -2,8 +2,9 @@
 
 use transactors::{DeadLetter, DeadLetters, Error, atomic, mailbox};
 
-use crate::assert_is;
-use crate::support::{Gate, Request, SECOND, Worker, letters_for, paused, rolled_back, subscribe};
+use crate::support::{
+    Gate, Request, SECOND, Worker, assert_is, letters_for, paused, rolled_back, subscribe,
+};
 
 fn number(letter: &DeadLetter) -> u32 {
     match letter.message() {

@@ -8,9 +8,9 @@ use transactors::{
     spawn,
 };
 
-use crate::assert_is;
 use crate::support::{
-    Acting, Gate, Journal, Request, Worker, ask_slowly, paused, rolled_back, settle, threaded,
+    Acting, Gate, Journal, Request, Worker, ask_slowly, assert_is, paused, rolled_back, settle,
+    threaded,
 };
 
 /// Reads its mailbox by hand, and passes each number on.

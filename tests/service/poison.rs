@@ -8,8 +8,7 @@ use transactors::{
     Addr, Error, Mailbox, Options, Reply, Result, Strategy, Supervisor, TVar, Transactor, atomic,
 };
 
-use crate::assert_is;
-use crate::support::{SECOND, letters_for, paused, rolled_back, subscribe};
+use crate::support::{SECOND, assert_is, letters_for, paused, rolled_back, subscribe};
 
 type Job = (u32, Option<Reply<()>>);
 

@@ -3,8 +3,7 @@
 use transactors::registry::{lookup, register, unregister};
 use transactors::{Error, Exit, Options, Strategy, Supervisor, atomic, mailbox, retry};
 
-use crate::assert_is;
-use crate::support::{Gate, Request, Worker, paused, rolled_back, settle, threaded};
+use crate::support::{Gate, Request, Worker, assert_is, paused, rolled_back, settle, threaded};
 
 #[test]
 fn a_taken_name_and_a_wrong_type_are_errors_that_say_so() {

@@ -8,10 +8,9 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use transactors::{Error, Exit, Options, Restart, Strategy, Supervisor, atomic};
 
-use crate::assert_is;
 use crate::support::{
-    Acting, Gate, Journal, Request, SECOND, Worker, ask_slowly, paused, rolled_back, settle,
-    threaded,
+    Acting, Gate, Journal, Request, SECOND, Worker, ask_slowly, assert_is, paused, rolled_back,
+    settle, threaded,
 };
 
 fn one_for_one() -> Supervisor {

@@ -216,7 +216,6 @@ pub fn ask_slowly(
     })
 }
 
-#[macro_export]
 macro_rules! assert_is {
     ($value:expr, $pattern:pat $(if $guard:expr)?) => {
         match $value {
@@ -225,3 +224,5 @@ macro_rules! assert_is {
         }
     };
 }
+
+pub(crate) use assert_is;

@@ -6,9 +6,9 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep, timeout};
 use transactors::{Error, Exit, Options, Strategy, Supervisor, atomic, bounded, mailbox};
 
-use crate::assert_is;
 use crate::support::{
-    Request, SECOND, Worker, letters_for, paused, rolled_back, settle, subscribe, threaded,
+    Request, SECOND, Worker, assert_is, letters_for, paused, rolled_back, settle, subscribe,
+    threaded,
 };
 
 #[test]

@@ -5,9 +5,8 @@ use std::future::pending;
 use tokio::time::{Instant, sleep};
 use transactors::{Addr, Error, Exit, Mailbox, Options, Result, Strategy, Supervisor, Transactor};
 
-use crate::assert_is;
 use crate::support::{
-    Acting, Gate, Journal, Request, SECOND, Worker, ask_slowly, paused, settle, threaded,
+    Acting, Gate, Journal, Request, SECOND, Worker, ask_slowly, assert_is, paused, settle, threaded,
 };
 
 /// `a`, then a supervisor of `b` and `c`, then `d`. None may be restarted by its own supervisor.
