@@ -34,3 +34,7 @@ struct InspectingDoc;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/streams.md")]
 struct StreamsDoc;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/pitfalls.md")]
+struct PitfallsDoc;

@@ -1,0 +1,31 @@
+//! The library's guarantees, checked through its public interface, one topic a module.
+
+mod support;
+
+mod bank;
+mod barrier;
+mod bounded;
+mod chains;
+mod closing;
+mod clusters;
+mod conflicts;
+mod delivery;
+mod failure;
+mod guarded_handlers;
+mod hosts;
+mod interface;
+mod isolation;
+mod joined;
+mod known_faults;
+mod nesting;
+mod on_commit;
+mod patience;
+mod reentry;
+mod replay;
+mod replies;
+mod retry;
+mod served_asks;
+mod serving;
+mod stalls;
+mod steps;
+mod variables;
