@@ -230,6 +230,11 @@ fn conclude(log: Option<Box<Log>>) {
             let run = || panic::catch_unwind(AssertUnwindSafe(action.run));
             first_panic = first_panic.or(context::outside(run).err());
         }
+        // It would take the server down, which would put back a message that is already handled.
+        if let Some(payload) = first_panic.take_if(|_| log.calls.is_handler()) {
+            let error = Error::panicked(&*payload);
+            tracing::error!(%error, "an `on_commit` action of a handler panicked");
+        }
     }
     pool::recycle(log);
     if let Some(payload) = first_panic.filter(|_| !std::thread::panicking()) {

@@ -83,6 +83,11 @@ impl Calls {
         (*address != 0).then(|| name.clone())
     }
 
+    /// Whether the block itself is a handler, and so has a server in place of a caller.
+    pub(super) fn is_handler(&self) -> bool {
+        self.0.first().is_some_and(|root| root.server.0 != 0)
+    }
+
     pub(crate) fn state(&mut self, call: CallId) -> &mut CallState {
         &mut self.call(call).state
     }
