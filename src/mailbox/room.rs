@@ -1,7 +1,9 @@
 //! The capacity of a bounded mailbox, and the senders who wait for room in it.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::task::Waker;
+
+use smallvec::SmallVec;
 
 use crate::seq_map::SeqMap;
 use crate::txn::{TxnId, Wakers};
@@ -19,14 +21,16 @@ struct Waiter {
 pub(super) struct Room {
     capacity: usize,
     waiters: SeqMap<Waiter>,
-    waiting_blocks: usize,
+    /// The tickets of each block that waits.
+    waiting_blocks: HashMap<TxnId, SmallVec<[u64; 2]>>,
     /// How many places each block's pending messages take.
     pending: HashMap<TxnId, usize>,
 }
 
 impl Room {
     pub(super) fn new(capacity: usize) -> Self {
-        Self { capacity, waiters: SeqMap::default(), waiting_blocks: 0, pending: HashMap::new() }
+        let (waiting_blocks, pending) = (HashMap::new(), HashMap::new());
+        Self { capacity, waiters: SeqMap::default(), waiting_blocks, pending }
     }
 
     pub(super) fn has_waiters(&self) -> bool {
@@ -67,7 +71,9 @@ impl Room {
             waiter.waker = waker;
             return;
         }
-        self.waiting_blocks += usize::from(txn.is_some());
+        if let Some(txn) = txn {
+            self.waiting_blocks.entry(txn).or_default().push(ticket);
+        }
         self.waiters.insert(ticket, Waiter { txn, waker, excused: false, is_sink: false });
     }
 
@@ -96,21 +102,28 @@ impl Room {
     }
 
     pub(super) fn leave(&mut self, ticket: u64) {
-        let was_block = self.waiters.remove(ticket).is_some_and(|w| w.txn.is_some());
-        self.waiting_blocks -= usize::from(was_block);
+        if let Some(txn) = self.waiters.remove(ticket).and_then(|waiter| waiter.txn)
+            && let Entry::Occupied(mut tickets) = self.waiting_blocks.entry(txn)
+        {
+            tickets.get_mut().retain(|other| *other != ticket);
+            if tickets.get().is_empty() {
+                tickets.remove();
+            }
+        }
     }
 
     /// Wakes those who may send to a mailbox of this length.
     pub(super) fn offer(&mut self, length: usize, wakers: &mut Wakers) {
         let free = self.capacity.saturating_sub(length);
         self.call_sinks(free, wakers);
-        let owners_wait = self.waiting_blocks > 0 && !self.pending.is_empty();
-        let candidates = self.waiters.iter().enumerate();
-        let admitted = candidates.take_while(|(place, _)| *place < free || owners_wait).filter(
-            |(place, (_, w))| w.waker.is_some() && (*place < free || self.fits_own(w.txn, length)),
-        );
-        let tickets: smallvec::SmallVec<[u64; 4]> =
-            admitted.map(|(_, (ticket, _))| ticket).collect();
+        let first = self.waiters.iter().take(free).map(|(ticket, _)| ticket);
+        let mut tickets: SmallVec<[u64; 4]> = first.collect();
+        if !self.waiting_blocks.is_empty() {
+            // Only a block with pending messages can pass the line, which may be very long.
+            let owners = self.pending.keys().filter(|&&txn| self.fits_own(Some(txn), length));
+            tickets
+                .extend(owners.filter_map(|txn| self.waiting_blocks.get(txn)).flatten().copied());
+        }
         for ticket in tickets {
             wakers.extend(self.waiters.get_mut(ticket).and_then(|waiter| waiter.waker.take()));
         }
