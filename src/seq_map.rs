@@ -26,6 +26,7 @@ impl<T> Default for SeqMap<T> {
 }
 
 impl<T> SeqMap<T> {
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         match &self.disorder {
             None => self.run.len(),
@@ -33,8 +34,9 @@ impl<T> SeqMap<T> {
         }
     }
 
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.run.is_empty() && self.disorder.is_none()
     }
 
     /// `seq` must not be in the map.
@@ -47,6 +49,7 @@ impl<T> SeqMap<T> {
         }
     }
 
+    #[inline(never)]
     fn insert_early(&mut self, seq: u64, value: T) {
         match self.position(seq) {
             Err(0) => self.run.push_front((seq, Some(value))),
@@ -61,14 +64,23 @@ impl<T> SeqMap<T> {
     #[inline]
     pub(crate) fn first(&self) -> Option<(u64, &T)> {
         if self.disorder.is_some() {
-            return self.first_from(0);
+            return self.search_from(0);
         }
         let (seq, value) = self.run.front()?;
         Some((*seq, value.as_ref()?))
     }
 
     /// The first entry numbered `from` or later.
+    #[inline]
     pub(crate) fn first_from(&self, from: u64) -> Option<(u64, &T)> {
+        match self.first()? {
+            (first, _) if first < from => self.search_from(from),
+            first => Some(first),
+        }
+    }
+
+    #[inline(never)]
+    fn search_from(&self, from: u64) -> Option<(u64, &T)> {
         let (Ok(start) | Err(start)) = self.position(from);
         let mut rest = self.run.range(start..);
         let in_run = rest.find_map(|(seq, value)| Some((*seq, value.as_ref()?)));
@@ -81,15 +93,21 @@ impl<T> SeqMap<T> {
 
     #[inline]
     pub(crate) fn pop_first(&mut self) -> Option<(u64, T)> {
+        if self.is_plain() {
+            let (seq, value) = self.run.pop_front()?;
+            return Some((seq, value?));
+        }
         let (seq, _) = self.first()?;
         Some((seq, self.remove(seq)?))
     }
 
+    #[inline]
     pub(crate) fn get(&self, seq: u64) -> Option<&T> {
         let in_run = self.position(seq).ok().and_then(|at| self.run[at].1.as_ref());
         in_run.or_else(|| self.disorder.as_ref()?.strays.get(&seq))
     }
 
+    #[inline]
     pub(crate) fn get_mut(&mut self, seq: u64) -> Option<&mut T> {
         let in_run = self.position(seq).ok().and_then(|at| self.run[at].1.as_mut());
         in_run.or_else(|| self.disorder.as_mut()?.strays.get_mut(&seq))
@@ -97,13 +115,19 @@ impl<T> SeqMap<T> {
 
     #[inline]
     pub(crate) fn remove(&mut self, seq: u64) -> Option<T> {
-        let plain = self.disorder.is_none() && self.run.capacity() <= KEPT_CAPACITY;
-        if plain && self.run.front()?.0 == seq {
+        if self.is_plain() && self.run.front()?.0 == seq {
             return self.run.pop_front()?.1;
         }
         self.remove_anywhere(seq)
     }
 
+    /// Whether taking from the front leaves nothing to tidy.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        self.disorder.is_none() && self.run.capacity() <= KEPT_CAPACITY
+    }
+
+    #[inline(never)]
     fn remove_anywhere(&mut self, seq: u64) -> Option<T> {
         let value = match self.position(seq) {
             Ok(0) => self.run.pop_front()?.1,
@@ -128,8 +152,15 @@ impl<T> SeqMap<T> {
         })
     }
 
+    /// Every entry; in order only if they were inserted in order.
+    #[inline]
     pub(crate) fn values(&self) -> impl Iterator<Item = &T> {
-        self.iter().map(|(_, value)| value)
+        let strays = self.disorder.as_ref().filter(|disorder| !disorder.strays.is_empty());
+        let mut strays = strays.map(|disorder| disorder.strays.values());
+        let mut run = self.run.iter();
+        std::iter::from_fn(move || {
+            run.find_map(|entry| entry.1.as_ref()).or_else(|| strays.as_mut()?.next())
+        })
     }
 
     /// Every entry, in no particular order.
@@ -143,6 +174,7 @@ impl<T> SeqMap<T> {
         std::iter::from_fn(|| Some(self.pop_first()?.1))
     }
 
+    #[inline]
     fn position(&self, seq: u64) -> Result<usize, usize> {
         match self.run.front() {
             Some((first, _)) if *first == seq => Ok(0),

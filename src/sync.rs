@@ -28,10 +28,48 @@ pub(crate) struct Padded<T>(pub(crate) T);
 
 #[cfg(not(transactors_loom))]
 mod imp {
-    pub(crate) use parking_lot::{Mutex, MutexGuard};
+    pub(crate) use parking_lot::{Mutex as GlobalMutex, MutexGuard as GlobalGuard};
     pub(crate) use std::sync::atomic::{
         AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
     };
+
+    pub(crate) type MutexGuard<'a, T> = spin::mutex::SpinMutexGuard<'a, T, spin::Spin>;
+
+    /// A lock for the few instructions that a variable, mailbox or descriptor is held for.
+    ///
+    /// A lock that parks its waiters needs a second atomic read-modify-write to unlock, and those
+    /// are most of what a small block costs. This one unlocks with a store. Its waiters back off
+    /// into sleep, so a holder that has lost the processor gets it back whatever its priority.
+    pub(crate) struct Mutex<T>(spin::mutex::SpinMutex<T>);
+
+    impl<T> Mutex<T> {
+        pub(crate) const fn new(value: T) -> Self {
+            Self(spin::mutex::SpinMutex::new(value))
+        }
+
+        #[inline]
+        pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+            self.0.try_lock().unwrap_or_else(|| self.lock_contended())
+        }
+
+        #[cold]
+        fn lock_contended(&self) -> MutexGuard<'_, T> {
+            let mut round = 0_u32;
+            loop {
+                match round {
+                    0..8 => (0..1 << round.min(5)).for_each(|_| std::hint::spin_loop()),
+                    8..32 => std::thread::yield_now(),
+                    _ => std::thread::sleep(std::time::Duration::from_micros(50)),
+                }
+                round = round.saturating_add(1);
+                if !self.0.is_locked()
+                    && let Some(guard) = self.0.try_lock()
+                {
+                    return guard;
+                }
+            }
+        }
+    }
 
     macro_rules! global {
         ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
@@ -50,10 +88,11 @@ mod imp {
 
 #[cfg(transactors_loom)]
 mod imp {
-    pub(crate) use loom::sync::MutexGuard;
+    pub(crate) use Mutex as GlobalMutex;
     pub(crate) use loom::sync::atomic::{
         AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, fence,
     };
+    pub(crate) use loom::sync::{MutexGuard, MutexGuard as GlobalGuard};
 
     /// loom's mutex with parking_lot's interface.
     pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);

@@ -154,6 +154,9 @@ impl<M: Message> Progress<M> {
             Some((seq, message, Scope::open(log)))
         });
         let Some((seq, message, scope)) = one_way else {
+            if self.cursor == 0 {
+                log.forget_request(self.scope, self.seq);
+            }
             self.step = Some((Step::Ask, Scope::of(log, self.scope)));
             return Some(ask.cell.message);
         };

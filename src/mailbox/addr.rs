@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::future::poll_fn;
+use std::task::Poll;
 
 use super::ask::Ask;
 use super::cell::Cell;
@@ -105,7 +106,8 @@ impl<M: Clone + Send + 'static> Addr<M> {
         &self,
         request: impl FnOnce(Reply<R>) -> M,
     ) -> Result<R> {
-        let mut ask = Ask::new(&self.shared, request);
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let mut ask = Ask::new(&self.shared, request, waker);
         poll_fn(move |cx| ask.poll(cx)).await
     }
 }

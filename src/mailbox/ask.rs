@@ -4,7 +4,7 @@
 //! sends a pending cell either way: a server handles it inside that scope, and any other receiver
 //! takes it as an ordinary message.
 
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use super::Message;
@@ -23,6 +23,8 @@ pub(super) struct Ask<'a, M: Message, R> {
     sending: Sending<'a, M>,
     slot: Arc<Slot<R>>,
     sent: Option<Sent>,
+    /// This is the first poll, whose waker the slot was made with and so need not be locked for.
+    is_primed: bool,
     /// Inside a block, until the ask has returned.
     call: Option<(Scope, CallId)>,
     /// Looks now and then whether an unserved mailbox can ever receive the request.
@@ -32,12 +34,17 @@ pub(super) struct Ask<'a, M: Message, R> {
 
 impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
     #[inline]
-    pub(super) fn new(shared: &'a Arc<Shared<M>>, request: impl FnOnce(Reply<R>) -> M) -> Self {
-        let (slot, reply) = Slot::new();
+    pub(super) fn new(
+        shared: &'a Arc<Shared<M>>,
+        request: impl FnOnce(Reply<R>) -> M,
+        waker: Waker,
+    ) -> Self {
+        let (slot, reply) = Slot::new(waker);
         Self {
             sending: Sending::new(shared, Cell::new(request(reply), Some(slot.clone()))),
             slot,
             sent: None,
+            is_primed: true,
             call: None,
             checkup: None,
             turn: None,
@@ -46,16 +53,29 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
 
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<R>> {
+        let polled = self.poll_in_context(cx);
+        self.is_primed = false;
+        polled
+    }
+
+    #[inline]
+    fn poll_answer(&self, log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<Result<R>> {
+        if self.is_primed { Poll::Pending } else { self.slot.poll_answer(log, cx.waker()) }
+    }
+
+    #[inline]
+    fn poll_in_context(&mut self, cx: &mut Context<'_>) -> Poll<Result<R>> {
         context::with(|log| match (log, self.call) {
             (None, None) => {
                 if self.sent.is_none() {
                     self.sent = Some(ready!(self.sending.poll_in(None, None, cx))?);
                 }
-                self.slot.poll_answer(None, cx.waker())
+                self.poll_answer(None, cx)
             }
             (Some(log), None) if self.sent.is_none() => {
                 let shared = self.sending.shared;
-                let (call, scope) = log.open_call(shared.address(), shared.subject())?;
+                let (call, scope) =
+                    log.open_call(shared.address(), shared.subject(), self.slot.address())?;
                 self.call = Some((Scope::of(log, scope), call));
                 self.poll_call(log, Scope::of(log, scope), call, cx)
             }
@@ -63,13 +83,14 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
                 self.poll_call(log, scope, call, cx)
             }
             // It was sent outside any block, and is only awaited in one.
-            (Some(_), None) => self.slot.poll_answer(None, cx.waker()),
+            (Some(_), None) => self.poll_answer(None, cx),
             _ => Poll::Ready(Err(Error::misuse(
                 "an `ask` was polled outside the block that began it",
             ))),
         })
     }
 
+    #[inline(never)]
     fn poll_call(
         &mut self,
         log: &mut Log,
@@ -105,13 +126,13 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
         let sent = match self.sent {
             Some(_) if log.is_aborted() => return Poll::Pending,
             Some(sent) => sent,
-            None => *self.sent.insert(ready!(self.sending.poll_in(Some(log), Some(call), cx))?),
+            None => *self.sent.insert(ready!(self.sending.poll_in_block(log, Some(call), cx))?),
         };
         let mut served = sent.reading == Reading::Served;
         match log.calls.state(call) {
             CallState::Failed(error) => return Poll::Ready(Err(error.clone())),
             CallState::Handled => {
-                let answer = self.slot.poll_answer(Some(log), cx.waker());
+                let answer = self.poll_answer(Some(log), cx);
                 return Poll::Ready(if let Poll::Ready(answer) = answer {
                     answer
                 } else {
@@ -123,7 +144,7 @@ impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
                 served = true;
             }
             CallState::Sent => {
-                if let Poll::Ready(answer) = self.slot.poll_answer(Some(log), cx.waker()) {
+                if let Poll::Ready(answer) = self.poll_answer(Some(log), cx) {
                     return Poll::Ready(answer);
                 }
                 if !served {

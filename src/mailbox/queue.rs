@@ -96,6 +96,7 @@ impl<M> Queue<M> {
         self.last_seq
     }
 
+    #[inline]
     pub(super) fn tentative(&mut self) -> &mut Tentative<M> {
         self.tentative.get_or_insert_default()
     }
@@ -107,7 +108,7 @@ impl<M> Queue<M> {
     }
 
     /// Adds a cell that is new, has turned stable or is being put back.
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(
         &mut self,
         seq: u64,
@@ -131,12 +132,14 @@ impl<M> Queue<M> {
         self.offer(wakers);
     }
 
+    #[inline]
     pub(super) fn pending(&self, seq: u64) -> Option<&Pending<M>> {
         let lanes = self.tentative.as_ref()?;
         lanes.one_ways.get(seq).or_else(|| lanes.asks.get(seq))
     }
 
     /// The caller must `offer` afterwards.
+    #[inline]
     pub(super) fn remove_pending(&mut self, seq: u64) -> Option<Pending<M>> {
         let lanes = self.tentative.as_mut()?;
         let pending = lanes.one_ways.remove(seq).or_else(|| lanes.asks.remove(seq))?;
@@ -146,19 +149,23 @@ impl<M> Queue<M> {
         Some(pending)
     }
 
+    #[inline]
     pub(super) fn remove_taken(&mut self, seq: u64) -> Option<Taken<M>> {
         self.tentative.as_mut()?.taken.remove(seq)
     }
 
     /// The oldest cell numbered `from` or later that a receiver with `interest` may take.
+    #[inline]
     pub(super) fn next_for(&self, interest: Interest, from: u64) -> Option<(u64, &Cell<M>)> {
         let mut oldest = self.stable.first_from(from);
         if let Some(lanes) = &self.tentative {
-            let lanes = [&lanes.asks, &lanes.one_ways];
-            for (seq, pending) in
-                lanes[..interest as usize].iter().filter_map(|l| l.first_from(from))
+            for (lane, least) in
+                [(&lanes.asks, Interest::Server), (&lanes.one_ways, Interest::Block)]
             {
-                if oldest.is_none_or(|(oldest, _)| seq < oldest) {
+                if let Some((seq, pending)) = lane.first_from(from)
+                    && interest as u8 >= least as u8
+                    && oldest.is_none_or(|(oldest, _)| seq < oldest)
+                {
                     oldest = Some((seq, &pending.cell));
                 }
             }
@@ -167,6 +174,7 @@ impl<M> Queue<M> {
     }
 
     /// Whether a receiver that has found nothing to take never will. `own` is its transaction.
+    #[inline]
     pub(super) fn is_exhausted(&mut self, own: Option<TxnId>) -> bool {
         let is_settled = |lanes: &Tentative<M>| {
             // A block has already seen, and turned down, any pending cells.
@@ -192,14 +200,21 @@ impl<M> Queue<M> {
 
     /// Wakes whoever can get on after a change. A waiter that takes a cell or gives up calls this
     /// too, and so hands on any wake-up that was meant for another cell.
-    #[inline]
+    #[inline(always)]
     pub(super) fn offer(&mut self, wakers: &mut Wakers) {
         if !self.receivers.is_empty() {
             self.offer_cells(wakers);
         }
-        if self.room.as_ref().is_some_and(|room| room.has_waiters()) {
-            let length = self.len();
-            self.room.iter_mut().for_each(|room| room.offer(length, wakers));
+        if self.room.is_some() {
+            self.offer_room(wakers);
+        }
+    }
+
+    #[inline(never)]
+    fn offer_room(&mut self, wakers: &mut Wakers) {
+        let length = self.len();
+        if let Some(room) = self.room.as_mut().filter(|room| room.has_waiters()) {
+            room.offer(length, wakers);
         }
     }
 

@@ -140,7 +140,7 @@ impl<M: Message> Shared<M> {
         let stable = queue.stable.remove(seq).map(|cell| (cell, None));
         let found = stable.or_else(|| queue.remove_pending(seq).map(|p| (p.cell, Some(p.origin))));
         if let Some((cell, origin)) = found {
-            let taker = log.txn.clone();
+            let taker = log.handle();
             queue.tentative().taken.insert(seq, Taken { cell, origin, taker });
             log.note_mail(self.clone(), seq, Role::Received(sender));
         }

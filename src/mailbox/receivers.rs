@@ -35,6 +35,25 @@ struct Crowd {
     filters: SeqMap<Filter>,
 }
 
+impl Crowd {
+    fn leave(&mut self, ticket: u64) -> bool {
+        self.by_interest.iter_mut().any(|list| list.remove(ticket).is_some())
+    }
+
+    fn wake_one(&mut self, least: Interest, wakers: &mut Wakers) {
+        let lists = self.by_interest[least as usize..].iter_mut();
+        let longest = lists.filter_map(|list| Some((list.first()?.0, list))).min_by_key(|l| l.0);
+        wakers.extend(longest.and_then(|(ticket, list)| list.remove(ticket)));
+    }
+
+    fn show_filters(&mut self, seq: u64, wakers: &mut Wakers) {
+        for filter in self.filters.values_mut() {
+            filter.cursor = filter.cursor.min(seq);
+            wakers.extend(filter.waker.take());
+        }
+    }
+}
+
 /// One message wakes one waiter, the longest waiting. A waiter that is woken leaves the list.
 #[derive(Default)]
 pub(super) struct Receivers {
@@ -73,22 +92,17 @@ impl Receivers {
     /// Returns false if `ticket` had been woken.
     #[inline]
     pub(super) fn leave(&mut self, ticket: u64) -> bool {
-        let mut lists = self.crowd.iter_mut().flat_map(|crowd| &mut crowd.by_interest);
         self.first.take_if(|first| first.ticket == ticket).is_some()
-            || lists.any(|list| list.remove(ticket).is_some())
+            || self.crowd.as_mut().is_some_and(|crowd| crowd.leave(ticket))
     }
 
     /// Wakes the first waiter whose interest is `least` or wider.
     #[inline]
     pub(super) fn wake_one(&mut self, least: Interest, wakers: &mut Wakers) {
         if let Some(first) = self.first.take_if(|first| first.interest as u8 >= least as u8) {
-            return wakers.push(first.waker);
-        }
-        if let Some(crowd) = &mut self.crowd {
-            let lists = crowd.by_interest[least as usize..].iter_mut();
-            let longest =
-                lists.filter_map(|list| Some((list.first()?.0, list))).min_by_key(|l| l.0);
-            wakers.extend(longest.and_then(|(ticket, list)| list.remove(ticket)));
+            wakers.push(first.waker);
+        } else if let Some(crowd) = &mut self.crowd {
+            crowd.wake_one(least, wakers);
         }
     }
 
@@ -103,9 +117,8 @@ impl Receivers {
     /// Has every filter look at the cell numbered `seq`.
     #[inline]
     pub(super) fn show_filters(&mut self, seq: u64, wakers: &mut Wakers) {
-        for filter in self.crowd.iter_mut().flat_map(|crowd| crowd.filters.values_mut()) {
-            filter.cursor = filter.cursor.min(seq);
-            wakers.extend(filter.waker.take());
+        if let Some(crowd) = &mut self.crowd {
+            crowd.show_filters(seq, wakers);
         }
     }
 

@@ -9,7 +9,7 @@ use tracing::{Level, Span};
 use super::cell::{Asker, Origin};
 use crate::sync::{Arc, Mutex, per_thread};
 use crate::txn::notifiable::{Event, Notifiable};
-use crate::txn::{Dependency, Effects, Log, Phase, Role, Wakers, context};
+use crate::txn::{Dependency, Effects, Log, Phase, Role, Txn, Wakers, context};
 use crate::{Error, Result};
 
 type Spares = smallvec::SmallVec<[Arc<dyn Notifiable>; 1]>;
@@ -78,8 +78,15 @@ pub(super) struct Slot<R> {
     span: Option<Box<Span>>,
 }
 
+impl<R> Slot<R> {
+    pub(super) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
 impl<R: Send + 'static> Slot<R> {
-    pub(super) fn new() -> (Arc<Self>, Reply<R>) {
+    #[inline]
+    pub(super) fn new(waker: Waker) -> (Arc<Self>, Reply<R>) {
         let state = State {
             first: None,
             later: Vec::new(),
@@ -88,7 +95,7 @@ impl<R: Send + 'static> Slot<R> {
             idle_spares: 0,
             is_over: false,
             failure: None,
-            waker: None,
+            waker: Some(waker),
         };
         let span = tracing::level_enabled!(Level::DEBUG).then(|| Box::new(Span::current()));
         let slot = Arc::new(Self { state: Mutex::new(state), erase: |slot| slot, span });
@@ -170,7 +177,7 @@ impl<R: Send + 'static> Asker for Slot<R> {
 }
 
 impl<R: Send + 'static> Notifiable for Slot<R> {
-    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) {
+    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>> {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let mut annihilated = None;
@@ -198,6 +205,7 @@ impl<R: Send + 'static> Notifiable for Slot<R> {
         if let Some(answer) = annihilated {
             fx.discard(answer.value);
         }
+        None
     }
 }
 
@@ -228,8 +236,12 @@ impl<R> Reply<R> {
             }
             state.answers = state.answers.wrapping_add(1);
             let seq = u64::from(state.answers);
-            let origin = log.as_ref().map(|log| Origin {
-                txn: log.txn.clone(),
+            // If the handler of this very ask is rolled back, the asker never looks at its answer.
+            // So that answer needs no entry in the log, and the server wakes the asker at the end.
+            let is_own = log.as_ref().is_some_and(|log| log.is_handling(slot.address()));
+            let mut log = log.filter(|_| !is_own);
+            let origin = log.as_mut().map(|log| Origin {
+                txn: log.handle(),
                 scope: log.scopes.current,
                 call: None,
             });
@@ -237,7 +249,7 @@ impl<R> Reply<R> {
                 Some(_) => state.later.push(Answer { value, seq, origin }),
                 first => *first = Some(Answer { value, seq, origin }),
             }
-            wakers.extend(state.waker.take());
+            wakers.extend(state.waker.take_if(|_| !is_own));
             drop(state);
             if let Some(log) = log {
                 log.note_mail((slot.erase)(slot), seq, Role::Sent);

@@ -4,7 +4,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use super::Message;
 use super::cell::{Cell, Origin};
-use super::queue::{Door, Reading};
+use super::queue::{Door, Queue, Reading};
 use super::shared::Shared;
 use crate::sync::Arc;
 use crate::txn::wait::{Need, Waiting};
@@ -34,11 +34,11 @@ pub(super) enum WhenFull<'a> {
 
 impl<M: Message> Shared<M> {
     /// Adds `cell`, pending if there is a `log`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_push(
         self: &Arc<Self>,
         cell: Cell<M>,
-        log: Option<&mut Log>,
+        mut log: Option<&mut Log>,
         call: Option<CallId>,
         when_full: WhenFull<'_>,
     ) -> Result<Sent, TrySendError<Cell<M>>> {
@@ -47,29 +47,12 @@ impl<M: Message> Shared<M> {
         if queue.door != Door::Open {
             return Err(TrySendError::Closed(cell));
         }
-        let reading = queue.reading;
-        if queue.room.is_some() && !matches!(when_full, WhenFull::Overfill) {
-            let line = if let WhenFull::Wait(line) = when_full { Some(line) } else { None };
-            let (length, fresh) = (queue.len(), queue.next_seq());
-            let txn = log.as_ref().map(|log| log.txn.id());
-            let ticket = line.as_ref().and_then(|line| *line.ticket);
-            let is_served_ask = call.is_some() && reading == Reading::Served;
-            if let Some(room) = &mut queue.room {
-                if !is_served_ask && !room.admits(ticket, txn, length) {
-                    if let Some(line) = line {
-                        room.wait(*line.ticket.get_or_insert(fresh), txn, line.waker);
-                    }
-                    return Err(TrySendError::Full(cell));
-                }
-                line.and_then(|line| line.ticket.take()).inspect(|&ticket| room.leave(ticket));
-            }
+        if queue.room.is_some() && !queue.take_room(log.as_deref(), call.is_some(), when_full) {
+            return Err(TrySendError::Full(cell));
         }
-        let seq = queue.next_seq();
-        let origin = log.as_ref().map(|log| Origin {
-            txn: log.txn.clone(),
-            scope: log.scopes.current,
-            call,
-        });
+        let (seq, reading) = (queue.next_seq(), queue.reading);
+        let origin =
+            log.as_mut().map(|log| Origin { txn: log.handle(), scope: log.scopes.current, call });
         queue.insert(seq, cell, origin, &mut wakers);
         drop(queue);
         if let Some(log) = log {
@@ -80,6 +63,30 @@ impl<M: Message> Shared<M> {
             }
         }
         Ok(Sent { seq, reading })
+    }
+}
+
+impl<M> Queue<M> {
+    /// Whether the sender may send now, in which case it leaves the line. If not, it joins it.
+    fn take_room(&mut self, log: Option<&Log>, is_call: bool, when_full: WhenFull<'_>) -> bool {
+        let line = match when_full {
+            WhenFull::Refuse => None,
+            WhenFull::Wait(line) => Some(line),
+            WhenFull::Overfill => return true,
+        };
+        let (length, fresh, txn) = (self.len(), self.next_seq(), log.map(|log| log.txn.id()));
+        let Some(room) = &mut self.room else {
+            return true;
+        };
+        let ticket = line.as_ref().and_then(|line| *line.ticket);
+        let admitted =
+            is_call && self.reading == Reading::Served || room.admits(ticket, txn, length);
+        match line {
+            Some(line) if admitted => line.ticket.take().into_iter().for_each(|t| room.leave(t)),
+            Some(line) => room.wait(*line.ticket.get_or_insert(fresh), txn, line.waker),
+            None => {}
+        }
+        admitted
     }
 }
 
@@ -99,10 +106,24 @@ impl<'a, M: Message> Sending<'a, M> {
 
     #[inline]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Sent>> {
-        context::with(|log| self.poll_in(log, None, cx))
+        // Two calls, so that the one outside a block is compiled without a trace of blocks.
+        context::with(|log| match log {
+            None => self.poll_in(None, None, cx),
+            Some(log) => self.poll_in_block(log, None, cx),
+        })
     }
 
-    #[inline]
+    #[inline(never)]
+    pub(super) fn poll_in_block(
+        &mut self,
+        log: &mut Log,
+        call: Option<CallId>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Sent>> {
+        self.poll_in(Some(log), call, cx)
+    }
+
+    #[inline(always)]
     pub(super) fn poll_in(
         &mut self,
         mut log: Option<&mut Log>,

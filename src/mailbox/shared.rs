@@ -1,11 +1,11 @@
 //! The shared body of a mailbox, and how it answers the engine.
 
-use super::cell::{Cell, Origin};
+use super::cell::{Cell, Origin, Pending};
 use super::life::Status;
 use super::queue::{Door, Queue, Reading};
 use super::{Message, dead_letter};
 use crate::Error;
-use crate::sync::{Acquire, AtomicBool, AtomicUsize, Mutex, Release};
+use crate::sync::{Acquire, Arc, AtomicBool, AtomicUsize, Mutex, Release};
 use crate::txn::notifiable::{Event, Notifiable};
 use crate::txn::wait::{Awaited, Blocker, Need, Until};
 use crate::txn::{Effects, Graph, Name, Subject, Txn, Wakers};
@@ -93,41 +93,44 @@ impl<M: Message> Shared<M> {
 }
 
 impl<M: Message> Notifiable for Shared<M> {
-    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) {
+    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>> {
         let mut queue = self.queue.lock();
-        let gone = match event {
+        let (gone, handle) = match event {
             Event::Stable => {
-                if let Some(pending) = queue.remove_pending(seq) {
-                    self.restore(&mut queue, seq, pending.cell, None, fx);
-                } else if let Some(taken) = queue.tentative().taken.get_mut(seq) {
-                    taken.origin = None;
-                } else {
-                    self.settle_condemned(&mut queue, seq, true, fx);
+                if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
+                    self.restore(&mut queue, seq, cell, None, fx);
+                    return Some(origin.txn);
                 }
-                return;
+                if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+                    return Some(taken.origin.take()?.txn);
+                }
+                self.settle_condemned(&mut queue, seq, true, fx);
+                return None;
             }
             Event::PutBack { failed } => {
-                if let Some(taken) = queue.remove_taken(seq) {
-                    self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
-                    if failed {
-                        self.suspect(&mut queue, seq);
-                    }
+                let taken = queue.remove_taken(seq)?;
+                self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
+                if failed {
+                    self.suspect(&mut queue, seq);
                 }
-                return;
+                return None;
             }
             Event::Annihilated => {
                 self.settle_condemned(&mut queue, seq, false, fx);
                 let queued = queue.remove_pending(seq).map(|pending| pending.cell);
-                queued.or_else(|| Some(queue.remove_taken(seq)?.cell))
+                (queued.or_else(|| Some(queue.remove_taken(seq)?.cell))?, None)
             }
-            Event::Consumed => queue.remove_taken(seq).map(|taken| taken.cell),
-            Event::SpareIdle | Event::SpareLive => return,
+            Event::Consumed => queue.remove_taken(seq).map(|t| (t.cell, Some(t.taker)))?,
+            Event::SpareIdle | Event::SpareLive => return None,
         };
         queue.offer(&mut fx.wakers);
         drop(queue);
-        if let Some(cell) = gone {
-            fx.discard(cell);
+        let Cell { message, asker, career, .. } = gone;
+        fx.discard(message);
+        if asker.is_some() || career.is_some() {
+            fx.discard((asker, career));
         }
+        handle
     }
 
     fn withheld(&self, seq: u64) -> Option<Subject> {

@@ -126,7 +126,7 @@ impl Shared {
         seats.last += 1;
         let number = seats.last;
         log.note_mail(self.clone(), number, Role::Sent);
-        let (txn, scope) = (log.txn.clone(), log.scopes.current);
+        let (txn, scope) = (log.handle(), log.scopes.current);
         seats.taken.insert(number, Seat { txn, scope, waker: None });
         if seats.taken.len() >= self.parties {
             self.release(&mut seats, &mut fx);
@@ -157,10 +157,11 @@ impl Shared {
 }
 
 impl Notifiable for Shared {
-    fn notify(&self, seat: u64, event: Event, _: &mut Effects) {
+    fn notify(&self, seat: u64, event: Event, _: &mut Effects) -> Option<Arc<Txn>> {
         if event == Event::Annihilated {
             self.seats.lock().taken.remove(seat);
         }
+        None
     }
 }
 

@@ -62,7 +62,7 @@ impl<'a, T: Data> Access<'a, T> {
     }
 
     /// Outside a block, also returns the transaction that the caller must end.
-    #[inline]
+    #[inline(never)]
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<(Grant<T>, Option<Attempt>)> {
         match context::with(|log| log.map(|log| self.poll_in(log, cx))) {
             Some(polled) => polled.map(|grant| (grant, None)),
@@ -240,23 +240,17 @@ impl<'a, T: Data> Access<'a, T> {
         log.note_read(Read { var, seen });
     }
 
-    #[inline]
     fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut Log) -> Grant<T> {
         if let Intent::Read = intent {
             if log.kind == Kind::Lone {
                 self.var.stamp_read(time::now());
-            } else if std::mem::replace(&mut state.last_reader, log.attempt) != log.attempt {
-                self.note_read(state.rank, log);
+                return Grant::Value(state.committed.clone());
             }
-            return Grant::Value(state.committed.clone());
+            return Grant::Value(self.var.read_committed(state, log));
         }
-        let was_read = state.last_reader == log.attempt;
-        let read = was_read.then(|| log.take_recent_read(self.var.id(), state.rank)).flatten();
-        let seen = (read.is_some() || !matches!(intent, Intent::Set(_))).then_some(state.rank);
-        let rank = state.next_rank();
+        let (rank, reads) = (state.next_rank(), !matches!(intent, Intent::Set(_)));
         let (value, grant) = intent.write(rank, || state.committed.clone());
-        state.versions.push_back(Version::new(log, rank, value));
-        log.note_write(read.map_or_else(|| self.var.clone() as _, |read| read.var), rank, seen);
+        self.var.overwrite_committed(state, rank, value, reads, log);
         grant
     }
 
@@ -413,42 +407,6 @@ impl<T: Data> Access<'_, T> {
             let mut state = self.var.edit();
             let free = self.var.chained || state.versions.is_empty();
             state.crowd().leave(&mut stay.ticket, None, free, &mut wakers);
-        }
-    }
-}
-
-/// A value that is out for a closure to change. Dropping it stores the value, also in a panic.
-pub(super) struct Lease<'a, T: Data> {
-    var: &'a Var<T>,
-    rank: Rank,
-    value: Option<Value<T>>,
-}
-
-impl<T: Data> Var<T> {
-    /// Runs `change` on the value of a `Grant::Lease`, under no lock.
-    #[inline]
-    pub(super) fn lend<R>(
-        &self,
-        rank: Rank,
-        value: Value<T>,
-        change: impl FnOnce(&mut T) -> R,
-    ) -> R {
-        let mut lease = Lease { var: self, rank, value: None };
-        change(lease.value.insert(value).get_mut())
-    }
-}
-
-impl<T: Data> Drop for Lease<'_, T> {
-    #[inline]
-    fn drop(&mut self) {
-        let mut wakers = Wakers::default();
-        let mut state = self.var.lock();
-        // The version is gone if the transaction has been aborted meanwhile.
-        if let Some(at) = state.span(self.rank).next_back() {
-            std::mem::swap(&mut state.versions[at].value, &mut self.value);
-        }
-        if let Some(crowd) = &mut state.crowd {
-            crowd.wake_onlookers(&mut wakers);
         }
     }
 }

@@ -150,6 +150,6 @@ impl Crowd {
     }
 
     pub(super) fn wake_onlookers(&mut self, wakers: &mut Wakers) {
-        wakers.extend(self.onlookers.drain(..));
+        wakers.append(&mut self.onlookers);
     }
 }

@@ -5,6 +5,7 @@ mod admission;
 mod chain;
 mod conflict_graph;
 mod crowd;
+mod direct;
 mod lone;
 pub mod manual;
 mod state;

@@ -26,9 +26,9 @@ pub(super) struct Version<T> {
 
 impl<T: Data> Version<T> {
     #[inline]
-    pub(super) fn new(log: &Log, rank: Rank, value: Option<Value<T>>) -> Self {
+    pub(super) fn new(log: &mut Log, rank: Rank, value: Option<Value<T>>) -> Self {
         Self {
-            owner: log.txn.clone(),
+            owner: log.handle(),
             rank,
             scope: log.scopes.current,
             value,
@@ -42,14 +42,16 @@ impl<T: Data> Version<T> {
         !self.stale && self.value.is_some()
     }
 
+    /// Drops its value once no lock is held, and returns its owner.
     #[inline]
-    pub(super) fn retire(self, fx: &mut Effects) {
+    pub(super) fn retire(self, fx: &mut Effects) -> Arc<Txn> {
         if let Some(value) = self.value {
             value.retire(fx);
         }
         if let Some(replay) = self.replay {
             fx.later(move || drop(replay));
         }
+        self.owner
     }
 }
 

@@ -67,24 +67,44 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     }
 
     /// A clone of the value.
+    #[inline]
     pub async fn get(&self) -> T {
+        if let Some(value) = self.var.try_read() {
+            return value.into_inner();
+        }
         self.read().await.into_inner()
     }
 
     /// Looks at the value, without cloning one that is large or owns memory.
+    #[inline]
     pub async fn with<R>(&self, read: impl FnOnce(&T) -> R) -> R {
+        if let Some(value) = self.var.try_read() {
+            return read(value.get());
+        }
         read(self.read().await.get())
     }
 
     /// Replaces the value.
+    #[inline]
     pub async fn set(&self, value: T) {
-        let mut access = Access::new(&self.var, Intent::Set(Value::new(value)));
+        let mut access = {
+            let mut value = Some(Value::new(value));
+            self.var.try_set(&mut value);
+            let Some(value) = value else {
+                return;
+            };
+            Access::new(&self.var, Intent::Set(value))
+        };
         let (_, lone) = poll_fn(move |cx| access.poll(cx)).await;
         commit(lone);
     }
 
     /// Changes the value in place, and returns what `change` returns.
+    #[inline]
     pub async fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        if let Some((rank, value)) = self.var.try_lease() {
+            return self.var.lend(rank, value, change);
+        }
         let mut access = Access::new(&self.var, Intent::Update);
         let (Grant::Lease(rank, value, _), lone) = poll_fn(move |cx| access.poll(cx)).await else {
             unreachable!("an update is granted a lease");

@@ -3,12 +3,12 @@
 use std::ops::{Deref, DerefMut};
 use std::task::{Context, Poll};
 
-use super::crowd::{Line, Watcher};
+use super::crowd::{Crowd, Line, Watcher};
 use super::state::State;
 use super::value::{Data, Value};
 use crate::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Release, full_fence};
 use crate::txn::notifiable::{Commit, Neighbours, Rank, Reader, Readiness, VarId, Variable};
-use crate::txn::{Cause, Effects, Phase, RerunCause, ScopeId, Subject, Txn, TxnId};
+use crate::txn::{Cause, Effects, Handles, Phase, RerunCause, ScopeId, Subject, Txn, TxnId};
 
 const HAS_VERSIONS: u64 = 1;
 const HAS_WATCHERS: u64 = 1 << 1;
@@ -37,21 +37,29 @@ impl<T> Editing<'_, T> {
         full_fence();
     }
 
-    #[inline]
+    #[inline(always)]
     fn summarize(&self) -> u64 {
-        let flag = |set: bool, flag| if set { flag } else { 0 };
-        let watched = self.crowd.as_ref().map_or(0, |crowd| {
-            flag(!crowd.watchers.is_empty(), HAS_WATCHERS)
-                | flag(!crowd.manual_readers.is_empty(), HAS_MANUAL_READERS)
-        });
-        self.rank.0 << RANK_SHIFT | flag(!self.versions.is_empty(), HAS_VERSIONS) | watched
+        let versions = if self.versions.is_empty() { 0 } else { HAS_VERSIONS };
+        self.rank.0 << RANK_SHIFT | versions | self.crowd.as_deref().map_or(0, crowd_flags)
     }
 }
 
+fn crowd_flags(crowd: &Crowd) -> u64 {
+    let watchers = if crowd.watchers.is_empty() { 0 } else { HAS_WATCHERS };
+    watchers | if crowd.manual_readers.is_empty() { 0 } else { HAS_MANUAL_READERS }
+}
+
+#[cold]
+fn disband_if_empty(crowd: &mut Option<Box<Crowd>>) {
+    crowd.take_if(|crowd| crowd.is_empty());
+}
+
 impl<T> Drop for Editing<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.state.crowd.take_if(|crowd| crowd.is_empty());
+        if self.state.crowd.is_some() {
+            disband_if_empty(&mut self.state.crowd);
+        }
         self.summary.store(self.summarize(), Release);
     }
 }
@@ -249,7 +257,7 @@ impl<T: Data> Variable for Var<T> {
         }
     }
 
-    fn publish(&self, rank: Rank, commit: Commit, fx: &mut Effects) {
+    fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects) {
         let mut state = self.edit();
         // Any earlier versions are those of the same cluster.
         while let Some(mut version) = state.versions.pop_front_if(|v| v.rank <= rank) {
@@ -258,7 +266,7 @@ impl<T: Data> Variable for Var<T> {
             }
             (state.rank, state.last_reader) = (version.rank, 0);
             (state.time, state.by_manual) = (commit.time, commit.manual);
-            version.retire(fx);
+            handles.keep(version.retire(fx));
         }
         state.released(commit.slow, fx);
     }

@@ -58,7 +58,11 @@ impl Attempt {
     /// Gets the log back, or learns why it never will.
     #[inline]
     pub(crate) fn poll_resume(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
-        let Some(txn) = self.txn.as_ref().filter(|_| self.log.is_none()) else {
+        if self.log.is_some() { Poll::Ready(Ok(())) } else { self.poll_check_out(waker) }
+    }
+
+    fn poll_check_out(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
+        let Some(txn) = &self.txn else {
             return Poll::Ready(Ok(()));
         };
         let mut slot = txn.slot.lock();
@@ -68,18 +72,17 @@ impl Attempt {
             self.txn = None;
             return Poll::Ready(Err(loss));
         }
-        self.log = txn.check_out(&mut slot, waker);
-        if self.log.is_none() {
+        let Some(mut log) = txn.check_out(&mut slot, waker) else {
             return Poll::Pending;
-        }
-        let _driver = slot.driver.take();
-        drop(slot);
+        };
+        std::mem::swap(&mut slot.driver, &mut log.driver);
+        self.log = Some(log);
         Poll::Ready(Ok(()))
     }
 
     fn take_log(&mut self) -> Option<(&Arc<Txn>, Box<Log>)> {
-        let log = self.log.take()?;
-        Some((self.txn.get_or_insert_with(|| log.txn.clone()), log))
+        let mut log = self.log.take()?;
+        Some((self.txn.get_or_insert_with(|| log.handle()), log))
     }
 
     /// Hands the log in. If the transaction is aborted, now or later, `waker` is woken.
@@ -116,8 +119,7 @@ impl Attempt {
         }
         match commit::commit_alone(log) {
             Alone::Committed => {
-                self.txn = None;
-                conclude(self.log.take());
+                conclude(self.log.take(), self.txn.take());
                 return true;
             }
             Alone::Aborted => self.park(waker),
@@ -155,8 +157,8 @@ impl Attempt {
             if slot.settled {
                 let (loss, log) = (slot.loss.take(), slot.log.take());
                 drop(slot);
-                (self.txn, self.patience) = (None, None);
-                conclude(log);
+                self.patience = None;
+                conclude(log, self.txn.take());
                 return Poll::Ready(loss.map_or(Ok(()), Err));
             }
             slot.set_driver(cx.waker());
@@ -182,7 +184,7 @@ impl Attempt {
         let committed = matches!(outcome, Some(Alone::Committed));
         if let Some(log) = self.log.take_if(|_| committed) {
             self.txn = None;
-            fx.later(move || conclude(Some(log)));
+            fx.later(move || conclude(Some(log), None));
         }
         committed
     }
@@ -210,33 +212,50 @@ impl Attempt {
 impl Drop for Attempt {
     #[inline]
     fn drop(&mut self) {
-        if (self.log.is_some() || self.txn.is_some()) && !self.give_up() {
-            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
-            conclude(self.txn.take().and_then(|txn| txn.borrow_log()));
+        if self.log.is_some() || self.txn.is_some() {
+            self.abandon();
         }
     }
 }
 
-/// Runs the actions of a committed block. If one panics, the rest still run.
+impl Attempt {
+    #[cold]
+    fn abandon(&mut self) {
+        if !self.give_up() {
+            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
+            conclude(self.txn.take().and_then(|txn| txn.borrow_log()), None);
+        }
+    }
+}
+
+/// Runs the actions of a committed block, and recycles its log.
 #[inline]
-fn conclude(log: Option<Box<Log>>) {
+fn conclude(log: Option<Box<Log>>, handle: Option<Arc<Txn>>) {
     let Some(mut log) = log else {
         return;
     };
     counters::count_end(log.flags.has_failed);
-    let mut first_panic = None;
+    if let Some(handle) = handle {
+        log.handles.keep(handle);
+    }
     if !log.actions.is_empty() {
-        for action in log.actions.drain(..) {
-            let run = || panic::catch_unwind(AssertUnwindSafe(action.run));
-            first_panic = first_panic.or(context::outside(run).err());
-        }
-        // It would take the server down, which would put back a message that is already handled.
-        if let Some(payload) = first_panic.take_if(|_| log.calls.is_handler()) {
-            let error = Error::panicked(&*payload);
-            tracing::error!(%error, "an `on_commit` action of a handler panicked");
-        }
+        run_actions(&mut log);
     }
     pool::recycle(log);
+}
+
+/// If one action panics, the rest still run.
+fn run_actions(log: &mut Log) {
+    let mut first_panic = None;
+    for action in log.actions.drain(..) {
+        let run = || panic::catch_unwind(AssertUnwindSafe(action.run));
+        first_panic = first_panic.or(context::outside(run).err());
+    }
+    // It would take the server down, which would put back a message that is already handled.
+    if let Some(payload) = first_panic.take_if(|_| log.calls.is_handler()) {
+        let error = Error::panicked(&*payload);
+        tracing::error!(%error, "an `on_commit` action of a handler panicked");
+    }
     if let Some(payload) = first_panic.filter(|_| !std::thread::panicking()) {
         panic::resume_unwind(payload);
     }

@@ -42,6 +42,8 @@ struct Call {
     scope: ScopeId,
     /// The address of the mailbox that was asked, and what to call it.
     server: (usize, Subject),
+    /// The address of the slot that takes its answer.
+    slot: usize,
     state: CallState,
     /// The server's task, while the handler is parked.
     handler: Option<Waker>,
@@ -60,13 +62,20 @@ impl Calls {
         super::log::empty(&mut self.0);
     }
 
+    #[inline]
     fn call(&mut self, call: CallId) -> &mut Call {
         if self.0.is_empty() {
-            self.0.push(Call::default());
+            self.add_root();
         }
         &mut self.0[call.0 as usize]
     }
 
+    #[inline(never)]
+    fn add_root(&mut self) {
+        self.0.push(Call::default());
+    }
+
+    #[inline]
     fn caller_of(&mut self, call: CallId) -> &mut Call {
         let caller = CallId(self.call(call).caller);
         self.call(caller)
@@ -88,11 +97,13 @@ impl Calls {
         self.0.first().is_some_and(|root| root.server.0 != 0)
     }
 
+    #[inline]
     pub(crate) fn state(&mut self, call: CallId) -> &mut CallState {
         &mut self.call(call).state
     }
 
     /// Whether the handler of `call` may begin. Once it may, its siblings may not.
+    #[inline]
     pub(crate) fn try_begin(&mut self, call: CallId) -> bool {
         *self.caller_of(call).running.get_or_insert(call) == call
     }
@@ -142,6 +153,7 @@ impl Log {
         &mut self,
         address: usize,
         name: Subject,
+        slot: usize,
     ) -> Result<(CallId, ScopeId), Error> {
         let caller = self.scopes.call_of(self.scopes.current);
         if let Some(deadlock) = self.calls.deadlock(caller, address) {
@@ -153,9 +165,18 @@ impl Log {
             caller: caller.0,
             scope,
             server: (address, name),
+            slot,
             ..Call::default()
         });
         Ok((call, scope))
+    }
+
+    /// Whether the current scope is that of the ask whose answer goes to `slot`.
+    #[inline]
+    pub(crate) fn is_handling(&self, slot: usize) -> bool {
+        let current = self.scopes.current;
+        let call = self.calls.0.get(self.scopes.call_of(current).0 as usize);
+        call.is_some_and(|call| call.slot == slot && call.scope == current)
     }
 
     /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.
@@ -169,7 +190,8 @@ impl Log {
             if waits && !self.scopes.is_undone(self.calls.call(next.call).scope) {
                 self.calls.caller_of(call).running = Some(next.call);
                 let event = Event::PutBack { failed: false };
-                return next.mailbox.notify(next.seq, event, &mut Effects::new());
+                next.mailbox.notify(next.seq, event, &mut Effects::new());
+                return;
             }
         }
     }

@@ -32,6 +32,8 @@ pub(super) fn commit_alone(log: &mut Log) -> Alone {
             }
             return commit_unseen(log);
         }
+        // With nothing to validate, announcing is the commit point.
+        _ if log.reads.is_empty() => log.txn.try_shift_alone(Phase::Committed),
         _ => log.txn.try_shift_alone(Phase::Committing),
     };
     if !announced {
@@ -93,16 +95,23 @@ fn conclude(log: &mut Log, time: u64, objection: Option<Cause>, fx: &mut Effects
 /// Picks the time of a commit, and leaves it where manual transactions will look for it.
 #[inline]
 fn take_time<'a>(logs: impl Iterator<Item = &'a Log> + Clone, fx: &mut Effects) -> u64 {
-    let mut time = time::now();
-    if time::is_manual_open() {
-        let writes = logs.clone().flat_map(|log| &log.writes);
-        let mut watched = writes.filter(|w| w.var.has_manual_readers()).peekable();
-        if watched.peek().is_some() {
-            time = time::advance();
-        }
-        watched.for_each(|write| write.var.overtake_manual_readers(time, fx));
-        logs.for_each(|log| stamp_reads(log, time));
+    let time = time::now();
+    if time::is_manual_open() { inform_manuals(logs, time, fx) } else { time }
+}
+
+#[cold]
+fn inform_manuals<'a>(
+    logs: impl Iterator<Item = &'a Log> + Clone,
+    mut time: u64,
+    fx: &mut Effects,
+) -> u64 {
+    let writes = logs.clone().flat_map(|log| &log.writes);
+    let mut watched = writes.filter(|w| w.var.has_manual_readers()).peekable();
+    if watched.peek().is_some() {
+        time = time::advance();
     }
+    watched.for_each(|write| write.var.overtake_manual_readers(time, fx));
+    logs.for_each(|log| stamp_reads(log, time));
     time
 }
 
@@ -120,14 +129,14 @@ fn evict_watchers(log: &Log, fx: &mut Effects) {
 }
 
 #[inline]
-fn publish(log: &Log, time: u64, fx: &mut Effects) {
+fn publish(log: &mut Log, time: u64, fx: &mut Effects) {
     let commit = Commit {
         time,
         manual: log.kind == Kind::Manual,
         slow: log.flags.has_parked && log.kind != Kind::Lone,
     };
     for write in &log.writes {
-        write.var.publish(write.rank, commit, fx);
+        write.var.publish(write.rank, commit, &mut log.handles, fx);
     }
 }
 
@@ -140,7 +149,9 @@ fn deliver(log: &mut Log, fx: &mut Effects) {
             Role::Spare if log.flags.has_ended => Event::SpareLive,
             Role::Spare => continue,
         };
-        mail.holder.notify(mail.seq, event, fx);
+        if let Some(handle) = mail.holder.notify(mail.seq, event, fx) {
+            log.handles.keep(handle);
+        }
     }
     log.release(fx);
 }
@@ -157,14 +168,14 @@ pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
             counters::count_cluster(logs.len());
         }
         logs.iter().for_each(|log| evict_watchers(log, fx));
-        logs.iter().for_each(|log| publish(log, time, fx));
+        logs.iter_mut().for_each(|log| publish(log, time, fx));
         logs.iter_mut().for_each(|log| deliver(log, fx));
         for log in logs {
-            let txn = log.txn.clone();
-            fx.graph().resolve(&txn);
-            let mut slot = txn.slot.lock();
-            slot.log = Some(log);
-            slot.settle(&mut fx.wakers);
+            if let Some(txn) = fx.graph().resolve(&log.txn) {
+                let mut slot = txn.slot.lock();
+                slot.log = Some(log);
+                slot.settle(&mut fx.wakers);
+            }
         }
     } else {
         logs.into_iter().for_each(|log| fx.return_log(log));

@@ -4,6 +4,8 @@ use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::panic::{self, AssertUnwindSafe};
 
+use tracing::span::{EnteredSpan, Span};
+
 use super::{Log, Phase, pool};
 use crate::Error;
 use crate::sync::per_thread;
@@ -60,9 +62,14 @@ pub(crate) fn is_in_block() -> bool {
 /// Makes `log` current, and enters its span, while `work` runs.
 #[inline]
 pub(super) fn enter<R>(log: &mut Option<Box<Log>>, work: impl FnOnce() -> R) -> R {
-    let span = log.as_ref().and_then(|log| log.career.span.clone());
-    let _entered = span.map(tracing::Span::entered);
+    let span = log.as_ref().and_then(|log| log.career.span.as_ref());
+    let _entered = span.map(enter_span);
     enter_unspanned(log, work)
+}
+
+#[cold]
+fn enter_span(span: &Span) -> Box<EnteredSpan> {
+    Box::new(span.clone().entered())
 }
 
 #[inline]

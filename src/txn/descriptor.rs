@@ -108,7 +108,7 @@ impl Slot {
     pub(super) fn settle(&mut self, wakers: &mut Wakers) {
         self.settled = true;
         wakers.extend(self.driver.take());
-        wakers.extend(self.queued.drain(..));
+        wakers.append(&mut self.queued);
     }
 }
 
@@ -140,11 +140,16 @@ impl Txn {
     pub(super) fn reset(&self, phase: Phase) {
         let status = self.status.load(Relaxed);
         if status & IN_GRAPH != 0 || Phase::of(status) == Phase::Aborted {
-            let _leftovers = std::mem::take(&mut *self.slot.lock());
+            self.clear_slot();
         }
         self.status.store(phase as u8, Relaxed);
         self.patience_doublings.store(0, Relaxed);
         self.age.store(0, Relaxed);
+    }
+
+    #[inline(never)]
+    fn clear_slot(&self) {
+        let _leftovers = std::mem::take(&mut *self.slot.lock());
     }
 
     pub(super) fn inherit(&self, career: &Career) {
@@ -172,13 +177,17 @@ impl Txn {
         self.status.load(Acquire) & IN_GRAPH != 0
     }
 
+    #[inline]
     pub(super) fn is_contested(&self) -> bool {
         self.status.load(Acquire) & CONTESTED != 0
     }
 
     /// Its posture now. Any later change of posture pokes the variables that it holds.
     pub(crate) fn contest(&self) -> Posture {
-        let slot = self.slot.lock();
+        self.contest_in(&self.slot.lock())
+    }
+
+    pub(super) fn contest_in(&self, slot: &Slot) -> Posture {
         if !self.is_contested() {
             self.status.fetch_or(CONTESTED, AcqRel);
         }
@@ -187,18 +196,25 @@ impl Txn {
 
     /// Lower is older. A block gets its age when it first parks or meets a conflict, so the
     /// common block never touches the shared counter.
+    #[inline]
     pub(crate) fn age(&self) -> u64 {
         match self.age.load(Relaxed) {
-            0 => {
-                let fresh = NEXT_AGE.0.fetch_add(1, Relaxed);
-                let raced = self.age.compare_exchange(0, fresh, Relaxed, Relaxed);
-                raced.err().unwrap_or(fresh)
-            }
+            0 => self.age_in(&mut self.slot.lock()),
             age => age,
         }
     }
 
+    /// The slot's lock decides who gives it its age.
+    #[inline]
+    pub(super) fn age_in(&self, _slot: &mut Slot) -> u64 {
+        if self.is_fresh() {
+            self.age.store(NEXT_AGE.0.fetch_add(1, Relaxed), Relaxed);
+        }
+        self.age.load(Relaxed)
+    }
+
     /// Whether it has neither parked nor met a conflict, and so is probably about to commit.
+    #[inline]
     pub(crate) fn is_fresh(&self) -> bool {
         self.age.load(Relaxed) == 0
     }

@@ -1,27 +1,38 @@
 //! What an operation sets off, collected so that it happens in order and outside the locks.
 
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::task::Waker;
-
-use smallvec::SmallVec;
 
 use super::descriptor::Abort;
 use super::graph::{self, Fallout};
 use super::{Cause, Graph, Log, Txn, cluster, context, pool};
-use crate::sync::{Arc, MutexGuard};
+use crate::sync::{Arc, GlobalGuard};
+
+/// A backlog that has held more than this is not kept for reuse.
+const KEPT_ENTRIES: usize = 256;
+
+thread_local! {
+    static SPARE_BACKLOG: Cell<Option<Box<Backlog>>> = const { Cell::new(None) };
+}
 
 /// Wakers that are woken when this is dropped. Declare it before the lock guard.
+///
+/// Nearly every operation makes one of these or an [`Effects`], and leaves it empty. `ManuallyDrop`
+/// keeps the compiler from adding drop code to the one test that `drop` then makes.
 #[derive(Default)]
 pub(crate) struct Wakers {
-    first: Option<Waker>,
-    rest: Vec<Waker>,
+    first: ManuallyDrop<Option<Waker>>,
+    rest: ManuallyDrop<Vec<Waker>>,
 }
 
 impl Wakers {
     #[inline]
     pub(crate) fn push(&mut self, waker: Waker) {
-        match self.first {
-            None => self.first = Some(waker),
-            Some(_) => self.rest.push(waker),
+        if self.first.is_none() {
+            self.first = ManuallyDrop::new(Some(waker));
+        } else {
+            self.rest.push(waker);
         }
     }
 
@@ -29,14 +40,29 @@ impl Wakers {
     pub(crate) fn extend(&mut self, wakers: impl IntoIterator<Item = Waker>) {
         wakers.into_iter().for_each(|waker| self.push(waker));
     }
+
+    /// Takes all of `wakers`, of which there are seldom any.
+    #[inline]
+    pub(crate) fn append(&mut self, wakers: &mut Vec<Waker>) {
+        if !wakers.is_empty() {
+            self.extend(wakers.drain(..));
+        }
+    }
+
+    #[cold]
+    fn wake_rest(&mut self) {
+        std::mem::take(&mut *self.rest).into_iter().for_each(Waker::wake);
+    }
 }
 
 impl Drop for Wakers {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if let Some(first) = self.first.take() {
             first.wake();
-            self.rest.drain(..).for_each(Waker::wake);
+            if !self.rest.is_empty() {
+                self.wake_rest();
+            }
         }
     }
 }
@@ -45,11 +71,16 @@ impl Drop for Wakers {
 /// aborted, commits whoever became ready, unlocks, drops user values, and wakes, in that order.
 #[derive(Default)]
 pub(crate) struct Effects {
-    graph: Option<MutexGuard<'static, Graph>>,
-    pub(super) fallout: Fallout,
-    shared: SmallVec<[Arc<dyn Send + Sync>; 2]>,
-    chores: Vec<Box<dyn FnOnce()>>,
+    backlog: ManuallyDrop<Option<Box<Backlog>>>,
     pub(crate) wakers: Wakers,
+}
+
+#[derive(Default)]
+struct Backlog {
+    graph: Option<GlobalGuard<'static, Graph>>,
+    fallout: Fallout,
+    shared: Vec<Arc<dyn Send + Sync>>,
+    chores: Vec<Box<dyn FnOnce()>>,
 }
 
 impl Effects {
@@ -58,18 +89,30 @@ impl Effects {
         Self::default()
     }
 
-    /// Locks the graph, unless it is locked already. No other lock may be held the first time.
-    pub(crate) fn graph(&mut self) -> &mut Graph {
-        self.graph.get_or_insert_with(graph::lock)
+    #[inline]
+    fn backlog(&mut self) -> &mut Backlog {
+        #[cold]
+        fn spare() -> Box<Backlog> {
+            SPARE_BACKLOG.try_with(Cell::take).ok().flatten().unwrap_or_default()
+        }
+        self.backlog.get_or_insert_with(spare)
     }
 
+    /// Locks the graph, unless it is locked already. No other lock may be held the first time.
+    #[inline]
+    pub(crate) fn graph(&mut self) -> &mut Graph {
+        self.graph_and_fallout().0
+    }
+
+    #[inline]
     pub(super) fn graph_and_fallout(&mut self) -> (&mut Graph, &mut Fallout) {
-        (self.graph.get_or_insert_with(graph::lock), &mut self.fallout)
+        let backlog = self.backlog();
+        (backlog.graph.get_or_insert_with(graph::lock), &mut backlog.fallout)
     }
 
     #[inline]
     pub(crate) fn holds_graph(&self) -> bool {
-        self.graph.is_some()
+        self.backlog.as_ref().is_some_and(|backlog| backlog.graph.is_some())
     }
 
     /// Aborts `txn` and all that depend on it, unless it is too late. May lock the graph.
@@ -77,7 +120,7 @@ impl Effects {
         if !self.holds_graph() {
             match txn.try_abort(cause, false) {
                 Abort::Done(log) => {
-                    self.fallout.doomed.extend(log);
+                    self.backlog().fallout.doomed.extend(log);
                     return true;
                 }
                 Abort::TooLate => return false,
@@ -90,12 +133,12 @@ impl Effects {
 
     /// Drops what may be the last reference to a user's value, once no lock is held.
     pub(crate) fn drop_later(&mut self, shared: Arc<dyn Send + Sync>) {
-        self.shared.push(shared);
+        self.backlog().shared.push(shared);
     }
 
     /// Runs `chore`, which may run user code, once no lock is held.
     pub(crate) fn later(&mut self, chore: impl FnOnce() + 'static) {
-        self.chores.push(Box::new(chore));
+        self.backlog().chores.push(Box::new(chore));
     }
 
     /// Drops a user's value, now if that is safe. The caller holds no lock but the graph's.
@@ -112,59 +155,54 @@ impl Effects {
     }
 
     pub(super) fn doom(&mut self, log: Box<Log>) {
-        self.fallout.doomed.push(log);
+        self.backlog().fallout.doomed.push(log);
     }
 
     /// Rolls back those who have been aborted so far, and whoever that aborts in turn.
     pub(super) fn roll_back_doomed(&mut self) {
-        while !self.fallout.doomed.is_empty() {
-            for mut log in std::mem::take(&mut self.fallout.doomed) {
+        while !self.backlog().fallout.doomed.is_empty() {
+            for mut log in std::mem::take(&mut self.backlog().fallout.doomed) {
                 log.roll_back_all(self);
-                self.fallout.spent.push(log);
+                self.backlog().fallout.spent.push(log);
             }
         }
     }
 
-    /// Also commits those who have become ready.
-    pub(super) fn advance(&mut self) {
+    #[inline(never)]
+    fn finish(&mut self) {
         loop {
             self.roll_back_doomed();
-            match self.graph.as_mut().and_then(|graph| graph.next_ready()) {
+            match self.backlog().graph.as_mut().and_then(|graph| graph.next_ready()) {
                 Some(node) => cluster::try_commit(node, self),
-                None => return,
+                None => break,
             }
         }
-    }
-
-    #[cold]
-    fn finish(&mut self) {
-        self.advance();
+        let Some(mut backlog) = self.backlog.take() else {
+            return;
+        };
+        let Backlog { graph, fallout, shared, chores } = &mut *backlog;
         // Only now, so that no block runs again before the whole cascade is over.
-        for log in &mut self.fallout.spent {
+        for log in &mut fallout.spent {
             log.report_loss(&mut self.wakers);
         }
-        self.graph = None;
-        for chore in self.chores.drain(..) {
-            context::quietly(chore);
+        *graph = None;
+        let entries = chores.len() + shared.len() + fallout.spent.len();
+        if entries > 0 {
+            chores.drain(..).for_each(context::quietly);
+            shared.drain(..).for_each(|value| context::quietly(|| drop(value)));
+            fallout.spent.drain(..).for_each(|log| context::quietly(|| pool::recycle(log)));
         }
-        for shared in self.shared.drain(..) {
-            context::quietly(|| drop(shared));
-        }
-        for log in self.fallout.spent.drain(..) {
-            context::quietly(|| pool::recycle(log));
+        if entries <= KEPT_ENTRIES {
+            // A thread that is already exiting keeps nothing.
+            let _ = SPARE_BACKLOG.try_with(|spare| spare.set(Some(backlog)));
         }
     }
 }
 
 impl Drop for Effects {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        let quiet = self.graph.is_none()
-            && self.fallout.doomed.is_empty()
-            && self.fallout.spent.is_empty()
-            && self.shared.is_empty()
-            && self.chores.is_empty();
-        if !quiet {
+        if self.backlog.is_some() {
             self.finish();
         }
     }

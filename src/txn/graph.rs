@@ -10,10 +10,10 @@ use super::descriptor::Abort;
 use super::linked::Group;
 use super::notifiable::{Rank, VarId};
 use super::{Cause, Effects, Log, Phase, ScopeId, Subject, Txn};
-use crate::sync::{Arc, Mutex, MutexGuard, Relaxed, global};
+use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
 
 global! {
-    static GRAPH: Mutex<Graph> = Mutex::new(Graph::new());
+    static GRAPH: GlobalMutex<Graph> = GlobalMutex::new(Graph::new());
 }
 
 /// An empty graph gives up its memory if it had room for more nodes or edges than this.
@@ -21,7 +21,7 @@ const KEPT_CAPACITY: usize = 4096;
 /// How many edges `reaches` looks at before it gives up.
 const REACH_BUDGET: usize = 256;
 
-pub(super) fn lock() -> MutexGuard<'static, Graph> {
+pub(super) fn lock() -> GlobalGuard<'static, Graph> {
     GRAPH.lock()
 }
 
@@ -213,21 +213,20 @@ impl Graph {
     }
 
     /// Takes a committed transaction out, and looks again at those who waited for it.
-    pub(super) fn resolve(&mut self, txn: &Txn) {
-        if let Some(node) = self.node_of(txn) {
-            while let Some(&edge) = self.nodes[node].dependents.last() {
-                let dependent = self.cut(edge).from;
-                self.mark_ready(dependent);
-            }
-            self.remove(node);
+    pub(super) fn resolve(&mut self, txn: &Txn) -> Option<Arc<Txn>> {
+        let node = self.node_of(txn)?;
+        while let Some(&edge) = self.nodes[node].dependents.last() {
+            let dependent = self.cut(edge).from;
+            self.mark_ready(dependent);
         }
+        Some(self.remove(node))
     }
 
-    fn remove(&mut self, node: NodeId) {
+    fn remove(&mut self, node: NodeId) -> Arc<Txn> {
         while let Some(&edge) = self.nodes[node].dependencies.last() {
             self.cut(edge);
         }
-        self.nodes.remove(node);
+        self.nodes.remove(node).txn
     }
 
     /// Aborts `txn` and all that depend on it, unless it is too late.

@@ -111,7 +111,7 @@ impl Log {
         if let Some(group) = self.turn.take() {
             let mut turn = group.turn.lock();
             turn.holder = None;
-            fx.wakers.extend(turn.waiters.drain(..));
+            fx.wakers.append(&mut turn.waiters);
         }
     }
 }

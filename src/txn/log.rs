@@ -1,19 +1,19 @@
 //! The record of what one attempt has read, written, sent and received.
 
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use super::calls::Calls;
 use super::linked::Group;
 use super::notifiable::{Notifiable, Rank, Reader, VarId, Variable};
 use super::scope::{Place, Scopes};
 use super::wait::Waits;
-use super::{Career, Cause, Effects, RerunCause, Subject, Txn, time};
+use super::{Career, Cause, Effects, Handles, RerunCause, ScopeId, Subject, Txn, time};
 use crate::sync::Arc;
 
 /// Up to this many reads are validated afresh rather than by advancing the shared clock.
 const FEW_READS: usize = 8;
 /// A block spends one unit of its task's budget on this many operations.
-const OPERATIONS_PER_UNIT: u32 = 32;
+const OPERATIONS_PER_UNIT: u32 = 64;
 /// A recycled log gives up any capacity beyond this.
 const KEPT_ENTRIES: usize = 1024;
 
@@ -61,6 +61,7 @@ pub(super) struct Action {
 
 pub(crate) struct Log {
     pub(crate) txn: Arc<Txn>,
+    pub(super) handles: Handles,
     /// Unique among all attempts in the process.
     pub(crate) attempt: u64,
     pub(crate) kind: Kind,
@@ -78,6 +79,8 @@ pub(crate) struct Log {
     pub(super) seasoned: bool,
 
     pub(crate) career: Career,
+    /// Its task's waker, kept from one park to the next.
+    pub(super) driver: Option<Waker>,
     pub(crate) calls: Calls,
     pub(crate) waits: Waits,
     /// The keys under which the first so many reads are watched.
@@ -103,7 +106,7 @@ pub(crate) struct Flags {
     pub(super) retrying: bool,
     /// It has written after an uncommitted writer.
     pub(crate) follows: bool,
-    /// How many of its messages are pending.
+    /// How many messages it has sent, less those that a rollback has annihilated.
     pub(super) sent: u32,
     pub(crate) sent_one_way: bool,
     /// It has sent a one-way message to a mailbox that is, or may turn out to be, served.
@@ -125,7 +128,9 @@ impl Log {
     #[cold]
     pub(super) fn new(txn: Arc<Txn>) -> Box<Self> {
         Box::new(Self {
+            handles: Handles::new(&txn),
             txn,
+            driver: None,
             attempt: 0,
             kind: Kind::Block,
             scopes: Scopes::default(),
@@ -160,12 +165,18 @@ impl Log {
         (self.kind, self.snapshot, self.operations) = (Kind::Block, 0, 0);
         self.retried = false;
         if std::mem::take(&mut self.seasoned) {
-            self.career = Career::default();
-            self.waits.clear();
-            self.forgotten.clear();
-            self.reads.shrink_to(KEPT_ENTRIES);
-            self.writes.shrink_to(KEPT_ENTRIES);
-            self.mail.shrink_to(KEPT_ENTRIES);
+            self.clear_seasoned();
+        }
+    }
+
+    fn clear_seasoned(&mut self) {
+        self.career = Career::default();
+        self.driver = None;
+        self.waits.clear();
+        empty(&mut self.forgotten);
+        // A rollback empties these without shrinking them.
+        if self.writes.capacity().max(self.mail.capacity()) > KEPT_ENTRIES {
+            (self.writes, self.mail) = (Vec::new(), Vec::new());
         }
     }
 
@@ -196,6 +207,15 @@ impl Log {
             return Poll::Ready(());
         }
         self.spend_budget(cx)
+    }
+
+    /// Counts an operation on a variable, if it needs neither a pause, a turn nor a claim.
+    #[inline]
+    pub(crate) fn try_proceed(&mut self) -> bool {
+        self.operations += 1;
+        self.operations < OPERATIONS_PER_UNIT
+            && !(self.career.is_senior() | self.career.takes_turns)
+            && !self.is_aborted()
     }
 
     #[cold]
@@ -244,6 +264,16 @@ impl Log {
         let place = self.scopes.here();
         self.flags.sent += u32::from(matches!(role, Role::Sent));
         self.mail.push(Mail { holder, seq, role, place });
+    }
+
+    /// Drops the entry of the request that `scope` sent, if it is the last. Its cell is consumed,
+    /// so the mailbox has no need to hear of it again.
+    #[inline]
+    pub(crate) fn forget_request(&mut self, scope: ScopeId, seq: u64) {
+        let is_it = |mail: &mut Mail| {
+            matches!(mail.role, Role::Sent) && mail.place.scope == scope && mail.seq == seq
+        };
+        self.mail.pop_if(is_it);
     }
 
     /// Names a server that will not handle one of this block's messages before it commits.

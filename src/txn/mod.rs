@@ -64,6 +64,7 @@ pub use loss::RerunCause;
 pub(crate) use loss::{Cause, Loss};
 pub(crate) use order::confirm_source;
 pub(crate) use patience::{Patience, Verdict};
+pub(crate) use pool::Handles;
 pub(crate) use rollback::Undo;
 pub(crate) use scope::{Scope, ScopeId};
 pub(crate) use subject::{Name, Subject};

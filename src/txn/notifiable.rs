@@ -2,13 +2,14 @@
 
 use std::task::{Context, Poll};
 
-use super::{Effects, ScopeId, Subject, Txn, TxnId};
+use super::{Effects, Handles, ScopeId, Subject, Txn, TxnId};
 use crate::sync::Arc;
 
 /// Something that holds cells: a mailbox, a reply or a barrier.
 pub(crate) trait Notifiable: Send + Sync {
     /// Tells it what became of the cell numbered `seq`. The cell may be gone already.
-    fn notify(&self, seq: u64, event: Event, fx: &mut Effects);
+    /// May return a reference to the sender or receiver that it no longer needs, for reuse.
+    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>>;
 
     /// Names the mailbox if that cell is a pending one-way message to a server, which will not
     /// handle it before its sender commits.
@@ -119,7 +120,7 @@ pub(crate) trait Variable: Send + Sync {
     fn evict_watchers(&self, rank: Rank, fx: &mut Effects);
 
     /// Makes the write at `rank` the committed value.
-    fn publish(&self, rank: Rank, commit: Commit, fx: &mut Effects);
+    fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects);
 
     /// Takes back the writes at `rank` that were made in a scope that `undone` accepts.
     fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects);

@@ -36,17 +36,25 @@ impl Log {
     }
 }
 
+impl Wait {
+    #[inline]
+    fn may_be_blocked(&self) -> bool {
+        self.on.may_be_blocked(self.need)
+    }
+}
+
 impl Slot {
-    fn waits(&self) -> impl Iterator<Item = &Wait> {
-        let waits = self.log.iter().flat_map(|log| log.waits.iter());
-        waits.filter(|wait| wait.on.may_be_blocked(wait.need))
+    #[inline]
+    fn has_wait(&self, matters: impl Fn(&Wait) -> bool) -> bool {
+        let blockable = |wait| matters(wait) && Wait::may_be_blocked(wait);
+        self.log.as_ref().is_some_and(|log| log.waits.iter().any(blockable))
     }
 }
 
 impl Txn {
     /// Whether it is parked for something that another transaction may stand in the way of.
     pub(super) fn may_be_blocked(&self) -> bool {
-        self.slot.lock().waits().next().is_some()
+        self.slot.lock().has_wait(|_| true)
     }
 
     /// Whether it would follow a stranger on a chained variable. False while a thread runs it.
@@ -54,11 +62,19 @@ impl Txn {
         self.slot.lock().log.as_ref().is_some_and(|log| !log.career.solitary)
     }
 
+    /// What it is parked for, among such things. If it is not parked, it searches when it is.
     pub(super) fn blockable_waits(&self) -> SmallVec<[Wait; 2]> {
-        self.slot.lock().waits().cloned().collect()
+        let slot = self.slot.lock();
+        self.contest_in(&slot);
+        let mut found = SmallVec::new();
+        if let Some(log) = &slot.log {
+            found.extend(log.waits.iter().filter(|wait| wait.may_be_blocked()).cloned());
+        }
+        found
     }
 
     /// Takes the log of a running transaction, or has `waker` woken when that may be possible.
+    #[inline]
     pub(super) fn check_out(&self, slot: &mut Slot, waker: &Waker) -> Option<Box<Log>> {
         let log = slot.log.take_if(|_| self.phase() == Phase::Running);
         if log.is_some() {
@@ -72,10 +88,9 @@ impl Txn {
     /// Hands in the log of a running transaction. `driver` is given by the block's own task.
     pub(super) fn check_in(self: &Arc<Self>, mut log: Box<Log>, driver: Option<&Waker>) {
         let mut fx = Effects::new();
-        self.age();
         (log.seasoned, log.flags.has_parked) = (true, true);
         let (posture, watches) = log.stance();
-        if watches && !log.is_aborted() {
+        if watches && log.reads.len() > log.watches.len() && !log.is_aborted() {
             log.watch_reads(&mut fx);
         }
         if posture >= Posture::Listening {
@@ -92,13 +107,15 @@ impl Txn {
     /// Puts the log in its slot. Returns whether the transaction may now be in a waiting cycle.
     pub(super) fn hand_in(
         &self,
-        log: Box<Log>,
+        mut log: Box<Log>,
         posture: Posture,
         driver: Option<&Waker>,
         fx: &mut Effects,
     ) -> bool {
         let mut slot = self.slot.lock();
+        self.age_in(&mut slot);
         if let Some(driver) = driver {
+            std::mem::swap(&mut slot.driver, &mut log.driver);
             slot.set_driver(driver);
         }
         if self.is_aborted() {
@@ -108,13 +125,22 @@ impl Txn {
         // Those who wait for it may now evict it, follow it, or use its values.
         let yields = posture >= Posture::Listening || log.flags.has_ended;
         let holdings = (yields && self.is_contested()).then(|| log.holdings());
+        // Its messages may be taking the room that a sender has long been waiting for.
+        let is_awaited = log.flags.sent_one_way;
         (slot.log, slot.posture) = (Some(log), posture);
-        fx.wakers.extend(slot.queued.drain(..));
-        let blockable = slot.waits().next().is_some();
+        fx.wakers.append(&mut slot.queued);
+        // A wait for a variable closes a cycle only if someone waits for this block. Those who do
+        // have contested it, or will when their own search comes to it.
+        let is_awaited = is_awaited || self.is_contested() || self.is_in_graph();
+        let matters =
+            |wait: &Wait| is_awaited || !matches!(wait.need, Need::Variable | Need::Claim);
+        let blockable = slot.has_wait(matters);
         drop(slot);
-        for var in holdings.into_iter().flatten() {
-            var.poke(fx);
-            fx.drop_later(var);
+        if let Some(holdings) = holdings {
+            for var in holdings {
+                var.poke(fx);
+                fx.drop_later(var);
+            }
         }
         blockable
     }

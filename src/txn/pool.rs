@@ -10,10 +10,11 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use parking_lot::Mutex;
 use slab::Slab;
 
-use super::{Log, Phase, Txn};
+use super::{Log, Phase, Txn, TxnId};
 use crate::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
 
 const KEPT_LOGS: usize = 128;
+const KEPT_HANDLES: usize = 8;
 const SHARDS: usize = 16;
 /// Each log draws attempt numbers from the shared counter in batches of this many.
 const ATTEMPTS_PER_BATCH: u64 = 1 << 16;
@@ -27,6 +28,34 @@ thread_local! {
     #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
     static FREE: RefCell<Vec<Box<Log>>> = const { RefCell::new(Vec::new()) };
     static SHARD: usize = NEXT_SHARD.fetch_add(1, Relaxed) % SHARDS;
+}
+
+/// Counted references to one log's descriptor that its writes and messages have finished with.
+/// Using them again spares two atomic operations each.
+pub(crate) struct Handles {
+    of: TxnId,
+    spare: Vec<Arc<Txn>>,
+}
+
+impl Handles {
+    pub(super) fn new(txn: &Txn) -> Self {
+        Self { of: txn.id(), spare: Vec::new() }
+    }
+
+    #[inline]
+    pub(crate) fn keep(&mut self, handle: Arc<Txn>) {
+        if handle.id() == self.of && self.spare.len() < KEPT_HANDLES {
+            self.spare.push(handle);
+        }
+    }
+}
+
+impl Log {
+    /// A reference to its descriptor.
+    #[inline]
+    pub(crate) fn handle(&mut self) -> Arc<Txn> {
+        self.handles.spare.pop().unwrap_or_else(|| self.txn.clone())
+    }
 }
 
 /// A descriptor's entry in the list.
@@ -76,8 +105,9 @@ pub(super) fn take(phase: Phase) -> Box<Log> {
     let free = FREE.try_with(|free| free.borrow_mut().pop()).ok().flatten();
     let mut log = free.unwrap_or_else(|| Log::new(new_descriptor()));
     // Whoever still holds the old descriptor must go on seeing how it finished.
-    if Arc::strong_count(&log.txn) > 1 {
+    if Arc::strong_count(&log.txn) > 1 + log.handles.spare.len() {
         log.txn = new_descriptor();
+        log.handles = Handles::new(&log.txn);
     }
     fence(Acquire);
     log.txn.reset(phase);

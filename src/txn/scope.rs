@@ -61,6 +61,7 @@ impl Scopes {
         }
     }
 
+    #[inline]
     fn record(&self, scope: ScopeId) -> Option<&Record> {
         self.records.get((scope.0 as usize).checked_sub(1)?)
     }
@@ -70,11 +71,13 @@ impl Scopes {
         Place { scope: self.current, newest: ScopeId(self.records.len() as u32) }
     }
 
+    #[inline]
     pub(super) fn call_of(&self, scope: ScopeId) -> CallId {
         self.record(scope).map_or(CallId::ROOT, |record| record.call)
     }
 
     /// Opens a child of the current scope, in which the handlers of `call` run.
+    #[inline]
     pub(super) fn open(&mut self, call: CallId) -> ScopeId {
         self.records.push(Record { parent: self.current, state: State::Open, call });
         self.open += 1;
@@ -82,6 +85,7 @@ impl Scopes {
     }
 
     /// Whether `inner` is `outer` or lies inside it.
+    #[inline]
     pub(crate) fn contains(&self, outer: ScopeId, mut inner: ScopeId) -> bool {
         if outer == ScopeId::ROOT {
             return true;
@@ -101,6 +105,7 @@ impl Scopes {
         scope
     }
 
+    #[inline]
     pub(crate) fn is_undone(&self, scope: ScopeId) -> bool {
         self.record(scope).is_some_and(|r| r.state == State::Undone)
     }
@@ -115,6 +120,7 @@ impl Scopes {
         Some(ScopeId(index as u32 + 1))
     }
 
+    #[inline]
     fn set(&mut self, scope: ScopeId, state: State) {
         let index = (scope.0 as usize).checked_sub(1);
         if let Some(record) = index.and_then(|index| self.records.get_mut(index)) {
@@ -123,6 +129,7 @@ impl Scopes {
         }
     }
 
+    #[inline]
     pub(crate) fn close(&mut self, scope: ScopeId) {
         if !self.is_undone(scope) {
             self.set(scope, State::Closed);
@@ -152,6 +159,7 @@ impl Scopes {
 
 impl Log {
     /// Makes `scope` the current one while `work`, which runs no user code, uses the log.
+    #[inline]
     pub(crate) fn in_scope<R>(&mut self, scope: ScopeId, work: impl FnOnce(&mut Self) -> R) -> R {
         let outer = std::mem::replace(&mut self.scopes.current, scope);
         let result = work(self);
@@ -168,31 +176,37 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
+    #[inline]
     pub(crate) fn open(log: &mut Log) -> Self {
         let call = log.scopes.call_of(log.scopes.current);
         let id = log.scopes.open(call);
         Self::of(log, id)
     }
 
+    #[inline]
     pub(crate) fn of(log: &Log, id: ScopeId) -> Self {
         let attempt = log.attempt;
         Self { attempt, id }
     }
 
+    #[inline]
     pub(crate) fn is_of(self, log: &Log) -> bool {
         log.attempt == self.attempt
     }
 
     /// Gives `work` the current log, if it is this scope's.
+    #[inline]
     pub(crate) fn with_log<R>(self, work: impl FnOnce(&mut Log) -> R) -> Option<R> {
         context::with(|log| log.filter(|log| self.is_of(log)).map(work))
     }
 
     /// Makes this the current scope while `work` runs, and says whether `work` called `retry`.
     /// Under another attempt, `work` is not run.
+    #[inline]
     pub(crate) fn enter<R>(self, work: impl FnOnce() -> R) -> Option<(R, bool)> {
         struct Leave(Scope, ScopeId, bool);
         impl Leave {
+            #[inline]
             fn restore(&self) -> bool {
                 let Self(scope, outer, outer_retried) = *self;
                 let restore = |log: &mut Log| {
@@ -216,6 +230,7 @@ impl Scope {
         Some((result, std::mem::ManuallyDrop::new(leave).restore()))
     }
 
+    #[inline]
     pub(crate) fn close(self) {
         self.with_log(|log| log.scopes.close(self.id));
     }

@@ -77,12 +77,14 @@ pub(crate) struct Waits {
 }
 
 impl Waits {
+    #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Wait> {
         self.entries.values()
     }
 
+    #[inline]
     pub(super) fn clear(&mut self) {
-        self.entries.drain().for_each(drop);
+        while self.entries.pop_first().is_some() {}
     }
 
     /// Takes out the waits made in the scopes that `undone` accepts.
@@ -109,8 +111,9 @@ impl Waiting {
         need: Need,
         on: impl FnOnce() -> Arc<dyn Awaited>,
     ) {
-        let own = log.waits.entries.get_mut(self.key);
-        if let Some(wait) = own.filter(|_| self.attempt == log.attempt) {
+        if self.attempt == log.attempt
+            && let Some(wait) = log.waits.entries.get_mut(self.key)
+        {
             wait.need = need;
             return;
         }
