@@ -2,6 +2,7 @@
 
 use std::panic::{self, AssertUnwindSafe};
 use std::pin::pin;
+use std::task::Waker;
 use std::time::Duration;
 
 use futures::future::{Either, select};
@@ -30,6 +31,11 @@ pub(super) trait Child: Send {
     fn stop(&self);
 
     fn kill(&self);
+
+    fn is_killed(&self) -> bool;
+
+    /// Wakes `waker` if it has been killed, or is before its next run. It must not be running.
+    fn wake_on_kill(&self, waker: Waker);
 
     /// Whether a run that ended like this should be followed by another.
     fn goes_on_after(&self, exit: &Exit) -> bool;
@@ -72,7 +78,8 @@ impl<T: Transactor> Child for Supervised<T> {
         self.mailbox.reset();
         let (factory, mailbox, policy) = (self.factory.clone(), self.mailbox.clone(), self.policy);
         run::launch::<T>(&Handle::current(), &self.subject(), async move {
-            let exit = run_once(factory, &mailbox, pause, policy.grace, &reporter).await;
+            let grace = if policy.is_supervisor { Duration::MAX } else { policy.grace };
+            let exit = run_once(factory, &mailbox, pause, grace, &reporter).await;
             if let Exit::Failed(error) = &exit {
                 mailbox.blame(error, policy.poison_limit);
             }
@@ -92,8 +99,19 @@ impl<T: Transactor> Child for Supervised<T> {
         self.addr.kill();
     }
 
+    fn is_killed(&self) -> bool {
+        self.mailbox.is_killed()
+    }
+
+    fn wake_on_kill(&self, waker: Waker) {
+        self.mailbox.attend(&waker);
+        if self.is_killed() {
+            waker.wake();
+        }
+    }
+
     fn goes_on_after(&self, exit: &Exit) -> bool {
-        if self.mailbox.is_killed() || self.policy.restart == Restart::Never {
+        if self.is_killed() || self.policy.restart == Restart::Never {
             return false;
         }
         match exit {

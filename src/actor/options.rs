@@ -107,7 +107,7 @@ impl Options {
     /// How long a stopping supervisor lets it work off its mail before killing it, and how long
     /// its stop hook may take. The default is 5 seconds for each.
     ///
-    /// It does not apply to a nested supervisor, which takes as long as its children do.
+    /// A nested supervisor takes as long as its children do, and has this long only to start.
     pub fn grace(mut self, grace: Duration) -> Self {
         self.policy.grace = grace;
         self

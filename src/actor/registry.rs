@@ -2,8 +2,9 @@
 //!
 //! Each name is a variable, so these functions are part of the block that calls them: of two blocks
 //! that register one name exactly one succeeds, a rollback leaves the name as it was, and a block
-//! can [`retry`](crate::retry) until a name appears. A name survives restarts, and is free once its
-//! transactor has [ended](crate::Addr::ended).
+//! can [`retry`](crate::retry) until a name appears or is freed. A name survives restarts, and is
+//! free once its transactor has [ended](crate::Addr::ended). That end is part of no block, so a
+//! block may find a name and then, a moment later, find it free.
 //!
 //! ```
 //! use transactors::{Error, mailbox, registry};
@@ -23,9 +24,13 @@ use std::any::{Any, type_name};
 use std::sync::LazyLock;
 
 use dashmap::{DashMap, Entry};
+use futures::FutureExt;
+use tokio::runtime::Handle;
+use tokio::task::coop::unconstrained;
 
 use crate::sync::Arc;
-use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
+use crate::txn::context;
+use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic, atomic_blocking};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
 static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Slot>>> = LazyLock::new(DashMap::new);
@@ -64,8 +69,28 @@ fn slot(name: &str) -> TVar<Slot> {
     }
     let slot = Slot { _key: Arc::new(Key(entry.key().clone())), holder: None };
     let slot = TVar::new(slot).named("a name in the registry");
+    // It may replace a variable from which a name has just been removed. A block checks its earlier
+    // reads only on meeting a later write, and so could otherwise see half of that removal's block.
+    let written = context::outside(|| unconstrained(slot.update(|_| ())).now_or_never());
+    debug_assert!(written.is_some(), "nobody else has the variable yet");
     entry.insert(slot.downgrade());
     slot
+}
+
+/// Removes a holder that has ended, which wakes the blocks that wait for its name.
+fn vacate(slot: TVar<Slot>) {
+    async fn clear(slot: &TVar<Slot>) -> Result<()> {
+        slot.update(|slot| slot.holder.take_if(|holder| holder.end.exit().is_some())).await;
+        Ok(())
+    }
+    if unconstrained(clear(&slot)).now_or_never().is_some() {
+        return;
+    }
+    // A block holds the variable, and the end cannot wait for it.
+    match Handle::try_current() {
+        Ok(runtime) => drop(runtime.spawn(async move { clear(&slot).await })),
+        Err(_) => drop(std::thread::spawn(move || atomic_blocking(|| clear(&slot)))),
+    }
 }
 
 async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
@@ -91,8 +116,8 @@ pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> 
         if !addr.is_open() {
             return Err(Error::Closed);
         }
-        let mut end = addr.ended();
-        end.keep(slot.clone());
+        let (mut end, kept) = (addr.ended(), slot.clone());
+        end.on_end(move || vacate(kept));
         let holder = Holder { addr: Box::new(addr.clone()), message_type: type_name::<M>(), end };
         slot.update(|slot| slot.holder = Some(Arc::new(holder))).await;
         Ok(())

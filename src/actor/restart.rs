@@ -29,6 +29,7 @@ pub(super) struct Policy {
     pub(super) longest_pause: Duration,
     pub(super) poison_limit: u32,
     pub(super) grace: Duration,
+    pub(super) is_supervisor: bool,
 }
 
 impl Default for Policy {
@@ -41,6 +42,7 @@ impl Default for Policy {
             longest_pause: Duration::from_secs(1),
             poison_limit: 3,
             grace: Duration::from_secs(5),
+            is_supervisor: false,
         }
     }
 }

@@ -6,7 +6,8 @@
 //! it consistent, since a supervisor can be interrupted at any `await`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::task::{Context, Poll, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker, ready};
 use std::time::Duration;
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
@@ -38,6 +39,19 @@ pub(super) enum Event {
     Adopt(Box<dyn Child>),
     Started(Id),
     Exited(Id, Exit),
+    Killed(Id),
+}
+
+/// Reports the kill of a queued child, which has no run to do that.
+struct Sentry {
+    events: UnboundedSender<Event>,
+    id: Id,
+}
+
+impl Wake for Sentry {
+    fn wake(self: Arc<Self>) {
+        let _ = self.events.send(Event::Killed(self.id));
+    }
 }
 
 /// How one run of a child reports. Dropping it reports the exit, so that no run can fail to.
@@ -115,9 +129,17 @@ impl Roster {
     /// Readies it for a new run of the supervisor, with a clean record for each child.
     pub(super) fn renew(&mut self) {
         (self.halting_from, self.draining) = (None, None);
-        for (&id, member) in &mut self.members {
+        for member in self.members.values_mut() {
             (member.history, member.last_exit) = (History::default(), Exit::Killed);
-            self.queued.insert(id, Duration::ZERO);
+        }
+        Vec::from_iter(self.members.keys().copied()).into_iter().for_each(|id| self.enqueue(id));
+    }
+
+    fn enqueue(&mut self, id: Id) {
+        self.queued.insert(id, Duration::ZERO);
+        if let Some(member) = self.members.get(&id) {
+            let sentry = Sentry { events: self.inbox.clone(), id };
+            member.child.wake_on_kill(Waker::from(Arc::new(sentry)));
         }
     }
 
@@ -164,10 +186,16 @@ impl Roster {
             Event::Adopt(child) => {
                 let member = Member { child, history: History::default(), last_exit: Exit::Killed };
                 self.members.insert(self.next_id, member);
-                self.queued.insert(self.next_id, Duration::ZERO);
+                self.enqueue(self.next_id);
                 self.next_id += 1;
             }
             Event::Started(id) => drop(self.starting.remove(&id)),
+            Event::Killed(id) => {
+                if self.members.get(&id)?.child.is_killed() {
+                    self.queued.remove(&id)?;
+                    self.members.remove(&id)?.child.retire(Exit::Killed);
+                }
+            }
             Event::Exited(id, exit) => {
                 self.starting.remove(&id);
                 self.running.remove(&id);
@@ -175,7 +203,7 @@ impl Roster {
                 if member.child.goes_on_after(&exit) {
                     member.last_exit =
                         if let Exit::Normal = exit { Exit::Killed } else { exit.clone() };
-                    self.queued.insert(id, Duration::ZERO);
+                    self.enqueue(id);
                     // An interruption is the supervisor's own doing, and counts against nobody.
                     return (!matches!(exit, Exit::Killed)).then_some((id, exit));
                 }
@@ -232,6 +260,11 @@ impl Roster {
         let Some((&last, Member { child, .. })) = self.members.last_key_value() else {
             return;
         };
+        // A nested supervisor that is running bounds the time of its own children.
+        if child.policy().is_supervisor && self.running.contains(&last) {
+            self.draining = None;
+            return child.stop();
+        }
         self.draining.take_if(|(id, _)| *id != last);
         let (_, grace) = self.draining.get_or_insert_with(|| {
             child.stop();
@@ -240,11 +273,6 @@ impl Roster {
         if grace.take_if(|grace| grace.poll(cx).is_ready()).is_some() {
             tracing::warn!(mailbox = %child.subject(), "killing a transactor whose grace is over");
             child.kill();
-            // One that waits for its turn to start has no run to report its end.
-            if self.queued.remove(&last).is_some() {
-                self.record(Event::Exited(last, Exit::Killed));
-                cx.waker().wake_by_ref();
-            }
         }
     }
 }

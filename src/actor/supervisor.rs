@@ -5,7 +5,6 @@ use std::fmt;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
-use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
@@ -19,7 +18,8 @@ use crate::{Addr, Ended, Error, Exit, Mailbox, Options, Result, Transactor, on_c
 ///
 /// A restart makes a new value with the child's factory, and keeps its address and its mail. The
 /// block that it was in is rolled back, so what it had received is put back, and a block that was
-/// asking it runs again. State in `TVar`s that the factory holds survives.
+/// asking it runs again. State in `TVar`s that the factory holds survives. A message that it had
+/// received outside any block is gone.
 ///
 /// When a child passes its [restart limit](Options::restart_limit), the supervisor fails with
 /// [`Error::Escalated`]. A [nested](Self::nest) one is then restarted with all its children. At the
@@ -105,12 +105,16 @@ impl Supervisor {
 
     /// Adds a child that is a supervisor itself. `options` say how this one restarts it.
     ///
+    /// It counts as started once the children that it has by then have. So on the first start, a
+    /// later sibling may get ahead of children that are still being added to it.
+    ///
     /// # Errors
     ///
     /// As for [`spawn`](Self::spawn).
-    pub fn nest(&self, options: Options, strategy: Strategy) -> Result<Self> {
+    pub fn nest(&self, mut options: Options, strategy: Strategy) -> Result<Self> {
         let (overseer, inbox) = Overseer::new(strategy);
-        let addr = self.spawn(options.grace(Duration::MAX), move || overseer.clone())?;
+        options.policy.is_supervisor = true;
+        let addr = self.spawn(options, move || overseer.clone())?;
         Ok(Self { addr, inbox })
     }
 
@@ -127,6 +131,8 @@ impl Supervisor {
     }
 
     /// Waits until the supervisor and all its children have ended for good, and says why it did.
+    ///
+    /// As for [`Addr::ended`], await it outside the block that calls `stop` or `kill`.
     pub fn ended(&self) -> Ended {
         self.addr.ended()
     }

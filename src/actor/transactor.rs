@@ -56,6 +56,11 @@ pub trait Transactor: Send + 'static {
     /// Like `Drop`, it runs once for each value: before a restart too, and even if `on_start`
     /// failed or a kill came before it. It does not run if the runtime shuts down, or the block
     /// that spawned the transactor is rolled back. A failure turns a normal exit into a failed one.
+    ///
+    /// A block whose `ask` has been handled may not have committed yet. To see its outcome, read
+    /// the state with [`get`](crate::TVar::get), which waits for it, rather than with `load`.
+    ///
+    /// Only a supervisor limits how long it takes: see [`Options::grace`].
     fn on_stop(&mut self, exit: &Exit) -> impl Future<Output = Result<()>> + Send {
         let _ = exit;
         ready(Ok(()))

@@ -14,6 +14,7 @@ impl Snapshot {
     ///
     /// Each block is a box, with an arrow to each block in its way: solid if it cannot go on,
     /// dashed if it only cannot commit. A wait for no particular block is written in the box.
+    #[must_use]
     pub fn to_dot(&self) -> String {
         fmt::from_fn(|f| {
             writeln!(f, "digraph waits {{")?;

@@ -13,6 +13,7 @@ use crate::txn::{Kind, Sighting, Subject, context, survey};
 /// for a time in proportion to the number of open blocks.
 ///
 /// A task that waits outside any block, such as an idle server, holds nothing and is not listed.
+#[must_use]
 pub fn snapshot() -> Snapshot {
     let parked = survey().into_iter().map(BlockInfo::parked);
     let mut blocks: BTreeMap<_, _> = parked.map(|block| (block.id, block)).collect();
@@ -26,6 +27,7 @@ pub fn snapshot() -> Snapshot {
 /// The id under which snapshots list the block that calls this. `None` outside a block.
 ///
 /// A nested block, and the handler of an `ask` made in a block, have the id of the outermost one.
+#[must_use]
 pub fn current_block() -> Option<BlockId> {
     context::with(|log| Some(BlockId(log?.txn.age())))
 }
@@ -40,6 +42,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// The block with this id. Every blocker of a wait can be found.
+    #[must_use]
     pub fn block(&self, id: BlockId) -> Option<&BlockInfo> {
         self.blocks.iter().find(|block| block.id == id)
     }

@@ -20,6 +20,7 @@ use crate::txn::counters::{self, CLUSTER_CLASSES, Counts};
 /// assert_eq!((counted.commits(), counted.failures()), (1, 1));
 /// # }
 /// ```
+#[must_use]
 pub fn stats() -> Stats {
     let Counts { commits, failures, reruns, clusters } = counters::totals();
     Stats { commits, failures, reruns, clusters }

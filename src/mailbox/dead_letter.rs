@@ -39,6 +39,7 @@ struct Subscriber {
 /// assert_eq!(letter.message::<&str>(), Some(&"too late"));
 /// # Ok::<_, Box<dyn std::error::Error>>(())
 /// ```
+#[must_use = "dropping it ends the subscription"]
 pub struct DeadLetters {
     subscriber: Arc<Subscriber>,
     receiver: Receiver<DeadLetter>,

@@ -35,8 +35,7 @@ impl fmt::Display for Exit {
 
 enum Watcher {
     Waiting(Waker),
-    /// Something that is to be dropped at the end.
-    Keeping(Box<dyn Send>),
+    Acting(Box<dyn FnOnce() + Send>),
 }
 
 enum Stage {
@@ -61,7 +60,7 @@ impl Fate {
         for (_, watcher) in watchers {
             match watcher {
                 Watcher::Waiting(waker) => waker.wake(),
-                Watcher::Keeping(kept) => context::quietly(|| drop(kept)),
+                Watcher::Acting(action) => context::quietly(action),
             }
         }
     }
@@ -82,6 +81,7 @@ impl Ended {
     }
 
     /// Why the transactor ended, or `None` if it has not.
+    #[must_use]
     pub fn exit(&self) -> Option<Exit> {
         match &*self.fate.0.lock() {
             Stage::Alive(_) => None,
@@ -89,9 +89,9 @@ impl Ended {
         }
     }
 
-    /// Keeps `value` until the end comes or this is dropped, instead of waiting for the end.
-    pub(crate) fn keep(&mut self, value: impl Send + 'static) {
-        self.watch(Watcher::Keeping(Box::new(value)));
+    /// Has a later end run `action`, outside any block, unless this is dropped or polled first.
+    pub(crate) fn on_end(&mut self, action: impl FnOnce() + Send + 'static) {
+        self.watch(Watcher::Acting(Box::new(action)));
     }
 
     fn watch(&mut self, watcher: Watcher) -> Option<Exit> {

@@ -118,6 +118,8 @@ impl<M: Clone + Send + 'static> Addr<M> {
     /// Those who have asked it get [`Closed`](crate::Error::Closed), and its one-way messages
     /// become [dead letters](crate::DeadLetters). Its stop hook still runs. Inside a block, it takes
     /// effect if the block commits. A mailbox without a transactor is only closed and emptied.
+    ///
+    /// An `ask` that it has finished handling belongs to the asker's block, and commits with that.
     pub fn kill(&self) {
         self.on_commit(|shared| {
             shared.interrupt(KILLED);

@@ -23,6 +23,7 @@ pub struct WeakAddr<M> {
 
 impl<M> WeakAddr<M> {
     /// The address, unless the mailbox has closed.
+    #[must_use]
     pub fn upgrade(&self) -> Option<Addr<M>> {
         let another = |count| (count > 0).then_some(count + 1);
         self.shared.addrs.fetch_update(Acquire, Relaxed, another).ok()?;
@@ -36,6 +37,7 @@ impl<M> WeakAddr<M> {
 
 impl<M> Addr<M> {
     /// An address of the same mailbox that does not keep it open.
+    #[must_use]
     pub fn downgrade(&self) -> WeakAddr<M> {
         WeakAddr { shared: self.shared.clone() }
     }
@@ -50,6 +52,7 @@ impl<M> Mailbox<M> {
     ///
     /// It does not reopen a mailbox that has closed. A transactor that stores it never loses its
     /// last address, so store a [`WeakAddr`].
+    #[must_use]
     pub fn addr(&self) -> Addr<M> {
         self.shared.addrs.fetch_add(1, Relaxed);
         Addr::first(self.shared.clone())

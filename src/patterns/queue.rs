@@ -13,10 +13,10 @@ use crate::{Result, TVar, atomic, retry, wait_until};
 
 /// A first-in, first-out queue of limited length. Cloning it gives another handle to it.
 ///
-/// Each method is part of the current block, or else a block of its own, and can then fail as
-/// [`atomic`] can. It has done nothing if its future is dropped. Unlike a mailbox, the queue waits
-/// by [`retry`], so [`or_else`](crate::or_else) can choose between queues; and it
-/// shows no other block an item before the push has committed.
+/// Each method is part of the current block, or else a block of its own, and has done nothing if
+/// its future is dropped. Unlike a mailbox, the queue waits by [`retry`], so
+/// [`or_else`](crate::or_else) can choose between queues; and it shows an item to no unlinked block
+/// before the push has committed.
 ///
 /// ```
 /// use transactors::{TQueue, or_else};
@@ -92,6 +92,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     }
 
     /// Adds an item at the back, or calls [`retry`] if the queue is full.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn push(&self, item: T) -> Result<()> {
         let item = &Arc::new(item);
         let try_push = |popped| self.back.update(move |b| b.try_push(item, popped, self.capacity));
@@ -106,6 +110,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     }
 
     /// Takes the item at the front, or calls [`retry`] if the queue is empty.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn pop(&self) -> Result<T> {
         let item = atomic(|| async {
             if let Some(item) = self.front.update(Front::pop).await {
@@ -122,6 +130,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     }
 
     /// How many items it holds.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn len(&self) -> Result<usize> {
         atomic(|| async {
             let popped = self.front.with(|front| front.popped).await;
@@ -131,6 +143,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     }
 
     /// Whether it holds no item.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn is_empty(&self) -> Result<bool> {
         Ok(self.len().await? == 0)
     }

@@ -301,3 +301,26 @@ fn the_end_of_the_runtime_counts_as_a_kill() {
     paused(async { addr.insert(Worker::named("w").spawn()).ask(Request::Read).await.map(drop) });
     assert_is!(addr.unwrap().ended().exit(), Some(Exit::Killed));
 }
+
+#[test]
+fn a_read_after_the_end_waits_for_a_block_whose_ask_was_already_handled() {
+    paused(async {
+        let (worker, gate) = (Worker::named("w"), Gate::new());
+        let addr = worker.spawn();
+        let asker = atomic(|| async {
+            addr.send(Request::Push(1)).await?;
+            addr.ask(Request::Read).await?;
+            gate.pass().await;
+            Ok(())
+        });
+        let killer = async {
+            gate.reached().await;
+            addr.kill();
+            addr.ended().await;
+            assert_eq!(worker.pushed.load(), []);
+            Ok(tokio::join!(biased; worker.pushed.get(), async { gate.open() }).0)
+        };
+        assert_eq!(tokio::try_join!(asker, killer)?.1, [1]);
+        Ok(())
+    });
+}

@@ -1,7 +1,9 @@
 //! Names. Each test uses its own, since the registry is the process's.
 
 use transactors::registry::{lookup, register, unregister};
-use transactors::{Error, Exit, Options, Strategy, Supervisor, atomic, mailbox, retry};
+use transactors::{
+    Error, Exit, Options, Strategy, Supervisor, TVar, atomic, atomic_blocking, mailbox, retry,
+};
 
 use crate::support::{Gate, Request, Worker, assert_is, paused, rolled_back, settle, threaded};
 
@@ -134,5 +136,67 @@ fn a_block_can_wait_for_a_name_to_appear() {
         register("awaited", &addr).await?;
         assert_eq!(inbox.receive().await?, 1);
         waiting.await.unwrap()
+    });
+}
+
+#[test]
+fn a_block_can_wait_for_a_name_to_be_freed_by_the_end_of_its_transactor() {
+    for is_registration_open in [false, true] {
+        paused(async {
+            let ((leader, leading), (standby, _standing)) = (mailbox::<u32>(), mailbox::<u32>());
+            let gate = Gate::new();
+            let lead = atomic(|| async {
+                register("leader", &leader).await?;
+                gate.pass().await;
+                Ok(())
+            });
+            let take_over = atomic(|| async {
+                match register("leader", &standby).await {
+                    Err(Error::NameTaken(_)) => retry().await,
+                    registered => registered,
+                }
+            });
+            let end = async {
+                if !is_registration_open {
+                    gate.open();
+                }
+                settle().await;
+                drop(leading);
+                gate.open();
+                Ok(())
+            };
+            tokio::try_join!(biased; lead, take_over, end)?;
+            // Whatever is left to tidy up after the leader must spare its successor.
+            settle().await;
+            assert_eq!(lookup("leader").await?, Some(standby));
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn no_attempt_sees_a_freed_name_beside_a_value_from_before_it() {
+    paused(async {
+        let ((addr, _inbox), is_there) = (mailbox::<u32>(), TVar::new(true));
+        register("withdrawn", &addr).await?;
+        let withdraw = || async {
+            unregister("withdrawn").await;
+            is_there.set(false).await;
+            Ok(())
+        };
+        let views = parking_lot::Mutex::new(Vec::new());
+        atomic(|| async {
+            let expected = is_there.get().await;
+            if expected {
+                // On another thread and within this poll, so that nothing aborts this attempt.
+                std::thread::scope(|s| s.spawn(|| atomic_blocking(withdraw)).join()).unwrap()?;
+            }
+            let found = lookup::<u32>("withdrawn").await?.is_some();
+            views.lock().push((expected, found));
+            Ok(())
+        })
+        .await?;
+        assert_eq!(*views.lock(), [(false, false)]);
+        Ok(())
     });
 }

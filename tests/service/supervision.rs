@@ -54,16 +54,13 @@ fn a_block_whose_ask_is_cut_short_by_a_crash_gets_its_normal_answer() {
 }
 
 #[test]
-fn a_message_whose_commit_action_crashes_the_transactor_is_not_handled_again() {
+fn a_message_whose_commit_action_panics_is_handled_once_and_serving_goes_on() {
     paused(async {
         let worker = Worker::named("w");
         let addr = worker.spawn_under(&one_for_one(), Options::new());
         addr.send(Request::Backfire(1)).await?;
         assert_eq!(addr.ask(Request::Read).await?, [1]);
-        assert_eq!(
-            worker.journal.take(),
-            ["w started", "w failed: panicked: backfired", "w started"]
-        );
+        assert_eq!(worker.journal.take(), ["w started"]);
         Ok(())
     });
 }

@@ -160,3 +160,48 @@ fn a_child_that_races_the_end_of_its_supervisor_ends_too() {
         Ok(())
     });
 }
+
+#[test]
+fn a_hung_start_hook_ahead_of_a_nested_supervisor_does_not_hold_up_a_shutdown() {
+    paused(async {
+        let root = Supervisor::new(Strategy::RestForOne);
+        let mut hung = Worker::named("hung");
+        hung.start_gate = Some(Gate::new());
+        hung.spawn_under(&root, Options::new());
+        let branch = root.nest(Options::new(), Strategy::OneForOne)?;
+        let leaf = Worker::named("leaf").spawn_under(&branch, Options::new());
+        root.stop();
+        assert_is!(root.ended().await, Exit::Normal);
+        assert_is!(leaf.ended().exit(), Some(Exit::Killed));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_nested_supervisor_outlasts_its_own_grace_while_its_children_have_theirs() {
+    paused(async {
+        let root = Supervisor::new(Strategy::OneForOne);
+        let branch = root.nest(Options::new().grace(SECOND), Strategy::OneForOne)?;
+        branch.spawn(Options::new().grace(7 * SECOND), || Acting(pending))?;
+        let start = Instant::now();
+        root.stop();
+        assert_is!(branch.ended().await, Exit::Normal);
+        assert_eq!(start.elapsed().as_secs(), 7);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_child_that_is_killed_while_it_waits_for_its_turn_to_start_ends_at_once() {
+    paused(async {
+        let root = Supervisor::new(Strategy::RestForOne);
+        let mut hung = Worker::named("hung");
+        hung.start_gate = Some(Gate::new());
+        hung.spawn_under(&root, Options::new());
+        let waiting = Worker::named("waiting").spawn_under(&root, Options::new());
+        settle().await;
+        waiting.kill();
+        assert_is!(waiting.ended().await, Exit::Killed);
+        Ok(())
+    });
+}

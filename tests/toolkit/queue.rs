@@ -135,3 +135,20 @@ fn producers_and_consumers_on_threads_pass_each_item_once_and_in_order() {
 fn a_capacity_of_zero_is_refused() {
     TQueue::<()>::new(0);
 }
+
+#[test]
+fn idle_consumers_do_not_wake_each_other() {
+    paused(async {
+        let queue = leak(TQueue::new(1));
+        let poppers = [start(move || queue.pop()).await, start(move || queue.pop()).await];
+        for popper in &poppers {
+            assert!(popper.is_waiting().await);
+            assert_eq!(popper.runs(), 1);
+        }
+        queue.push(1).await?;
+        queue.push(2).await?;
+        let [first, second] = poppers;
+        assert_eq!(sorted(vec![first.result().await?, second.result().await?]), [1, 2]);
+        Ok(())
+    });
+}

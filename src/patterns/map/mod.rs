@@ -16,8 +16,8 @@ use length::Length;
 
 /// A hash map for blocks. Cloning it gives another handle to it.
 ///
-/// Each method is part of the current block, or else a block of its own, and can then fail as
-/// [`atomic`] can. It has done nothing if its future is dropped.
+/// Each method is part of the current block, or else a block of its own, and has done nothing if
+/// its future is dropped.
 ///
 /// Blocks that use different keys do not conflict, even if they add or remove them. Finding a key
 /// absent is a read like any other: it conflicts with an insert of that key, which also wakes a
@@ -63,6 +63,10 @@ where
     }
 
     /// A clone of the value of `key`.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn get<Q>(&self, key: &Q) -> Result<Option<V>>
     where
         K: Borrow<Q>,
@@ -72,6 +76,10 @@ where
     }
 
     /// Whether `key` has a value.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn contains_key<Q>(&self, key: &Q) -> Result<bool>
     where
         K: Borrow<Q>,
@@ -81,6 +89,10 @@ where
     }
 
     /// Gives `key` a value, and returns the one that it had.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn insert(&self, key: K, value: V) -> Result<Option<V>> {
         let Shared { index, length, horizon } = &*self.shared;
         let var = index.variable(&key);
@@ -96,6 +108,10 @@ where
     }
 
     /// Takes the value of `key` away, and returns it.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn remove<Q>(&self, key: &Q) -> Result<Option<V>>
     where
         K: Borrow<Q>,
@@ -121,16 +137,28 @@ where
     /// How many keys have a value.
     ///
     /// It conflicts with blocks that add or remove a key, but not with those that change a value.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn len(&self) -> Result<usize> {
         atomic(|| async { Ok(self.shared.length.get().await) }).await
     }
 
     /// Whether no key has a value. It conflicts as [`len`](Self::len) does.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn is_empty(&self) -> Result<bool> {
         Ok(self.len().await? == 0)
     }
 
     /// A clone of every key and value, in no particular order. It conflicts with every change.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
     pub async fn entries(&self) -> Result<Vec<(K, V)>> {
         let Shared { index, length, horizon } = &*self.shared;
         atomic(|| async {
