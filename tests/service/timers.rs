@@ -99,7 +99,11 @@ fn a_cancellation_in_a_block_counts_only_if_it_commits() {
     paused(async {
         let (addr, inbox) = mailbox();
         let [spared, cancelled] = ["spared", "cancelled"].map(|m| addr.send_after(SECOND, m));
-        rolled_back(|| async { Ok(assert!(spared.cancel().await)) }).await;
+        rolled_back(|| async {
+            assert!(spared.cancel().await);
+            Ok(())
+        })
+        .await;
         assert!(atomic(|| async { Ok(cancelled.cancel().await) }).await?);
         assert!(atomic(|| async { Ok(addr.send_after(SECOND, "both").cancel().await) }).await?);
         assert_eq!(inbox.receive().await?, "spared");
@@ -136,7 +140,11 @@ fn a_monitor_reports_the_final_end_and_no_restart() {
         let addr = worker.spawn_under(&Supervisor::new(Strategy::OneForOne), once);
         watcher.monitor(&addr, |exit| exit);
         assert!(watcher.monitor(&addr, |exit| exit).cancel().await);
-        rolled_back(|| async { Ok(drop(watcher.monitor(&addr, |exit| exit))) }).await;
+        rolled_back(|| async {
+            drop(watcher.monitor(&addr, |exit| exit));
+            Ok(())
+        })
+        .await;
         worker.crash();
         assert!(timeout(SECOND, notices.receive()).await.is_err());
         worker.crash();

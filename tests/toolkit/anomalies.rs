@@ -32,12 +32,14 @@ fn g0_writes_of_two_blocks_do_not_interleave() {
         let first = start(move || async move {
             x.set(11).await;
             halfway.pass().await;
-            Ok(y.set(21).await)
+            y.set(21).await;
+            Ok(())
         })
         .await;
         let second = start(move || async move {
             x.set(12).await;
-            Ok(y.set(22).await)
+            y.set(22).await;
+            Ok(())
         })
         .await;
         halfway.open().await;
@@ -75,7 +77,8 @@ fn g1b_a_value_that_its_writer_overwrites_is_never_read() {
         let writer = start(move || async move {
             x.set(101).await;
             halfway.pass().await;
-            Ok(x.set(11).await)
+            x.set(11).await;
+            Ok(())
         })
         .await;
         let reader = start(move || async move { Ok(reads.note(x.get().await)) }).await;
@@ -113,14 +116,16 @@ fn otv_a_block_that_has_been_observed_does_not_vanish() {
         let first = start(move || async move {
             x.set(11).await;
             y.set(19).await;
-            Ok(first_done.pass().await)
+            first_done.pass().await;
+            Ok(())
         })
         .await;
         let second = start(move || async move {
             second_begins.pass().await;
             x.set(12).await;
             y.set(18).await;
-            Ok(second_done.pass().await)
+            second_done.pass().await;
+            Ok(())
         })
         .await;
         let observer = start(move || async move {
@@ -166,7 +171,8 @@ fn pmp_a_predicate_write_acts_on_all_of_an_update_or_none() {
             for (key, value) in table.entries().await? {
                 table.insert(key, value + 10).await?;
             }
-            Ok(updated.pass().await)
+            updated.pass().await;
+            Ok(())
         })
         .await;
         let deleter = start(move || async move {
@@ -191,7 +197,8 @@ fn p4_no_update_is_lost() {
         let increment = move || async move {
             let value = x.get().await;
             read.pass().await;
-            Ok(x.set(value + 1).await)
+            x.set(value + 1).await;
+            Ok(())
         };
         let (first, second) = (start(increment).await, start(increment).await);
         read.open().await;
@@ -214,7 +221,8 @@ fn g_single_reads_are_not_skewed_by_a_commit_between_them() {
         .await;
         let writer = start(move || async move {
             x.set(12).await;
-            Ok(y.set(18).await)
+            y.set(18).await;
+            Ok(())
         });
         writer.await.result().await?;
         halfway.open().await;

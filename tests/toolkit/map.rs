@@ -93,7 +93,11 @@ fn an_insert_that_was_undone_leaves_no_conflict_with_other_keys() {
         let (map, held) = (map_of(0..0).await, gate());
         let undone = start(move || async move {
             let attempt = || async { map.insert(1, 0).await.and(retry().await) };
-            or_else(attempt, || async { Ok(held.pass().await) }).await
+            or_else(attempt, || async {
+                held.pass().await;
+                Ok(())
+            })
+            .await
         });
         let undone = undone.await;
         for key in 2..20 {
@@ -146,7 +150,8 @@ fn a_reader_of_the_length_notices_an_insert_made_beside_many_open_ones() {
         for key in 0..20 {
             let insert = move || async move {
                 map.insert(key, 0).await?;
-                Ok(gate().pass().await)
+                gate().pass().await;
+                Ok(())
             };
             open.push(start(insert).await);
         }
@@ -191,7 +196,8 @@ fn no_attempt_sees_a_removal_beside_a_value_from_before_it() {
             let (map, is_there, views) = (map_of(0..1).await, leak(TVar::new(true)), seen());
             let remove = move || async move {
                 map.remove(&0).await?;
-                Ok(is_there.set(false).await)
+                is_there.set(false).await;
+                Ok(())
             };
             atomic(|| async {
                 let expected = is_there.get().await;

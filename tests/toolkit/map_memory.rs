@@ -58,7 +58,8 @@ fn keys_written_by_blocks_that_failed_or_were_dropped_are_freed() {
 
         let dropped = start(move || async move {
             insert(2).await?;
-            Ok(gate().pass().await)
+            gate().pass().await;
+            Ok(())
         });
         dropped.await.cancel().await;
         assert_eq!((alive(token), map.len().await?), (0, 0));

@@ -67,7 +67,8 @@ fn an_open_push_does_not_hold_up_a_pop_of_older_items() {
         queue.pop().await?;
         let pusher = start(move || async move {
             queue.push(3).await?;
-            Ok(held.pass().await)
+            held.pass().await;
+            Ok(())
         });
         let pusher = pusher.await;
         assert!(!start(move || queue.pop()).await.is_waiting().await);

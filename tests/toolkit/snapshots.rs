@@ -24,7 +24,8 @@ fn kinds(block: &BlockInfo) -> Vec<WaitKind> {
 async fn hold(name: &'static str, var: &'static TVar<u8>) -> Started<()> {
     start_as(named(name), move || async move {
         var.set(1).await;
-        Ok(gate().pass().await)
+        gate().pass().await;
+        Ok(())
     })
     .await
 }
@@ -108,7 +109,8 @@ fn an_ended_block_points_at_the_sender_and_the_writer_that_it_commits_after() {
         let ((addr, inbox), count) = (leak(mailbox()), leak(TVar::chained(0).named("count")));
         start_as(named("open sender"), move || async move {
             addr.send(()).await?;
-            Ok(gate().pass().await)
+            gate().pass().await;
+            Ok(())
         })
         .await;
         hold("chain owner", count).await;
@@ -150,7 +152,10 @@ fn waits_for_mail_room_replies_and_barriers_are_told_apart() {
 fn an_ask_points_at_the_handler_that_keeps_its_server_busy() {
     paused(async {
         let (server, requests) = leak(mailbox::<Option<Reply<()>>>());
-        tokio::spawn(requests.serve(async |_| Ok(gate().pass().await)));
+        tokio::spawn(requests.serve(async |_| {
+            gate().pass().await;
+            Ok(())
+        }));
         server.send(None).await?;
         start_as(named("queued asker"), move || server.ask(Some)).await;
 
@@ -198,7 +203,8 @@ fn snapshots_of_a_busy_program_are_whole_and_disturb_no_result() {
                 atomic(|| async {
                     vars[first].update(|n| *n += 1).await;
                     tokio::task::yield_now().await;
-                    Ok(vars[1 - first].update(|n| *n += 1).await)
+                    vars[1 - first].update(|n| *n += 1).await;
+                    Ok(())
                 })
                 .await
                 .unwrap();

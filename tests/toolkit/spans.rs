@@ -94,7 +94,8 @@ impl Transactor for Relay {
             if let Some(next) = &self.0 {
                 next.ask(|reply| reply).await?;
             }
-            Ok(reply.send(()))
+            reply.send(());
+            Ok(())
         };
         mailbox.serve(relay).await
     }
@@ -165,7 +166,8 @@ fn a_rerun_is_an_event_in_its_block_that_names_the_cause_and_the_variable() {
         let (price, held) = (leak(TVar::new(0).named("price")), gate());
         let quote = start_as(Block::new().name("quote"), move || async move {
             price.get().await;
-            Ok(held.pass().await)
+            held.pass().await;
+            Ok(())
         });
         let quote = quote.await;
         price.set(1).await;

@@ -13,7 +13,12 @@ fn reruns(stats: &Stats, cause: RerunCause) -> u64 {
 fn commits_are_still_counted_after_their_thread_has_ended() {
     let before = stats();
     let count = TVar::new(0);
-    let bump = || transactors::atomic_blocking(|| async { Ok(count.update(|n| *n += 1).await) });
+    let bump = || {
+        transactors::atomic_blocking(|| async {
+            count.update(|n| *n += 1).await;
+            Ok(())
+        })
+    };
     std::thread::scope(|scope| scope.spawn(|| (0..500).try_for_each(|_| bump())).join())
         .unwrap()
         .unwrap();
@@ -26,7 +31,8 @@ fn reruns_are_counted_under_their_causes() {
         let (before, x, held) = (stats(), leak(TVar::new(0)), gate());
         let overtaken = start(move || async move {
             x.get().await;
-            Ok(held.pass().await)
+            held.pass().await;
+            Ok(())
         });
         let overtaken = overtaken.await;
         let woken = start(move || async move { wait_until(x.get().await == 1).await }).await;
@@ -75,7 +81,8 @@ fn depth_counts_stable_and_pending_messages_until_they_are_received() {
         addr.send(1).await?;
         let sender = start(move || async move {
             addr.send(2).await?;
-            Ok(gate().pass().await)
+            gate().pass().await;
+            Ok(())
         });
         let sender = sender.await;
         assert_eq!((addr.len(), inbox.len()), (2, 2));

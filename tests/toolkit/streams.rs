@@ -63,7 +63,8 @@ fn outside_a_block_it_waits_quietly_for_a_pending_message_to_turn_stable() {
             let addr = addr.clone();
             async move {
                 addr.send(1).await?;
-                Ok(held.pass().await)
+                held.pass().await;
+                Ok(())
             }
         })
         .await;
@@ -101,7 +102,8 @@ fn in_a_block_it_takes_a_pending_message_and_falls_with_its_sender() {
         let reader = start(move || async move { Ok(inbox.stream().next().await) }).await;
         let sender = start(move || async move {
             addr.send("tentative").await?;
-            Ok(gate().pass().await)
+            gate().pass().await;
+            Ok(())
         });
         let sender = sender.await;
         assert!(addr.is_empty() && reader.is_waiting().await);

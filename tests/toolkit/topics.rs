@@ -78,7 +78,8 @@ fn a_subscription_counts_only_if_its_block_commits() {
         let (topic, (addr, inbox)) = (leak(Topic::new()), leak(mailbox()));
         let joiner = start(move || async move {
             topic.subscribe(addr.clone()).await;
-            Ok(gate().pass().await)
+            gate().pass().await;
+            Ok(())
         });
         let joiner = joiner.await;
         let publisher = start(move || topic.publish(1)).await;
