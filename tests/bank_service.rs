@@ -19,6 +19,13 @@ const HANG: Duration = Duration::from_secs(60);
 const HOT: usize = 5;
 const TIP: i64 = 7;
 
+fn launch(address: &str) -> Command {
+    let mut command = Command::new(env!("CARGO"));
+    command.args("run --quiet --offline --example bank_service -- --listen".split(' '));
+    command.arg(address).kill_on_drop(true);
+    command
+}
+
 struct Server {
     process: Child,
     output: Lines<BufReader<ChildStdout>>,
@@ -27,12 +34,7 @@ struct Server {
 
 impl Server {
     async fn start() -> Self {
-        let mut process = Command::new(env!("CARGO"))
-            .args("run --quiet --offline --example bank_service -- --listen 127.0.0.1:0".split(' '))
-            .stdout(Stdio::piped())
-            .kill_on_drop(true)
-            .spawn()
-            .unwrap();
+        let mut process = launch("127.0.0.1:0").stdout(Stdio::piped()).spawn().unwrap();
         let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
         let line = timeout(BUILD, output.next_line()).await.expect("it never starts");
         let line = line.unwrap().expect("it ended without listening");
@@ -70,8 +72,7 @@ impl Server {
 
 async fn answer(mut stream: TcpStream) -> (u16, String) {
     let mut text = Vec::new();
-    // A server that refuses a body unread may reset the connection, after its answer.
-    let _ = timeout(HANG, stream.read_to_end(&mut text)).await.expect("no answer");
+    timeout(HANG, stream.read_to_end(&mut text)).await.expect("no answer").unwrap();
     let text = String::from_utf8(text).unwrap();
     let (head, body) = text.split_once("\r\n\r\n").expect("no answer");
     (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
@@ -105,9 +106,9 @@ async fn every_balance_matches_the_answers_despite_crashes_and_hang_ups() {
     }));
     let hang_ups = async {
         for to in HOT..100 {
-            // The crash holds the transfer up between its withdrawal and its deposit.
             assert_eq!(server.call(&format!("POST /accounts/{to}/crash"), "").await.0, 200);
             let stream = server.send("POST /transfer", &order(to % HOT, to, TIP)).await;
+            // Before, during or after the transfer, which has to wait for a hot account.
             tokio::time::sleep(Duration::from_millis(to as u64 % 3)).await;
             drop(stream);
         }
@@ -123,6 +124,7 @@ async fn every_balance_matches_the_answers_despite_crashes_and_hang_ups() {
 
     let (accepted, balances) = (accepted.concat(), server.get::<Vec<i64>>("/accounts").await);
     assert!((1..8 * 60).contains(&accepted.len()), "some are accepted, and some refused");
+    let (commits, refusals) = (accepted.len() as u64, (8 * 60 - accepted.len()) as u64);
     let tips = (HOT..100).filter(|&to| balances[to] != 1000).map(|to| (to % HOT, to, TIP));
     let mut expected = vec![1000; 100];
     for (from, to, amount) in tips.chain(accepted) {
@@ -133,13 +135,14 @@ async fn every_balance_matches_the_answers_despite_crashes_and_hang_ups() {
 
     let stats: Value = server.get("/stats").await;
     assert_eq!(stats["restarts"], HOT * 60 + 100 - HOT);
-    assert!(stats["commits"].as_u64() > Some(8 * 60), "{stats}");
+    assert!(stats["commits"].as_u64() > Some(commits), "{stats}");
+    assert!(stats["failures"].as_u64() >= Some(refusals), "{stats}");
 }
 
 #[tokio::test]
 async fn a_bad_request_is_refused_with_its_cause_and_changes_nothing() {
     let server = Server::start().await;
-    let padded = order(0, 1, 1) + &" ".repeat(5000);
+    let [padded, huge] = [5000, 10 << 20].map(|padding| order(0, 1, 1) + &" ".repeat(padding));
     for (route, body, expected_status, cause) in [
         ("POST /transfer", &*order(0, 1, 1001), 409, "lack of funds"),
         ("POST /transfer", r#"{"from":0,"to":1,"amount":18446744073709551615}"#, 409, "funds"),
@@ -152,14 +155,29 @@ async fn a_bad_request_is_refused_with_its_cause_and_changes_nothing() {
         ("POST /transfer", r#"{"from":0,"#, 400, "JSON"),
         ("POST /transfer", "", 400, "JSON"),
         ("POST /transfer", &padded, 413, "too large"),
+        ("POST /transfer", &huge, 413, "too large"),
+        ("POST /transfer", "[0,1,30]", 422, "must be an object"),
+        ("POST /transfer", &order(3, 3, 1001), 409, "lack of funds"),
+        ("GET /transfer", "", 405, "wrong method"),
         ("POST /accounts/100/crash", "", 404, "unknown account 100"),
         ("POST /accounts/first/crash", "", 400, "bad account id"),
         ("GET /vault", "", 404, "no such route"),
     ] {
         let (status, text) = server.call(route, body).await;
-        assert!(status == expected_status && text.contains(cause), "{body}: {status} {text}");
+        assert!(status == expected_status && text.contains(cause), "{body:.60}: {status} {text}");
     }
+    assert_eq!(server.call("POST /transfer", &order(3, 3, 1000)).await.0, 200);
     assert_eq!(server.get::<Vec<i64>>("/accounts").await, [1000; 100]);
+}
+
+#[tokio::test]
+async fn a_port_in_use_is_an_error_that_names_it() {
+    let server = Server::start().await;
+    let second = timeout(BUILD, launch(&server.address.to_string()).output());
+    let output = second.await.expect("it never exits").unwrap();
+    let complaint = String::from_utf8(output.stderr).unwrap();
+    assert!(!output.status.success());
+    assert!(complaint.contains(&format!("cannot listen on {}", server.address)), "{complaint}");
 }
 
 #[cfg(unix)]
@@ -167,6 +185,10 @@ async fn a_bad_request_is_refused_with_its_cause_and_changes_nothing() {
 async fn ctrl_c_finishes_the_request_in_flight_and_exits_cleanly() {
     const GO_ON: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
     let mut server = Server::start().await;
+    let _silent = TcpStream::connect(server.address).await.unwrap();
+    let mut kept_alive = TcpStream::connect(server.address).await.unwrap();
+    kept_alive.write_all(b"GET /graph HTTP/1.1\r\nHost: bank\r\n\r\n").await.unwrap();
+    timeout(HANG, kept_alive.read_u8()).await.expect("no answer").unwrap();
     let body = order(0, 1, 30);
     let mut in_flight =
         server.begin("POST /transfer", body.len(), "Expect: 100-continue\r\n").await;
@@ -179,6 +201,9 @@ async fn ctrl_c_finishes_the_request_in_flight_and_exits_cleanly() {
     assert!(Command::new("sh").args(["-c", &interrupt]).status().await.unwrap().success());
     let refusing = async { while TcpStream::connect(server.address).await.is_ok() {} };
     timeout(HANG, refusing).await.expect("it goes on accepting");
+
+    // An idle connection is closed at once, while the request in flight is still awaited.
+    timeout(HANG, kept_alive.read_to_end(&mut Vec::new())).await.expect("it stays open").unwrap();
 
     in_flight.write_all(body.as_bytes()).await.unwrap();
     assert_eq!(answer(in_flight).await.0, 200);

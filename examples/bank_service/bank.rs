@@ -12,8 +12,6 @@ use crate::account::{Account, Request};
 pub const ACCOUNTS: usize = 100;
 pub const OPENING_BALANCE: u64 = 1000;
 
-const RESTART_PAUSE: Duration = Duration::from_millis(1);
-
 struct Handles {
     requests: Addr<Request>,
     crashes: Addr<Reply<()>>,
@@ -26,10 +24,10 @@ pub struct Bank {
 
 impl Bank {
     pub fn open(supervisor: &Supervisor) -> Result<Self> {
-        // Clients may ask for any number of crashes, so no number of them is a reason to give up.
+        // Clients may ask for any number of crashes, so none is a reason to give up or to pause.
         let options = Options::new()
             .restart_limit(u32::MAX, Duration::from_secs(1))
-            .backoff(RESTART_PAUSE, RESTART_PAUSE);
+            .backoff(Duration::ZERO, Duration::ZERO);
         let starts = Arc::new(AtomicU64::new(0));
         let open = |id| {
             let (crashes, crash_requests) = mailbox();
