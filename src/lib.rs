@@ -28,6 +28,10 @@ pub use stm::{TVar, WeakTVar, manual};
 struct CollectionsDoc;
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct GuideDoc;
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/inspecting.md")]
 struct InspectingDoc;
 
