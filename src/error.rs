@@ -9,6 +9,7 @@ use std::sync::Arc;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a block, or an operation on a mailbox, failed.
+// Each payload is one thin pointer, so that a `Result` travels in two registers.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Error {
@@ -49,7 +50,7 @@ impl Error {
     /// assert_eq!(Error::abort("sold out").to_string(), "sold out");
     /// ```
     pub fn abort(reason: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
-        Self::Aborted(Reason(Arc::from(reason.into())))
+        Self::Aborted(Reason(Arc::new(reason.into())))
     }
 
     /// The error that was given to [`Error::abort`], if it is an `E`.
@@ -114,7 +115,7 @@ impl StdError for Error {
 
 /// Your own error inside [`Error::Aborted`]. [`Error::reason`] gives it back.
 #[derive(Clone)]
-pub struct Reason(Arc<dyn StdError + Send + Sync>);
+pub struct Reason(Arc<Box<dyn StdError + Send + Sync>>);
 
 impl fmt::Debug for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -130,7 +131,7 @@ impl fmt::Display for Reason {
 
 /// The explanation inside an [`Error`], for people to read. Its wording may change.
 #[derive(Clone)]
-pub struct Detail(Arc<str>);
+pub struct Detail(Arc<String>);
 
 impl Detail {
     pub(crate) fn new(text: impl fmt::Display) -> Self {

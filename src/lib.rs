@@ -2,7 +2,9 @@
 
 mod actor;
 mod block;
+mod budget;
 mod error;
+mod in_place;
 pub mod inspect;
 mod mailbox;
 mod patterns;

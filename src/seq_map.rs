@@ -1,60 +1,75 @@
 //! A queue whose entries keep their sequence numbers, so that one can leave and come back.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
-/// An empty map gives up any capacity beyond this.
+use crate::in_place::PushInPlace;
+
+/// A map that has emptied gives up any capacity beyond this.
 const KEPT_CAPACITY: usize = 4096;
+/// So many empty slots are not worth moving the entries for.
+const SPARE_SLOTS: usize = 8;
 
 /// An ordered map that is as cheap as a `VecDeque` when used as a queue, and logarithmic otherwise.
 pub(crate) struct SeqMap<T> {
-    /// Ascending, with holes where entries left from the middle, but never one at either end.
-    run: VecDeque<(u64, Option<T>)>,
+    /// The *run*, from `head` on: ascending, with holes where entries left from the middle, but
+    /// never one at either end. The slots before `head` are empty.
+    slots: Vec<(u64, Option<T>)>,
+    head: usize,
     disorder: Option<Box<Disorder<T>>>,
 }
 
 /// What only a map that was used out of order needs.
 struct Disorder<T> {
     holes: usize,
-    /// Entries that belong in the middle of the run, where it has no hole for them.
+    /// Entries that belong where the run has no slot for them.
     strays: BTreeMap<u64, T>,
 }
 
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
-        Self { run: VecDeque::new(), disorder: None }
+        Self { slots: Vec::new(), head: 0, disorder: None }
     }
 }
 
 impl<T> SeqMap<T> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        match &self.disorder {
-            None => self.run.len(),
-            Some(disorder) => self.run.len() - disorder.holes + disorder.strays.len(),
-        }
+        let run = self.slots.len() - self.head;
+        self.disorder.as_ref().map_or(run, |disorder| run - disorder.holes + disorder.strays.len())
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.run.is_empty() && self.disorder.is_none()
+        self.slots.is_empty() && self.disorder.is_none()
+    }
+
+    /// `seq` must be higher than any in the map.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, seq: u64, value: T) {
+        debug_assert!(self.slots.last().is_none_or(|(last, _)| *last < seq));
+        self.slots.push_in_place((seq, Some(value)));
     }
 
     /// `seq` must not be in the map.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn insert(&mut self, seq: u64, value: T) {
-        if self.run.back().is_none_or(|(last, _)| *last < seq) {
-            self.run.push_back((seq, Some(value)));
+        if self.slots.last().is_none_or(|(last, _)| *last < seq) {
+            self.push(seq, value);
         } else {
-            self.insert_early(seq, value);
+            // Moved into a tuple, so that only this branch needs it on the stack.
+            self.insert_early((seq, value));
         }
     }
 
     #[inline(never)]
-    fn insert_early(&mut self, seq: u64, value: T) {
+    fn insert_early(&mut self, (seq, value): (u64, T)) {
         match self.position(seq) {
-            Err(0) => self.run.push_front((seq, Some(value))),
+            Err(at) if at == self.head && at > 0 => {
+                self.head -= 1;
+                self.slots[self.head] = (seq, Some(value));
+            }
             Ok(hole) => {
-                self.run[hole].1 = Some(value);
+                self.slots[hole].1 = Some(value);
                 self.disorder().holes -= 1;
             }
             Err(_) => drop(self.disorder().strays.insert(seq, value)),
@@ -66,7 +81,7 @@ impl<T> SeqMap<T> {
         if self.disorder.is_some() {
             return self.search_from(0);
         }
-        let (seq, value) = self.run.front()?;
+        let (seq, value) = self.slots.get(self.head)?;
         Some((*seq, value.as_ref()?))
     }
 
@@ -82,7 +97,7 @@ impl<T> SeqMap<T> {
     #[inline(never)]
     fn search_from(&self, from: u64) -> Option<(u64, &T)> {
         let (Ok(start) | Err(start)) = self.position(from);
-        let mut rest = self.run.range(start..);
+        let mut rest = self.slots[start..].iter();
         let in_run = rest.find_map(|(seq, value)| Some((*seq, value.as_ref()?)));
         let stray = self.disorder.as_ref().and_then(|disorder| {
             let (seq, value) = disorder.strays.range(from..).next()?;
@@ -91,57 +106,60 @@ impl<T> SeqMap<T> {
         in_run.into_iter().chain(stray).min_by_key(|(seq, _)| *seq)
     }
 
-    #[inline]
-    pub(crate) fn pop_first(&mut self) -> Option<(u64, T)> {
-        if self.is_plain() {
-            let (seq, value) = self.run.pop_front()?;
-            return Some((seq, value?));
-        }
+    #[inline(always)]
+    pub(crate) fn pop_first(&mut self) -> Option<T> {
         let (seq, _) = self.first()?;
-        Some((seq, self.remove(seq)?))
+        self.remove(seq)
     }
 
     #[inline]
     pub(crate) fn get(&self, seq: u64) -> Option<&T> {
-        let in_run = self.position(seq).ok().and_then(|at| self.run[at].1.as_ref());
-        in_run.or_else(|| self.disorder.as_ref()?.strays.get(&seq))
+        match self.position(seq) {
+            Ok(at) => self.slots[at].1.as_ref(),
+            Err(_) => self.disorder.as_ref()?.strays.get(&seq),
+        }
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, seq: u64) -> Option<&mut T> {
-        let in_run = self.position(seq).ok().and_then(|at| self.run[at].1.as_mut());
-        in_run.or_else(|| self.disorder.as_mut()?.strays.get_mut(&seq))
-    }
-
-    #[inline]
-    pub(crate) fn remove(&mut self, seq: u64) -> Option<T> {
-        if self.is_plain() && self.run.front()?.0 == seq {
-            return self.run.pop_front()?.1;
+        match self.position(seq) {
+            Ok(at) => self.slots[at].1.as_mut(),
+            Err(_) => self.disorder.as_mut()?.strays.get_mut(&seq),
         }
-        self.remove_anywhere(seq)
     }
 
-    /// Whether taking from the front leaves nothing to tidy.
-    #[inline]
-    fn is_plain(&self) -> bool {
-        self.disorder.is_none() && self.run.capacity() <= KEPT_CAPACITY
+    #[inline(always)]
+    pub(crate) fn remove(&mut self, seq: u64) -> Option<T> {
+        let is_plain = self.disorder.is_none() && self.slots.capacity() <= KEPT_CAPACITY;
+        match &mut self.slots[..] {
+            [] if is_plain => None,
+            [(only, _)] if is_plain && *only == seq => self.slots.pop()?.1,
+            // Taken apart and put together, so that the other arms need no room on the stack.
+            _ => Some(self.remove_anywhere(seq)?.0),
+        }
     }
 
     #[inline(never)]
-    fn remove_anywhere(&mut self, seq: u64) -> Option<T> {
+    fn remove_anywhere(&mut self, seq: u64) -> Option<(T, bool)> {
         let value = match self.position(seq) {
-            Ok(0) => self.run.pop_front()?.1,
-            Ok(at) if at + 1 == self.run.len() => self.run.pop_back()?.1,
-            Ok(at) => self.run[at].1.take().inspect(|_| self.disorder().holes += 1),
-            Err(_) => self.disorder.as_mut()?.strays.remove(&seq),
+            Ok(at) => {
+                let value = self.slots[at].1.take()?;
+                match at {
+                    _ if at == self.head => self.head += 1,
+                    _ if at + 1 == self.slots.len() => drop(self.slots.pop()),
+                    _ => self.disorder().holes += 1,
+                }
+                value
+            }
+            Err(_) => self.disorder.as_mut()?.strays.remove(&seq)?,
         };
         self.tidy();
-        value
+        Some((value, true))
     }
 
     /// Every entry, in order.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
-        let run = self.run.iter();
+        let run = self.slots[self.head..].iter();
         let mut run = run.filter_map(|(seq, value)| Some((*seq, value.as_ref()?))).peekable();
         let strays = self.disorder.iter().flat_map(|disorder| &disorder.strays);
         let mut strays = strays.map(|(seq, value)| (*seq, value)).peekable();
@@ -152,37 +170,46 @@ impl<T> SeqMap<T> {
         })
     }
 
-    /// Every entry; in order only if they were inserted in order.
+    /// Every entry of a map that has only ever been added to by `push`, in order.
     #[inline]
+    pub(crate) fn pushed(&self) -> impl Iterator<Item = (u64, &T)> + Clone {
+        debug_assert!(self.disorder.as_ref().is_none_or(|disorder| disorder.strays.is_empty()));
+        self.slots[self.head..].iter().filter_map(|(seq, value)| Some((*seq, value.as_ref()?)))
+    }
+
+    /// Every entry, in order.
     pub(crate) fn values(&self) -> impl Iterator<Item = &T> {
-        let strays = self.disorder.as_ref().filter(|disorder| !disorder.strays.is_empty());
-        let mut strays = strays.map(|disorder| disorder.strays.values());
-        let mut run = self.run.iter();
-        std::iter::from_fn(move || {
-            run.find_map(|entry| entry.1.as_ref()).or_else(|| strays.as_mut()?.next())
-        })
+        self.iter().map(|(_, value)| value)
     }
 
     /// Every entry, in no particular order.
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         let strays = self.disorder.iter_mut().flat_map(|d| d.strays.values_mut());
-        self.run.iter_mut().filter_map(|entry| entry.1.as_mut()).chain(strays)
+        self.slots[self.head..].iter_mut().filter_map(|entry| entry.1.as_mut()).chain(strays)
     }
 
-    /// Takes every entry out, in order.
-    pub(crate) fn drain(&mut self) -> impl Iterator<Item = T> {
-        std::iter::from_fn(|| Some(self.pop_first()?.1))
+    /// Takes every entry out, in order if the map has only ever been added to by `push`.
+    pub(crate) fn drain(&mut self, mut each: impl FnMut(T)) {
+        self.head = 0;
+        self.slots.drain(..).filter_map(|entry| entry.1).for_each(&mut each);
+        if let Some(disorder) = self.disorder.take() {
+            disorder.strays.into_values().for_each(each);
+        }
+        self.slots.shrink_to(KEPT_CAPACITY);
     }
 
     #[inline]
     fn position(&self, seq: u64) -> Result<usize, usize> {
-        match self.run.front() {
-            Some((first, _)) if *first == seq => Ok(0),
-            Some((first, _)) if *first < seq => {
-                self.run.binary_search_by_key(&seq, |entry| entry.0)
-            }
-            _ => Err(0),
+        match self.slots.get(self.head) {
+            Some((first, _)) if *first == seq => Ok(self.head),
+            Some((first, _)) if *first < seq => self.search(seq),
+            _ => Err(self.head),
         }
+    }
+
+    fn search(&self, seq: u64) -> Result<usize, usize> {
+        let found = self.slots[self.head..].binary_search_by_key(&seq, |entry| entry.0);
+        found.map(|at| self.head + at).map_err(|at| self.head + at)
     }
 
     fn disorder(&mut self) -> &mut Disorder<T> {
@@ -190,24 +217,24 @@ impl<T> SeqMap<T> {
             .get_or_insert_with(|| Box::new(Disorder { holes: 0, strays: BTreeMap::new() }))
     }
 
-    /// Trims holes off the ends, and closes the others once they outnumber the entries.
+    /// Trims holes off the ends, and drops the empty slots once they outnumber the entries.
+    #[inline]
     fn tidy(&mut self) {
-        if let Some(disorder) = &mut self.disorder {
-            while self.run.pop_front_if(|entry| entry.1.is_none()).is_some()
-                || self.run.pop_back_if(|entry| entry.1.is_none()).is_some()
-            {
-                disorder.holes -= 1;
-            }
-            if disorder.holes > self.run.len() / 2 {
-                self.run.retain(|entry| entry.1.is_some());
-                disorder.holes = 0;
-            }
-            if disorder.holes == 0 && disorder.strays.is_empty() {
-                self.disorder = None;
-            }
+        let mut holes = self.disorder.as_ref().map_or(0, |disorder| disorder.holes);
+        while holes > 0 && self.slots[self.head].1.is_none() {
+            (self.head, holes) = (self.head + 1, holes - 1);
         }
-        if self.run.is_empty() {
-            self.run.shrink_to(KEPT_CAPACITY);
+        while holes > 0 && self.slots.pop_if(|entry| entry.1.is_none()).is_some() {
+            holes -= 1;
+        }
+        if self.head == self.slots.len() || self.head + holes > self.slots.len() / 2 + SPARE_SLOTS {
+            self.slots.retain(|entry| entry.1.is_some());
+            self.slots.shrink_to(KEPT_CAPACITY.max(self.slots.len() * 4));
+            (self.head, holes) = (0, 0);
+        }
+        if let Some(disorder) = &mut self.disorder {
+            disorder.holes = holes;
+            self.disorder.take_if(|disorder| holes == 0 && disorder.strays.is_empty());
         }
     }
 }
@@ -224,7 +251,7 @@ mod tests {
             for step in 0..400 {
                 let seq = random.u64(..40);
                 match random.u8(..5) {
-                    0 => assert_eq!(map.pop_first(), model.pop_first()),
+                    0 => assert_eq!(map.pop_first(), model.pop_first().map(|(_, value)| value)),
                     1 | 2 => assert_eq!(map.remove(seq), model.remove(&seq)),
                     _ if model.contains_key(&seq) => {}
                     _ => {

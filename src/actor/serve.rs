@@ -1,5 +1,6 @@
 //! The loop of `Mailbox::serve`, and the handling of stable messages.
 
+use std::mem::ManuallyDrop;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -9,12 +10,13 @@ use futures::stream::FuturesUnordered;
 use super::serve_ask::Answering;
 use super::span;
 use crate::block::trial::{Outcome, Sequel, Trial};
-use crate::mailbox::server::{Job, Lent, Server};
-use crate::mailbox::{Message, dead_letter};
+use crate::in_place::overwrite;
+use crate::mailbox::server::{Inbox, Lent, Server};
+use crate::mailbox::{Cell, Message, Pending, dead_letter};
 use crate::timer::Timer;
 use crate::txn::wait::Until;
 use crate::txn::{Attempt, Career, Effects, Kind, context, deadlock};
-use crate::{Error, Mailbox, Result};
+use crate::{Error, Mailbox, Result, budget};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     /// Handles each message with `handler`, one at a time and atomically, until the mailbox closes.
@@ -67,6 +69,8 @@ struct Desk<M, F> {
 
 enum Work<M> {
     None,
+    /// It has been delivered, and has no attempt yet.
+    Delivered(Lent<M>),
     Message(Lent<M>, Trial<(), Error>),
     Ask(Answering<M>),
     Resting(Timer),
@@ -108,39 +112,54 @@ where
                 ready!(desk.poll_work(server, handler, cx));
                 has_lent = desk.recall_aside(server, cx);
             }
-            let budget = ready!(tokio::task::coop::poll_proceed(cx));
-            let Some(job) = ready!(server.poll_job(has_lent, cx.waker())) else {
+            ready!(budget::poll_remaining(cx));
+            if !ready!(server.poll_job(has_lent, desk, cx.waker())) {
                 for Aside(lent, _) in desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten()
                 {
                     lent.into_iter().for_each(|lent| reject(server, lent, Error::Closed));
                 }
                 return Poll::Ready(Ok(()));
-            };
-            budget.made_progress();
-            let desk = desk.get_or_insert_with(|| {
-                Box::new(Desk { body: Box::pin(None), work: Work::None, aside: None })
-            });
-            desk.work = begin(job, server);
+            }
+            budget::spend(cx);
         }
     }
 }
 
-fn begin<M: Message>(job: Job<M>, server: &Server<'_, M>) -> Work<M> {
-    match job {
-        Job::Ask(seq, ask) => Answering::new(seq, ask, server).map_or(Work::None, Work::Ask),
-        Job::Message(mut lent) => {
-            let mut attempt = Attempt::begin(Kind::Block);
-            if let Some(career) = lent.cell.career.take() {
-                attempt = attempt.with_career(*career);
-            } else if let Some(span) = span::handling(&lent.cell, server) {
-                let mut career = Career::default();
-                career.span = Some(span);
-                attempt = attempt.with_career(career);
-            }
-            attempt.log().into_iter().for_each(|log| server.sign(log));
-            Work::Message(lent, Trial::new(attempt))
-        }
+impl<M: Message, F> Inbox<M> for Option<Box<Desk<M, F>>> {
+    #[inline(always)]
+    fn take_message(&mut self, lent: Lent<M>) {
+        let lent = ManuallyDrop::new(lent);
+        let work = &mut self.get_or_insert_with(Desk::boxed).work;
+        overwrite(work, Work::Delivered(ManuallyDrop::into_inner(lent)));
     }
+
+    #[inline(always)]
+    fn take_ask(&mut self, seq: u64, ask: Pending<M>) {
+        let ask = ManuallyDrop::new(ask);
+        let work = &mut self.get_or_insert_with(Desk::boxed).work;
+        overwrite(work, Work::Ask(Answering::new(seq, ManuallyDrop::into_inner(ask))));
+    }
+}
+
+impl<M, F> Desk<M, F> {
+    #[cold]
+    fn boxed() -> Box<Self> {
+        Box::new(Self { body: Box::pin(None), work: Work::None, aside: None })
+    }
+}
+
+/// Begins an attempt at a stable message.
+fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Trial<(), Error> {
+    let mut attempt = Attempt::begin(Kind::Block);
+    if let Some(career) = cell.career.take() {
+        attempt.set_career(*career);
+    } else if let Some(span) = span::handling(cell.asker.as_deref(), server) {
+        let mut career = Career::default();
+        career.span = Some(span);
+        attempt.set_career(career);
+    }
+    attempt.log().into_iter().for_each(|log| server.sign(log));
+    Trial::new(attempt)
 }
 
 fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error) {
@@ -164,35 +183,65 @@ fn requeue<M: Message>(server: &Server<'_, M>, mut lent: Lent<M>, sequel: Sequel
 
 impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
     /// Finishes whatever is on the desk.
+    #[inline(always)]
     fn poll_work(
         &mut self,
         server: &mut Server<'_, M>,
         handler: &impl Fn(M) -> F,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let outcome = match &mut self.work {
-            Work::None => return Poll::Ready(()),
-            Work::Resting(timer) => ready!(timer.poll(cx).map(|()| None)),
-            Work::Ask(ask) => {
-                ready!(ask.poll(self.body.as_mut(), server, handler, cx).map(|()| None))
+        loop {
+            match &mut self.work {
+                Work::None => return Poll::Ready(()),
+                Work::Resting(timer) => ready!(timer.poll(cx)),
+                Work::Ask(ask) => ready!(ask.poll(self.body.as_mut(), server, handler, cx)),
+                Work::Delivered(_) | Work::Message(..) => {
+                    ready!(self.poll_message(server, handler, cx));
+                    continue;
+                }
             }
-            Work::Message(lent, trial) => {
-                let make = || handler(lent.cell.message.clone());
-                let Poll::Ready(outcome) = trial.poll(self.body.as_mut(), make, cx) else {
-                    // It parked before waiters could see it here, so it looks for them now.
-                    if let Some(txn) =
-                        trial.attempt.parked().filter(|txn| server.park(txn, Some(lent)))
-                    {
-                        deadlock::break_cycles(txn, Until::Finished, &mut Effects::new());
-                    }
-                    return Poll::Pending;
-                };
-                Some(outcome)
-            }
+            self.work = Work::None;
+        }
+    }
+
+    /// Runs one attempt at a stable message.
+    #[inline(never)]
+    fn poll_message(
+        &mut self,
+        server: &mut Server<'_, M>,
+        handler: &impl Fn(M) -> F,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        if let Work::Delivered(_) = self.work
+            && let Work::Delivered(mut lent) = std::mem::replace(&mut self.work, Work::None)
+        {
+            let trial = begin(&mut lent.cell, server);
+            overwrite(&mut self.work, Work::Message(lent, trial));
+        }
+        let Work::Message(lent, trial) = &mut self.work else {
+            return Poll::Ready(());
         };
-        let (Work::Message(lent, trial), Some(outcome)) =
-            (std::mem::replace(&mut self.work, Work::None), outcome)
-        else {
+        let make = || handler(lent.cell.message.clone());
+        let polled = match trial.poll(self.body.as_mut(), make, cx) {
+            Poll::Ready(Some(())) => {
+                self.work = Work::None;
+                return Poll::Ready(());
+            }
+            Poll::Ready(None) => trial.poll_sequel(self.body.as_mut(), cx),
+            Poll::Pending => Poll::Pending,
+        };
+        let Poll::Ready(outcome) = polled else {
+            // It parked before waiters could see it here, so it looks for them now.
+            if let Some(txn) = trial
+                .attempt
+                .parked()
+                .filter(|txn| !server.has_parked() && server.park(txn, Some(lent)))
+            {
+                deadlock::break_cycles(txn, Until::Finished, &mut Effects::new());
+            }
+            return Poll::Pending;
+        };
+        let Work::Message(lent, trial) = std::mem::replace(&mut self.work, Work::None) else {
             return Poll::Ready(());
         };
         match outcome {
@@ -203,7 +252,6 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             Outcome::Lost(sequel) => {
                 if let Some(timer) = requeue(server, lent, *sequel) {
                     self.work = Work::Resting(timer);
-                    return self.poll_work(server, handler, cx);
                 }
             }
         }
@@ -241,6 +289,7 @@ impl<M: Message, H, F> Drop for Serve<'_, M, H, F> {
                     self.server.put_back(lent);
                 }
             }
+            Work::Delivered(lent) => self.server.put_back(lent),
             Work::Ask(ask) => ask.interrupt(desk.body.as_mut(), &self.server),
             Work::None | Work::Resting(_) => {}
         }

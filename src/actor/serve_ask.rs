@@ -8,56 +8,43 @@ use tracing::Span;
 use super::span;
 use crate::block::nested::{self, Ending};
 use crate::mailbox::server::Server;
-use crate::mailbox::{Asker, Message, Pending, dead_letter};
-use crate::sync::Arc;
-use crate::txn::{
-    CallId, CallState, Cause, Effects, Log, RerunCause, Scope, ScopeId, Txn, Undo, Visit, context,
-};
+use crate::mailbox::{Cell, Message, Origin, Pending, dead_letter};
+use crate::txn::{CallId, CallState, Cause, Effects, Log, RerunCause, Scope, Undo, Visit, context};
 use crate::{Error, Result};
 
 pub(super) struct Answering<M> {
-    txn: Arc<Txn>,
-    span: Option<Span>,
-    progress: Progress<M>,
+    /// Its message is there until its own handler starts.
+    cell: Cell<Option<M>>,
+    origin: Origin,
+    span: Option<Box<Span>>,
+    progress: Progress,
 }
 
-struct Progress<M> {
+struct Progress {
     seq: u64,
-    scope: ScopeId,
-    call: CallId,
-    /// Until its own handler starts.
-    ask: Option<Pending<M>>,
-    asker: Option<Arc<dyn Asker>>,
-    /// The handler that is running, and its scope.
-    step: Option<(Step, Scope)>,
+    step: Step,
     /// The block's one-way messages numbered lower have been handled.
     cursor: u64,
 }
 
 #[derive(Clone, Copy)]
 enum Step {
-    /// An earlier one-way message from the same block, which the ask must not overtake.
-    OneWay(u64),
-    Ask,
+    Fresh,
+    /// Between two handlers.
+    Next,
+    /// Handling an earlier one-way message from the same block, which the ask must not overtake.
+    OneWay(u64, Scope),
+    Ask(Scope),
 }
 
 impl<M: Message> Answering<M> {
-    pub(super) fn new(seq: u64, ask: Pending<M>, server: &Server<'_, M>) -> Option<Self> {
-        Some(Self {
-            txn: ask.origin.txn.clone(),
-            span: span::handling(&ask.cell, server),
-            progress: Progress {
-                seq,
-                scope: ask.origin.scope,
-                call: ask.origin.call?,
-                ask: Some(ask),
-                asker: None,
-                step: None,
-                cursor: 0,
-            },
-        })
+    #[inline(always)]
+    pub(super) fn new(seq: u64, Pending { cell, origin }: Pending<M>) -> Self {
+        let progress = Progress { seq, step: Step::Fresh, cursor: 0 };
+        Self { cell: cell.map(Some), origin, span: None, progress }
     }
 
+    #[inline(always)]
     pub(super) fn poll<F: Future<Output = Result<()>>>(
         &mut self,
         mut body: Pin<&mut Option<F>>,
@@ -65,112 +52,125 @@ impl<M: Message> Answering<M> {
         handler: &impl Fn(M) -> F,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let Self { txn, span, progress } = self;
-        let _entered = span.as_ref().map(Span::enter);
-        let Some(mut visit) = ready!(Visit::poll_begin(txn, progress.scope, cx.waker())) else {
+        let Self { cell, origin, span, progress } = self;
+        if let Step::Fresh = progress.step
+            && let Some(opened) = span::handling(cell.asker.as_deref(), server)
+        {
+            span.get_or_insert(Box::new(opened));
+        }
+        let _entered = span.as_deref().map(Span::enter);
+        let visit = ready!(Visit::poll_begin(&origin.txn, origin.scope, cx.waker()));
+        let (Some(mut visit), Some(call)) = (visit, origin.call) else {
             context::in_vain(|| body.set(None));
             return Poll::Ready(());
         };
-        if visit.enter(|| progress.poll(body, server, handler, cx)).is_pending() {
-            // Before the log is handed in, which is when the search for waiting cycles runs.
-            server.park(txn, None);
-            return Poll::Pending;
-        }
+        let state = loop {
+            let mut message = None;
+            if let Step::Fresh | Step::Next = progress.step {
+                let log = visit.log();
+                if !log.calls.try_begin(call) {
+                    set_aside(cell, origin, progress.seq, server, log);
+                    return Poll::Ready(());
+                }
+                message =
+                    progress.advance(origin, call, server, log).or_else(|| cell.message.take());
+            }
+            let (Step::OneWay(_, scope) | Step::Ask(scope)) = progress.step else {
+                unreachable!("`advance` picks a handler");
+            };
+            let make = || handler(message.expect("a handler is started with its message"));
+            let result = match visit.enter(|| nested::poll_in(scope, body.as_mut(), make, cx)) {
+                Poll::Ready(Ending::Succeeded(())) => None,
+                Poll::Ready(Ending::Failed(error)) => Some(error),
+                Poll::Ready(Ending::Panicked(panic)) => Some(Error::panicked(&*panic)),
+                Poll::Ready(Ending::Retried) => {
+                    visit.log().roll_back(origin.scope, Undo::Retried);
+                    break CallState::Retried;
+                }
+                Poll::Pending => {
+                    // Before the log is handed in, which is when the search for waiting cycles runs.
+                    let has_queue = server.park(&origin.txn, None);
+                    visit.log().park_handler(call, has_queue, cx.waker());
+                    return Poll::Pending;
+                }
+            };
+            match (std::mem::replace(&mut progress.step, Step::Next), result) {
+                (Step::OneWay(..), None) => visit.log().scopes.close(scope.id),
+                (Step::OneWay(seq, _), Some(error)) => {
+                    report_on_commit(seq, error, origin, server, visit.log());
+                }
+                (_, None) => break CallState::Handled,
+                (_, Some(error)) => break CallState::Failed(error),
+            }
+        };
+        visit.log().end_handling(call, state);
         drop(visit);
-        progress.asker.iter().for_each(|asker| asker.wake());
+        cell.asker.iter().for_each(|asker| asker.wake());
         Poll::Ready(())
     }
 
     /// The server is going away, so the asker's block runs again and asks whoever comes next.
     pub(super) fn interrupt<F>(self, mut body: Pin<&mut Option<F>>, server: &Server<'_, M>) {
         let cause = Cause::new(RerunCause::Interrupted, server.subject());
-        Effects::new().abort(&self.txn, &cause);
+        Effects::new().abort(&self.origin.txn, &cause);
         context::in_vain(|| body.set(None));
     }
 }
 
-/// The log that `Visit::enter` has made current.
-fn with_log<R>(work: impl FnOnce(&mut Log) -> R) -> R {
-    context::with(|log| work(log.expect("a visit makes the asker's log current")))
+impl Progress {
+    /// Picks the next handler. Returns its message, unless that is the ask itself.
+    #[inline(always)]
+    fn advance<M: Message>(
+        &mut self,
+        origin: &Origin,
+        call: CallId,
+        server: &Server<'_, M>,
+        log: &mut Log,
+    ) -> Option<M> {
+        *log.calls.state(call) = CallState::Handling;
+        if log.flags.sent_one_way {
+            let earlier = self.cursor..self.seq;
+            let one_way = log.in_scope(origin.scope, |log| {
+                let (seq, message) = server.take_one_way(earlier, log)?;
+                Some((seq, message, Scope::open(log)))
+            });
+            if let Some((seq, message, scope)) = one_way {
+                (self.step, self.cursor) = (Step::OneWay(seq, scope), seq + 1);
+                return Some(message);
+            }
+        }
+        log.note_served(origin.scope, self.seq);
+        self.step = Step::Ask(Scope::of(log, origin.scope));
+        None
+    }
 }
 
-impl<M: Message> Progress<M> {
-    fn poll<F: Future<Output = Result<()>>>(
-        &mut self,
-        mut body: Pin<&mut Option<F>>,
-        server: &Server<'_, M>,
-        handler: &impl Fn(M) -> F,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
-        let state = loop {
-            let mut message = None;
-            if self.step.is_none() {
-                message = with_log(|log| self.next_message(log, server));
-            }
-            let Some((step, scope)) = self.step else {
-                return Poll::Ready(());
-            };
-            let make = || handler(message.expect("a handler is started with its message"));
-            let Poll::Ready(ending) = nested::poll_in(scope, body.as_mut(), make, cx) else {
-                with_log(|log| log.calls.park_handler(self.call, cx.waker()));
-                return Poll::Pending;
-            };
-            self.step = None;
-            let result = match ending {
-                Ending::Succeeded(()) => Ok(()),
-                Ending::Failed(error) => Err(error),
-                Ending::Panicked(panic) => Err(Error::panicked(&*panic)),
-                Ending::Retried => {
-                    with_log(|log| log.roll_back(self.scope, Undo::Retried));
-                    break CallState::Retried;
-                }
-            };
-            match (step, result) {
-                (Step::Ask, Ok(())) => break CallState::Handled,
-                (Step::Ask, Err(error)) => break CallState::Failed(error),
-                (Step::OneWay(_), Ok(())) => scope.close(),
-                (Step::OneWay(seq), Err(error)) => self.report_on_commit(seq, error, server),
-            }
-        };
-        with_log(|log| {
-            *log.calls.state(self.call) = state;
-            log.finish_call(self.call);
-        });
-        Poll::Ready(())
+/// Leaves the ask with its mailbox until the sibling before it has returned.
+#[cold]
+fn set_aside<M: Message>(
+    cell: &mut Cell<Option<M>>,
+    origin: &Origin,
+    seq: u64,
+    server: &Server<'_, M>,
+    log: &mut Log,
+) {
+    if let Some((cell, call)) = cell.take().zip(origin.call) {
+        server.hold(seq, Pending { cell, origin: origin.clone() }, call, log);
     }
+}
 
-    /// Picks the next step and returns its message, or sets the ask aside behind a sibling.
-    fn next_message(&mut self, log: &mut Log, server: &Server<'_, M>) -> Option<M> {
-        let mut ask = self.ask.take()?;
-        if !log.calls.try_begin(self.call) {
-            server.hold(self.seq, ask, self.call, log);
-            return None;
-        }
-        *log.calls.state(self.call) = CallState::Handling;
-        self.asker = self.asker.take().or(ask.cell.asker.take());
-        let one_way = log.in_scope(self.scope, |log| {
-            let earlier = log.flags.sent_one_way.then_some(self.cursor..self.seq)?;
-            let (seq, message) = server.take_one_way(earlier, log)?;
-            Some((seq, message, Scope::open(log)))
-        });
-        let Some((seq, message, scope)) = one_way else {
-            if self.cursor == 0 {
-                log.forget_request(self.scope, self.seq);
-            }
-            self.step = Some((Step::Ask, Scope::of(log, self.scope)));
-            return Some(ask.cell.message);
-        };
-        (self.step, self.cursor) = (Some((Step::OneWay(seq), scope)), seq + 1);
-        self.ask = Some(ask);
-        Some(message)
-    }
-
-    /// A one-way message whose handler failed is a dead letter only if it is ever really sent.
-    fn report_on_commit(&self, seq: u64, error: Error, server: &Server<'_, M>) {
-        if let Some(message) = server.copy_of_taken(seq) {
-            let mailbox = server.subject();
-            let report = Box::new(move || dead_letter::report(message, &mailbox, error));
-            with_log(|log| log.in_scope(self.scope, |log| log.on_commit(report)));
-        }
+/// A one-way message whose handler failed is a dead letter only if it is ever really sent.
+#[cold]
+fn report_on_commit<M: Message>(
+    seq: u64,
+    error: Error,
+    origin: &Origin,
+    server: &Server<'_, M>,
+    log: &mut Log,
+) {
+    if let Some(message) = server.copy_of_taken(seq) {
+        let mailbox = server.subject();
+        let report = Box::new(move || dead_letter::report(message, &mailbox, error));
+        log.in_scope(origin.scope, |log| log.on_commit(report));
     }
 }

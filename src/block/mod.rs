@@ -53,7 +53,8 @@ use crate::{Error, Result};
 ///
 /// Rolls the block back. A block that had ended and was waiting for others may have committed with
 /// them a moment before; its [`on_commit`] actions then run in the drop. To be sure which it was,
-/// use [`Block::timeout`].
+/// use [`Block::timeout`]. The timeout also waits for the rollback, which a drop cannot: if a server
+/// on another thread is running a handler for the block, that thread finishes it a moment later.
 #[inline]
 pub fn atomic<T, F>(block: impl Fn() -> F) -> impl Future<Output = Result<T>>
 where

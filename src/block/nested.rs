@@ -6,16 +6,16 @@ use std::task::{Context, Poll};
 use std::thread;
 
 use crate::Error;
-use crate::txn::{Scope, Undo};
+use crate::txn::{Scope, Undo, context};
 
 /// Makes the body if there is none yet, polls it, and drops it once it is done.
-#[inline]
+#[inline(always)]
 pub(super) fn poll_body<G: Future>(
     mut body: Pin<&mut Option<G>>,
     make: impl FnOnce() -> G,
     cx: &mut Context<'_>,
-) -> Poll<thread::Result<G::Output>> {
-    let polled = panic::catch_unwind(AssertUnwindSafe(|| {
+) -> thread::Result<Poll<G::Output>> {
+    panic::catch_unwind(AssertUnwindSafe(|| {
         if body.is_none() {
             body.set(Some(make()));
         }
@@ -24,21 +24,25 @@ pub(super) fn poll_body<G: Future>(
             body.set(None);
         }
         polled
-    }));
-    polled.map_or_else(|panic| Poll::Ready(Err(panic)), |polled| polled.map(Ok))
+    }))
 }
 
 /// Rolls `scope` back and drops its body, whose `Drop` code is rolled back too.
+#[cold]
 pub(super) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo) {
     // First, so that the scopes inside it fall together rather than one by one.
     scope.roll_back(why);
-    if body.is_some() {
-        if scope.enter(|| body.set(None)).is_none() {
-            // The attempt is over, or this is some other block: neither may deliver anything.
-            crate::txn::context::in_vain(|| body.set(None));
-        }
-        scope.roll_back(Undo::Dropped);
+    if body.is_none() {
+        return;
     }
+    let Some(outer) = scope.enter() else {
+        // The attempt is over, or this is some other block: neither may deliver anything.
+        return context::in_vain(|| body.set(None));
+    };
+    let dropped = panic::catch_unwind(AssertUnwindSafe(|| body.set(None)));
+    scope.leave(outer);
+    scope.roll_back(Undo::Dropped);
+    dropped.unwrap_or_else(|panic| panic::resume_unwind(panic));
 }
 
 pub(crate) enum Ending<T, E> {
@@ -50,6 +54,7 @@ pub(crate) enum Ending<T, E> {
 }
 
 /// Polls `body` in `scope`, and rolls the scope back unless it succeeds.
+#[inline(always)]
 pub(crate) fn poll_in<T, E, G>(
     scope: Scope,
     mut body: Pin<&mut Option<G>>,
@@ -60,16 +65,18 @@ where
     E: From<Error>,
     G: Future<Output = Result<T, E>>,
 {
-    let (ending, why) = match scope.enter(|| poll_body(body.as_mut(), make, cx)) {
-        Some((Poll::Ready(Err(panic)), _)) => (Ending::Panicked(panic), Undo::Failed),
-        Some((_, true)) => (Ending::Retried, Undo::Retried),
-        Some((Poll::Pending, _)) => return Poll::Pending,
-        Some((Poll::Ready(Ok(Ok(value))), _)) => return Poll::Ready(Ending::Succeeded(value)),
-        Some((Poll::Ready(Ok(Err(error))), _)) => (Ending::Failed(error), Undo::Failed),
-        None => {
-            let misuse = Error::misuse("a nested block was polled outside the block that began it");
-            (Ending::Failed(misuse.into()), Undo::Dropped)
-        }
+    let Some(outer) = scope.enter() else {
+        abandon(scope, body, Undo::Dropped);
+        let misuse = Error::misuse("a nested block was polled outside the block that began it");
+        return Poll::Ready(Ending::Failed(misuse.into()));
+    };
+    let polled = poll_body(body.as_mut(), make, cx);
+    let (ending, why) = match (polled, scope.leave(outer)) {
+        (Ok(Poll::Ready(Ok(value))), false) => return Poll::Ready(Ending::Succeeded(value)),
+        (Ok(Poll::Pending), false) => return Poll::Pending,
+        (Ok(Poll::Ready(Err(error))), false) => (Ending::Failed(error), Undo::Failed),
+        (Ok(_), true) => (Ending::Retried, Undo::Retried),
+        (Err(panic), _) => (Ending::Panicked(panic), Undo::Failed),
     };
     abandon(scope, body, why);
     Poll::Ready(ending)

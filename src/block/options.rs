@@ -51,7 +51,8 @@ impl Block {
     /// Ends the block with [`Error::Timeout`] unless it commits within this time of its first poll,
     /// all attempts and waits included. That error always means that it did not commit.
     ///
-    /// A nested block's timeout rolls back only the nested block.
+    /// A nested block's timeout rolls back only the nested block. It does not limit a wait in
+    /// [`retry`](crate::retry), because what waits there is the outermost block.
     pub const fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
@@ -82,26 +83,36 @@ impl Block {
     {
         let mut run = pin!(Run::new(block));
         let mut deadline = self.timeout.map(Timer::after);
-        poll_fn(|cx| {
+        let finished = poll_fn(|cx| {
             let polled = run.as_mut().poll_with(&self, cx);
             let expired = |timer: &mut Timer| polled.is_pending() && timer.poll(cx).is_ready();
-            // If it cannot be given up, it has committed, and its task has been woken.
-            if deadline.take_if(expired).is_some() && run.as_mut().give_up() {
-                return Poll::Ready(Err(Error::Timeout.into()));
+            if deadline.take_if(expired).is_some() {
+                let txn = run.parked();
+                // If it cannot be given up, it has committed, and its task has been woken.
+                if run.as_mut().give_up() {
+                    return Poll::Ready(Err(txn));
+                }
             }
-            polled
-        })
-        .await
+            polled.map(Ok)
+        });
+        let given_up = match finished.await {
+            Ok(result) => return result,
+            Err(txn) => txn,
+        };
+        if let Some(txn) = given_up {
+            // A server that is running one of its handlers has yet to roll it back.
+            poll_fn(|cx| txn.poll_settled(cx.waker())).await;
+        }
+        Err(Error::Timeout.into())
     }
 
-    /// The career that a block starts with, unless it is the default one.
+    /// Whether a block starts with a career other than the default one.
     #[inline]
-    pub(super) fn career(&self) -> Option<Career> {
-        let traced = tracing::level_enabled!(Level::DEBUG);
-        (traced || self.name.is_some() || self.stall_limit.is_some()).then(|| self.custom_career())
+    pub(super) fn has_career(&self) -> bool {
+        tracing::level_enabled!(Level::DEBUG) || self.name.is_some() || self.stall_limit.is_some()
     }
 
-    fn custom_career(&self) -> Career {
+    pub(super) fn career(&self) -> Career {
         let mut career = Career::default();
         (career.name, career.stall_limit) = (self.name, self.stall_limit);
         let span = tracing::debug_span!("block", name = self.name);

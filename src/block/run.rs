@@ -8,10 +8,12 @@ use pin_project_lite::pin_project;
 
 use super::Block;
 use super::nested::{self, Ending};
-use super::trial::{Outcome, Trial};
-use crate::Error;
+use super::trial::{Outcome, Sequel, Trial};
+use crate::in_place::overwrite;
+use crate::sync::Arc;
 use crate::timer::Timer;
-use crate::txn::{Attempt, Career, Kind, Scope, Undo, context};
+use crate::txn::{Attempt, Career, Kind, Scope, Txn, Undo, context};
+use crate::{Error, budget};
 
 enum Stage<T, E> {
     Fresh,
@@ -44,7 +46,16 @@ impl<B, G, T, E> Run<B, G, T, E> {
         Self { block, body: None, stage: Stage::Fresh }
     }
 
+    /// The transaction of an outermost block that is parked.
+    pub(super) fn parked(&self) -> Option<Arc<Txn>> {
+        let Stage::Outermost(trial) = &self.stage else {
+            return None;
+        };
+        trial.attempt.parked().cloned()
+    }
+
     /// Rolls the block back. Returns false if it has committed, and must be polled for its result.
+    #[cold]
     pub(super) fn give_up(self: Pin<&mut Self>) -> bool {
         let this = self.project();
         match this.stage {
@@ -68,55 +79,65 @@ where
     E: From<Error>,
 {
     /// `None` if the block is nested and has called `retry`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_branch(
         self: Pin<&mut Self>,
         options: &Block,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<T, E>>> {
         let mut this = self.project();
-        let result = loop {
+        if let Stage::Fresh = this.stage {
+            ready!(begin(this.stage, options, cx));
+        }
+        let failure = loop {
             match this.stage {
-                Stage::Fresh => *this.stage = ready!(begin(options, cx)),
+                Stage::Outermost(trial) => {
+                    if let Some(value) = ready!(trial.poll(this.body.as_mut(), &*this.block, cx)) {
+                        overwrite(this.stage, Stage::Over);
+                        return Poll::Ready(Some(Ok(value)));
+                    }
+                    match ready!(trial.poll_sequel(this.body.as_mut(), cx)) {
+                        Outcome::Finished(Ok(Ok(value))) => {
+                            overwrite(this.stage, Stage::Over);
+                            return Poll::Ready(Some(Ok(value)));
+                        }
+                        Outcome::Finished(Ok(Err(error))) => break Ok(Some(error)),
+                        Outcome::Finished(Err(panic)) => break Err(panic),
+                        // Parking has registered the waker.
+                        Outcome::Retrying => return Poll::Pending,
+                        Outcome::Lost(sequel) => {
+                            if let Err(error) = this.stage.go_on(sequel) {
+                                break Ok(Some(error.into()));
+                            }
+                        }
+                    }
+                }
                 Stage::Nested(scope) => {
                     match ready!(nested::poll_in(*scope, this.body, &*this.block, cx)) {
                         Ending::Succeeded(value) => {
                             scope.close();
-                            break Ok(Some(Ok(value)));
+                            overwrite(this.stage, Stage::Over);
+                            return Poll::Ready(Some(Ok(value)));
                         }
-                        Ending::Failed(error) => break Ok(Some(Err(error))),
+                        Ending::Failed(error) => break Ok(Some(error)),
                         Ending::Panicked(panic) => break Err(panic),
                         Ending::Retried => break Ok(None),
                     }
                 }
-                Stage::Outermost(trial) => {
-                    match ready!(trial.poll(this.body.as_mut(), &*this.block, cx)) {
-                        Outcome::Finished(result) => break result.map(Some),
-                        // Parking has registered the waker.
-                        Outcome::Retrying => return Poll::Pending,
-                        Outcome::Lost(sequel) => match *sequel {
-                            Ok((career, None)) => *this.stage = attempt(career),
-                            Ok((career, Some(pause))) => {
-                                *this.stage =
-                                    Stage::Resting(Box::new((career, Timer::after(pause))));
-                            }
-                            Err(error) => break Ok(Some(Err(error.into()))),
-                        },
-                    }
-                }
                 Stage::Resting(rest) => {
                     ready!(rest.1.poll(cx));
-                    *this.stage = attempt(std::mem::take(&mut rest.0));
+                    let career = std::mem::take(&mut rest.0);
+                    this.stage.attempt(career);
                 }
                 // It has retried, and is about to be dropped.
-                Stage::Over => return Poll::Pending,
+                Stage::Fresh | Stage::Over => return Poll::Pending,
             }
         };
         *this.stage = Stage::Over;
-        Poll::Ready(result.unwrap_or_else(|panic| panic::resume_unwind(panic)))
+        Poll::Ready(failure.unwrap_or_else(|panic| panic::resume_unwind(panic)).map(Err))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_with(
         self: Pin<&mut Self>,
         options: &Block,
@@ -132,20 +153,39 @@ where
     }
 }
 
-#[inline]
-fn begin<T, E>(options: &Block, cx: &mut Context<'_>) -> Poll<Stage<T, E>> {
+#[inline(always)]
+fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -> Poll<()> {
     if let Some(scope) = context::with(|log| log.map(Scope::open)) {
-        return Poll::Ready(Stage::Nested(scope));
+        overwrite(fresh, Stage::Nested(scope));
+        return Poll::Ready(());
     }
-    ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
-    Poll::Ready(match options.career() {
-        Some(career) => attempt(career),
-        None => Stage::Outermost(Trial::new(Attempt::begin(Kind::Block))),
-    })
+    ready!(budget::poll_spend(cx));
+    if options.has_career() {
+        fresh.attempt(options.career());
+    } else {
+        overwrite(fresh, Stage::Outermost(Trial::new(Attempt::begin(Kind::Block))));
+    }
+    Poll::Ready(())
 }
 
-fn attempt<T, E>(career: Career) -> Stage<T, E> {
-    Stage::Outermost(Trial::new(Attempt::begin(Kind::Block).with_career(career)))
+impl<T, E> Stage<T, E> {
+    #[inline(never)]
+    fn attempt(&mut self, career: Career) {
+        let mut attempt = Attempt::begin(Kind::Block);
+        attempt.set_career(career);
+        *self = Self::Outermost(Trial::new(attempt));
+    }
+
+    /// Follows a lost attempt with another, unless the loss ends the block.
+    #[cold]
+    #[expect(clippy::boxed_local, reason = "it is unboxed here, off the common path")]
+    fn go_on(&mut self, sequel: Box<Sequel>) -> Result<(), Error> {
+        match (*sequel)? {
+            (career, None) => self.attempt(career),
+            (career, Some(pause)) => *self = Self::Resting(Box::new((career, Timer::after(pause)))),
+        }
+        Ok(())
+    }
 }
 
 impl<B, G, T, E> Future for Run<B, G, T, E>

@@ -22,6 +22,9 @@ pub(crate) enum Outcome<T, E> {
 
 enum Stage<T, E> {
     Running,
+    Lost(Box<Loss>),
+    /// It has just called `retry`.
+    Retried,
     Retrying,
     Ended(thread::Result<Result<T, E>>),
     /// Its outcome is being handed over. No action of a commit is left to run.
@@ -40,50 +43,92 @@ impl<T, E> Trial<T, E> {
         Self { attempt, stage }
     }
 
-    /// Every loss passes through one `Pending`, so a block that keeps losing lets others run.
-    #[inline]
+    /// Runs the body. Gives its value if that commits at once, which is the common case, and
+    /// otherwise `None`: then `poll_sequel` tells the rest.
+    #[inline(always)]
     pub(crate) fn poll<G: Future<Output = Result<T, E>>>(
         &mut self,
         mut body: Pin<&mut Option<G>>,
         make: impl FnOnce() -> G,
         cx: &mut Context<'_>,
-    ) -> Poll<Outcome<T, E>> {
+    ) -> Poll<Option<T>> {
         if !matches!(self.stage, Stage::Running) {
-            return self.poll_outcome(cx);
+            return Poll::Ready(None);
         }
         if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
-            self.stage = Stage::Over;
-            return Poll::Ready(lost(*loss, || body.set(None)));
+            self.stage = Stage::Lost(loss);
+            return Poll::Ready(None);
         }
         let polled = self.attempt.enter(|| poll_body(body.as_mut(), make, cx));
-        let retried = self.attempt.log().is_some_and(|log| log.retried);
-        let result = match polled {
-            Poll::Ready(result) if !retried || result.is_err() => result,
-            Poll::Pending if !retried => {
-                self.attempt.park(cx.waker());
-                return Poll::Pending;
+        match (polled, self.attempt.log().is_some_and(|log| log.retried)) {
+            (Ok(Poll::Ready(Ok(value))), false) => {
+                if self.attempt.end(cx.waker()) {
+                    return Poll::Ready(Some(value));
+                }
+                self.await_commit(Ok(Ok(value)), cx)
             }
-            _ => {
+            (Ok(Poll::Pending), false) => {
+                self.attempt.park(cx.waker());
+                Poll::Pending
+            }
+            (Ok(Poll::Ready(Err(error))), false) => self.fail(Ok(Err(error)), body, cx),
+            (Err(panic), _) => self.fail(Err(panic), body, cx),
+            (Ok(_), true) => {
                 self.roll_back(body, Undo::Retried);
                 self.attempt.park_for_retry(cx.waker());
-                self.stage = Stage::Retrying;
-                return Poll::Ready(Outcome::Retrying);
+                self.stage = Stage::Retried;
+                Poll::Ready(None)
             }
-        };
-        if !matches!(result, Ok(Ok(_))) {
-            // What is left only read. If that can commit, the failure rests on committed values.
-            self.roll_back(body, Undo::Failed);
-            self.attempt.log().into_iter().for_each(|log| log.flags.has_failed = true);
         }
-        if self.attempt.end(cx.waker()) {
-            return Poll::Ready(Outcome::Finished(result));
-        }
+    }
+
+    #[inline(always)]
+    fn fail<G>(
+        &mut self,
+        failure: thread::Result<Result<T, E>>,
+        body: Pin<&mut Option<G>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
+        // What is left only read. If that can commit, the failure rests on committed values.
+        self.roll_back(body, Undo::Failed);
+        self.attempt.log().into_iter().for_each(|log| log.flags.has_failed = true);
+        self.attempt.end(cx.waker());
+        self.await_commit(failure, cx)
+    }
+
+    /// Every loss passes through one `Pending`, so a block that keeps losing lets others run.
+    #[inline(always)]
+    fn await_commit(
+        &mut self,
+        result: thread::Result<Result<T, E>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
         self.stage = Stage::Ended(result);
         if self.attempt.parked().is_some_and(|txn| txn.is_aborted()) {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        self.poll_outcome(cx)
+        Poll::Ready(None)
+    }
+
+    /// What has come of an attempt for which `poll` gave no value.
+    #[inline(never)]
+    pub(crate) fn poll_sequel<G>(
+        &mut self,
+        mut body: Pin<&mut Option<G>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<T, E>> {
+        match self.stage {
+            Stage::Retried => {
+                self.stage = Stage::Retrying;
+                Poll::Ready(Outcome::Retrying)
+            }
+            Stage::Lost(_) => match std::mem::replace(&mut self.stage, Stage::Over) {
+                Stage::Lost(loss) => Poll::Ready(lost(*loss, || body.set(None))),
+                _ => unreachable!("it has just been matched"),
+            },
+            _ => self.poll_outcome(cx),
+        }
     }
 
     #[cold]
@@ -94,6 +139,7 @@ impl<T, E> Trial<T, E> {
     }
 
     /// Waits for the end of an attempt whose body is gone.
+    #[inline]
     pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
         let outcome = ready!(self.attempt.poll_outcome(cx));
         Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Over)) {

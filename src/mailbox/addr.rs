@@ -1,13 +1,10 @@
 //! The sending side of a mailbox.
 
 use std::fmt;
-use std::future::poll_fn;
-use std::task::Poll;
 
-use super::ask::Ask;
-use super::cell::Cell;
+use super::ask::Asking;
 use super::reply::Reply;
-use super::send::{Sending, WhenFull};
+use super::send::{Refusal, Sending, WhenFull};
 use super::shared::Shared;
 use super::sink::Admission;
 use crate::sync::{AcqRel, Arc, Relaxed};
@@ -42,9 +39,9 @@ impl<M: Clone + Send + 'static> Addr<M> {
     /// # Dropping the future
     ///
     /// Drops the message unsent.
-    pub async fn send(&self, message: M) -> Result<()> {
-        let mut sending = Sending::new(&self.shared, Cell::new(message, None));
-        poll_fn(move |cx| sending.poll(cx)).await.map(drop)
+    #[inline]
+    pub fn send(&self, message: M) -> impl Future<Output = Result<()>> + Send {
+        Sending::new(&self.shared, message)
     }
 
     /// Sends a one-way message without waiting, from any thread. In a block, it is part of the block.
@@ -62,15 +59,19 @@ impl<M: Clone + Send + 'static> Addr<M> {
         message: M,
         when_full: WhenFull<'_>,
     ) -> Result<(), TrySendError<M>> {
-        let cell = Cell::new(message, None);
-        let pushed = context::with(|log| match log {
-            Some(log) if log.is_aborted() => Ok(Some(cell)),
-            log => self.shared.try_push(cell, log, None, when_full).map(|_| None),
+        let unsent = context::with(|log| {
+            if log.as_ref().is_some_and(|log| log.is_aborted()) {
+                return Ok(Some(message));
+            }
+            match self.shared.try_open(log.as_deref(), false, when_full) {
+                Ok(opening) => opening.put(|| (message, None), log, None),
+                Err(Refusal::Full) => return Err(TrySendError::Full(message)),
+                Err(Refusal::Closed) => return Err(TrySendError::Closed(message)),
+            };
+            Ok(None)
         });
-        pushed.map(drop).map_err(|error| match error {
-            TrySendError::Full(cell) => TrySendError::Full(cell.message),
-            TrySendError::Closed(cell) => TrySendError::Closed(cell.message),
-        })
+        // Dropped in the block, so that whatever its `Drop` sends is in vain too.
+        unsent.map(drop)
     }
 
     /// Sends the request that `request` makes around a [`Reply`], and waits for the answer.
@@ -102,13 +103,12 @@ impl<M: Clone + Send + 'static> Addr<M> {
     ///
     /// Inside a block, rolls back the request and whatever its handler has done. Outside a block,
     /// or for a mailbox that is read with `receive`, a request that has been sent stays sent.
-    pub async fn ask<R: Clone + Send + 'static>(
+    #[inline]
+    pub fn ask<R: Clone + Send + 'static>(
         &self,
         request: impl FnOnce(Reply<R>) -> M,
-    ) -> Result<R> {
-        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        let mut ask = Ask::new(&self.shared, request, waker);
-        poll_fn(move |cx| ask.poll(cx)).await
+    ) -> impl Future<Output = Result<R>> {
+        Asking::new(&self.shared, request)
     }
 }
 

@@ -4,205 +4,281 @@
 //! sends a pending cell either way: a server handles it inside that scope, and any other receiver
 //! takes it as an ordinary message.
 
-use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
 use super::Message;
-use super::cell::Cell;
+use super::cell::{Origin, Pending};
+use super::checkup::Checkup;
 use super::queue::Reading;
 use super::reply::{Reply, Slot};
-use super::send::{Sending, Sent};
+use super::send::{Entrance, Sent};
 use super::shared::Shared;
+use crate::in_place::overwrite;
 use crate::sync::Arc;
-use crate::timer::Timer;
-use crate::txn::wait::Need;
-use crate::txn::{CallId, CallState, Cause, Log, Phase, Scope, TurnWait, Undo, context};
+use crate::txn::wait::{Need, Waiting};
+use crate::txn::{CallId, CallState, Log, Scope, TurnWait, Undo, Wakers, context};
 use crate::{Error, Result};
 
-pub(super) struct Ask<'a, M: Message, R> {
-    sending: Sending<'a, M>,
-    slot: Arc<Slot<R>>,
-    sent: Option<Sent>,
-    /// This is the first poll, whose waker the slot was made with and so need not be locked for.
-    is_primed: bool,
-    /// Inside a block, until the ask has returned.
-    call: Option<(Scope, CallId)>,
-    /// Looks now and then whether an unserved mailbox can ever receive the request.
-    checkup: Option<Box<(Timer, Duration)>>,
-    turn: Option<Box<TurnWait>>,
+/// The future of an ask.
+pub(super) struct Asking<'a, M: Message, R, F> {
+    /// Until the first poll.
+    request: Option<F>,
+    ask: Ask<'a, M, R>,
 }
 
-impl<'a, M: Message, R: Send + 'static> Ask<'a, M, R> {
+/// Neither the closure nor the message is ever pinned.
+impl<M: Message, R, F> Unpin for Asking<'_, M, R, F> {}
+
+struct Ask<'a, M: Message, R> {
+    entrance: Entrance<'a, M>,
+    /// From the first poll until the mailbox takes it.
+    message: Option<M>,
+    slot: Option<Arc<Slot<R>>>,
+    sent: Option<Sent>,
+    /// Inside a block, until the ask has returned.
+    call: Option<(Scope, CallId)>,
+    waiting: Waiting,
+    delays: Option<Box<Delays>>,
+}
+
+/// What few asks need.
+#[derive(Default)]
+struct Delays {
+    turn: TurnWait,
+    checkup: Option<Checkup>,
+}
+
+impl<'a, M: Message, R, F> Asking<'a, M, R, F> {
     #[inline]
-    pub(super) fn new(
-        shared: &'a Arc<Shared<M>>,
-        request: impl FnOnce(Reply<R>) -> M,
-        waker: Waker,
-    ) -> Self {
-        let (slot, reply) = Slot::new(waker);
-        Self {
-            sending: Sending::new(shared, Cell::new(request(reply), Some(slot.clone()))),
-            slot,
+    pub(super) fn new(shared: &'a Arc<Shared<M>>, request: F) -> Self {
+        let ask = Ask {
+            entrance: Entrance::new(shared),
+            message: None,
+            slot: None,
             sent: None,
-            is_primed: true,
             call: None,
-            checkup: None,
-            turn: None,
+            waiting: Waiting::default(),
+            delays: None,
+        };
+        Self { request: Some(request), ask }
+    }
+}
+
+impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<'_, M, R, F> {
+    type Output = Result<R>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<R>> {
+        let Self { request, ask } = self.get_mut();
+        let is_first = request.is_some();
+        if let Some(request) = request.take() {
+            let (slot, reply) = Slot::new(cx.waker());
+            overwrite(&mut ask.slot, Some(slot));
+            overwrite(&mut ask.message, Some(request(reply)));
+        }
+        let answer = if ask.call.is_none() && !context::is_in_block() {
+            if ask.sent.is_none() && !ready!(ask.poll_send(None, None, cx)) {
+                return Poll::Ready(Err(Error::Closed));
+            }
+            None
+        } else {
+            ready!(context::with(|log| ask.poll_in_block(log, is_first, cx)))?
+        };
+        match answer {
+            // The slot was made with this waker, and has woken it if there is any news.
+            None if is_first => Poll::Pending,
+            None => ask.slot().poll_answer(None, cx.waker()),
+            Some(answer) => Poll::Ready(Ok(answer)),
         }
     }
+}
 
+impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     #[inline]
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<R>> {
-        let polled = self.poll_in_context(cx);
-        self.is_primed = false;
-        polled
+    fn slot(&self) -> &Arc<Slot<R>> {
+        self.slot.as_ref().expect("the first poll makes the slot")
     }
 
-    #[inline]
-    fn poll_answer(&self, log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<Result<R>> {
-        if self.is_primed { Poll::Pending } else { self.slot.poll_answer(log, cx.waker()) }
-    }
-
-    #[inline]
-    fn poll_in_context(&mut self, cx: &mut Context<'_>) -> Poll<Result<R>> {
-        context::with(|log| match (log, self.call) {
-            (None, None) => {
-                if self.sent.is_none() {
-                    self.sent = Some(ready!(self.sending.poll_in(None, None, cx))?);
-                }
-                self.poll_answer(None, cx)
-            }
-            (Some(log), None) if self.sent.is_none() => {
-                let shared = self.sending.shared;
-                let (call, scope) =
-                    log.open_call(shared.address(), shared.subject(), self.slot.address())?;
-                self.call = Some((Scope::of(log, scope), call));
-                self.poll_call(log, Scope::of(log, scope), call, cx)
-            }
-            (Some(log), Some((scope, call))) if scope.is_of(log) => {
-                self.poll_call(log, scope, call, cx)
-            }
-            // It was sent outside any block, and is only awaited in one.
-            (Some(_), None) => self.poll_answer(None, cx),
-            _ => Poll::Ready(Err(Error::misuse(
-                "an `ask` was polled outside the block that began it",
-            ))),
-        })
-    }
-
-    #[inline(never)]
-    fn poll_call(
+    /// Gives false if the mailbox is closed.
+    #[inline(always)]
+    fn poll_send(
         &mut self,
-        log: &mut Log,
-        scope: Scope,
-        call: CallId,
+        mut log: Option<&mut Log>,
+        call: Option<CallId>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<R>> {
+    ) -> Poll<bool> {
+        let opening = self.entrance.poll_open(log.as_deref_mut(), call.is_some(), cx);
+        let Some(opening) = ready!(opening) else {
+            return Poll::Ready(false);
+        };
+        let letter = || {
+            let message = self.message.take().expect("an ask is sent only once");
+            (message, self.slot.clone().map(|slot| slot as _))
+        };
+        self.sent = Some(opening.put(letter, log, call));
+        Poll::Ready(true)
+    }
+
+    /// Gives `None` for an ask that was sent outside any block, and is only awaited in one.
+    #[inline(never)]
+    fn poll_in_block(
+        &mut self,
+        log: Option<&mut Log>,
+        is_first: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<R>>> {
+        let (log, scope, call) = match (log, self.call) {
+            (Some(log), Some((scope, call))) if scope.is_of(log) => (log, scope, call),
+            (Some(log), None) if self.sent.is_none() => {
+                let shared = self.entrance.shared;
+                let Some((call, scope)) = log.open_call(shared.address(), self.slot().address())
+                else {
+                    return Poll::Ready(Err(log.deadlock(shared.address(), &shared.subject())));
+                };
+                let scope = Scope::of(log, scope);
+                self.call = Some((scope, call));
+                (log, scope, call)
+            }
+            (_, None) => return Poll::Ready(Ok(None)),
+            (_, Some(_)) => {
+                let why = "an `ask` was polled outside the block that began it";
+                return Poll::Ready(Err(Error::misuse(why)));
+            }
+        };
         if let CallState::Retried = log.calls.state(call) {
             log.retried = true;
             return Poll::Pending;
         }
-        let polled = log.in_scope(scope.id, |log| self.poll_in_scope(log, call, cx));
-        if polled.is_ready() {
-            self.call = None;
-            self.sending.waiting.end(log);
-            log.scopes.close(scope.id);
-            log.finish_call(call);
-        }
-        polled
+        let result = ready!(log.in_scope(scope.id, |log| self.poll_call(log, call, is_first, cx)));
+        self.call = None;
+        self.waiting.end(log);
+        log.scopes.close(scope.id);
+        log.finish_call(call);
+        Poll::Ready(result.map(Some))
     }
 
-    fn poll_in_scope(
+    #[inline(always)]
+    fn poll_call(
         &mut self,
         log: &mut Log,
         call: CallId,
+        is_first: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R>> {
-        if self.sent.is_none() && log.needs_turn() {
-            // A handler that waited for the turn would keep its server from whoever has it.
-            let shared = self.sending.shared;
-            ready!(self.turn.get_or_insert_default().poll(log, || shared.subject(), cx));
-        }
-        let sent = match self.sent {
-            Some(_) if log.is_aborted() => return Poll::Pending,
-            Some(sent) => sent,
-            None => *self.sent.insert(ready!(self.sending.poll_in_block(log, Some(call), cx))?),
-        };
-        let mut served = sent.reading == Reading::Served;
-        match log.calls.state(call) {
-            CallState::Failed(error) => return Poll::Ready(Err(error.clone())),
-            CallState::Handled => {
-                let answer = self.poll_answer(Some(log), cx);
-                return Poll::Ready(if let Poll::Ready(answer) = answer {
-                    answer
-                } else {
-                    Err(Error::NoReply)
-                });
+        let shared = self.entrance.shared;
+        if self.sent.is_none() {
+            if log.career.takes_turns {
+                // A handler that waited for the turn would keep its server from whoever has it.
+                ready!(self.delays.get_or_insert_default().turn.poll(log, || shared.subject(), cx));
             }
-            CallState::Handling | CallState::Retried => {
-                self.slot.listen(cx.waker());
-                served = true;
+            if !ready!(self.poll_send(Some(log), Some(call), cx)) {
+                return Poll::Ready(Err(Error::Closed));
+            }
+        }
+        let Some(Sent { seq, reading }) = self.sent.filter(|_| !log.is_aborted()) else {
+            return Poll::Pending;
+        };
+        let mut need = Need::Handling(seq);
+        match log.calls.state(call) {
+            CallState::Handled => {
+                let answer = self.slot().poll_answer(Some(log), cx.waker());
+                return if answer.is_ready() { answer } else { Poll::Ready(Err(Error::NoReply)) };
+            }
+            CallState::Failed(error) => return Poll::Ready(Err(error.clone())),
+            CallState::Held | CallState::Handling | CallState::Retried => {
+                self.slot().listen(cx.waker());
             }
             CallState::Sent => {
-                if let Poll::Ready(answer) = self.poll_answer(Some(log), cx) {
+                if !is_first && let Poll::Ready(answer) = self.poll_unhandled(seq, call, log, cx) {
                     return Poll::Ready(answer);
                 }
-                if !served {
-                    ready!(self.check_up(sent.seq, log, cx))?;
+                if reading != Reading::Served {
+                    self.check_up(seq, log, cx)?;
+                    need = Need::Reply(seq);
                 }
             }
         }
-        let need = if served { Need::Handling(sent.seq) } else { Need::Reply(sent.seq) };
-        let shared = self.sending.shared;
-        self.sending.waiting.note(log, need, || shared.clone());
+        self.waiting.note(log, need, || shared.clone());
         Poll::Pending
     }
 
-    /// Ends the block at its stall limit if the request cannot be received before it commits.
+    /// The outcome of a request on which no server has begun, if there is one and none will.
+    #[inline(never)]
+    fn poll_unhandled(
+        &self,
+        seq: u64,
+        call: CallId,
+        log: &mut Log,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<R>> {
+        let (shared, slot) = (self.entrance.shared, self.slot());
+        let has_failed = ready!(slot.poll_news(cx.waker()));
+        if !shared.recast(seq, None) && !has_failed {
+            return Poll::Pending;
+        }
+        let answer = slot.poll_answer(Some(log), cx.waker());
+        if answer.is_pending() {
+            shared.recast(seq, Some(call));
+        }
+        answer
+    }
+
+    /// Ends the block, now or at its stall limit, if the request cannot be received before it commits.
     #[cold]
-    fn check_up(&mut self, seq: u64, log: &Log, cx: &mut Context<'_>) -> Poll<Result<()>> {
-        let shared = self.sending.shared;
-        if self.checkup.is_none() {
-            let parent = shared.queue.lock().tentative().parent_attempt;
-            if parent == Some(log.attempt) {
-                return Poll::Ready(Err(Error::misuse(format_args!(
-                    "a block asked {}, whose transactor it has spawned and which starts only when \
-                     the block commits. Use `send`, or ask after the block",
-                    shared.subject()
-                ))));
-            }
+    fn check_up(&mut self, seq: u64, log: &Log, cx: &mut Context<'_>) -> Result<()> {
+        let (shared, checkup) =
+            (self.entrance.shared, &mut self.delays.get_or_insert_default().checkup);
+        if checkup.is_none() && shared.queue.lock().tentative().parent_attempt == Some(log.attempt)
+        {
+            shared.recast(seq, None);
+            return Err(Error::misuse(format_args!(
+                "a block asked {}, whose transactor it has spawned and which starts only when \
+                 the block commits. Use `send`, or ask after the block",
+                shared.subject()
+            )));
         }
-        let limit = log.career.stall_limit();
-        let (timer, delay) =
-            &mut **self.checkup.get_or_insert_with(|| Box::new((Timer::after(limit), limit)));
-        while timer.poll(cx).is_ready() {
-            if let Some(why) = shared.why_unreceivable(seq) {
-                let mailbox = shared.subject();
-                let way_out = "Read it with `Mailbox::serve`, or ask outside the block";
-                let why = format_args!("in an `ask` of {mailbox}, {why}. {way_out}");
-                log.abort(&Cause::fatal(log.career.stalled(why)));
-                return Poll::Pending;
-            }
-            // The reply is only slow, which may last for ever and must cost next to nothing.
-            *delay = delay.saturating_mul(4).max(Duration::from_millis(1));
-            *timer = Timer::after(*delay);
-        }
-        Poll::Ready(Ok(()))
+        checkup.get_or_insert_default().watch_ask(shared, seq, log, cx);
+        Ok(())
     }
 }
 
 impl<M: Message> Shared<M> {
-    fn why_unreceivable(&self, seq: u64) -> Option<&'static str> {
-        let queue = self.queue.lock();
-        queue.pending(seq)?;
-        let mut taken = queue.tentative.iter().flat_map(|lanes| lanes.taken.values());
-        match queue.reading {
-            Reading::Outside => Some("which is read outside blocks and so never sees the request"),
-            Reading::InBlocks if taken.any(|taken| taken.taker.phase() == Phase::Ended) => {
-                Some("whose receiver cannot go on until an earlier block commits")
-            }
-            _ => None,
+    /// Makes a pending request the ask `call`, or with `None` a one-way message, as it must be if
+    /// it outlives its ask. Returns false, and does nothing, if a server has it or will have.
+    fn recast(&self, seq: u64, call: Option<CallId>) -> bool {
+        let mut wakers = Wakers::default();
+        let mut queue = self.queue.lock();
+        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+            taken.origin.iter_mut().for_each(|origin| origin.call = call);
+            return true;
         }
+        if queue.has_server && call.is_none() {
+            return false;
+        }
+        if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
+            queue.insert(seq, cell, Some(Origin { call, ..origin }));
+            queue.show(seq, &mut wakers);
+        }
+        true
+    }
+}
+
+impl<M: Message, R> Ask<'_, M, R> {
+    #[cold]
+    fn withdraw(&self, scope: Scope, call: CallId) {
+        scope.with_log(|log| {
+            let shared = self.entrance.shared;
+            let is_plain =
+                matches!(shared.queue.lock().reading, Reading::Outside | Reading::InBlocks);
+            let is_sent = matches!(log.calls.state(call), CallState::Sent);
+            if is_plain && is_sent && self.sent.is_none_or(|sent| shared.recast(sent.seq, None)) {
+                log.scopes.close(scope.id);
+            } else {
+                log.roll_back(scope.id, Undo::Dropped);
+            }
+            log.finish_call(call);
+        });
     }
 }
 
@@ -210,16 +286,7 @@ impl<M: Message, R> Drop for Ask<'_, M, R> {
     #[inline]
     fn drop(&mut self) {
         if let Some((scope, call)) = self.call {
-            scope.with_log(|log| {
-                let reading = self.sending.shared.queue.lock().reading;
-                let is_plain = matches!(reading, Reading::Outside | Reading::InBlocks);
-                if is_plain && matches!(log.calls.state(call), CallState::Sent) {
-                    log.scopes.close(scope.id);
-                } else {
-                    log.roll_back(scope.id, Undo::Dropped);
-                }
-                log.finish_call(call);
-            });
+            self.withdraw(scope, call);
         }
     }
 }

@@ -11,6 +11,7 @@ pub(crate) trait Asker: Send + Sync {
     /// Ends the ask with `error`, unless it has an answer.
     fn fail(&self, error: Error);
 
+    /// Wakes it, whatever it has been answered.
     fn wake(&self);
 
     /// The `tracing` span in which the request was made.
@@ -27,13 +28,42 @@ pub(crate) struct Cell<M> {
 }
 
 impl<M> Cell<M> {
-    #[inline]
-    pub(super) fn new(message: M, asker: Option<Arc<dyn Asker>>) -> Self {
-        Self { message, task: task::try_id(), asker, career: None }
+    #[inline(always)]
+    pub(super) fn new(message: M, task: Option<task::Id>, asker: Option<Arc<dyn Asker>>) -> Self {
+        Self { message, task, asker, career: None }
+    }
+
+    #[inline(always)]
+    pub(crate) fn map<N>(self, change: impl FnOnce(M) -> N) -> Cell<N> {
+        let Self { message, task, asker, career } = self;
+        Cell { message: change(message), task, asker, career }
+    }
+
+    /// No lock may be held: the asker may own an answer that nobody took.
+    #[inline(always)]
+    pub(crate) fn into_message(self) -> M {
+        let Self { message, asker, career, .. } = self;
+        // Tested here, so that the destructors are not called for nothing.
+        if let Some(asker) = asker {
+            drop(asker);
+        }
+        if let Some(career) = career {
+            drop(career);
+        }
+        message
+    }
+}
+
+impl<M> Cell<Option<M>> {
+    /// Moves everything out, if the message is still there.
+    pub(crate) fn take(&mut self) -> Option<Cell<M>> {
+        let (message, task) = (self.message.take()?, self.task);
+        Some(Cell { message, task, asker: self.asker.take(), career: self.career.take() })
     }
 }
 
 /// The uncommitted sender of a pending cell.
+#[derive(Clone)]
 pub(crate) struct Origin {
     pub(crate) txn: Arc<Txn>,
     pub(crate) scope: ScopeId,

@@ -3,6 +3,7 @@
 mod addr;
 mod ask;
 mod cell;
+mod checkup;
 pub(crate) mod dead_letter;
 mod depth;
 mod exit;
@@ -11,6 +12,7 @@ mod poison;
 mod queue;
 mod receive;
 mod receivers;
+mod receiving;
 mod reply;
 mod room;
 mod send;
@@ -21,7 +23,7 @@ mod stream;
 mod weak;
 
 pub use addr::Addr;
-pub(crate) use cell::{Asker, Cell, Pending};
+pub(crate) use cell::{Asker, Cell, Origin, Pending};
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use exit::{Ended, Exit};
 pub use receive::Mailbox;

@@ -43,16 +43,17 @@ pub(super) struct Tentative<M> {
     pub(super) poison: Option<Box<Poison<M>>>,
 }
 
-impl<M> Default for Tentative<M> {
-    fn default() -> Self {
-        Self {
+impl<M> Tentative<M> {
+    #[cold]
+    fn boxed() -> Box<Self> {
+        Box::new(Self {
             one_ways: SeqMap::default(),
             asks: SeqMap::default(),
             taken: SeqMap::default(),
             service: Service::default(),
             parent_attempt: None,
             poison: None,
-        }
+        })
     }
 }
 
@@ -98,7 +99,12 @@ impl<M> Queue<M> {
 
     #[inline]
     pub(super) fn tentative(&mut self) -> &mut Tentative<M> {
-        self.tentative.get_or_insert_default()
+        self.tentative.get_or_insert_with(Tentative::boxed)
+    }
+
+    #[inline(always)]
+    pub(super) fn stable_and_taken(&mut self) -> (&mut SeqMap<Cell<M>>, &mut SeqMap<Taken<M>>) {
+        (&mut self.stable, &mut self.tentative.get_or_insert_with(Tentative::boxed).taken)
     }
 
     /// The cells that wait to be received, stable or pending.
@@ -107,27 +113,31 @@ impl<M> Queue<M> {
         self.stable.len() + pending
     }
 
-    /// Adds a cell that is new, has turned stable or is being put back.
+    /// Adds a cell that is new, has turned stable or is being put back. The caller must `show` it.
     #[inline(always)]
-    pub(super) fn insert(
-        &mut self,
-        seq: u64,
-        cell: Cell<M>,
-        origin: Option<Origin>,
-        wakers: &mut Wakers,
-    ) {
+    pub(super) fn insert(&mut self, seq: u64, cell: Cell<M>, origin: Option<Origin>) {
         match origin {
             None => self.stable.insert(seq, cell),
             Some(origin) => {
-                if let Some(room) = &mut self.room {
-                    room.add_pending(origin.txn.id());
-                }
-                let lanes = self.tentative();
-                let lane =
-                    if origin.call.is_some() { &mut lanes.asks } else { &mut lanes.one_ways };
+                let lane = self.lane_for(origin.txn.id(), origin.call.is_some());
                 lane.insert(seq, Pending { cell, origin });
             }
         }
+    }
+
+    /// The lane for a pending cell that `sender` is about to add.
+    #[inline(always)]
+    pub(super) fn lane_for(&mut self, sender: TxnId, is_ask: bool) -> &mut SeqMap<Pending<M>> {
+        if let Some(room) = &mut self.room {
+            room.add_pending(sender);
+        }
+        let lanes = self.tentative();
+        if is_ask { &mut lanes.asks } else { &mut lanes.one_ways }
+    }
+
+    /// Wakes those who may want the cell that has been added under `seq`.
+    #[inline(always)]
+    pub(super) fn show(&mut self, seq: u64, wakers: &mut Wakers) {
         self.receivers.show_filters(seq, wakers);
         self.offer(wakers);
     }
@@ -139,17 +149,17 @@ impl<M> Queue<M> {
     }
 
     /// The caller must `offer` afterwards.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove_pending(&mut self, seq: u64) -> Option<Pending<M>> {
-        let lanes = self.tentative.as_mut()?;
-        let pending = lanes.one_ways.remove(seq).or_else(|| lanes.asks.remove(seq))?;
+        let Tentative { one_ways, asks, .. } = &mut **self.tentative.as_mut()?;
+        let lane = if one_ways.get(seq).is_some() { one_ways } else { asks };
         if let Some(room) = &mut self.room {
-            room.remove_pending(pending.origin.txn.id());
+            room.remove_pending(lane.get(seq)?.origin.txn.id());
         }
-        Some(pending)
+        lane.remove(seq)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove_taken(&mut self, seq: u64) -> Option<Taken<M>> {
         self.tentative.as_mut()?.taken.remove(seq)
     }
@@ -176,21 +186,23 @@ impl<M> Queue<M> {
     /// Whether a receiver that has found nothing to take never will. `own` is its transaction.
     #[inline]
     pub(super) fn is_exhausted(&mut self, own: Option<TxnId>) -> bool {
+        self.door != Door::Open && self.is_drained(own)
+    }
+
+    #[cold]
+    fn is_drained(&mut self, own: Option<TxnId>) -> bool {
         let is_settled = |lanes: &Tentative<M>| {
             // A block has already seen, and turned down, any pending cells.
             (own.is_some() || lanes.one_ways.is_empty() && lanes.asks.is_empty())
                 && lanes.taken.values().all(|taken| Some(taken.taker.id()) == own)
         };
-        if self.door == Door::Open {
-            return false;
-        }
         let is_exhausted = !self.has_lent && self.tentative.as_deref().is_none_or(is_settled);
         self.has_run_dry |= is_exhausted;
         is_exhausted
     }
 
     /// Registers a receiver, under `ticket` if that has not been woken.
-    #[inline]
+    #[inline(always)]
     pub(super) fn wait(&mut self, ticket: &mut u64, interest: Interest, waker: &Waker) {
         if self.receivers.is_empty() || !self.receivers.renew(*ticket, waker) {
             *ticket = self.next_seq();
@@ -218,8 +230,16 @@ impl<M> Queue<M> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn offer_cells(&mut self, wakers: &mut Wakers) {
+        if self.door == Door::Open && !self.stable.is_empty() && self.receivers.wake_sole(wakers) {
+            return;
+        }
+        self.offer_by_interest(wakers);
+    }
+
+    #[inline(never)]
+    fn offer_by_interest(&mut self, wakers: &mut Wakers) {
         if self.door != Door::Open {
             return self.receivers.wake_all(wakers);
         }

@@ -2,17 +2,19 @@
 
 use std::cell::RefCell;
 use std::fmt;
-use std::task::{Poll, Waker};
+use std::task::{Poll, Waker, ready};
 
+use smallvec::SmallVec;
 use tracing::{Level, Span};
 
 use super::cell::{Asker, Origin};
+use crate::in_place::overwrite;
 use crate::sync::{Arc, Mutex, per_thread};
 use crate::txn::notifiable::{Event, Notifiable};
 use crate::txn::{Dependency, Effects, Log, Phase, Role, Txn, Wakers, context};
 use crate::{Error, Result};
 
-type Spares = smallvec::SmallVec<[Arc<dyn Notifiable>; 1]>;
+type Spares = SmallVec<[Arc<dyn Notifiable>; 1]>;
 
 per_thread! {
     /// While a message is being copied for a block: the replies found inside it.
@@ -39,6 +41,7 @@ pub(super) fn copy_for<M: Clone>(log: &mut Log, message: &M) -> M {
     message.clone()
 }
 
+/// An answer that was given in a block, or after one that was.
 struct Answer<R> {
     value: R,
     seq: u64,
@@ -46,26 +49,63 @@ struct Answer<R> {
 }
 
 struct State<R> {
-    first: Option<Answer<R>>,
-    /// Answers that count if the pending ones before them are annihilated.
-    later: Vec<Answer<R>>,
-    answers: u32,
+    /// The usual answer: the first, and from no block that could take it back.
+    firm: Option<R>,
+    waker: Option<Waker>,
     replies: u32,
+    is_over: bool,
+    doubts: Option<Box<Doubts<R>>>,
+}
+
+/// What only a request that meets a failure or another block needs.
+struct Doubts<R> {
+    /// Each counts if the pending ones before it are annihilated.
+    answers: SmallVec<[Answer<R>; 1]>,
+    last_seq: u64,
     /// How many of the replies lie in copies that only an abort would bring back.
     idle_spares: u32,
-    is_over: bool,
     failure: Option<Error>,
-    waker: Option<Waker>,
 }
 
 impl<R> State<R> {
-    fn is_hopeless(&self) -> bool {
-        self.first.is_none() && self.replies == self.idle_spares
+    fn doubts(&mut self) -> &mut Doubts<R> {
+        let (answers, failure) = (SmallVec::new(), None);
+        self.doubts.get_or_insert_with(|| {
+            Box::new(Doubts { answers, last_seq: 0, idle_spares: 0, failure })
+        })
     }
 
-    fn wake_if_hopeless(&mut self, wakers: &mut Wakers) {
-        if self.is_hopeless() {
-            wakers.extend(self.waker.take());
+    fn is_answered(&self) -> bool {
+        self.firm.is_some() || self.doubts.as_ref().is_some_and(|doubts| !doubts.answers.is_empty())
+    }
+
+    fn has_failed(&self) -> bool {
+        self.doubts.as_ref().is_some_and(|doubts| doubts.failure.is_some())
+    }
+
+    fn is_hopeless(&self) -> bool {
+        let idle_spares = self.doubts.as_ref().map_or(0, |doubts| doubts.idle_spares);
+        self.replies == idle_spares && !self.is_answered()
+    }
+
+    fn has_news(&self) -> bool {
+        self.is_answered() || self.has_failed() || self.is_hopeless()
+    }
+
+    /// Adds an answer, pending if there is a `log`, and returns its number.
+    fn add_doubtful(&mut self, value: R, log: Option<&Log>) -> u64 {
+        let origin =
+            log.map(|log| Origin { txn: log.txn.clone(), scope: log.scopes.current, call: None });
+        let doubts = self.doubts();
+        doubts.last_seq += 1;
+        doubts.answers.push(Answer { value, seq: doubts.last_seq, origin });
+        doubts.last_seq
+    }
+
+    fn listen(&mut self, waker: &Waker) {
+        match &mut self.waker {
+            Some(known) => known.clone_from(waker),
+            empty => *empty = Some(waker.clone()),
         }
     }
 }
@@ -85,62 +125,79 @@ impl<R> Slot<R> {
 }
 
 impl<R: Send + 'static> Slot<R> {
-    #[inline]
-    pub(super) fn new(waker: Waker) -> (Arc<Self>, Reply<R>) {
-        let state = State {
-            first: None,
-            later: Vec::new(),
-            answers: 0,
-            replies: 1,
-            idle_spares: 0,
-            is_over: false,
-            failure: None,
-            waker: Some(waker),
-        };
-        let span = tracing::level_enabled!(Level::DEBUG).then(|| Box::new(Span::current()));
+    #[inline(always)]
+    pub(super) fn new(waker: &Waker) -> (Arc<Self>, Reply<R>) {
+        let span = tracing::level_enabled!(Level::DEBUG).then(current_span);
+        let waker = Some(waker.clone());
+        let state = State { firm: None, waker, replies: 1, is_over: false, doubts: None };
         let slot = Arc::new(Self { state: Mutex::new(state), erase: |slot| slot, span });
         (slot.clone(), Reply { slot: Some(slot) })
     }
 
     /// Has `waker` woken by the next change, whatever the slot holds now.
     pub(super) fn listen(&self, waker: &Waker) {
-        self.state.lock().waker = Some(waker.clone());
+        self.state.lock().listen(waker);
+    }
+
+    /// Listens, and is ready if there may be an outcome. Gives whether the mailbox refused the request.
+    pub(super) fn poll_news(&self, waker: &Waker) -> Poll<bool> {
+        let mut state = self.state.lock();
+        state.listen(waker);
+        if state.has_news() { Poll::Ready(state.has_failed()) } else { Poll::Pending }
     }
 
     /// Takes the answer. A block takes a pending one too, and comes to depend on its sender.
+    #[inline(always)]
     pub(super) fn poll_answer(&self, log: Option<&mut Log>, waker: &Waker) -> Poll<Result<R>> {
+        let mut state = self.state.lock();
+        if let Some(answer) = state.firm.take() {
+            state.is_over = true;
+            return Poll::Ready(Ok(answer));
+        }
+        drop(state);
+        // Taken apart and put together, so that the common case needs no room on the stack.
+        Poll::Ready(Ok(ready!(self.poll_doubtful(log, waker))?))
+    }
+
+    #[inline(never)]
+    fn poll_doubtful(&self, log: Option<&mut Log>, waker: &Waker) -> Poll<Result<R>> {
         let mut fx = Effects::new();
         let mut state = self.state.lock();
-        let is_foreign = |state: &State<R>| {
-            let origin = state.first.as_ref().and_then(|answer| answer.origin.as_ref());
-            origin.zip(log.as_deref()).is_some_and(|(origin, log)| origin.txn.id() != log.txn.id())
-        };
-        if is_foreign(&state) {
+        let first = state.doubts.as_ref().and_then(|doubts| doubts.answers.first());
+        let sender = first.and_then(|answer| answer.origin.as_ref()).zip(log.as_deref());
+        if sender.is_some_and(|(origin, log)| origin.txn.id() != log.txn.id()) {
             drop(state);
             fx.graph();
             state = self.state.lock();
         }
-        let accept = |answer: &mut Answer<R>| match (&answer.origin, log) {
+        let accept = |answer: &Answer<R>| match (&answer.origin, log) {
             (None, _) => true,
             (Some(origin), Some(log)) => origin.bind(log, &mut fx),
             (Some(_), None) => false,
         };
-        let result = match state.first.take_if(accept) {
-            Some(answer) => Ok(answer.value),
-            None if state.first.is_none() && state.failure.is_some() || state.is_hopeless() => {
-                Err(state.failure.take().unwrap_or(Error::NoReply))
+        let answer = state.firm.take().or_else(|| {
+            let answers = &mut state.doubts.as_mut()?.answers;
+            answers.first().is_some_and(accept).then(|| answers.remove(0).value)
+        });
+        let result = match answer {
+            Some(answer) => Ok(answer),
+            None if state.has_news() && !state.is_answered() => {
+                let failure = state.doubts.as_mut().and_then(|doubts| doubts.failure.take());
+                Err(failure.unwrap_or(Error::NoReply))
             }
             None => {
-                match &mut state.waker {
-                    Some(known) => known.clone_from(waker),
-                    empty => *empty = Some(waker.clone()),
-                }
+                state.listen(waker);
                 return Poll::Pending;
             }
         };
         state.is_over = true;
         Poll::Ready(result)
     }
+}
+
+#[cold]
+fn current_span() -> Box<Span> {
+    Box::new(Span::current())
 }
 
 impl Origin {
@@ -161,7 +218,7 @@ impl<R: Send + 'static> Asker for Slot<R> {
     fn fail(&self, error: Error) {
         let mut wakers = Wakers::default();
         let mut state = self.state.lock();
-        let _earlier = state.failure.replace(error);
+        let _earlier = state.doubts().failure.replace(error);
         wakers.extend(state.waker.take());
         drop(state);
     }
@@ -178,32 +235,21 @@ impl<R: Send + 'static> Asker for Slot<R> {
 
 impl<R: Send + 'static> Notifiable for Slot<R> {
     fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>> {
-        let mut guard = self.state.lock();
-        let state = &mut *guard;
-        let mut annihilated = None;
-        match event {
-            Event::Stable => {
-                let mut answers = state.first.iter_mut().chain(&mut state.later);
-                answers.find(|answer| answer.seq == seq).map(|answer| answer.origin.take());
+        let mut state = self.state.lock();
+        let doubts = state.doubts();
+        let at = doubts.answers.iter().position(|answer| answer.seq == seq);
+        match (event, at) {
+            (Event::Stable, Some(at)) => doubts.answers[at].origin = None,
+            (Event::Annihilated, Some(at)) => {
+                let annihilated = doubts.answers.remove(at);
+                fx.later(move || drop(annihilated));
             }
-            Event::Annihilated => {
-                annihilated = state.first.take_if(|answer| answer.seq == seq);
-                if annihilated.is_none() {
-                    annihilated = state.later.extract_if(.., |answer| answer.seq == seq).next();
-                } else if !state.later.is_empty() {
-                    state.first = Some(state.later.remove(0));
-                }
-            }
-            Event::SpareIdle => state.idle_spares += 1,
-            Event::SpareLive => state.idle_spares -= 1,
-            Event::Consumed | Event::PutBack { .. } => {}
+            (Event::SpareIdle, _) => doubts.idle_spares += 1,
+            (Event::SpareLive, _) => doubts.idle_spares -= 1,
+            _ => {}
         }
-        if state.first.is_some() || state.is_hopeless() || state.failure.is_some() {
+        if state.has_news() {
             fx.wakers.extend(state.waker.take());
-        }
-        drop(guard);
-        if let Some(answer) = annihilated {
-            fx.discard(answer.value);
         }
         None
     }
@@ -221,6 +267,7 @@ pub struct Reply<R> {
 
 impl<R> Reply<R> {
     /// Answers the request. If it has been answered, or the asker has left, `value` is dropped.
+    #[inline]
     pub fn send(mut self, value: R) {
         let _unwanted = context::with(|log| {
             let Some(slot) =
@@ -228,32 +275,26 @@ impl<R> Reply<R> {
             else {
                 return Some(value);
             };
-            let mut wakers = Wakers::default();
-            let mut state = slot.state.lock();
-            state.replies -= 1;
-            if state.is_over {
-                return Some(value);
-            }
-            state.answers = state.answers.wrapping_add(1);
-            let seq = u64::from(state.answers);
             // If the handler of this very ask is rolled back, the asker never looks at its answer.
             // So that answer needs no entry in the log, and the server wakes the asker at the end.
             let is_own = log.as_ref().is_some_and(|log| log.is_handling(slot.address()));
-            let mut log = log.filter(|_| !is_own);
-            let origin = log.as_mut().map(|log| Origin {
-                txn: log.handle(),
-                scope: log.scopes.current,
-                call: None,
-            });
-            match &mut state.first {
-                Some(_) => state.later.push(Answer { value, seq, origin }),
-                first => *first = Some(Answer { value, seq, origin }),
+            let log = log.filter(|_| !is_own);
+            let mut state = slot.state.lock();
+            state.replies -= 1;
+            if state.is_over || state.firm.is_some() {
+                return Some(value);
             }
-            wakers.extend(state.waker.take_if(|_| !is_own));
-            drop(state);
-            if let Some(log) = log {
-                log.note_mail((slot.erase)(slot), seq, Role::Sent);
+            let waker = state.waker.take_if(|_| !is_own);
+            if log.is_none() && state.doubts.is_none() {
+                overwrite(&mut state.firm, Some(value));
+                drop(state);
+            } else {
+                let seq = state.add_doubtful(value, log.as_deref());
+                drop(state);
+                log.into_iter()
+                    .for_each(|log| log.note_mail((slot.erase)(slot.clone()), seq, Role::Sent));
             }
+            waker.into_iter().for_each(Waker::wake);
             None
         });
     }
@@ -275,12 +316,15 @@ impl<R> Clone for Reply<R> {
 }
 
 impl<R> Drop for Reply<R> {
+    #[inline]
     fn drop(&mut self) {
         if let Some(slot) = &self.slot {
             let mut wakers = Wakers::default();
             let mut state = slot.state.lock();
             state.replies -= 1;
-            state.wake_if_hopeless(&mut wakers);
+            if state.is_hopeless() {
+                wakers.extend(state.waker.take());
+            }
         }
     }
 }

@@ -1,15 +1,19 @@
 //! Putting one message into a mailbox, waiting for room if need be.
 
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
+use tokio::task;
+
 use super::Message;
-use super::cell::{Cell, Origin};
+use super::cell::{Asker, Cell, Origin, Pending};
+use super::checkup::Checkup;
 use super::queue::{Door, Queue, Reading};
 use super::shared::Shared;
-use crate::sync::Arc;
+use crate::sync::{Arc, MutexGuard};
 use crate::txn::wait::{Need, Waiting};
 use crate::txn::{CallId, Log, Role, Wakers, context};
-use crate::{Error, Result, TrySendError};
+use crate::{Error, Result, budget};
 
 /// Where a message has landed.
 #[derive(Clone, Copy)]
@@ -18,153 +22,226 @@ pub(super) struct Sent {
     pub(super) reading: Reading,
 }
 
-/// A sender's place in the line for room.
-pub(super) struct InLine<'a> {
-    ticket: &'a mut Option<u64>,
-    waker: &'a Waker,
+/// What only a sender who has had to wait for room needs.
+#[derive(Default)]
+pub(super) struct InLine {
+    ticket: Option<u64>,
+    waiting: Waiting,
+    checkup: Checkup,
 }
 
 /// What a sender does if a bounded mailbox has no room for it.
 pub(super) enum WhenFull<'a> {
     Refuse,
-    Wait(InLine<'a>),
+    Wait(&'a mut Option<Box<InLine>>, &'a Waker),
     /// It has had its turn in the line already.
     Overfill,
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    Full,
+    Closed,
+}
+
+/// A mailbox that has agreed to take one message, and is locked until it gets it.
+pub(super) struct Opening<'a, M> {
+    shared: &'a Arc<Shared<M>>,
+    queue: MutexGuard<'a, Queue<M>>,
+}
+
 impl<M: Message> Shared<M> {
-    /// Adds `cell`, pending if there is a `log`.
     #[inline(always)]
-    pub(super) fn try_push(
-        self: &Arc<Self>,
-        cell: Cell<M>,
-        mut log: Option<&mut Log>,
-        call: Option<CallId>,
+    pub(super) fn try_open<'a>(
+        self: &'a Arc<Self>,
+        log: Option<&Log>,
+        is_call: bool,
         when_full: WhenFull<'_>,
-    ) -> Result<Sent, TrySendError<Cell<M>>> {
-        let mut wakers = Wakers::default();
+    ) -> Result<Opening<'a, M>, Refusal> {
         let mut queue = self.queue.lock();
         if queue.door != Door::Open {
-            return Err(TrySendError::Closed(cell));
+            return Err(Refusal::Closed);
         }
-        if queue.room.is_some() && !queue.take_room(log.as_deref(), call.is_some(), when_full) {
-            return Err(TrySendError::Full(cell));
+        if queue.room.is_some() && !queue.take_room(log, is_call, when_full) {
+            return Err(Refusal::Full);
         }
-        let (seq, reading) = (queue.next_seq(), queue.reading);
-        let origin =
-            log.as_mut().map(|log| Origin { txn: log.handle(), scope: log.scopes.current, call });
-        queue.insert(seq, cell, origin, &mut wakers);
-        drop(queue);
+        Ok(Opening { shared: self, queue })
+    }
+}
+
+impl<M: Message> Opening<'_, M> {
+    /// Adds the message, pending if there is a `log`.
+    #[inline(always)]
+    pub(super) fn put(
+        self,
+        letter: impl FnOnce() -> (M, Option<Arc<dyn Asker>>),
+        log: Option<&mut Log>,
+        call: Option<CallId>,
+    ) -> Sent {
+        let mut wakers = Wakers::default();
+        let Self { shared, mut queue } = self;
+        let (seq, reading, task) = (queue.next_seq(), queue.reading, task::try_id());
+        let cell = || {
+            let (message, asker) = letter();
+            Cell::new(message, task, asker)
+        };
         if let Some(log) = log {
-            log.note_mail(self.clone(), seq, Role::Sent);
+            log.note_mail(shared.clone(), seq, Role::Sent);
             if call.is_none() {
                 log.flags.sent_one_way = true;
                 log.flags.sent_to_server |= matches!(reading, Reading::NotYet | Reading::Served);
             }
+            let lane = queue.lane_for(log.txn.id(), call.is_some());
+            let origin = Origin { txn: log.handle(), scope: log.scopes.current, call };
+            lane.push(seq, Pending { cell: cell(), origin });
+        } else {
+            queue.stable.push(seq, cell());
         }
-        Ok(Sent { seq, reading })
+        queue.show(seq, &mut wakers);
+        drop(queue);
+        Sent { seq, reading }
     }
 }
 
 impl<M> Queue<M> {
     /// Whether the sender may send now, in which case it leaves the line. If not, it joins it.
+    #[inline(never)]
     fn take_room(&mut self, log: Option<&Log>, is_call: bool, when_full: WhenFull<'_>) -> bool {
-        let line = match when_full {
-            WhenFull::Refuse => None,
-            WhenFull::Wait(line) => Some(line),
-            WhenFull::Overfill => return true,
-        };
         let (length, fresh, txn) = (self.len(), self.next_seq(), log.map(|log| log.txn.id()));
         let Some(room) = &mut self.room else {
             return true;
         };
-        let ticket = line.as_ref().and_then(|line| *line.ticket);
+        let needs_no_room = is_call && self.reading == Reading::Served;
+        let (line, waker) = match when_full {
+            WhenFull::Refuse => return needs_no_room || room.admits(None, txn, length),
+            WhenFull::Wait(line, waker) => (line, waker),
+            WhenFull::Overfill => return true,
+        };
         let admitted =
-            is_call && self.reading == Reading::Served || room.admits(ticket, txn, length);
-        match line {
-            Some(line) if admitted => line.ticket.take().into_iter().for_each(|t| room.leave(t)),
-            Some(line) => room.wait(*line.ticket.get_or_insert(fresh), txn, line.waker),
-            None => {}
+            needs_no_room || room.admits(line.as_ref().and_then(|line| line.ticket), txn, length);
+        if !admitted {
+            room.wait(*line.get_or_insert_default().ticket.get_or_insert(fresh), txn, waker);
+        } else if let Some(ticket) = line.as_mut().and_then(|line| line.ticket.take()) {
+            room.leave(ticket);
         }
         admitted
     }
 }
 
-/// Dropping it gives up its place in the line for room, and the message.
-pub(super) struct Sending<'a, M> {
+/// One sender's way into a mailbox. Dropping it gives up its place in the line for room.
+pub(super) struct Entrance<'a, M> {
     pub(super) shared: &'a Arc<Shared<M>>,
-    cell: Option<Cell<M>>,
-    ticket: Option<u64>,
-    pub(super) waiting: Waiting,
+    line: Option<Box<InLine>>,
 }
+
+impl<'a, M: Message> Entrance<'a, M> {
+    #[inline]
+    pub(super) fn new(shared: &'a Arc<Shared<M>>) -> Self {
+        Self { shared, line: None }
+    }
+
+    /// `None` if the mailbox is closed.
+    #[inline(always)]
+    pub(super) fn poll_open(
+        &mut self,
+        mut log: Option<&mut Log>,
+        is_call: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Opening<'a, M>>> {
+        match &mut log {
+            Some(log) => ready!(log.poll_proceed(cx)),
+            None => ready!(budget::poll_spend(cx)),
+        }
+        if let Some((line, log)) = self.line.as_mut().zip(log.as_deref_mut()) {
+            line.waiting.end(log);
+        }
+        let when_full = WhenFull::Wait(&mut self.line, cx.waker());
+        match self.shared.try_open(log.as_deref(), is_call, when_full) {
+            Ok(opening) => Poll::Ready(Some(opening)),
+            Err(Refusal::Closed) => Poll::Ready(None),
+            Err(Refusal::Full) => {
+                log.into_iter().for_each(|log| self.park(log, cx));
+                Poll::Pending
+            }
+        }
+    }
+
+    #[cold]
+    fn park(&mut self, log: &mut Log, cx: &mut Context<'_>) {
+        let line = self.line.get_or_insert_default();
+        line.waiting.note(log, Need::Room, || self.shared.clone());
+        line.checkup.watch_room(self.shared, log, cx);
+    }
+}
+
+impl<M> Drop for Entrance<'_, M> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[expect(clippy::boxed_local, reason = "it is freed here, off the common path")]
+        fn leave<M>(shared: &Shared<M>, line: Box<InLine>) {
+            if let Some(ticket) = line.ticket {
+                let mut wakers = Wakers::default();
+                let mut queue = shared.queue.lock();
+                queue.room.iter_mut().for_each(|room| room.leave(ticket));
+                queue.offer(&mut wakers);
+            }
+        }
+        if let Some(line) = self.line.take() {
+            leave(self.shared, line);
+        }
+    }
+}
+
+/// The future of a one-way message.
+pub(super) struct Sending<'a, M> {
+    entrance: Entrance<'a, M>,
+    message: Option<M>,
+}
+
+/// The message is never pinned.
+impl<M> Unpin for Sending<'_, M> {}
 
 impl<'a, M: Message> Sending<'a, M> {
     #[inline]
-    pub(super) fn new(shared: &'a Arc<Shared<M>>, cell: Cell<M>) -> Self {
-        Self { shared, cell: Some(cell), ticket: None, waiting: Waiting::default() }
+    pub(super) fn new(shared: &'a Arc<Shared<M>>, message: M) -> Self {
+        Self { entrance: Entrance::new(shared), message: Some(message) }
+    }
+
+    /// Gives false if the mailbox is closed.
+    #[inline(always)]
+    fn poll_in(&mut self, mut log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<bool> {
+        let Some(opening) = ready!(self.entrance.poll_open(log.as_deref_mut(), false, cx)) else {
+            return Poll::Ready(false);
+        };
+        let mut message = || self.message.take().expect("a send is not polled once it is ready");
+        opening.put(|| (message(), None), log, None);
+        Poll::Ready(true)
     }
 
     #[inline]
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Sent>> {
-        // Two calls, so that the one outside a block is compiled without a trace of blocks.
-        context::with(|log| match log {
-            None => self.poll_in(None, None, cx),
-            Some(log) => self.poll_in_block(log, None, cx),
-        })
+    fn poll_outside(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        self.poll_in(None, cx)
     }
 
     #[inline(never)]
-    pub(super) fn poll_in_block(
-        &mut self,
-        log: &mut Log,
-        call: Option<CallId>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Sent>> {
-        self.poll_in(Some(log), call, cx)
-    }
-
-    #[inline(always)]
-    pub(super) fn poll_in(
-        &mut self,
-        mut log: Option<&mut Log>,
-        call: Option<CallId>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Sent>> {
-        match &mut log {
-            Some(log) => ready!(log.poll_proceed(cx)),
-            None => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
-        }
-        let cell = self.cell.take().expect("a send is not polled after it has completed");
-        let line = WhenFull::Wait(InLine { ticket: &mut self.ticket, waker: cx.waker() });
-        let result = match self.shared.try_push(cell, log.as_deref_mut(), call, line) {
-            Ok(sent) => Ok(sent),
-            Err(TrySendError::Closed(cell)) => {
-                self.cell = Some(cell);
-                Err(Error::Closed)
-            }
-            Err(TrySendError::Full(cell)) => {
-                self.cell = Some(cell);
-                if let Some(log) = log {
-                    self.waiting.note(log, Need::Room, || self.shared.clone());
-                }
-                return Poll::Pending;
-            }
-        };
-        if let Some(log) = log {
-            self.waiting.end(log);
-        }
-        Poll::Ready(result)
+    fn poll_in_block(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<bool> {
+        self.poll_in(Some(log), cx)
     }
 }
 
-impl<M> Drop for Sending<'_, M> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            let mut wakers = Wakers::default();
-            let mut queue = self.shared.queue.lock();
-            queue.room.iter_mut().for_each(|room| room.leave(ticket));
-            queue.offer(&mut wakers);
-        }
+impl<M: Message> Future for Sending<'_, M> {
+    type Output = Result<()>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        // Two calls, so that the one outside a block is compiled without a trace of blocks.
+        let polled = match context::is_in_block() {
+            false => self.poll_outside(cx),
+            true => {
+                context::with(|log| log.map_or(Poll::Pending, |log| self.poll_in_block(log, cx)))
+            }
+        };
+        polled.map(|is_sent| if is_sent { Ok(()) } else { Err(Error::Closed) })
     }
 }

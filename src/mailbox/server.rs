@@ -6,8 +6,8 @@ use tokio::task;
 
 use super::cell::{Cell, Pending, Taken};
 use super::queue::{Door, Queue, Reading};
-use super::receive::Take;
 use super::receivers::{Filter, Interest};
+use super::receiving::Take;
 use super::shared::Shared;
 use super::{Mailbox, Message};
 use crate::sync::{Arc, Release};
@@ -20,11 +20,13 @@ pub(crate) struct Lent<M> {
     pub(crate) cell: Cell<M>,
 }
 
-pub(crate) enum Job<M> {
-    /// Handled in a block of its own.
-    Message(Lent<M>),
-    /// Handled inside the asker's block.
-    Ask(u64, Pending<M>),
+/// Where a server takes delivery of its next job.
+pub(crate) trait Inbox<M> {
+    /// It is handled in a block of its own.
+    fn take_message(&mut self, lent: Lent<M>);
+
+    /// It is handled inside the asker's block.
+    fn take_ask(&mut self, seq: u64, ask: Pending<M>);
 }
 
 struct ParkedHandler {
@@ -69,24 +71,37 @@ impl<M> Queue<M> {
     }
 
     /// The cell to serve next: the oldest, unless an ask has been put ahead of it.
+    #[inline(always)]
     fn next_job(&mut self) -> Option<u64> {
-        if let Some(lanes) = &mut self.tentative
-            && let Some((favoured, displaced)) = lanes.service.favoured
-        {
-            if let Some(ask) = lanes.asks.get(favoured) {
-                // Its sender's earlier cells come with it, unless one of them is what gave way:
-                // then the cycle could not be broken in any other way.
-                let task = ask.cell.task;
-                let messages = self.stable.iter().filter(|_| task != displaced);
-                let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
-                let message =
-                    messages.take_while(|(seq, _)| *seq < favoured).find(|(_, c)| c.task == task);
-                let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
-                return firsts.map(|(seq, _)| seq).min();
+        let first_stable = self.stable.first().map(|(seq, _)| seq);
+        let Some(lanes) = &self.tentative else {
+            return first_stable;
+        };
+        match (first_stable, lanes.asks.first(), lanes.service.favoured) {
+            (_, _, Some(_)) => {
+                self.favoured_job().or_else(|| Some(self.next_for(Interest::Server, 0)?.0))
             }
-            lanes.service.favoured = None;
+            (Some(stable), Some((ask, _)), None) => Some(stable.min(ask)),
+            (stable, ask, None) => stable.or(ask.map(|(seq, _)| seq)),
         }
-        Some(self.next_for(Interest::Server, 0)?.0)
+    }
+
+    #[cold]
+    fn favoured_job(&mut self) -> Option<u64> {
+        let lanes = self.tentative.as_mut()?;
+        let (favoured, displaced) = lanes.service.favoured?;
+        let Some(ask) = lanes.asks.get(favoured) else {
+            lanes.service.favoured = None;
+            return None;
+        };
+        // Its sender's earlier cells come with it, unless one of them is what gave way:
+        // then the cycle could not be broken in any other way.
+        let task = ask.cell.task;
+        let messages = self.stable.iter().filter(|_| task != displaced);
+        let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
+        let message = messages.take_while(|(seq, _)| *seq < favoured).find(|(_, c)| c.task == task);
+        let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
+        firsts.map(|(seq, _)| seq).min()
     }
 }
 
@@ -112,8 +127,15 @@ impl<'a, M: Message> Server<'a, M> {
         log.calls.serve_as(self.shared.address(), self.subject());
     }
 
-    /// `None` once the mailbox has closed. `has_lent` says whether the server still holds cells.
-    pub(crate) fn poll_job(&mut self, has_lent: bool, waker: &Waker) -> Poll<Option<Job<M>>> {
+    /// Puts the next job in `inbox`, which must run no user code. Gives false once the mailbox has
+    /// closed. `has_lent` says whether the server still holds cells.
+    #[inline(always)]
+    pub(crate) fn poll_job(
+        &mut self,
+        has_lent: bool,
+        inbox: &mut impl Inbox<M>,
+        waker: &Waker,
+    ) -> Poll<bool> {
         let mut wakers = Wakers::default();
         let mut queue = self.shared.queue.lock();
         if !self.is_serving && !self.try_begin(&mut queue, waker, &mut wakers) {
@@ -121,18 +143,23 @@ impl<'a, M: Message> Server<'a, M> {
         }
         self.unpark(&mut queue);
         let had_lent = std::mem::replace(&mut queue.has_lent, false);
-        let job = queue.next_job().and_then(|seq| match queue.stable.remove(seq) {
-            Some(cell) => Some(Job::Message(Lent { seq, cell })),
-            None => Some(Job::Ask(seq, queue.remove_pending(seq)?)),
-        });
+        let job = queue.next_job();
         let is_over = job.is_none() && queue.is_exhausted(None);
-        queue.has_lent = has_lent || matches!(job, Some(Job::Message(_)));
+        queue.has_lent = has_lent;
+        if let Some(seq) = job {
+            if let Some(cell) = queue.stable.remove(seq) {
+                queue.has_lent = true;
+                inbox.take_message(Lent { seq, cell });
+            } else if let Some(ask) = queue.remove_pending(seq) {
+                inbox.take_ask(seq, ask);
+            }
+        }
         if job.is_some() || is_over || had_lent && queue.door != Door::Open && !has_lent {
             queue.receivers.leave(std::mem::take(&mut self.ticket));
             queue.offer(&mut wakers);
         }
         if job.is_some() || is_over {
-            return Poll::Ready(job);
+            return Poll::Ready(!is_over);
         }
         queue.wait(&mut self.ticket, Interest::Server, waker);
         Poll::Pending
@@ -155,12 +182,14 @@ impl<'a, M: Message> Server<'a, M> {
         true
     }
 
-    /// Shows waiters the handler that holds the server up, if that has not been done yet.
-    /// Returns whether anyone may be waiting for it already.
+    /// Whether waiters have been shown the handler that holds the server up.
+    pub(crate) fn has_parked(&self) -> bool {
+        self.has_parked
+    }
+
+    /// Shows waiters the handler that holds the server up. Returns whether there are any already.
     pub(crate) fn park(&mut self, txn: &Arc<Txn>, message: Option<&Lent<M>>) -> bool {
-        if std::mem::replace(&mut self.has_parked, true) {
-            return false;
-        }
+        self.has_parked = true;
         let mut queue = self.shared.queue.lock();
         queue.tentative().service.parked = Some(ParkedHandler {
             txn: txn.clone(),
@@ -177,14 +206,16 @@ impl<'a, M: Message> Server<'a, M> {
     }
 
     /// Sets an ask aside until its block has finished with the one before it.
+    #[cold]
     pub(crate) fn hold(&self, seq: u64, ask: Pending<M>, call: CallId, log: &mut Log) {
         let taken = Taken { cell: ask.cell, origin: Some(ask.origin), taker: log.txn.clone() };
         self.shared.queue.lock().tentative().taken.insert(seq, taken);
         let mailbox = self.shared.clone();
-        log.calls.hold(Held { call, mailbox, seq });
+        log.hold(Held { call, mailbox, seq });
     }
 
     /// Receives for the block of `log` its next one-way message numbered in `range`.
+    #[inline(never)]
     pub(crate) fn take_one_way(
         &self,
         range: std::ops::Range<u64>,

@@ -1,6 +1,8 @@
 //! The shared body of a mailbox, and how it answers the engine.
 
-use super::cell::{Cell, Origin, Pending};
+use std::mem::ManuallyDrop;
+
+use super::cell::{Cell, Origin, Pending, Taken};
 use super::life::Status;
 use super::queue::{Door, Queue, Reading};
 use super::{Message, dead_letter};
@@ -60,7 +62,7 @@ impl<M: Message> Shared<M> {
         let mut queue = self.queue.lock();
         queue.door = Door::Gone;
         queue.wake_all(&mut fx.wakers);
-        while let Some((_, cell)) = queue.stable.pop_first() {
+        while let Some(cell) = queue.stable.pop_first() {
             self.turn_away(cell, Error::Closed, &mut fx);
         }
         while let Some((seq, _)) = queue.tentative.as_ref().and_then(|lanes| lanes.asks.first()) {
@@ -87,50 +89,95 @@ impl<M: Message> Shared<M> {
         if queue.door == Door::Gone && origin.as_ref().is_none_or(|origin| origin.call.is_some()) {
             self.turn_away(cell, Error::Closed, fx);
         } else {
-            queue.insert(seq, cell, origin, &mut fx.wakers);
+            queue.insert(seq, cell, origin);
+            queue.show(seq, &mut fx.wakers);
+        }
+    }
+}
+
+impl<M: Message> Shared<M> {
+    /// Returns the reference to the sender that the cell held.
+    #[inline(always)]
+    fn stabilize(&self, seq: u64, fx: &mut Effects) -> Option<Arc<Txn>> {
+        let mut queue = self.queue.lock();
+        if queue.door != Door::Gone
+            && let Some(Pending { cell, origin }) = queue.remove_pending(seq)
+        {
+            let sender = ManuallyDrop::new(origin.txn);
+            queue.stable.insert(seq, cell);
+            queue.show(seq, &mut fx.wakers);
+            return Some(ManuallyDrop::into_inner(sender));
+        }
+        self.stabilize_unqueued(&mut queue, seq, fx)
+    }
+
+    #[inline(never)]
+    fn stabilize_unqueued(
+        &self,
+        queue: &mut Queue<M>,
+        seq: u64,
+        fx: &mut Effects,
+    ) -> Option<Arc<Txn>> {
+        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+            return Some(taken.origin.take()?.txn);
+        }
+        match queue.remove_pending(seq) {
+            Some(Pending { cell, .. }) => self.turn_away(cell, Error::Closed, fx),
+            None => self.settle_condemned(queue, seq, true, fx),
+        }
+        None
+    }
+
+    /// Returns the reference to the receiver that the cell held.
+    #[inline(always)]
+    fn consume(&self, seq: u64, fx: &mut Effects) -> Option<Arc<Txn>> {
+        let mut queue = self.queue.lock();
+        let taken = ManuallyDrop::new(queue.remove_taken(seq)?);
+        queue.offer(&mut fx.wakers);
+        drop(queue);
+        let Taken { cell, origin, taker } = ManuallyDrop::into_inner(taken);
+        let Cell { message, asker, career, .. } = cell;
+        fx.discard(message);
+        if asker.is_some() || career.is_some() || origin.is_some() {
+            fx.discard((asker, career, origin));
+        }
+        Some(taker)
+    }
+
+    #[inline(never)]
+    fn put_back(&self, seq: u64, failed: bool, fx: &mut Effects) {
+        let mut queue = self.queue.lock();
+        if let Some(taken) = queue.remove_taken(seq) {
+            self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
+            if failed {
+                self.suspect(&mut queue, seq);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn annihilate(&self, seq: u64, fx: &mut Effects) {
+        let mut queue = self.queue.lock();
+        self.settle_condemned(&mut queue, seq, false, fx);
+        let queued = queue.remove_pending(seq).map(|pending| pending.cell);
+        if let Some(cell) = queued.or_else(|| Some(queue.remove_taken(seq)?.cell)) {
+            queue.offer(&mut fx.wakers);
+            // Only after the whole cascade, or a reply in it might seem to be the last one left.
+            fx.later(move || drop(cell));
         }
     }
 }
 
 impl<M: Message> Notifiable for Shared<M> {
     fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>> {
-        let mut queue = self.queue.lock();
-        let (gone, handle) = match event {
-            Event::Stable => {
-                if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
-                    self.restore(&mut queue, seq, cell, None, fx);
-                    return Some(origin.txn);
-                }
-                if let Some(taken) = queue.tentative().taken.get_mut(seq) {
-                    return Some(taken.origin.take()?.txn);
-                }
-                self.settle_condemned(&mut queue, seq, true, fx);
-                return None;
-            }
-            Event::PutBack { failed } => {
-                let taken = queue.remove_taken(seq)?;
-                self.restore(&mut queue, seq, taken.cell, taken.origin, fx);
-                if failed {
-                    self.suspect(&mut queue, seq);
-                }
-                return None;
-            }
-            Event::Annihilated => {
-                self.settle_condemned(&mut queue, seq, false, fx);
-                let queued = queue.remove_pending(seq).map(|pending| pending.cell);
-                (queued.or_else(|| Some(queue.remove_taken(seq)?.cell))?, None)
-            }
-            Event::Consumed => queue.remove_taken(seq).map(|t| (t.cell, Some(t.taker)))?,
-            Event::SpareIdle | Event::SpareLive => return None,
-        };
-        queue.offer(&mut fx.wakers);
-        drop(queue);
-        let Cell { message, asker, career, .. } = gone;
-        fx.discard(message);
-        if asker.is_some() || career.is_some() {
-            fx.discard((asker, career));
+        match event {
+            Event::Stable => return self.stabilize(seq, fx),
+            Event::Consumed => return self.consume(seq, fx),
+            Event::PutBack { failed } => self.put_back(seq, failed, fx),
+            Event::Annihilated => self.annihilate(seq, fx),
+            Event::SpareIdle | Event::SpareLive => {}
         }
-        handle
+        None
     }
 
     fn withheld(&self, seq: u64) -> Option<Subject> {

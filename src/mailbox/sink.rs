@@ -16,7 +16,7 @@ use super::{Addr, Message};
 use crate::sync::Arc;
 use crate::txn::wait::{Need, Waiting};
 use crate::txn::{Log, TxnId, Wakers, context};
-use crate::{Error, Result};
+use crate::{Error, Result, budget};
 
 /// What a sink keeps between calls.
 #[derive(Default)]
@@ -36,7 +36,7 @@ impl Admission {
     ) -> Poll<Result<()>> {
         match &mut log {
             Some(log) => ready!(log.poll_proceed(cx)),
-            None => ready!(tokio::task::coop::poll_proceed(cx)).made_progress(),
+            None => ready!(budget::poll_spend(cx)),
         }
         let txn = log.as_ref().map(|log| log.txn.id());
         if self.place.is_some_and(|(_, taker)| taker != txn) {

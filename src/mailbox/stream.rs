@@ -8,8 +8,8 @@ use std::task::{Context, Poll};
 
 use futures::Stream;
 
-use super::receive::Receiving;
 use super::receivers::Filter;
+use super::receiving::Receiving;
 use super::shared::Shared;
 use super::{Mailbox, Message};
 use crate::sync::Arc;
@@ -31,7 +31,7 @@ impl Listener {
     ) -> Poll<Option<M>> {
         self.leave(shared);
         let mut receiving = Receiving::new(shared);
-        if let Poll::Ready(received) = receiving.poll(cx) {
+        if let Poll::Ready(received) = Pin::new(&mut receiving).poll(cx) {
             return Poll::Ready(received.ok());
         }
         self.waiting = std::mem::take(&mut receiving.waiting);

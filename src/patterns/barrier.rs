@@ -127,7 +127,7 @@ impl Shared {
         let number = seats.last;
         log.note_mail(self.clone(), number, Role::Sent);
         let (txn, scope) = (log.handle(), log.scopes.current);
-        seats.taken.insert(number, Seat { txn, scope, waker: None });
+        seats.taken.push(number, Seat { txn, scope, waker: None });
         if seats.taken.len() >= self.parties {
             self.release(&mut seats, &mut fx);
         }
@@ -140,19 +140,38 @@ impl Shared {
     /// Lets everyone through, unless some turn out to have aborted and not yet left.
     fn release(&self, seats: &mut Seats, fx: &mut Effects) {
         let graph = fx.graph();
-        let aborted = seats.taken.iter().filter(|(_, seat)| graph.pin(&seat.txn) != Phase::Running);
+        let aborted =
+            seats.taken.pushed().filter(|(_, seat)| graph.pin(&seat.txn) != Phase::Running);
         for number in aborted.map(|(number, _)| number).collect::<Vec<_>>() {
             seats.taken.remove(number);
         }
         if seats.taken.len() < self.parties {
             return;
         }
-        let neighbours = seats.taken.values().skip(1).chain(seats.taken.values());
-        for (seat, next) in seats.taken.values().zip(neighbours) {
-            graph.depend(&seat.txn, seat.scope, &next.txn, Dependency::Message(next.scope));
-        }
+        seats.tie(graph);
         self.released.store(seats.last, Release);
-        fx.wakers.extend(seats.taken.drain().filter_map(|seat| seat.waker));
+        seats.taken.drain(|seat| {
+            fx.wakers.extend(seat.waker);
+        });
+    }
+}
+
+impl Seats {
+    /// Makes each party depend on the next.
+    fn tie(&self, graph: &mut Graph) {
+        let ring = self.taken.pushed().map(|(_, seat)| seat);
+        let mut depend = |seat: &Seat, on: &Seat| {
+            graph.depend(&seat.txn, seat.scope, &on.txn, Dependency::Message(on.scope));
+        };
+        for (seat, next) in ring.clone().zip(ring.clone().cycle().skip(1)) {
+            if seat.txn.id() != next.txn.id() {
+                depend(seat, next);
+            } else if let Some(other) = ring.clone().find(|other| other.txn.id() != seat.txn.id()) {
+                // A block does not depend on itself, so its two seats are tied through another's.
+                depend(seat, other);
+                depend(other, next);
+            }
+        }
     }
 }
 

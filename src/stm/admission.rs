@@ -43,14 +43,14 @@ pub(super) struct Request {
 impl<T: Data> State<T> {
     /// The base for an access that concerns no other transaction, and so needs no global lock.
     #[inline]
-    pub(super) fn uncontested(&self, txn: &Txn, writes: bool) -> Option<Base> {
-        match self.versions.back() {
+    pub(super) fn uncontested(&self, log: &Log, writes: bool) -> Option<Base> {
+        let txn = &*log.txn;
+        match self.versions.last() {
             None => {
-                let is_open = |crowd: &Crowd| {
-                    crowd.claims.iter().all(|claimant| claimant.id() == txn.id())
-                        && crowd.reserved_against(txn).is_none()
-                };
-                (!writes || self.crowd.as_deref().is_none_or(is_open)).then_some(Base::Committed)
+                let is_reserved = |crowd: &Crowd| crowd.reserved_against(txn).is_some();
+                let is_barred = writes && self.crowd.as_deref().is_some_and(is_reserved)
+                    || (writes || log.career.defers()) && self.is_claimed_against(txn);
+                (!is_barred).then_some(Base::Committed)
             }
             Some(last) => {
                 let plain = !last.followed && last.replay.is_none() && last.is_settled();
@@ -63,7 +63,7 @@ impl<T: Data> State<T> {
 impl<T: Data> Var<T> {
     /// Decides any access. Needs the graph's lock.
     pub(super) fn admit(
-        &self,
+        self: &Arc<Self>,
         state: &mut State<T>,
         log: &Log,
         request: Request,
@@ -76,22 +76,32 @@ impl<T: Data> Var<T> {
             return state.when_settled(at, Base::Own(at));
         }
         let graph = fx.graph();
-        let last = state.versions.back().map(|version| &version.owner);
+        let last = state.versions.last().map(|version| &version.owner);
         let linked = last.is_some_and(|last| graph.are_linked(&log.txn, last));
         if let Some(last) = last
             && let Some(obstacle) = self.meet_writer(state, last, log, linked, graph)
         {
             return obstacle;
         }
-        if let Some(crowd) = state.crowd.as_deref().filter(|_| request.writes) {
-            if let Some((claimant, posture)) = self.claimants(crowd, &log.txn, graph).next() {
+        if request.writes || log.career.defers() {
+            let mut claimants = self.claimants(state, &log.txn, graph);
+            // One whose claim lapses just now would never wake a waiter.
+            let disputed = claimants.find_map(|txn| Some((txn, txn.dispute(self.clone())?)));
+            if let Some((claimant, posture)) = disputed {
                 return give_way_or_wait(claimant, posture, &log.txn, Line::Claim, graph);
             }
-            // A block that waits for a partner must not be kept from it.
-            let awaited = last.is_some_and(|last| linked || last.contest() >= Posture::Listening);
-            let exempt = awaited || request.evicted || log.kind == Kind::Manual;
-            if let Some(first) = crowd.reserved_against(&log.txn).filter(|_| !exempt) {
-                return Admission::Wait(first.clone(), Line::Writer);
+        }
+        if let Some(crowd) = state.crowd.as_deref().filter(|_| request.writes)
+            && let Some(first) = crowd.reserved_against(&log.txn)
+        {
+            // A block that waits for a partner is not kept from it, unless that starves the line.
+            let listens = |last: &Arc<Txn>| last.contest() >= Posture::Listening;
+            let awaited = linked || last.is_some_and(listens) && !crowd.is_overdue();
+            let has_spoils = request.evicted && last.is_none();
+            if !(awaited || has_spoils || log.kind == Kind::Manual) {
+                // While the first in line waits for a chain to drain, it is not what is in the way.
+                let owner = state.versions.first().map(|version| &version.owner);
+                return Admission::Wait(owner.unwrap_or(first).clone(), Line::Writer);
             }
         }
         match last {
@@ -117,10 +127,10 @@ impl<T: Data> Var<T> {
         let (own, phase) = (&log.txn, last.phase());
         // The one who was there first is the older.
         last.age();
-        if !self.chained {
+        if !self.is_chained() {
             let follows = linked && phase == Phase::Ended;
             // Linked writers fall with the first of them. A later one would only come back.
-            let first = state.versions.front().filter(|_| !linked).map_or(last, |v| &v.owner);
+            let first = state.versions.first().filter(|_| !linked).map_or(last, |v| &v.owner);
             return (!follows).then(|| {
                 match give_way_or_wait(last, last.contest(), own, Line::Writer, graph) {
                     Admission::Wait(_, line) => Admission::Wait(first.clone(), line),
@@ -129,7 +139,7 @@ impl<T: Data> Var<T> {
             });
         }
         if log.kind != Kind::Block || log.career.solitary && !linked {
-            let owner = state.versions.front().map_or(last, |version| &version.owner);
+            let owner = state.versions.first().map_or(last, |version| &version.owner);
             return Some(give_way_or_wait(owner, owner.contest(), own, Line::Writer, graph));
         }
         if phase.is_open() && graph.reaches(last, own, Route::Chains) == Some(true) {
@@ -147,17 +157,18 @@ impl<T: Data> Var<T> {
     /// The blocks whose claims keep `txn` from writing.
     fn claimants<'a>(
         &'a self,
-        crowd: &'a Crowd,
+        state: &'a State<T>,
         txn: &'a Txn,
         graph: &'a Graph,
-    ) -> impl Iterator<Item = (&'a Arc<Txn>, Posture)> {
+    ) -> impl Iterator<Item = &'a Arc<Txn>> {
         let binds = move |claimant: &&Arc<Txn>| {
             !matches!(claimant.phase(), Phase::Committed | Phase::Aborted)
                 && claimant.age() < txn.age()
                 && !graph.are_linked(claimant, txn)
         };
-        let claimants = crowd.claims.iter().filter(binds).map(|c| (c, c.contest()));
-        claimants.filter(|(_, posture)| !self.chained || *posture < Posture::Listening)
+        let may_be_followed =
+            |claimant: &Txn| self.is_chained() && claimant.contest() >= Posture::Listening;
+        state.claims().filter(binds).filter(move |claimant| !may_be_followed(claimant))
     }
 }
 
@@ -200,9 +211,9 @@ impl<T: Data> Awaited for Var<T> {
     fn blockers(&self, need: Need, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
         let state = self.lock();
         if need == Need::Claim {
-            let claimants = state.crowd.iter().flat_map(|c| self.claimants(c, waiter, graph));
-            found.extend(claimants.map(|(txn, _)| Blocker::new(txn, Until::Finished)));
-        } else if let Some(last) = state.versions.back().filter(|v| v.owner.id() != waiter.id()) {
+            let claimants = self.claimants(&state, waiter, graph);
+            found.extend(claimants.map(|txn| Blocker::new(txn, Until::Finished)));
+        } else if let Some(last) = state.versions.last().filter(|v| v.owner.id() != waiter.id()) {
             let linked = graph.are_linked(waiter, &last.owner);
             let until = if linked { Until::Ended } else { Until::Finished };
             found.push(Blocker::new(&last.owner, until));

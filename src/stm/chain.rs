@@ -1,7 +1,6 @@
 //! Replayable writes in a chain. They are recomputed lazily, by whoever next needs the value, so a
 //! run of failures ahead of them costs one replay each rather than one per failure.
 
-use std::any::Any;
 use std::panic::{self, AssertUnwindSafe};
 use std::task::{Context, Poll};
 
@@ -9,7 +8,7 @@ use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::txn::notifiable::{Rank, Readiness, VarId};
-use crate::txn::{Cause, Effects, RerunCause};
+use crate::txn::{Cause, Effects};
 
 pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
 
@@ -38,7 +37,7 @@ impl<T: Data> State<T> {
         self.purge_beneath(self.span(rank).start, var, fx);
         let span = self.span(rank);
         let ahead = span.start.checked_sub(1).map(|at| self.versions[at].owner.clone());
-        match (self.versions.range(span).any(|version| version.stale), ahead) {
+        match (self.versions[span].iter().any(|version| version.stale), ahead) {
             (true, ahead) => Readiness::NeedsReplay(ahead),
             (false, Some(ahead)) => Readiness::Behind(ahead),
             (false, None) => Readiness::Ready,
@@ -68,15 +67,7 @@ impl<T: Data> State<T> {
 
 impl<T: Data> Var<T> {
     /// Brings every version up to `rank` up to date. No lock may be held.
-    ///
-    /// A panic restarts the closure's own block, except in the first run of `own`, where it is the
-    /// caller's panic.
-    pub(super) fn poll_refresh(
-        &self,
-        rank: Rank,
-        own: Option<Serial>,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
+    pub(super) fn poll_refresh(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             let mut state = self.edit();
             let job = match state.next_job(rank) {
@@ -88,15 +79,15 @@ impl<T: Data> Var<T> {
                 }
             };
             drop(state);
-            let is_own = own == Some(job.serial);
-            if let Some(payload) = self.run(job, is_own).filter(|_| is_own) {
-                panic::resume_unwind(payload);
-            }
+            self.run(job);
         }
     }
 
-    /// Runs one closure and stores its result. Returns its panic, if any.
-    fn run(&self, mut job: Job<T>, is_own: bool) -> Option<Box<dyn Any + Send>> {
+    /// Runs one closure and stores its result.
+    ///
+    /// A panic may rest on a value that never commits. So it restarts the closure's own block, which
+    /// then reads the value, and so comes to fail like any other block if the panic is real.
+    fn run(&self, mut job: Job<T>) {
         let mut value = job.base.clone();
         let panic = panic::catch_unwind(AssertUnwindSafe(|| (job.change)(value.get_mut()))).err();
         let mut fx = Effects::new();
@@ -107,7 +98,7 @@ impl<T: Data> Var<T> {
         }
         let mut state = self.edit();
         let (span, subject) = (state.span(job.rank), state.subject());
-        let found = state.versions.range_mut(span).find(|version| {
+        let found = state.versions[span].iter_mut().rfind(|version| {
             let replay = version.replay.as_ref();
             replay.is_some_and(|replay| replay.serial == job.serial)
         });
@@ -116,8 +107,8 @@ impl<T: Data> Var<T> {
                 replay.change = Some(job.change);
                 *stale = replay.overtaken;
                 stored.replace(value).into_iter().for_each(|old| old.retire(&mut fx));
-                if panic.is_some() && !is_own {
-                    fx.abort(owner, &Cause::new(RerunCause::Restart, subject));
+                if panic.is_some() {
+                    fx.abort(owner, &Cause::replay_panicked(subject));
                 }
             }
             None => {
@@ -127,6 +118,5 @@ impl<T: Data> Var<T> {
         }
         job.base.retire(&mut fx);
         state.crowd().wake_onlookers(&mut fx.wakers);
-        panic
     }
 }

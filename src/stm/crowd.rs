@@ -3,7 +3,6 @@
 use std::task::Waker;
 
 use slab::Slab;
-use smallvec::SmallVec;
 
 use super::conflict_graph::ManualReader;
 use crate::seq_map::SeqMap;
@@ -33,6 +32,7 @@ struct Waiter {
     txn: Arc<Txn>,
     /// Absent once woken. The waiter keeps its place until it leaves.
     waker: Option<Waker>,
+    is_overdue: bool,
 }
 
 pub(super) struct Watcher {
@@ -49,7 +49,7 @@ pub(super) struct Crowd {
     onlookers: Vec<Waker>,
     pub(super) watchers: Slab<Watcher>,
     pub(super) manual_readers: Slab<Arc<ManualReader>>,
-    pub(super) claims: SmallVec<[Arc<Txn>; 1]>,
+    pub(super) claims: Vec<Arc<Txn>>,
 }
 
 impl Crowd {
@@ -66,7 +66,7 @@ impl Crowd {
     }
 
     fn first_in_line(&self) -> Option<(u64, &Waiter)> {
-        let mut line = self.lines[Line::Writer as usize].iter();
+        let mut line = self.lines[Line::Writer as usize].pushed();
         line.find(|(_, waiter)| !waiter.txn.is_aborted())
     }
 
@@ -74,6 +74,11 @@ impl Crowd {
     pub(super) fn reserved_against(&self, txn: &Txn) -> Option<&Arc<Txn>> {
         let (_, first) = self.first_in_line().filter(|_| self.passes >= MOST_PASSES)?;
         (first.txn.id() != txn.id()).then_some(&first.txn)
+    }
+
+    /// Whether the first in line has waited so long that nobody may pass it for any reason.
+    pub(super) fn is_overdue(&self) -> bool {
+        self.first_in_line().is_some_and(|(_, first)| first.is_overdue)
     }
 
     /// Notes that `txn` has taken the variable for writing.
@@ -91,16 +96,17 @@ impl Crowd {
         ticket: &mut Option<Ticket>,
         line: Line,
         txn: &Arc<Txn>,
+        is_overdue: bool,
         waker: &Waker,
     ) {
         let waiters = &mut self.lines[line as usize];
         let (txn, waker) = (txn.clone(), Some(waker.clone()));
         match ticket.and_then(|ticket| waiters.get_mut(ticket.number)) {
-            Some(waiter) => *waiter = Waiter { txn, waker },
+            Some(waiter) => *waiter = Waiter { txn, waker, is_overdue },
             None => {
                 let number = self.next_ticket;
                 self.next_ticket += 1;
-                waiters.insert(number, Waiter { txn, waker });
+                waiters.push(number, Waiter { txn, waker, is_overdue });
                 *ticket = Some(Ticket { line, number });
             }
         }
@@ -138,8 +144,8 @@ impl Crowd {
         self.wake_onlookers(wakers);
     }
 
-    pub(super) fn wake_line(&mut self, line: Line, wakers: &mut Wakers) {
-        let waiters = self.lines[line as usize].values_mut();
+    pub(super) fn wake_line(&mut self, line: Line, whom: fn(&Txn) -> bool, wakers: &mut Wakers) {
+        let waiters = self.lines[line as usize].values_mut().filter(|waiter| whom(&waiter.txn));
         wakers.extend(waiters.filter_map(|waiter| waiter.waker.take()));
     }
 

@@ -1,21 +1,46 @@
 //! Using a variable that nobody else is using: the common case, which needs no `Access`.
 
-use super::state::{State, Version};
+use std::hint::cold_path;
+use std::mem::ManuallyDrop;
+
+use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
-use crate::sync::Arc;
+use super::versions::Version;
+use crate::in_place::overwrite;
+use crate::sync::{Arc, MutexGuard};
 use crate::txn::notifiable::Rank;
 use crate::txn::{Effects, Log, Read, Wakers, context};
 
 impl<T: Data> Var<T> {
+    /// Locks the variable for a block that may go ahead, if nobody has written it.
+    #[inline(always)]
+    fn try_enter<'l>(
+        &self,
+        log: Option<&'l mut Log>,
+    ) -> Option<(&'l mut Log, MutexGuard<'_, State<T>>)> {
+        if let Some(log) = log
+            && log.try_proceed() & !self.has_versions()
+        {
+            let state = self.lock();
+            if !self.has_versions() {
+                return Some((log, state));
+            }
+        }
+        cold_path();
+        None
+    }
+
     /// The committed value for the current block, if that takes no more than logging the read.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_read(self: &Arc<Self>) -> Option<Value<T>> {
         context::with(|log| {
-            let log = log.filter(|_| !self.has_versions())?;
-            let mut state = log.try_proceed().then(|| self.lock())?;
-            let value = state.versions.is_empty().then(|| self.read_committed(&mut state, log))?;
-            let time = state.time;
+            let (log, mut state) = self.try_enter(log)?;
+            if log.career.is_senior() {
+                cold_path();
+                state.try_claim(log).then_some(())?;
+            }
+            let (value, time) = (self.read_committed(&mut state, log), state.time);
             drop(state);
             may_see(time, log).then_some(value)
         })
@@ -23,21 +48,22 @@ impl<T: Data> Var<T> {
 
     /// Starts the current block's first write, if nobody has written, awaits or watches the
     /// variable. `write` makes the new value, if it is known yet, from the committed one.
-    #[inline]
+    #[inline(always)]
     fn try_write<R>(
         self: &Arc<Self>,
         reads: bool,
         write: impl FnOnce(&Value<T>) -> (Option<Value<T>>, R),
     ) -> Option<(Rank, R)> {
         context::with(|log| {
-            let log = log.filter(|_| !self.has_versions())?;
-            let mut state = log.try_proceed().then(|| self.edit())?;
-            if !state.versions.is_empty() || state.crowd.is_some() {
+            let (log, mut state) = self.try_enter(log)?;
+            if state.crowd.is_some() | state.claimant.is_some() {
+                cold_path();
                 return None;
             }
+            let (rank, time) = (state.versions.next_rank(), state.time);
             let (value, result) = write(&state.committed);
-            let (rank, time) = (state.next_rank(), state.time);
             self.overwrite_committed(&mut state, rank, value, reads, log);
+            self.show_versions(&state);
             drop(state);
             (!reads || may_see(time, log)).then_some((rank, result))
         })
@@ -50,7 +76,7 @@ impl<T: Data> Var<T> {
     }
 
     /// What to give to `lend`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_lease(self: &Arc<Self>) -> Option<(Rank, Value<T>)> {
         self.try_write(true, |committed| (None, committed.clone()))
     }
@@ -77,72 +103,78 @@ impl<T: Data> Var<T> {
         reads: bool,
         log: &mut Log,
     ) {
-        state.versions.push_back(Version::new(log, rank, value));
-        if state.last_reader == log.attempt
-            && let Some(read) = log.take_recent_read(self.id(), state.rank)
-        {
-            return log.note_write(read.var, rank, Some(read.seen));
-        }
-        log.note_write(self.clone(), rank, reads.then_some(state.rank));
+        state.versions.push(|| Version::new(log, rank, value));
+        let has_read = state.last_reader == log.attempt;
+        let read = has_read.then(|| log.take_recent_read(self.id(), state.rank)).flatten();
+        let seen = (reads || read.is_some()).then_some(state.rank);
+        log.note_write(read.map_or_else(|| self.clone() as _, |read| read.var), rank, seen);
     }
 
     /// Runs `change`, under no lock, on the value for the version at `rank`, and stores the result.
-    #[inline]
+    #[inline(always)]
     pub(super) fn lend<R>(
         &self,
         rank: Rank,
         value: Value<T>,
         change: impl FnOnce(&mut T) -> R,
     ) -> R {
-        let mut lease = Lease { var: self, rank, value: None };
-        change(lease.value.insert(value).get_mut())
+        let mut lease = Lease { var: self, rank, value: ManuallyDrop::new(None) };
+        let result = change(lease.value.insert(value).get_mut());
+        self.store(rank, ManuallyDrop::new(lease).value.take());
+        result
+    }
+
+    #[inline(always)]
+    fn store(&self, rank: Rank, value: Option<Value<T>>) {
+        let value = ManuallyDrop::new(value);
+        let mut state = self.lock();
+        let is_alone = state.crowd.is_none();
+        if let Some(last) = state.versions.last_mut()
+            && (last.rank == rank) & last.value.is_none() & is_alone
+        {
+            return overwrite(&mut last.value, ManuallyDrop::into_inner(value));
+        }
+        drop(state);
+        self.store_among_others(rank, ManuallyDrop::into_inner(value));
+    }
+
+    #[cold]
+    fn store_among_others(&self, rank: Rank, mut value: Option<Value<T>>) {
+        let mut wakers = Wakers::default();
+        let mut state = self.lock();
+        // The version is gone if the transaction has been aborted meanwhile.
+        if let Some(at) = state.span(rank).next_back() {
+            std::mem::swap(&mut state.versions[at].value, &mut value);
+        }
+        if let Some(crowd) = &mut state.crowd {
+            crowd.wake_onlookers(&mut wakers);
+        }
     }
 }
 
 /// Whether the block may see a value that was committed at `time`. If not, it has been aborted.
 #[inline(always)]
 fn may_see(time: u64, log: &mut Log) -> bool {
-    if !log.fits(time) {
+    #[inline(never)]
+    fn extend_snapshot(time: u64, log: &mut Log) {
         log.extend_snapshot(time, &mut Effects::new());
+    }
+    if !log.fits(time) {
+        extend_snapshot(time, log);
     }
     !log.is_aborted()
 }
 
-/// A value that is out for a closure to change. Dropping it stores the value, also in a panic.
+/// A value that is out for a closure to change. It is dropped only in a panic.
 struct Lease<'a, T: Data> {
     var: &'a Var<T>,
     rank: Rank,
-    value: Option<Value<T>>,
+    value: ManuallyDrop<Option<Value<T>>>,
 }
 
 impl<T: Data> Drop for Lease<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        let mut state = self.var.lock();
-        let is_alone = state.crowd.is_none();
-        match state.versions.back_mut() {
-            Some(last) if last.rank == self.rank && is_alone => {
-                std::mem::swap(&mut last.value, &mut self.value);
-            }
-            _ => {
-                drop(state);
-                self.store_among_others();
-            }
-        }
-    }
-}
-
-impl<T: Data> Lease<'_, T> {
-    #[cold]
-    fn store_among_others(&mut self) {
-        let mut wakers = Wakers::default();
-        let mut state = self.var.lock();
-        // The version is gone if the transaction has been aborted meanwhile.
-        if let Some(at) = state.span(self.rank).next_back() {
-            std::mem::swap(&mut state.versions[at].value, &mut self.value);
-        }
-        if let Some(crowd) = &mut state.crowd {
-            crowd.wake_onlookers(&mut wakers);
-        }
+        self.var.store_among_others(self.rank, self.value.take());
     }
 }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 use super::access::{Access, Grant};
 use super::value::{Data, Value};
 use super::var::Var;
+use crate::budget;
 use crate::sync::full_fence;
 use crate::txn::notifiable::{Reader, Variable};
 use crate::txn::{Attempt, Kind, time};
@@ -20,15 +21,15 @@ impl<T: Data> Var<T> {
         let (value, seen) = (state.committed.clone(), state.rank);
         let is_free = state.versions.is_empty();
         drop(state);
-        (is_free || self.chained && self.is_current(seen, Reader::Outsider)).then_some(value)
+        (is_free || self.is_chained() && self.is_current(seen, Reader::Outsider)).then_some(value)
     }
 }
 
 impl<T: Data> Access<'_, T> {
     pub(super) fn poll_lone(&mut self, cx: &mut Context<'_>) -> Poll<(Grant<T>, Option<Attempt>)> {
-        let budget = ready!(tokio::task::coop::poll_proceed(cx));
+        ready!(budget::poll_remaining(cx));
         if let Some(value) = (!self.writes()).then(|| self.var.try_read_alone()).flatten() {
-            budget.made_progress();
+            budget::spend(cx);
             return Poll::Ready((Grant::Value(value), None));
         }
         let mut attempt = match &mut self.stay {
@@ -41,7 +42,7 @@ impl<T: Data> Access<'_, T> {
             attempt = Attempt::begin(Kind::Lone);
         }
         if let Some(Poll::Ready(grant)) = attempt.log().map(|log| self.poll_in(log, cx)) {
-            budget.made_progress();
+            budget::spend(cx);
             return Poll::Ready((grant, Some(attempt)));
         }
         attempt.park(cx.waker());

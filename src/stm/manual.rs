@@ -35,7 +35,7 @@ use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::error::Detail;
-use crate::sync::{Acquire, Arc};
+use crate::sync::Arc;
 use crate::txn::notifiable::Variable;
 use crate::txn::{Attempt, Effects, Kind, Log, Subject};
 
@@ -79,14 +79,19 @@ impl<T: Data> Touched for Var<T> {
     }
 
     fn read_at(&self) -> u64 {
-        self.read_at.load(Acquire)
+        self.lock().read_at()
     }
 }
 
 impl<T> State<T> {
     /// When a block wrote the committed value. A manual writer has edges in the graph instead.
     fn written_at(&self) -> u64 {
-        if self.by_manual { 0 } else { self.time }
+        let manual_rank = self.notes.as_ref().and_then(|notes| notes.manual_rank);
+        if manual_rank == Some(self.rank) { 0 } else { self.time }
+    }
+
+    fn read_at(&self) -> u64 {
+        self.notes.as_ref().map_or(0, |notes| notes.read_at)
     }
 }
 
@@ -158,7 +163,7 @@ impl Transaction {
             let Admission::Go(base) = var.admit(&mut state, log, access.request(false), fx) else {
                 return Err(Conflict::in_use(&state.subject()));
             };
-            let (floor, erased) = (state.written_at().max(var.read_at()), var.clone() as _);
+            let (floor, erased) = (state.written_at().max(state.read_at()), var.clone() as _);
             if !conflicts.try_step(open.node, Step::Write, &erased, floor) {
                 return Err(Conflict::cycle(format_args!("writing {}", state.subject())));
             }

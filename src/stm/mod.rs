@@ -3,15 +3,18 @@
 mod access;
 mod admission;
 mod chain;
+mod claims;
 mod conflict_graph;
 mod crowd;
 mod direct;
 mod lone;
 pub mod manual;
+mod perform;
 mod state;
 mod tvar;
 mod value;
 mod var;
+mod versions;
 mod weak;
 
 pub use tvar::TVar;

@@ -1,74 +1,51 @@
 //! What a variable's lock guards: the committed value and the tentative versions on top of it.
 
-use std::collections::VecDeque;
-
-use super::chain::Replay;
 use super::crowd::Crowd;
 use super::value::{Data, Value};
+use super::versions::{Version, Versions};
 use crate::sync::Arc;
 use crate::txn::notifiable::{Rank, VarId};
-use crate::txn::{Dependency, Effects, Log, Name, ScopeId, Subject, Txn};
-
-/// What one scope of one transaction has written.
-pub(super) struct Version<T> {
-    pub(super) owner: Arc<Txn>,
-    /// The same for all of the owner's versions, which lie together.
-    pub(super) rank: Rank,
-    pub(super) scope: ScopeId,
-    /// Absent while a closure works on it.
-    pub(super) value: Option<Value<T>>,
-    /// Another transaction depends on this value.
-    pub(super) followed: bool,
-    /// A value beneath it has changed since it was computed. All above a stale version are stale.
-    pub(super) stale: bool,
-    pub(super) replay: Option<Box<Replay<T>>>,
-}
-
-impl<T: Data> Version<T> {
-    #[inline]
-    pub(super) fn new(log: &mut Log, rank: Rank, value: Option<Value<T>>) -> Self {
-        Self {
-            owner: log.handle(),
-            rank,
-            scope: log.scopes.current,
-            value,
-            followed: false,
-            stale: false,
-            replay: None,
-        }
-    }
-
-    pub(super) fn is_settled(&self) -> bool {
-        !self.stale && self.value.is_some()
-    }
-
-    /// Drops its value once no lock is held, and returns its owner.
-    #[inline]
-    pub(super) fn retire(self, fx: &mut Effects) -> Arc<Txn> {
-        if let Some(value) = self.value {
-            value.retire(fx);
-        }
-        if let Some(replay) = self.replay {
-            fx.later(move || drop(replay));
-        }
-        self.owner
-    }
-}
+use crate::txn::{Dependency, Effects, Log, Name, Subject, Txn};
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
     pub(super) rank: Rank,
-    /// When `committed` was committed, and whether by a manual transaction.
+    /// When `committed` was committed.
     pub(super) time: u64,
-    pub(super) by_manual: bool,
-    /// The last is the value in place, and those beneath it are its undo log. More than one
-    /// transaction has versions only in a chain, or among linked blocks.
-    pub(super) versions: VecDeque<Version<T>>,
-    last_rank: Rank,
     /// The last attempt to log a read of `committed`, which need not log another.
     pub(super) last_reader: u64,
+    /// The last is the value in place, and those beneath it are its undo log. More than one
+    /// transaction has versions only in a chain, or among linked blocks.
+    pub(super) versions: Versions<T>,
+    /// The usual only claim, which may have lapsed. Any others are in the crowd.
+    pub(super) claimant: Option<Arc<Txn>>,
     pub(super) crowd: Option<Box<Crowd>>,
+    pub(super) notes: Option<Box<Notes>>,
+}
+
+/// What few variables have.
+#[derive(Default)]
+pub(super) struct Notes {
     pub(super) name: Option<&'static str>,
+    /// The last time at which a block that read it committed, kept while manual steps need it.
+    pub(super) read_at: u64,
+    /// The last value that a manual transaction committed.
+    pub(super) manual_rank: Option<Rank>,
+}
+
+impl<T> State<T> {
+    pub(super) fn notes(&mut self) -> &mut Notes {
+        self.notes.get_or_insert_default()
+    }
+
+    pub(super) fn stamp_read(&mut self, time: u64) {
+        let read_at = &mut self.notes().read_at;
+        *read_at = time.max(*read_at);
+    }
+
+    pub(super) fn name(&self) -> Option<&'static str> {
+        self.notes.as_ref()?.name
+    }
 }
 
 impl<T: Data> State<T> {
@@ -77,24 +54,23 @@ impl<T: Data> State<T> {
             committed: Value::new(value),
             rank: Rank::default(),
             time: 0,
-            by_manual: false,
-            versions: VecDeque::new(),
-            last_rank: Rank::default(),
             last_reader: 0,
+            versions: Versions::default(),
+            claimant: None,
             crowd: None,
-            name: None,
+            notes: None,
         }
     }
 
     pub(super) fn subject(&self) -> Subject {
         let unnamed = Name::OfType(std::any::type_name::<T>());
-        Subject::Variable(self.name.map_or(unnamed, Name::Static))
+        Subject::Variable(self.name().map_or(unnamed, Name::Static))
     }
 
-    #[inline]
-    pub(super) fn next_rank(&mut self) -> Rank {
-        self.last_rank.0 += 1;
-        self.last_rank
+    /// The value of a settled version.
+    pub(super) fn value_at(&self, at: usize) -> Value<T> {
+        let value = self.versions[at].value.clone();
+        value.expect("only a settled version is admitted as a base")
     }
 
     pub(super) fn crowd(&mut self) -> &mut Crowd {
@@ -119,7 +95,7 @@ impl<T: Data> State<T> {
 
     /// The versions after `seen` that may yet commit.
     pub(super) fn live_after(&self, seen: Rank) -> impl Iterator<Item = &Version<T>> {
-        let later = self.versions.range(self.span(seen).end..);
+        let later = self.versions[self.span(seen).end..].iter();
         later.filter(|version| !version.owner.is_aborted())
     }
 
@@ -147,16 +123,14 @@ impl<T: Data> State<T> {
             let owner = &self.versions[at].owner;
             fx.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
         }
-        if let Some(version) = self.versions.remove(at) {
-            version.retire(fx);
-        }
+        self.versions.remove(at).retire(fx);
         self.released(true, fx);
     }
 
     /// The value at `at` is about to change: aborts those who have seen it or anything computed
     /// from it, and marks the replayable versions above it stale. Needs the graph's lock.
     pub(super) fn invalidate(&mut self, at: usize, var: VarId, fx: &mut Effects) {
-        for (offset, version) in self.versions.range_mut(at..).enumerate() {
+        for (offset, version) in self.versions[at..].iter_mut().enumerate() {
             if let Some(replay) = version.replay.as_mut().filter(|_| offset > 0) {
                 replay.overtaken = true;
             }
@@ -167,6 +141,30 @@ impl<T: Data> State<T> {
                 let reads = |on: &Dependency| matches!(on, Dependency::Value(v, ..) if *v == var);
                 fx.withdraw(&version.owner, reads);
             }
+        }
+    }
+
+    /// Makes `version` the committed value, and returns its owner.
+    #[inline(always)]
+    pub(super) fn promote(
+        &mut self,
+        mut version: Version<T>,
+        time: u64,
+        fx: &mut Effects,
+    ) -> Arc<Txn> {
+        if let Some(value) = version.value.take() {
+            std::mem::replace(&mut self.committed, value).retire(fx);
+        }
+        (self.rank, self.time, self.last_reader) = (version.rank, time, 0);
+        version.retire(fx)
+    }
+
+    /// Promotes the versions at `rank`, and any earlier ones, which are of the same cluster.
+    #[inline(never)]
+    pub(super) fn promote_all(&mut self, rank: Rank, time: u64, fx: &mut Effects) {
+        while self.versions.first().is_some_and(|version| version.rank <= rank) {
+            let version = self.versions.remove(0);
+            self.promote(version, time, fx);
         }
     }
 

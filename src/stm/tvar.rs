@@ -62,7 +62,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Names the variable in errors, traces and snapshots.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {
-        self.var.lock().name = Some(name);
+        self.var.lock().notes().name = Some(name);
         self
     }
 
@@ -119,7 +119,8 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// On a [chained](Self::chained) variable, if the value before it changes or is undone, only
     /// `change` runs again and not the block, provided the block has not read this variable. So
     /// `change` may run several times, on any thread and outside any block. On other variables this
-    /// is [`update`](Self::update).
+    /// is [`update`](Self::update). If `change` panics on a tentative value, the block runs again
+    /// with each `apply` as an `update`.
     ///
     /// ```
     /// use transactors::{TVar, atomic};
@@ -136,19 +137,20 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// # Ok(()) }
     /// ```
     pub async fn apply(&self, change: impl Fn(&mut T) + Send + 'static) {
-        if !self.var.chained {
+        let shuns_replay = || context::with(|log| log.is_some_and(|log| log.career.shuns_replay));
+        if !self.var.is_chained() || shuns_replay() {
             return self.update(change).await;
         }
         let mut access = Access::new(&self.var, Intent::Apply(Box::new(change)));
-        let (rank, serial) = match poll_fn(move |cx| access.poll(cx)).await {
-            (Grant::Appended(rank, serial), _) => (rank, Some(serial)),
+        let rank = match poll_fn(move |cx| access.poll(cx)).await {
+            (Grant::Appended(rank), _) => rank,
             (Grant::Lease(rank, value, Some(change)), lone) => {
                 context::outside(|| self.var.lend(rank, value, change));
                 return commit(lone);
             }
             _ => unreachable!("an apply is appended, or granted a lease with its closure"),
         };
-        poll_fn(|cx| context::outside(|| self.var.poll_refresh(rank, serial, cx))).await;
+        poll_fn(|cx| context::outside(|| self.var.poll_refresh(rank, cx))).await;
     }
 
     /// The last committed value. It never waits for a block, and is part of none.
@@ -204,7 +206,7 @@ impl<T> fmt::Debug for TVar<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let name = self.var.name();
         let mut fields = f.debug_struct("TVar");
-        fields.field("name", &name).field("chained", &self.var.chained);
+        fields.field("name", &name).field("chained", &self.var.is_chained());
         fields.finish_non_exhaustive()
     }
 }

@@ -9,11 +9,21 @@ pub(super) trait Data: Clone + Send + Sync + 'static {}
 impl<T: Clone + Send + Sync + 'static> Data for T {}
 
 /// Closures work on a copy of this, so they run under no lock. A given `T` uses only one variant.
-#[derive(Clone)]
 pub(super) enum Value<T> {
     /// Small, and without `Drop`.
     Inline(T),
     Shared(Arc<T>),
+}
+
+impl<T: Data> Clone for Value<T> {
+    /// Written so that the compiler knows which variant comes out.
+    #[inline(always)]
+    fn clone(&self) -> Self {
+        match self {
+            Self::Shared(value) if !Self::IS_INLINE => Self::Shared(value.clone()),
+            _ => Self::new(self.get().clone()),
+        }
+    }
 }
 
 impl<T: Data> Value<T> {
@@ -50,10 +60,12 @@ impl<T: Data> Value<T> {
     }
 
     /// Drops it once no lock is held.
-    #[inline]
+    #[inline(always)]
     pub(super) fn retire(self, fx: &mut Effects) {
-        if let Self::Shared(value) = self {
-            fx.drop_later(value);
+        match self {
+            Self::Shared(value) if !Self::IS_INLINE => fx.drop_later(value),
+            // It has no `Drop`.
+            inline => std::mem::forget(inline),
         }
     }
 }

@@ -6,21 +6,21 @@ use std::task::{Context, Poll};
 use super::crowd::{Crowd, Line, Watcher};
 use super::state::State;
 use super::value::{Data, Value};
-use crate::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Release, full_fence};
-use crate::txn::notifiable::{Commit, Neighbours, Rank, Reader, Readiness, VarId, Variable};
+use crate::sync::{
+    AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, Release, full_fence,
+};
+use crate::txn::notifiable::{Commit, Neighbours, Poke, Rank, Reader, Readiness, VarId, Variable};
 use crate::txn::{Cause, Effects, Handles, Phase, RerunCause, ScopeId, Subject, Txn, TxnId};
 
 const HAS_VERSIONS: u64 = 1;
 const HAS_WATCHERS: u64 = 1 << 1;
 const HAS_MANUAL_READERS: u64 = 1 << 2;
-const RANK_SHIFT: u32 = 3;
+const IS_CHAINED: u64 = 1 << 3;
+const RANK_SHIFT: u32 = 4;
 
 pub(super) struct Var<T> {
     /// The committed rank and the flags above, so that validation seldom needs the lock.
     summary: AtomicU64,
-    /// The last time at which a block that read it committed, kept while manual steps need it.
-    pub(super) read_at: AtomicU64,
-    pub(super) chained: bool,
     state: Mutex<State<T>>,
 }
 
@@ -40,7 +40,8 @@ impl<T> Editing<'_, T> {
     #[inline(always)]
     fn summarize(&self) -> u64 {
         let versions = if self.versions.is_empty() { 0 } else { HAS_VERSIONS };
-        self.rank.0 << RANK_SHIFT | versions | self.crowd.as_deref().map_or(0, crowd_flags)
+        let kind = self.summary.load(Relaxed) & IS_CHAINED;
+        self.rank.0 << RANK_SHIFT | kind | versions | self.crowd.as_deref().map_or(0, crowd_flags)
     }
 }
 
@@ -82,18 +83,19 @@ impl<T> DerefMut for Editing<'_, T> {
 
 impl<T> Var<T> {
     pub(super) fn name(&self) -> Option<&'static str> {
-        self.state.lock().name
+        self.state.lock().name()
+    }
+
+    #[inline]
+    pub(super) fn is_chained(&self) -> bool {
+        self.summary.load(Relaxed) & IS_CHAINED != 0
     }
 }
 
 impl<T: Data> Var<T> {
     pub(super) fn new(value: T, chained: bool) -> Self {
-        Self {
-            summary: AtomicU64::new(0),
-            read_at: AtomicU64::new(0),
-            chained,
-            state: Mutex::new(State::new(value)),
-        }
+        let summary = AtomicU64::new(if chained { IS_CHAINED } else { 0 });
+        Self { summary, state: Mutex::new(State::new(value)) }
     }
 
     #[inline]
@@ -117,11 +119,17 @@ impl<T: Data> Var<T> {
         self.summary.load(Acquire) & HAS_VERSIONS != 0
     }
 
+    /// What `edit` would do for a caller who has only added a version.
+    #[inline]
+    pub(super) fn show_versions(&self, _locked: &MutexGuard<'_, State<T>>) {
+        self.summary.store(self.summary.load(Relaxed) | HAS_VERSIONS, Release);
+    }
+
     /// The last committed value, whether or not its writer has published it yet.
     pub(super) fn committed(&self) -> Value<T> {
         let state = self.lock();
         let mut latest = &state.committed;
-        for version in &state.versions {
+        for version in state.versions.iter() {
             match (version.owner.phase(), &version.value) {
                 (Phase::Committed, Some(value)) => latest = value,
                 (Phase::Clustered, _) => {
@@ -186,10 +194,10 @@ impl<T: Data> Variable for Var<T> {
         }
         let state = self.lock();
         let span = state.span(rank);
-        let mut earlier = state.versions.range(..span.start).map(|v| &v.owner);
+        let mut earlier = state.versions[..span.start].iter().map(|v| &v.owner);
         Neighbours {
             before: earlier.rfind(|owner| !owner.is_aborted()).map(|owner| owner.id()),
-            at: state.versions.range(span).next().map(|version| version.owner.id()),
+            at: state.versions[span].first().map(|version| version.owner.id()),
             after: state.live_after(rank).next().map(|version| version.owner.id()),
         }
     }
@@ -211,21 +219,25 @@ impl<T: Data> Variable for Var<T> {
         self.edit().crowd().watchers.remove(key);
     }
 
-    fn unclaim(&self, txn: TxnId, fx: &mut Effects) {
+    fn poke(&self, change: Poke, fx: &mut Effects) {
         let mut state = self.edit();
-        state.crowd().claims.retain(|claimant| claimant.id() != txn);
-        state.crowd().wake_line(Line::Claim, &mut fx.wakers);
-    }
-
-    fn poke(&self, fx: &mut Effects) {
-        if let Some(crowd) = &mut self.lock().crowd {
-            crowd.wake_line(Line::Writer, &mut fx.wakers);
-            crowd.wake_line(Line::Claim, &mut fx.wakers);
+        state.sweep_claims();
+        let Some(crowd) = &mut state.crowd else {
+            return;
+        };
+        match change {
+            Poke::Claimant => crowd.wake_line(Line::Claim, |_| true, &mut fx.wakers),
+            Poke::WriterListens if !self.is_chained() => {}
+            // Only a block that is linked to the writer may use its value.
+            Poke::WriterEnded if !self.is_chained() => {
+                crowd.wake_line(Line::Writer, Txn::is_in_graph, &mut fx.wakers);
+            }
+            _ => crowd.wake_line(Line::Writer, |_| true, &mut fx.wakers),
         }
     }
 
     fn stamp_read(&self, time: u64) {
-        self.read_at.fetch_max(time, AcqRel);
+        self.lock().stamp_read(time);
     }
 
     fn has_manual_readers(&self) -> bool {
@@ -248,7 +260,7 @@ impl<T: Data> Variable for Var<T> {
     }
 
     fn poll_replay(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()> {
-        self.poll_refresh(rank, None, cx)
+        self.poll_refresh(rank, cx)
     }
 
     fn evict_watchers(&self, rank: Rank, fx: &mut Effects) {
@@ -259,14 +271,12 @@ impl<T: Data> Variable for Var<T> {
 
     fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects) {
         let mut state = self.edit();
-        // Any earlier versions are those of the same cluster.
-        while let Some(mut version) = state.versions.pop_front_if(|v| v.rank <= rank) {
-            if let Some(value) = &mut version.value {
-                std::mem::swap(&mut state.committed, value);
-            }
-            (state.rank, state.last_reader) = (version.rank, 0);
-            (state.time, state.by_manual) = (commit.time, commit.manual);
-            handles.keep(version.retire(fx));
+        match state.versions.take_sole(rank) {
+            Some(version) => handles.keep(state.promote(version, commit.time, fx)),
+            None => state.promote_all(rank, commit.time, fx),
+        }
+        if commit.manual {
+            state.notes().manual_rank = Some(rank);
         }
         state.released(commit.slow, fx);
     }

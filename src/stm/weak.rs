@@ -13,6 +13,10 @@ use crate::sync::Arc;
 /// waits in [`retry`](crate::retry) included. So a collection can make variables on demand, and be
 /// rid of each as soon as no block depends on it.
 ///
+/// If a variable is made again after it was freed, write to it once, outside any block, before a
+/// block uses it. A block checks its earlier reads only on meeting a later write, so it could
+/// otherwise see the fresh variable beside values from before the old one went.
+///
 /// ```
 /// let count = transactors::TVar::new(1);
 /// let weak = count.downgrade();

@@ -7,10 +7,11 @@ use super::commit::{self, Alone};
 use super::log::Role;
 use super::notifiable::{Event, Rank, Variable};
 use super::{
-    Career, Cause, Dependency, Effects, Kind, Log, Loss, Patience, Phase, Posture, RerunCause,
-    ScopeId, Subject, Txn, Undo, Verdict, context, counters, pool,
+    CallId, Career, Cause, Dependency, Effects, Kind, Log, Loss, Patience, Phase, Posture,
+    RerunCause, ScopeId, Subject, Txn, Undo, Verdict, context, counters, pool,
 };
 use crate::Error;
+use crate::in_place::overwrite;
 use crate::sync::Arc;
 
 /// Dropping it aborts the transaction. If that has committed, its actions run instead.
@@ -32,11 +33,10 @@ impl Attempt {
         Self { log: Some(log), txn: None, patience: None }
     }
 
-    pub(crate) fn with_career(mut self, career: Career) -> Self {
+    pub(crate) fn set_career(&mut self, career: Career) {
         if let Some(log) = self.log() {
             log.set_career(career);
         }
-        self
     }
 
     #[inline]
@@ -75,11 +75,12 @@ impl Attempt {
         let Some(mut log) = txn.check_out(&mut slot, waker) else {
             return Poll::Pending;
         };
-        std::mem::swap(&mut slot.driver, &mut log.driver);
-        self.log = Some(log);
+        log.driver = slot.driver.take();
+        overwrite(&mut self.log, Some(log));
         Poll::Ready(Ok(()))
     }
 
+    #[inline]
     fn take_log(&mut self) -> Option<(&Arc<Txn>, Box<Log>)> {
         let mut log = self.log.take()?;
         Some((self.txn.get_or_insert_with(|| log.handle()), log))
@@ -87,7 +88,10 @@ impl Attempt {
 
     /// Hands the log in. If the transaction is aborted, now or later, `waker` is woken.
     pub(crate) fn park(&mut self, waker: &Waker) {
-        if let Some((txn, log)) = self.take_log() {
+        if let Some((txn, mut log)) = self.take_log() {
+            if log.calls.has_asked() {
+                log.move_on(CallId::ROOT);
+            }
             txn.check_in(log, Some(waker));
         }
     }
@@ -109,7 +113,6 @@ impl Attempt {
     }
 
     /// Ends the block. Returns whether it has committed already; if not, call `poll_outcome`.
-    #[inline]
     pub(crate) fn end(&mut self, waker: &Waker) -> bool {
         let Some(log) = self.log() else {
             return false;
@@ -128,6 +131,7 @@ impl Attempt {
         false
     }
 
+    #[inline(never)]
     fn end_in_graph(&mut self, waker: &Waker) {
         let mut fx = Effects::new();
         fx.graph();
@@ -229,7 +233,7 @@ impl Attempt {
 }
 
 /// Runs the actions of a committed block, and recycles its log.
-#[inline]
+#[inline(always)]
 fn conclude(log: Option<Box<Log>>, handle: Option<Arc<Txn>>) {
     let Some(mut log) = log else {
         return;
@@ -245,6 +249,7 @@ fn conclude(log: Option<Box<Log>>, handle: Option<Arc<Txn>>) {
 }
 
 /// If one action panics, the rest still run.
+#[inline(never)]
 fn run_actions(log: &mut Log) {
     let mut first_panic = None;
     for action in log.actions.drain(..) {
@@ -331,6 +336,7 @@ pub(crate) struct Visit<'a> {
 
 impl<'a> Visit<'a> {
     /// `None` once the transaction is no longer running, or `scope` has been undone.
+    #[inline]
     pub(crate) fn poll_begin(
         txn: &'a Arc<Txn>,
         scope: ScopeId,
@@ -349,13 +355,20 @@ impl<'a> Visit<'a> {
         Poll::Ready(Some(Self { txn, log }).filter(|_| wanted))
     }
 
+    #[inline]
+    pub(crate) fn log(&mut self) -> &mut Log {
+        self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
+    }
+
     /// Makes the visited transaction current while `work` runs.
+    #[inline]
     pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
         context::enter_unspanned(&mut self.log, work)
     }
 }
 
 impl Drop for Visit<'_> {
+    #[inline]
     fn drop(&mut self) {
         if let Some(log) = self.log.take() {
             self.txn.check_in(log, None);

@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::task::Waker;
 
 use super::notifiable::{Event, Notifiable};
+use super::wait::WaitKind;
 use super::{Effects, Log, ScopeId, Subject, Wakers};
 use crate::Error;
 use crate::error::Detail;
+use crate::in_place::{PushInPlace, overwrite};
 use crate::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -14,7 +16,7 @@ pub(crate) struct CallId(u32);
 
 impl CallId {
     /// Stands for the block itself, as the caller of its own asks.
-    pub(super) const ROOT: Self = Self(0);
+    pub(crate) const ROOT: Self = Self(0);
 }
 
 #[derive(Default)]
@@ -22,6 +24,8 @@ pub(crate) enum CallState {
     /// No server has begun on it. It may yet be received as an ordinary message.
     #[default]
     Sent,
+    /// Its server has set it aside until a sibling has returned.
+    Held,
     Handling,
     Handled,
     /// The handler called `retry`.
@@ -29,19 +33,28 @@ pub(crate) enum CallState {
     Failed(Error),
 }
 
-/// A request that its server has set aside until a sibling's handler ends.
+/// Whether a parked handler of the transaction keeps a server from others.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum ServerHold {
+    #[default]
+    None,
+    /// It has only just parked, and nobody is queued there.
+    Unopposed,
+    Held,
+}
+
+/// Where to find a request that has been set aside.
 pub(crate) struct Held {
     pub(crate) call: CallId,
     pub(crate) mailbox: Arc<dyn Notifiable>,
     pub(crate) seq: u64,
 }
 
-#[derive(Default)]
 struct Call {
-    caller: u32,
+    caller: CallId,
     scope: ScopeId,
-    /// The address of the mailbox that was asked, and what to call it.
-    server: (usize, Subject),
+    /// The address of the mailbox that was asked.
+    server: usize,
     /// The address of the slot that takes its answer.
     slot: usize,
     state: CallState,
@@ -49,52 +62,79 @@ struct Call {
     handler: Option<Waker>,
     /// Of the asks that this call's handler made, the one whose turn it is, and those behind it.
     running: Option<CallId>,
-    held: VecDeque<Held>,
+    #[expect(clippy::box_collection, reason = "a call is made for every ask, and this seldom")]
+    held: Option<Box<VecDeque<Held>>>,
 }
 
-/// Empty until the first ask, after which the root comes first.
-#[derive(Default)]
-pub(crate) struct Calls(Vec<Call>);
+impl Call {
+    #[inline]
+    fn new(caller: CallId, scope: ScopeId, server: usize, slot: usize) -> Self {
+        let state = CallState::Sent;
+        Self { caller, scope, server, slot, state, handler: None, running: None, held: None }
+    }
+}
+
+pub(crate) struct Calls {
+    /// The root comes first.
+    all: Vec<Call>,
+    /// The mailbox whose stable message the block handles.
+    serving: Option<Subject>,
+}
+
+impl Default for Calls {
+    fn default() -> Self {
+        Self { all: vec![Call::new(CallId::ROOT, ScopeId::ROOT, 0, 0)], serving: None }
+    }
+}
 
 impl Calls {
     #[inline]
     pub(super) fn clear(&mut self) {
-        super::log::empty(&mut self.0);
+        if self.has_asked() || self.is_handler() {
+            self.reset();
+        }
+    }
+
+    fn reset(&mut self) {
+        self.all.truncate(1);
+        self.all.shrink_to(super::log::KEPT_ENTRIES);
+        let root = self.call(CallId::ROOT);
+        (root.server, root.running, root.held) = (0, None, None);
+        self.serving = None;
+    }
+
+    #[inline]
+    pub(super) fn has_asked(&self) -> bool {
+        self.all.len() > 1
     }
 
     #[inline]
     fn call(&mut self, call: CallId) -> &mut Call {
-        if self.0.is_empty() {
-            self.add_root();
-        }
-        &mut self.0[call.0 as usize]
-    }
-
-    #[inline(never)]
-    fn add_root(&mut self) {
-        self.0.push(Call::default());
+        &mut self.all[call.0 as usize]
     }
 
     #[inline]
     fn caller_of(&mut self, call: CallId) -> &mut Call {
-        let caller = CallId(self.call(call).caller);
+        let caller = self.call(call).caller;
         self.call(caller)
     }
 
     /// Notes that the block itself is a handler of the mailbox at `address`.
+    #[inline]
     pub(crate) fn serve_as(&mut self, address: usize, name: Subject) {
-        self.call(CallId::ROOT).server = (address, name);
+        self.call(CallId::ROOT).server = address;
+        self.serving = Some(name);
     }
 
     /// The mailbox that was given to `serve_as`.
     pub(super) fn served(&self) -> Option<Subject> {
-        let (address, name) = &self.0.first()?.server;
-        (*address != 0).then(|| name.clone())
+        self.serving.clone()
     }
 
     /// Whether the block itself is a handler, and so has a server in place of a caller.
+    #[inline]
     pub(super) fn is_handler(&self) -> bool {
-        self.0.first().is_some_and(|root| root.server.0 != 0)
+        self.serving.is_some()
     }
 
     #[inline]
@@ -108,15 +148,6 @@ impl Calls {
         *self.caller_of(call).running.get_or_insert(call) == call
     }
 
-    pub(crate) fn hold(&mut self, held: Held) {
-        self.caller_of(held.call).held.push_back(held);
-    }
-
-    /// Has `waker` woken if the handling of `call` is rolled back while it is parked.
-    pub(crate) fn park_handler(&mut self, call: CallId, waker: &Waker) {
-        self.call(call).handler = Some(waker.clone());
-    }
-
     /// Wakes the handlers that run in `since` or a later scope and that `undone` accepts.
     pub(super) fn interrupt(
         &mut self,
@@ -124,71 +155,137 @@ impl Calls {
         undone: impl Fn(ScopeId) -> bool,
         wakers: &mut Wakers,
     ) {
-        let later = self.0.iter_mut().rev().take_while(|c| c.scope >= since);
+        let later = self.all.iter_mut().rev().take_while(|c| c.scope >= since);
         wakers.extend(later.filter_map(|call| call.handler.take_if(|_| undone(call.scope))));
     }
 
-    /// The error for an ask of `address` from inside `caller`, if that server is busy in the chain.
-    fn deadlock(&mut self, caller: CallId, address: usize) -> Option<Error> {
-        self.call(CallId::ROOT);
-        let chain = || {
-            let outwards = |&index: &u32| (index != 0).then(|| self.0[index as usize].caller);
-            std::iter::successors(Some(caller.0), outwards).map(|i| &self.0[i as usize].server)
-        };
-        let length = chain().position(|server| server.0 == address)? + 1;
-        let mut names: Vec<_> = chain().take(length).map(|s| s.1.to_string()).collect();
-        names.reverse();
-        let cycle = names.join(" -> ");
-        Some(Error::Deadlock(Detail::new(format_args!(
-            "a chain of asks came back to a transactor that is busy in it: {cycle} -> {}. \
-             Put what the handler needs in the request, or make the last step a one-way `send`",
-            names[0]
-        ))))
+    /// The addresses of the mailboxes that are busy with `call` and its callers, innermost first.
+    #[inline]
+    fn busy_servers(&self, call: CallId) -> impl Iterator<Item = usize> {
+        let outwards = |&id: &CallId| (id != CallId::ROOT).then(|| self.all[id.0 as usize].caller);
+        std::iter::successors(Some(call), outwards).map(|id| self.all[id.0 as usize].server)
+    }
+
+    /// The ask of `caller` whose handler has ended, but which has not returned.
+    #[inline]
+    fn unreturned(&mut self, caller: CallId) -> Option<CallId> {
+        let running = self.call(caller).running?;
+        let state = self.state(running);
+        matches!(state, CallState::Handled | CallState::Retried | CallState::Failed(_))
+            .then_some(running)
     }
 }
 
 impl Log {
     /// Opens the scope in which an ask of the mailbox at `address` is sent and handled.
-    pub(crate) fn open_call(
-        &mut self,
-        address: usize,
-        name: Subject,
-        slot: usize,
-    ) -> Result<(CallId, ScopeId), Error> {
+    /// `None` if that mailbox's server is busy in the same chain of asks.
+    #[inline]
+    pub(crate) fn open_call(&mut self, address: usize, slot: usize) -> Option<(CallId, ScopeId)> {
         let caller = self.scopes.call_of(self.scopes.current);
-        if let Some(deadlock) = self.calls.deadlock(caller, address) {
-            return Err(deadlock);
+        if self.calls.busy_servers(caller).any(|server| server == address) {
+            return None;
         }
-        let call = CallId(self.calls.0.len() as u32);
+        let call = CallId(self.calls.all.len() as u32);
         let scope = self.scopes.open(call);
-        self.calls.0.push(Call {
-            caller: caller.0,
-            scope,
-            server: (address, name),
-            slot,
-            ..Call::default()
-        });
-        Ok((call, scope))
+        self.calls.all.push_in_place(Call::new(caller, scope, address, slot));
+        Some((call, scope))
+    }
+
+    /// Why `open_call` has refused an ask of `mailbox`, which lies at `address`.
+    #[cold]
+    pub(crate) fn deadlock(&self, address: usize, mailbox: &Subject) -> Error {
+        let inner = self.calls.busy_servers(self.scopes.call_of(self.scopes.current));
+        let name = |server| {
+            let mut awaited = self.waits.iter().map(|wait| &wait.on);
+            let found = awaited.find(|on| Arc::as_ptr(on).addr() == server);
+            format!("{} -> ", found.map(|on| on.subject()).unwrap_or_default())
+        };
+        let inner: Vec<_> = inner.take_while(|&server| server != address).map(name).collect();
+        let between: String = inner.into_iter().rev().collect();
+        Error::Deadlock(Detail::new(format_args!(
+            "a chain of asks came back to a transactor that is busy in it: \
+             {mailbox} -> {between}{mailbox}. \
+             Put what the handler needs in the request, or make the last step a one-way `send`"
+        )))
     }
 
     /// Whether the current scope is that of the ask whose answer goes to `slot`.
     #[inline]
     pub(crate) fn is_handling(&self, slot: usize) -> bool {
         let current = self.scopes.current;
-        let call = self.calls.0.get(self.scopes.call_of(current).0 as usize);
+        let call = self.calls.all.get(self.scopes.call_of(current).0 as usize);
         call.is_some_and(|call| call.slot == slot && call.scope == current)
     }
 
-    /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.
-    pub(crate) fn finish_call(&mut self, call: CallId) {
-        self.calls.call(call).handler = None;
-        if self.calls.caller_of(call).running.take_if(|c| *c == call).is_none() {
-            return;
+    /// Has `waker` woken if the handling of `call` is rolled back while it is parked.
+    /// `has_queue` says whether anyone waits for its server.
+    pub(crate) fn park_handler(&mut self, call: CallId, has_queue: bool, waker: &Waker) {
+        let is_outermost = self.calls.call(call).caller == CallId::ROOT;
+        let is_harmless = is_outermost && !has_queue && self.waits.count(WaitKind::Handler) == 1;
+        self.flags.server_hold = if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
+        self.calls.call(call).handler = Some(waker.clone());
+        self.move_on(call);
+    }
+
+    pub(crate) fn hold(&mut self, held: Held) {
+        let call = held.call;
+        *self.calls.state(call) = CallState::Held;
+        self.calls.caller_of(call).held.get_or_insert_default().push_back(held);
+        self.prod_caller(call);
+    }
+
+    /// Records how the handler of `call` has ended. Its siblings wait on, so that the caller can
+    /// take the result, and perhaps drop them, before they build on what it did.
+    #[inline]
+    pub(crate) fn end_handling(&mut self, call: CallId, state: CallState) {
+        let entry = self.calls.call(call);
+        overwrite(&mut entry.state, state);
+        if entry.handler.take().is_some() && entry.caller == CallId::ROOT {
+            self.flags.server_hold = ServerHold::None;
         }
-        while let Some(next) = self.calls.caller_of(call).held.pop_front() {
-            let waits = matches!(self.calls.call(next.call).state, CallState::Sent);
-            if waits && !self.scopes.is_undone(self.calls.call(next.call).scope) {
-                self.calls.caller_of(call).running = Some(next.call);
+        if self.calls.caller_of(call).held.is_some() {
+            self.prod_caller(call);
+        }
+    }
+
+    /// Has the caller of `call` polled if asks wait for that. The finished ask's waker may not do.
+    #[cold]
+    fn prod_caller(&mut self, call: CallId) {
+        let caller = self.calls.call(call).caller;
+        if self.calls.unreturned(caller).is_some() {
+            let task = match caller {
+                CallId::ROOT => self.txn.slot.lock().driver.clone(),
+                _ => self.calls.call(caller).handler.clone(),
+            };
+            task.into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// `caller` has been polled. If it has left a finished ask lying, its other asks go on anyway.
+    #[inline]
+    pub(super) fn move_on(&mut self, caller: CallId) {
+        if let Some(call) = self.calls.unreturned(caller) {
+            self.finish_call(call);
+        }
+    }
+
+    /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.
+    #[inline]
+    pub(crate) fn finish_call(&mut self, call: CallId) {
+        let caller = self.calls.caller_of(call);
+        if caller.running.take_if(|running| *running == call).is_some() && caller.held.is_some() {
+            self.call_next(call);
+        }
+    }
+
+    #[inline(never)]
+    fn call_next(&mut self, sibling: CallId) {
+        while let Some(next) =
+            self.calls.caller_of(sibling).held.as_mut().and_then(|h| h.pop_front())
+        {
+            if !self.scopes.is_undone(self.calls.call(next.call).scope) {
+                *self.calls.state(next.call) = CallState::Sent;
+                self.calls.caller_of(sibling).running = Some(next.call);
                 let event = Event::PutBack { failed: false };
                 next.mailbox.notify(next.seq, event, &mut Effects::new());
                 return;

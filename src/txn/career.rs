@@ -12,6 +12,8 @@ const DEFAULT_STALL_LIMIT: Duration = Duration::from_secs(30);
 
 /// After this many defeats a block protects what it reads.
 const SENIORITY: u32 = 2;
+/// After this many it also leaves unread what an older block protects, since it would only lose.
+const DEFERENCE: u32 = 4;
 /// After this many it is not about to win, and stops burning the processor.
 const BACK_OFF: u32 = 10;
 /// A block that keeps calling `restart` rests once in this many attempts.
@@ -33,6 +35,8 @@ pub(crate) struct Career {
     pub(crate) takes_turns: bool,
     /// It joins no chain of strangers, having been a bystander in their cluster.
     pub(crate) solitary: bool,
+    /// A closure given to `apply` has panicked, so from now on the block reads what it changes.
+    pub(crate) shuns_replay: bool,
     /// It waits in `receive` for more than mail, so it does not give way at once.
     pub(super) restless: bool,
 }
@@ -41,6 +45,12 @@ impl Career {
     #[inline]
     pub(crate) fn is_senior(&self) -> bool {
         self.defeats >= SENIORITY
+    }
+
+    /// Whether even its reads wait for the claims of older blocks.
+    #[inline]
+    pub(crate) fn defers(&self) -> bool {
+        self.defeats >= DEFERENCE
     }
 
     /// Whether an earlier attempt was aborted, which is when a career gets its age.
@@ -97,6 +107,7 @@ impl Loss {
         career.restless = rerun == RerunCause::Idle && !had_mail;
         career.takes_turns |= cause.among_linked;
         career.solitary |= rerun == RerunCause::Bystander;
+        career.shuns_replay |= cause.replay_panicked;
         let mut pause = None;
         match rerun {
             RerunCause::Retry => {

@@ -30,11 +30,12 @@ pub(super) struct Search {
     stack: Vec<NodeId>,
     /// The nodes being explored, each with how many of its dependencies are left.
     path: Vec<(NodeId, usize)>,
+    pub(super) trail: Option<Box<deadlock::Trail>>,
 }
 
 impl Search {
     pub(super) const fn new() -> Self {
-        Self { searches: 0, epoch: 0, stack: Vec::new(), path: Vec::new() }
+        Self { searches: 0, epoch: 0, stack: Vec::new(), path: Vec::new(), trail: None }
     }
 
     /// A number that no earlier search of any kind has had.

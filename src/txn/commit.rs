@@ -19,7 +19,7 @@ pub(super) enum Alone {
 }
 
 /// Commits a transaction that depends on nobody.
-#[inline]
+#[inline(always)]
 pub(super) fn commit_alone(log: &mut Log) -> Alone {
     let announced = match log.kind {
         // It announced itself before its closure ran.
@@ -41,8 +41,12 @@ pub(super) fn commit_alone(log: &mut Log) -> Alone {
     }
     let mut fx = Effects::new();
     let time = take_time(std::iter::once(&*log), &mut fx);
-    let objection = log.stale_read(Reader::Alone(log.txn.id()));
-    conclude(log, time, objection, &mut fx)
+    if !log.reads.is_empty()
+        && let Some(cause) = log.stale_read(Reader::Alone(log.txn.id()))
+    {
+        return refuse(log, &cause, &mut fx);
+    }
+    complete(log, time, &mut fx)
 }
 
 fn commit_unseen(log: &Log) -> Alone {
@@ -69,22 +73,29 @@ pub(super) fn commit_manual(
         return Alone::Aborted;
     }
     let time = time::advance();
-    let objection = (!certify(time)).then(Cause::withdrawn);
-    conclude(log, time, objection, fx)
+    if certify(time) { complete(log, time, fx) } else { refuse(log, &Cause::withdrawn(), fx) }
 }
 
-#[inline]
-fn conclude(log: &mut Log, time: u64, objection: Option<Cause>, fx: &mut Effects) -> Alone {
-    if let Some(cause) = objection {
-        log.txn.try_shift(Phase::Committing, Phase::Running);
-        fx.abort(&log.txn, &cause);
-        return Alone::Aborted;
-    }
+#[cold]
+fn refuse(log: &Log, cause: &Cause, fx: &mut Effects) -> Alone {
+    log.txn.try_shift(Phase::Committing, Phase::Running);
+    fx.abort(&log.txn, cause);
+    Alone::Aborted
+}
+
+#[inline(always)]
+fn complete(log: &mut Log, time: u64, fx: &mut Effects) -> Alone {
     // The commit point.
     log.txn.try_shift(Phase::Committing, Phase::Committed);
-    evict_watchers(log, fx);
-    publish(log, time, fx);
+    if !log.writes.is_empty() {
+        evict_watchers(log, fx);
+        publish(log, time, fx);
+    }
     deliver(log, fx);
+    if log.calls.has_asked() {
+        // The server of an ask that was dropped may be waiting for the log.
+        fx.wakers.append(&mut log.txn.slot.lock().queued);
+    }
     // Someone may have taken a message of its while it validated.
     if log.txn.is_in_graph() {
         fx.graph().resolve(&log.txn);
@@ -140,14 +151,14 @@ fn publish(log: &mut Log, time: u64, fx: &mut Effects) {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn deliver(log: &mut Log, fx: &mut Effects) {
     for mail in &log.mail {
         let event = match mail.role {
             Role::Sent => Event::Stable,
             Role::Received(_) => Event::Consumed,
             Role::Spare if log.flags.has_ended => Event::SpareLive,
-            Role::Spare => continue,
+            Role::Spare | Role::Served => continue,
         };
         if let Some(handle) = mail.holder.notify(mail.seq, event, fx) {
             log.handles.keep(handle);

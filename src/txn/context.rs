@@ -47,11 +47,18 @@ impl Drop for Swap<'_> {
 }
 
 /// Gives `work` the current log, if there is one. User code that `work` runs is outside any block.
-#[inline]
+#[inline(always)]
 pub(crate) fn with<R>(work: impl FnOnce(Option<&mut Log>) -> R) -> R {
-    let mut log = None;
-    let swap = Swap::new(&mut log);
-    work(swap.0.as_deref_mut())
+    struct Borrowed(ManuallyDrop<Option<Box<Log>>>);
+    impl Drop for Borrowed {
+        #[inline(always)]
+        fn drop(&mut self) {
+            // Whatever `work` made current, it has taken away again.
+            std::mem::forget(replace(self.0.take()));
+        }
+    }
+    let mut borrowed = Borrowed(ManuallyDrop::new(replace(None)));
+    work(borrowed.0.as_deref_mut())
 }
 
 #[inline]
@@ -62,8 +69,17 @@ pub(crate) fn is_in_block() -> bool {
 /// Makes `log` current, and enters its span, while `work` runs.
 #[inline]
 pub(super) fn enter<R>(log: &mut Option<Box<Log>>, work: impl FnOnce() -> R) -> R {
+    struct InSpan(ManuallyDrop<Option<Box<EnteredSpan>>>);
+    impl Drop for InSpan {
+        #[inline(always)]
+        fn drop(&mut self) {
+            if let Some(entered) = self.0.take() {
+                drop(entered);
+            }
+        }
+    }
     let span = log.as_ref().and_then(|log| log.career.span.as_ref());
-    let _entered = span.map(enter_span);
+    let _entered = InSpan(ManuallyDrop::new(span.map(enter_span)));
     enter_unspanned(log, work)
 }
 

@@ -1,14 +1,16 @@
 //! The part of a transaction that others see: its phase, its age, and its log while it is parked.
 
-use std::task::Waker;
+use std::collections::BTreeMap;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use super::notifiable::{VarId, Variable};
 use super::patience::PATIENCE;
 use super::pool::Listing;
 use super::{Career, Cause, Log, Loss, RerunCause, Wakers};
 use crate::sync::{
-    AcqRel, Acquire, Arc, AtomicU8, AtomicU32, AtomicU64, Mutex, Padded, Relaxed, full_fence,
-    global,
+    AcqRel, Acquire, Arc, AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Mutex, Padded,
+    Relaxed, full_fence, global,
 };
 
 global! {
@@ -20,6 +22,8 @@ const PHASE: u8 = 0b111;
 const IN_GRAPH: u8 = 1 << 3;
 /// Someone waits for it, and wants to hear when its posture changes.
 const CONTESTED: u8 = 1 << 4;
+/// Its claims on variables hold. They are never taken off, but lapse when this is cleared.
+const CLAIMING: u8 = 1 << 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -68,12 +72,16 @@ pub(crate) enum Posture {
 
 /// Tells transactions apart for as long as someone holds them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct TxnId(usize);
+pub(crate) struct TxnId(pub(super) usize);
 
 pub(crate) struct Txn {
     status: AtomicU8,
     patience_doublings: AtomicU8,
     age: AtomicU64,
+    /// Hints for those who would rather spin than park: whether its log lies in the slot, and the
+    /// address of the transaction that it spins for itself.
+    is_parked: AtomicBool,
+    pub(super) spins_for: AtomicUsize,
     /// Its node in the graph. Guarded by the graph's lock, like `mark`.
     pub(super) node: AtomicU32,
     /// The last search for waiting cycles that visited it.
@@ -88,20 +96,30 @@ pub(super) struct Slot {
     pub(super) posture: Posture,
     /// The task that runs the block.
     pub(super) driver: Option<Waker>,
-    /// Tasks that wait for the log to be handed in.
+    /// Tasks that wait for the log to be handed in, or for the transaction to finish.
     pub(super) queued: Vec<Waker>,
     pub(super) loss: Option<Box<Loss>>,
     /// Its commit or rollback is complete.
     pub(super) settled: bool,
     /// Its driver must replay some writes before it can commit.
     pub(super) replay: bool,
+    /// The variables at which others wait because of its claim.
+    pub(super) disputed: BTreeMap<VarId, Arc<dyn Variable>>,
 }
 
 impl Slot {
+    #[inline]
     pub(super) fn set_driver(&mut self, waker: &Waker) {
         match &mut self.driver {
             Some(driver) => driver.clone_from(waker),
             empty => *empty = Some(waker.clone()),
+        }
+    }
+
+    #[cold]
+    pub(super) fn enqueue(&mut self, waker: &Waker) {
+        if !self.queued.iter().any(|queued| queued.will_wake(waker)) {
+            self.queued.push(waker.clone());
         }
     }
 
@@ -128,6 +146,8 @@ impl Txn {
             status: AtomicU8::new(Phase::Running as u8),
             patience_doublings: AtomicU8::new(0),
             age: AtomicU64::new(0),
+            is_parked: AtomicBool::new(false),
+            spins_for: AtomicUsize::new(0),
             node: AtomicU32::new(u32::MAX),
             mark: AtomicU64::new(0),
             slot: Mutex::new(Slot::default()),
@@ -145,11 +165,15 @@ impl Txn {
         self.status.store(phase as u8, Relaxed);
         self.patience_doublings.store(0, Relaxed);
         self.age.store(0, Relaxed);
+        self.set_parked(false);
     }
 
     #[inline(never)]
     fn clear_slot(&self) {
-        let _leftovers = std::mem::take(&mut *self.slot.lock());
+        let mut slot = self.slot.lock();
+        (slot.posture, slot.settled, slot.replay) = (Posture::Active, false, false);
+        let _leftovers = (slot.log.take(), slot.driver.take(), slot.loss.take());
+        drop(slot);
     }
 
     pub(super) fn inherit(&self, career: &Career) {
@@ -182,6 +206,46 @@ impl Txn {
         self.status.load(Acquire) & CONTESTED != 0
     }
 
+    #[inline]
+    pub(crate) fn is_claiming(&self) -> bool {
+        self.status.load(Acquire) & CLAIMING != 0
+    }
+
+    /// Puts its claims in force. Only the holder of its log may.
+    #[inline]
+    pub(crate) fn begin_claiming(&self) {
+        if !self.is_claiming() {
+            self.status.fetch_or(CLAIMING, AcqRel);
+        }
+    }
+
+    /// Has `var` poked when its claim lapses or its posture changes, and returns that posture.
+    /// `None` if the claim has lapsed already.
+    pub(crate) fn dispute(&self, var: Arc<dyn Variable>) -> Option<Posture> {
+        let mut slot = self.slot.lock();
+        self.is_claiming().then(|| {
+            slot.disputed.insert(VarId::of(&*var), var);
+            self.contest_in(&slot)
+        })
+    }
+
+    /// Returns the variables at which others wait for that.
+    pub(super) fn end_claiming(&self) -> impl Iterator<Item = Arc<dyn Variable>> + use<> {
+        let mut slot = self.slot.lock();
+        self.status.fetch_and(!CLAIMING, AcqRel);
+        std::mem::take(&mut slot.disputed).into_values()
+    }
+
+    /// Ready once an aborted transaction has been rolled back, by whichever thread has its log.
+    pub(crate) fn poll_settled(&self, waker: &Waker) -> Poll<()> {
+        let mut slot = self.slot.lock();
+        if slot.settled {
+            return Poll::Ready(());
+        }
+        slot.enqueue(waker);
+        Poll::Pending
+    }
+
     /// Its posture now. Any later change of posture pokes the variables that it holds.
     pub(crate) fn contest(&self) -> Posture {
         self.contest_in(&self.slot.lock())
@@ -207,16 +271,26 @@ impl Txn {
     /// The slot's lock decides who gives it its age.
     #[inline]
     pub(super) fn age_in(&self, _slot: &mut Slot) -> u64 {
-        if self.is_fresh() {
+        if self.known_age().is_none() {
             self.age.store(NEXT_AGE.0.fetch_add(1, Relaxed), Relaxed);
         }
         self.age.load(Relaxed)
     }
 
-    /// Whether it has neither parked nor met a conflict, and so is probably about to commit.
+    /// Its age, if it has one yet. One that has none is younger than all who have.
     #[inline]
-    pub(crate) fn is_fresh(&self) -> bool {
-        self.age.load(Relaxed) == 0
+    pub(super) fn known_age(&self) -> Option<u64> {
+        Some(self.age.load(Relaxed)).filter(|&age| age != 0)
+    }
+
+    #[inline]
+    pub(super) fn set_parked(&self, is_parked: bool) {
+        self.is_parked.store(is_parked, Relaxed);
+    }
+
+    /// Whether a thread is probably running it.
+    pub(crate) fn is_out(&self) -> bool {
+        !self.is_parked.load(Relaxed)
     }
 
     /// How long others wait for it while it is parked.

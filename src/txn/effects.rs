@@ -7,12 +7,14 @@ use std::task::Waker;
 use super::descriptor::Abort;
 use super::graph::{self, Fallout};
 use super::{Cause, Graph, Log, Txn, cluster, context, pool};
+use crate::in_place::PushInPlace;
 use crate::sync::{Arc, GlobalGuard};
 
 /// A backlog that has held more than this is not kept for reuse.
 const KEPT_ENTRIES: usize = 256;
 
 thread_local! {
+    static SPARE_WAKERS: Cell<Option<Box<MoreWakers>>> = const { Cell::new(None) };
     static SPARE_BACKLOG: Cell<Option<Box<Backlog>>> = const { Cell::new(None) };
 }
 
@@ -23,7 +25,28 @@ thread_local! {
 #[derive(Default)]
 pub(crate) struct Wakers {
     first: ManuallyDrop<Option<Waker>>,
-    rest: ManuallyDrop<Vec<Waker>>,
+    rest: ManuallyDrop<Option<Box<MoreWakers>>>,
+}
+
+#[derive(Default)]
+struct MoreWakers(Vec<Waker>);
+
+impl MoreWakers {
+    #[inline(never)]
+    fn with(rest: Option<Box<Self>>, waker: Waker) -> Box<Self> {
+        let spare = || SPARE_WAKERS.try_with(Cell::take).ok().flatten();
+        let mut rest = rest.or_else(spare).unwrap_or_default();
+        rest.0.push(waker);
+        rest
+    }
+
+    #[inline(never)]
+    fn wake(mut self: Box<Self>) {
+        self.0.drain(..).for_each(Waker::wake);
+        self.0.shrink_to(KEPT_ENTRIES);
+        // A thread that is already exiting keeps nothing.
+        let _ = SPARE_WAKERS.try_with(|spare| spare.set(Some(self)));
+    }
 }
 
 impl Wakers {
@@ -32,7 +55,7 @@ impl Wakers {
         if self.first.is_none() {
             self.first = ManuallyDrop::new(Some(waker));
         } else {
-            self.rest.push(waker);
+            self.rest = ManuallyDrop::new(Some(MoreWakers::with(self.rest.take(), waker)));
         }
     }
 
@@ -48,11 +71,6 @@ impl Wakers {
             self.extend(wakers.drain(..));
         }
     }
-
-    #[cold]
-    fn wake_rest(&mut self) {
-        std::mem::take(&mut *self.rest).into_iter().for_each(Waker::wake);
-    }
 }
 
 impl Drop for Wakers {
@@ -60,8 +78,8 @@ impl Drop for Wakers {
     fn drop(&mut self) {
         if let Some(first) = self.first.take() {
             first.wake();
-            if !self.rest.is_empty() {
-                self.wake_rest();
+            if let Some(rest) = self.rest.take() {
+                rest.wake();
             }
         }
     }
@@ -133,7 +151,7 @@ impl Effects {
 
     /// Drops what may be the last reference to a user's value, once no lock is held.
     pub(crate) fn drop_later(&mut self, shared: Arc<dyn Send + Sync>) {
-        self.backlog().shared.push(shared);
+        self.backlog().shared.push_in_place(shared);
     }
 
     /// Runs `chore`, which may run user code, once no lock is held.
@@ -171,7 +189,9 @@ impl Effects {
     #[inline(never)]
     fn finish(&mut self) {
         loop {
-            self.roll_back_doomed();
+            if !self.backlog().fallout.doomed.is_empty() {
+                self.roll_back_doomed();
+            }
             match self.backlog().graph.as_mut().and_then(|graph| graph.next_ready()) {
                 Some(node) => cluster::try_commit(node, self),
                 None => break,
@@ -189,7 +209,9 @@ impl Effects {
         let entries = chores.len() + shared.len() + fallout.spent.len();
         if entries > 0 {
             chores.drain(..).for_each(context::quietly);
-            shared.drain(..).for_each(|value| context::quietly(|| drop(value)));
+            while !shared.is_empty() {
+                context::quietly(|| while shared.pop().is_some() {});
+            }
             fallout.spent.drain(..).for_each(|log| context::quietly(|| pool::recycle(log)));
         }
         if entries <= KEPT_ENTRIES {

@@ -2,12 +2,14 @@
 
 use std::task::{Context, Poll, Waker, ready};
 
-use super::calls::Calls;
+use super::calls::{Calls, ServerHold};
 use super::linked::Group;
-use super::notifiable::{Notifiable, Rank, Reader, VarId, Variable};
+use super::notifiable::{Notifiable, Poke, Rank, Reader, VarId, Variable};
 use super::scope::{Place, Scopes};
 use super::wait::Waits;
 use super::{Career, Cause, Effects, Handles, RerunCause, ScopeId, Subject, Txn, time};
+use crate::budget;
+use crate::in_place::PushInPlace;
 use crate::sync::Arc;
 
 /// Up to this many reads are validated afresh rather than by advancing the shared clock.
@@ -15,7 +17,7 @@ const FEW_READS: usize = 8;
 /// A block spends one unit of its task's budget on this many operations.
 const OPERATIONS_PER_UNIT: u32 = 64;
 /// A recycled log gives up any capacity beyond this.
-const KEPT_ENTRIES: usize = 1024;
+pub(super) const KEPT_ENTRIES: usize = 1024;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -41,6 +43,8 @@ pub(super) struct Write {
 
 pub(crate) enum Role {
     Sent,
+    /// A request of its own whose handler has begun, so that the mailbox need not hear of it again.
+    Served,
     /// With its sender, if the message was pending.
     Received(Option<Arc<Txn>>),
     /// A reply inside the copy of a message that is kept for a put-back.
@@ -79,14 +83,14 @@ pub(crate) struct Log {
     pub(super) seasoned: bool,
 
     pub(crate) career: Career,
+    /// `career` is not the default one.
+    has_career: bool,
     /// Its task's waker, kept from one park to the next.
     pub(super) driver: Option<Waker>,
     pub(crate) calls: Calls,
     pub(crate) waits: Waits,
     /// The keys under which the first so many reads are watched.
     pub(super) watches: Vec<usize>,
-    /// Variables whose younger writers wait for this block.
-    pub(super) claims: Vec<Arc<dyn Variable>>,
     /// Tentative reads that a rollback of its own undid. They matter only to `retry`.
     pub(super) forgotten: Vec<Read>,
     pub(super) turn: Option<Arc<Group>>,
@@ -111,16 +115,19 @@ pub(crate) struct Flags {
     pub(crate) sent_one_way: bool,
     /// It has sent a one-way message to a mailbox that is, or may turn out to be, served.
     pub(crate) sent_to_server: bool,
+    pub(super) server_hold: ServerHold,
     /// A `receive` that mail had woken was dropped.
     pub(crate) had_mail: bool,
 }
 
 /// Empties a vector of a recycled log.
-#[inline]
+#[inline(always)]
 pub(super) fn empty<T>(entries: &mut Vec<T>) {
     if !entries.is_empty() {
         entries.clear();
-        entries.shrink_to(KEPT_ENTRIES);
+        if entries.capacity() > KEPT_ENTRIES {
+            *entries = Vec::new();
+        }
     }
 }
 
@@ -143,17 +150,17 @@ impl Log {
             retried: false,
             seasoned: false,
             career: Career::default(),
+            has_career: false,
             calls: Calls::default(),
             waits: Waits::default(),
             watches: Vec::new(),
-            claims: Vec::new(),
             forgotten: Vec::new(),
             turn: None,
             flags: Flags::default(),
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear(&mut self) {
         empty(&mut self.reads);
         empty(&mut self.writes);
@@ -170,7 +177,9 @@ impl Log {
     }
 
     fn clear_seasoned(&mut self) {
-        self.career = Career::default();
+        if std::mem::take(&mut self.has_career) {
+            self.career = Career::default();
+        }
         self.driver = None;
         self.waits.clear();
         empty(&mut self.forgotten);
@@ -183,7 +192,7 @@ impl Log {
     pub(crate) fn set_career(&mut self, career: Career) {
         self.txn.inherit(&career);
         self.career = career;
-        self.seasoned = true;
+        (self.has_career, self.seasoned) = (true, true);
     }
 
     #[inline]
@@ -209,27 +218,25 @@ impl Log {
         self.spend_budget(cx)
     }
 
-    /// Counts an operation on a variable, if it needs neither a pause, a turn nor a claim.
+    /// Counts an operation on a variable, if it needs neither a pause nor a turn.
     #[inline]
     pub(crate) fn try_proceed(&mut self) -> bool {
         self.operations += 1;
-        self.operations < OPERATIONS_PER_UNIT
-            && !(self.career.is_senior() | self.career.takes_turns)
-            && !self.is_aborted()
+        (self.operations < OPERATIONS_PER_UNIT) & !self.career.takes_turns & !self.is_aborted()
     }
 
     #[cold]
     fn spend_budget(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.flags.yielding = true;
-        ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
+        ready!(budget::poll_spend(cx));
         self.flags.yielding = false;
         self.operations = 0;
         Poll::Ready(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_read(&mut self, read: Read) {
-        self.reads.push(read);
+        self.reads.push_in_place(read);
     }
 
     /// Takes a recent read of `var` out of the log, for a write to stand in for it.
@@ -242,10 +249,10 @@ impl Log {
         Some(self.reads.swap_remove(start + offset))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_write(&mut self, var: Arc<dyn Variable>, rank: Rank, seen: Option<Rank>) {
         let place = self.scopes.here();
-        self.writes.push(Write { var, rank, seen, place });
+        self.writes.push_in_place(Write { var, rank, seen, place });
     }
 
     /// The rank of its writes to `var`, if looking it up here takes fewer than `steps`.
@@ -255,25 +262,22 @@ impl Log {
         (self.writes.len() < steps).then(found).map(|w| Some(w?.rank))
     }
 
-    pub(crate) fn note_claim(&mut self, var: Arc<dyn Variable>) {
-        self.claims.push(var);
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note_mail(&mut self, holder: Arc<dyn Notifiable>, seq: u64, role: Role) {
         let place = self.scopes.here();
         self.flags.sent += u32::from(matches!(role, Role::Sent));
-        self.mail.push(Mail { holder, seq, role, place });
+        self.mail.push_in_place(Mail { holder, seq, role, place });
     }
 
-    /// Drops the entry of the request that `scope` sent, if it is the last. Its cell is consumed,
-    /// so the mailbox has no need to hear of it again.
+    /// Notes that the request which `scope` sent has left its mailbox, if its entry is the last.
     #[inline]
-    pub(crate) fn forget_request(&mut self, scope: ScopeId, seq: u64) {
-        let is_it = |mail: &mut Mail| {
-            matches!(mail.role, Role::Sent) && mail.place.scope == scope && mail.seq == seq
-        };
-        self.mail.pop_if(is_it);
+    pub(crate) fn note_served(&mut self, scope: ScopeId, seq: u64) {
+        if let Some(mail) = self.mail.last_mut()
+            && matches!(mail.role, Role::Sent)
+            && (mail.place.scope, mail.seq) == (scope, seq)
+        {
+            mail.role = Role::Served;
+        }
     }
 
     /// Names a server that will not handle one of this block's messages before it commits.
@@ -338,12 +342,17 @@ impl Log {
         if !self.watches.is_empty() {
             self.unwatch_reads();
         }
-        if !self.claims.is_empty() {
-            for var in std::mem::take(&mut self.claims) {
-                var.unclaim(self.txn.id(), fx);
-                fx.drop_later(var);
-            }
+        if self.txn.is_claiming() {
+            self.unclaim(fx);
         }
         self.release_turn(fx);
+    }
+
+    #[cold]
+    fn unclaim(&self, fx: &mut Effects) {
+        for var in self.txn.end_claiming() {
+            var.poke(Poke::Claimant, fx);
+            fx.drop_later(var);
+        }
     }
 }

@@ -25,7 +25,7 @@ pub enum RerunCause {
     Bystander,
     /// It called [`retry`](crate::retry), and something that it had read changed.
     Retry,
-    /// It called [`restart`](crate::restart), or a replay of its `apply` panicked.
+    /// It called [`restart`](crate::restart), or its `apply` panicked on a tentative value.
     Restart,
     /// A transactor crashed or was killed while it handled the block's `ask`.
     Interrupted,
@@ -78,6 +78,7 @@ pub(crate) struct Cause {
     pub(super) defeat: bool,
     /// The conflict was among linked blocks, which should now take turns.
     pub(super) among_linked: bool,
+    pub(super) replay_panicked: bool,
     /// Ends the block instead of running it again.
     pub(super) fatal: Option<Error>,
 }
@@ -89,6 +90,7 @@ impl Cause {
             subject,
             defeat: rerun.is_defeat(),
             among_linked: rerun == RerunCause::Order,
+            replay_panicked: false,
             fatal: None,
         }
     }
@@ -107,9 +109,14 @@ impl Cause {
         Self { defeat: true, ..Self::new(RerunCause::Dependency, variable) }
     }
 
+    /// A replayable write to `variable` panicked, perhaps on a value that never commits.
+    pub(crate) fn replay_panicked(variable: Subject) -> Self {
+        Self { replay_panicked: true, ..Self::new(RerunCause::Restart, variable) }
+    }
+
     /// The cause for those who fall with this transaction.
     pub(super) fn passed_on(&self) -> Self {
-        Self { rerun: RerunCause::Dependency, fatal: None, ..self.clone() }
+        Self { rerun: RerunCause::Dependency, replay_panicked: false, fatal: None, ..self.clone() }
     }
 }
 

@@ -21,7 +21,7 @@
 //! # Lock order
 //!
 //! The dependency graph, then the conflict graph of manual transactions, then one variable,
-//! mailbox, reply, barrier or turn, then one descriptor.
+//! mailbox, barrier or turn, then one reply or descriptor. All but the first two are spin locks.
 //!
 //! Wakers, closures and `Drop` code run under none of them: [`Effects`] collects them for later.
 //! The one exception is `Clone`, for a message and for a small value without `Drop`.
@@ -47,9 +47,11 @@ mod patience;
 mod pool;
 mod rollback;
 mod scope;
+mod spin;
 mod subject;
 mod survey;
 pub(crate) mod time;
+mod turn;
 pub(crate) mod wait;
 
 pub(crate) use attempt::{Attempt, Visit};
@@ -58,7 +60,6 @@ pub(crate) use career::Career;
 pub(crate) use descriptor::{Phase, Posture, Txn, TxnId};
 pub(crate) use effects::{Effects, Wakers};
 pub(crate) use graph::{Dependency, Graph, Route};
-pub(crate) use linked::TurnWait;
 pub(crate) use log::{Kind, Log, Read, Role};
 pub use loss::RerunCause;
 pub(crate) use loss::{Cause, Loss};
@@ -67,5 +68,7 @@ pub(crate) use patience::{Patience, Verdict};
 pub(crate) use pool::Handles;
 pub(crate) use rollback::Undo;
 pub(crate) use scope::{Scope, ScopeId};
+pub(crate) use spin::{Spin, Spun};
 pub(crate) use subject::{Name, Subject};
 pub(crate) use survey::{Sighting, survey};
+pub(crate) use turn::TurnWait;

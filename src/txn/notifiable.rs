@@ -39,7 +39,7 @@ pub(crate) enum Event {
 pub(crate) struct Rank(pub(crate) u64);
 
 /// Tells variables apart for as long as they live.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct VarId(usize);
 
 impl VarId {
@@ -77,6 +77,18 @@ pub(crate) enum Readiness {
     NeedsReplay(Option<Arc<Txn>>),
 }
 
+/// What has become of a transaction that others wait for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Poke {
+    /// It has written the variable, and parked for a message, a reply or a barrier.
+    WriterListens,
+    /// It has written the variable, and will give way to anyone.
+    WriterIdles,
+    WriterEnded,
+    /// It has claimed the variable, and has parked or let go.
+    Claimant,
+}
+
 /// A `TVar`, without its type.
 pub(crate) trait Variable: Send + Sync {
     fn subject(&self) -> Subject;
@@ -96,11 +108,8 @@ pub(crate) trait Variable: Send + Sync {
 
     fn unwatch(&self, key: usize);
 
-    /// Stops making younger writers wait for `txn`.
-    fn unclaim(&self, txn: TxnId, fx: &mut Effects);
-
-    /// Wakes all who wait for the variable, because its holder now stands differently.
-    fn poke(&self, fx: &mut Effects);
+    /// Wakes those who wait for the variable and may get on, now that one in their way has changed.
+    fn poke(&self, change: Poke, fx: &mut Effects);
 
     /// Records, for manual transactions, that a block committing at `time` read the variable.
     fn stamp_read(&self, time: u64);

@@ -2,26 +2,24 @@
 
 use std::task::Waker;
 
-use smallvec::SmallVec;
-
+use super::calls::ServerHold;
 use super::descriptor::Slot;
-use super::notifiable::Variable;
-use super::wait::{Need, Until, Wait};
+use super::notifiable::Poke;
+use super::wait::{Until, Wait, WaitKind};
 use super::{Effects, Log, Phase, Posture, Txn, deadlock};
-use crate::sync::Arc;
+use crate::in_place::{PushInPlace, overwrite};
+use crate::sync::{Arc, MutexGuard};
 
 impl Log {
     /// How it stands to others if it parks now, and whether it should hear of stale reads.
+    #[inline]
     fn stance(&mut self) -> (Posture, bool) {
-        let (mut receives, mut listens, mut brief) = (false, false, false);
-        for wait in self.waits.iter() {
-            receives |= wait.need == Need::Message;
-            listens |= matches!(wait.need, Need::Message | Need::Reply(_) | Need::Barrier);
-            brief |= matches!(wait.need, Need::Handling(_) | Need::Variable | Need::Claim);
-        }
-        brief |= std::mem::take(&mut self.flags.yielding);
+        let has = |kind| self.waits.has(kind);
+        let (receives, meets) = (has(WaitKind::Receive), has(WaitKind::Partner));
+        let brief = has(WaitKind::Handler) | has(WaitKind::Variable) | self.flags.yielding;
+        self.flags.yielding = false;
         self.flags.idle = receives && !brief && self.flags.sent == 0;
-        let posture = match (self.flags.idle && !self.career.restless, listens) {
+        let posture = match (self.flags.idle && !self.career.restless, receives || meets) {
             (true, _) => Posture::Idle,
             (false, true) => Posture::Listening,
             (false, false) => Posture::Parked,
@@ -29,10 +27,31 @@ impl Log {
         (posture, !brief)
     }
 
-    /// The variables that others may be waiting for because of it.
-    fn holdings(&self) -> Vec<Arc<dyn Variable>> {
-        let written = self.writes.iter().map(|write| &write.var);
-        written.chain(&self.claims).cloned().collect()
+    /// Whether its waits may close a cycle, which takes someone who waits for it.
+    ///
+    /// Those who wait for its variables have contested it, and any search that has come to it has
+    /// too. Others may be waiting for a server that it holds, or for room that its messages take.
+    #[inline]
+    fn may_close_cycle(&mut self) -> bool {
+        let server_hold = self.flags.server_hold;
+        if server_hold == ServerHold::Unopposed {
+            // By its next park someone may have come, and not searched.
+            self.flags.server_hold = ServerHold::Held;
+        }
+        let is_awaited = self.txn.is_contested()
+            || self.txn.is_in_graph()
+            || self.flags.sent_one_way
+            || server_hold == ServerHold::Held
+            || self.calls.is_handler()
+            || self.waits.has(WaitKind::Other)
+            || self.waits.has(WaitKind::Partner)
+            || self.waits.has(WaitKind::Receive);
+        is_awaited && self.may_be_blocked()
+    }
+
+    #[inline]
+    fn may_be_blocked(&self) -> bool {
+        self.waits.iter().any(Wait::may_be_blocked)
     }
 }
 
@@ -43,18 +62,10 @@ impl Wait {
     }
 }
 
-impl Slot {
-    #[inline]
-    fn has_wait(&self, matters: impl Fn(&Wait) -> bool) -> bool {
-        let blockable = |wait| matters(wait) && Wait::may_be_blocked(wait);
-        self.log.as_ref().is_some_and(|log| log.waits.iter().any(blockable))
-    }
-}
-
 impl Txn {
     /// Whether it is parked for something that another transaction may stand in the way of.
     pub(super) fn may_be_blocked(&self) -> bool {
-        self.slot.lock().has_wait(|_| true)
+        self.slot.lock().log.as_ref().is_some_and(|log| log.may_be_blocked())
     }
 
     /// Whether it would follow a stranger on a chained variable. False while a thread runs it.
@@ -62,15 +73,15 @@ impl Txn {
         self.slot.lock().log.as_ref().is_some_and(|log| !log.career.solitary)
     }
 
-    /// What it is parked for, among such things. If it is not parked, it searches when it is.
-    pub(super) fn blockable_waits(&self) -> SmallVec<[Wait; 2]> {
+    /// Adds what it is parked for, among such things. If it is not parked, it searches when it is.
+    pub(super) fn add_blockable_waits(&self, found: &mut Vec<Wait>) {
         let slot = self.slot.lock();
         self.contest_in(&slot);
-        let mut found = SmallVec::new();
-        if let Some(log) = &slot.log {
-            found.extend(log.waits.iter().filter(|wait| wait.may_be_blocked()).cloned());
+        for wait in slot.log.iter().flat_map(|log| log.waits.iter()) {
+            if wait.may_be_blocked() {
+                found.push_in_place(wait.clone());
+            }
         }
-        found
     }
 
     /// Takes the log of a running transaction, or has `waker` woken when that may be possible.
@@ -79,8 +90,9 @@ impl Txn {
         let log = slot.log.take_if(|_| self.phase() == Phase::Running);
         if log.is_some() {
             slot.posture = Posture::Active;
-        } else if !slot.queued.iter().any(|queued| queued.will_wake(waker)) {
-            slot.queued.push(waker.clone());
+            self.set_parked(false);
+        } else {
+            slot.enqueue(waker);
         }
         log
     }
@@ -105,6 +117,7 @@ impl Txn {
     }
 
     /// Puts the log in its slot. Returns whether the transaction may now be in a waiting cycle.
+    #[inline(always)]
     pub(super) fn hand_in(
         &self,
         mut log: Box<Log>,
@@ -115,7 +128,9 @@ impl Txn {
         let mut slot = self.slot.lock();
         self.age_in(&mut slot);
         if let Some(driver) = driver {
-            std::mem::swap(&mut slot.driver, &mut log.driver);
+            if let Some(kept) = log.driver.take() {
+                slot.driver = Some(kept);
+            }
             slot.set_driver(driver);
         }
         if self.is_aborted() {
@@ -123,26 +138,38 @@ impl Txn {
             return false;
         }
         // Those who wait for it may now evict it, follow it, or use its values.
-        let yields = posture >= Posture::Listening || log.flags.has_ended;
-        let holdings = (yields && self.is_contested()).then(|| log.holdings());
-        // Its messages may be taking the room that a sender has long been waiting for.
-        let is_awaited = log.flags.sent_one_way;
-        (slot.log, slot.posture) = (Some(log), posture);
+        let yields = (posture >= Posture::Listening || log.flags.has_ended) && self.is_contested();
+        overwrite(&mut slot.log, Some(log));
+        slot.posture = posture;
+        self.set_parked(true);
         fx.wakers.append(&mut slot.queued);
-        // A wait for a variable closes a cycle only if someone waits for this block. Those who do
-        // have contested it, or will when their own search comes to it.
-        let is_awaited = is_awaited || self.is_contested() || self.is_in_graph();
-        let matters =
-            |wait: &Wait| is_awaited || !matches!(wait.need, Need::Variable | Need::Claim);
-        let blockable = slot.has_wait(matters);
-        drop(slot);
-        if let Some(holdings) = holdings {
-            for var in holdings {
-                var.poke(fx);
-                fx.drop_later(var);
-            }
+        // Only once the log is in: whoever blocks it later will then find it.
+        let may_close_cycle = slot.log.as_mut().is_some_and(|log| log.may_close_cycle());
+        if yields {
+            poke_holdings(slot, fx);
         }
-        blockable
+        may_close_cycle
+    }
+}
+
+/// Tells the variables at which others may be waiting for a transaction how it stands now.
+#[cold]
+fn poke_holdings(slot: MutexGuard<'_, Slot>, fx: &mut Effects) {
+    let Some(log) = &slot.log else {
+        return;
+    };
+    let change = match slot.posture {
+        _ if log.flags.has_ended => Poke::WriterEnded,
+        Posture::Idle => Poke::WriterIdles,
+        _ => Poke::WriterListens,
+    };
+    let written = log.writes.iter().map(|write| (write.var.clone(), change));
+    let claimed = slot.disputed.values().map(|var| (var.clone(), Poke::Claimant));
+    let holdings: Vec<_> = written.chain(claimed).collect();
+    drop(slot);
+    for (var, change) in holdings {
+        var.poke(change, fx);
+        fx.drop_later(var);
     }
 }
 

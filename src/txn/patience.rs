@@ -3,8 +3,9 @@
 use std::task::Context;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::{Career, Posture, Txn};
-use crate::sync::Arc;
 use crate::timer::Timer;
 
 /// What a block is granted the first time. It doubles whenever the block is evicted.
@@ -22,30 +23,46 @@ pub(crate) enum Verdict {
 /// One wait. It looks up every `PATIENCE`, since the holder may change without waking it.
 #[derive(Default)]
 pub(crate) struct Patience {
-    holder: Option<Arc<Txn>>,
+    /// The holder's age and patience, which tell it from other blocks and from its evicted self.
+    holder: Option<(u64, Duration)>,
     timer: Option<Timer>,
     on_holder: Duration,
-    in_all: Duration,
+    /// For how long the same block has been in the way, over all its attempts.
+    on_block: Duration,
+    /// When the wait first proved not to be brief.
+    since: Option<Instant>,
 }
 
 impl Patience {
+    /// Whether the wait has outlasted one patience, whoever has been in the way.
+    pub(crate) fn is_overdue(&self) -> bool {
+        self.since.is_some_and(|since| since.elapsed() >= PATIENCE)
+    }
+
     /// A waiter without a career has no stall limit. No lock may be held.
     pub(crate) fn poll(
         &mut self,
-        holder: &Arc<Txn>,
+        holder: &Txn,
         career: Option<&Career>,
         cx: &mut Context<'_>,
     ) -> Verdict {
+        if self.holder.is_some() {
+            self.since.get_or_insert_with(Instant::now);
+        }
         let limit = career.map_or(Duration::MAX, Career::stall_limit);
         let step = limit.clamp(Duration::from_millis(1), PATIENCE);
         let mut ticked = self.timer.as_mut().is_some_and(|t| t.poll(cx).is_ready());
         if ticked {
             self.timer = None;
             self.on_holder += step;
-            self.in_all += step;
+            self.on_block += step;
         }
-        if self.holder.as_ref().is_none_or(|known| known.id() != holder.id()) {
-            self.holder = Some(holder.clone());
+        let (age, patience) = (holder.age(), holder.patience());
+        let known = self.holder.replace((age, patience));
+        if known != self.holder {
+            if known.is_none_or(|(known, _)| known != age) {
+                self.on_block = Duration::ZERO;
+            }
             self.on_holder = Duration::ZERO;
             self.timer = None;
         }
@@ -55,9 +72,9 @@ impl Patience {
         }
         if !ticked {
             Verdict::Wait
-        } else if self.on_holder >= holder.patience() && holder.contest() > Posture::Active {
+        } else if self.on_holder >= patience && holder.contest() > Posture::Active {
             Verdict::Evict
-        } else if self.in_all >= limit || career.is_some_and(Career::has_stalled) {
+        } else if self.on_block >= limit || career.is_some_and(Career::has_stalled) {
             Verdict::Stalled
         } else {
             Verdict::Wait

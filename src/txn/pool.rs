@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use slab::Slab;
 
 use super::{Log, Phase, Txn, TxnId};
+use crate::in_place::PushInPlace;
 use crate::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
 
 const KEPT_LOGS: usize = 128;
@@ -45,7 +46,7 @@ impl Handles {
     #[inline]
     pub(crate) fn keep(&mut self, handle: Arc<Txn>) {
         if handle.id() == self.of && self.spare.len() < KEPT_HANDLES {
-            self.spare.push(handle);
+            self.spare.push_in_place(handle);
         }
     }
 }
@@ -119,7 +120,7 @@ pub(super) fn take(phase: Phase) -> Box<Log> {
 }
 
 /// Drops what the log holds, which may run user code, and keeps it for another attempt.
-#[inline]
+#[inline(always)]
 pub(super) fn recycle(mut log: Box<Log>) {
     log.clear();
     if LOOM {
@@ -129,7 +130,7 @@ pub(super) fn recycle(mut log: Box<Log>) {
     let _ = FREE.try_with(|free| {
         let mut free = free.borrow_mut();
         if free.len() < KEPT_LOGS {
-            free.push(log);
+            free.push_in_place(log);
         }
     });
 }

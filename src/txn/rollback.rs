@@ -22,7 +22,7 @@ impl Mail {
             Role::Sent => Event::Annihilated,
             Role::Received(_) => Event::PutBack { failed },
             Role::Spare if has_ended => Event::SpareLive,
-            Role::Spare => return,
+            Role::Spare | Role::Served => return,
         };
         self.holder.notify(self.seq, event, fx);
     }
@@ -89,7 +89,7 @@ impl Log {
         for mail in extract(&mut self.mail, |mail| mail.place, scope, inside) {
             mail.undo(why == Undo::Failed, false, &mut fx);
             match mail.role {
-                Role::Sent => self.flags.sent -= 1,
+                Role::Sent | Role::Served => self.flags.sent -= 1,
                 Role::Received(sender) => senders.extend(sender),
                 Role::Spare => {}
             }
@@ -115,8 +115,8 @@ impl Log {
         for action in extract(&mut self.actions, |action| action.place, scope, inside) {
             fx.later(move || drop(action));
         }
-        for wait in self.waits.extract(inside) {
-            fx.drop_later(wait.on);
+        for awaited in self.waits.extract(inside) {
+            fx.drop_later(awaited);
         }
         self.calls.interrupt(scope, inside, &mut fx.wakers);
 

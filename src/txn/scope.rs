@@ -2,6 +2,7 @@
 
 use super::calls::CallId;
 use super::{Log, Subject, Undo, context};
+use crate::in_place::PushInPlace;
 
 /// Scopes are numbered in the order in which they open, so a parent's number is the lower.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,7 +80,7 @@ impl Scopes {
     /// Opens a child of the current scope, in which the handlers of `call` run.
     #[inline]
     pub(super) fn open(&mut self, call: CallId) -> ScopeId {
-        self.records.push(Record { parent: self.current, state: State::Open, call });
+        self.records.push_in_place(Record { parent: self.current, state: State::Open, call });
         self.open += 1;
         self.here().newest
     }
@@ -175,6 +176,13 @@ pub(crate) struct Scope {
     pub(crate) id: ScopeId,
 }
 
+/// What to go back to after a scope.
+#[must_use]
+pub(crate) struct Outer {
+    scope: ScopeId,
+    retried: bool,
+}
+
 impl Scope {
     #[inline]
     pub(crate) fn open(log: &mut Log) -> Self {
@@ -200,34 +208,23 @@ impl Scope {
         context::with(|log| log.filter(|log| self.is_of(log)).map(work))
     }
 
-    /// Makes this the current scope while `work` runs, and says whether `work` called `retry`.
-    /// Under another attempt, `work` is not run.
+    /// Makes this the current scope until `leave`. Under another attempt, does nothing.
     #[inline]
-    pub(crate) fn enter<R>(self, work: impl FnOnce() -> R) -> Option<(R, bool)> {
-        struct Leave(Scope, ScopeId, bool);
-        impl Leave {
-            #[inline]
-            fn restore(&self) -> bool {
-                let Self(scope, outer, outer_retried) = *self;
-                let restore = |log: &mut Log| {
-                    log.scopes.current = outer;
-                    std::mem::replace(&mut log.retried, outer_retried)
-                };
-                scope.with_log(restore).unwrap_or(false)
-            }
-        }
-        impl Drop for Leave {
-            fn drop(&mut self) {
-                self.restore();
-            }
-        }
+    pub(crate) fn enter(self) -> Option<Outer> {
+        self.with_log(|log| Outer {
+            scope: std::mem::replace(&mut log.scopes.current, self.id),
+            retried: std::mem::take(&mut log.retried),
+        })
+    }
 
-        let leave = self.with_log(|log| {
-            let outer = std::mem::replace(&mut log.scopes.current, self.id);
-            Leave(self, outer, std::mem::take(&mut log.retried))
-        })?;
-        let result = work();
-        Some((result, std::mem::ManuallyDrop::new(leave).restore()))
+    /// Returns whether `retry` has been called since `enter`.
+    #[inline]
+    pub(crate) fn leave(self, outer: Outer) -> bool {
+        let restore = |log: &mut Log| {
+            log.scopes.current = outer.scope;
+            std::mem::replace(&mut log.retried, outer.retried)
+        };
+        self.with_log(restore).unwrap_or(false)
     }
 
     #[inline]

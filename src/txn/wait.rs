@@ -70,28 +70,71 @@ pub(crate) struct Wait {
     scope: ScopeId,
 }
 
+impl Need {
+    #[inline]
+    fn kind(self) -> WaitKind {
+        match self {
+            Self::Message => WaitKind::Receive,
+            Self::Reply(_) | Self::Barrier => WaitKind::Partner,
+            Self::Handling(_) => WaitKind::Handler,
+            Self::Variable | Self::Claim => WaitKind::Variable,
+            Self::Turn | Self::Room => WaitKind::Other,
+        }
+    }
+}
+
+/// What a wait says about the posture of its transaction.
+#[derive(Clone, Copy)]
+pub(super) enum WaitKind {
+    Receive,
+    Partner,
+    Handler,
+    Variable,
+    Other,
+}
+
 #[derive(Default)]
 pub(crate) struct Waits {
     entries: SeqMap<Wait>,
     next: u64,
+    by_kind: [u32; WaitKind::Other as usize + 1],
 }
 
 impl Waits {
     #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Wait> {
-        self.entries.values()
+        self.entries.pushed().map(|(_, wait)| wait)
+    }
+
+    #[inline]
+    pub(super) fn has(&self, kind: WaitKind) -> bool {
+        self.by_kind[kind as usize] > 0
+    }
+
+    pub(super) fn count(&self, kind: WaitKind) -> u32 {
+        self.by_kind[kind as usize]
     }
 
     #[inline]
     pub(super) fn clear(&mut self) {
-        while self.entries.pop_first().is_some() {}
+        if !self.entries.is_empty() {
+            self.by_kind = Default::default();
+            self.entries.drain(drop);
+        }
+    }
+
+    #[inline]
+    fn remove(&mut self, key: u64) -> Option<Arc<dyn Awaited>> {
+        let Wait { on, need, .. } = self.entries.remove(key)?;
+        self.by_kind[need.kind() as usize] -= 1;
+        Some(on)
     }
 
     /// Takes out the waits made in the scopes that `undone` accepts.
-    pub(super) fn extract(&mut self, undone: impl Fn(ScopeId) -> bool) -> Vec<Wait> {
-        let found = self.entries.iter().filter(|(_, wait)| undone(wait.scope));
+    pub(super) fn extract(&mut self, undone: impl Fn(ScopeId) -> bool) -> Vec<Arc<dyn Awaited>> {
+        let found = self.entries.pushed().filter(|(_, wait)| undone(wait.scope));
         let keys: Vec<u64> = found.map(|(key, _)| key).collect();
-        keys.into_iter().filter_map(|key| self.entries.remove(key)).collect()
+        keys.into_iter().filter_map(|key| self.remove(key)).collect()
     }
 }
 
@@ -105,30 +148,32 @@ pub(crate) struct Waiting {
 
 impl Waiting {
     /// Makes the entry, or brings it up to date.
+    #[inline]
     pub(crate) fn note(
         &mut self,
         log: &mut Log,
         need: Need,
         on: impl FnOnce() -> Arc<dyn Awaited>,
     ) {
+        log.waits.by_kind[need.kind() as usize] += 1;
         if self.attempt == log.attempt
             && let Some(wait) = log.waits.entries.get_mut(self.key)
         {
-            wait.need = need;
+            log.waits.by_kind[std::mem::replace(&mut wait.need, need).kind() as usize] -= 1;
             return;
         }
         log.seasoned = true;
         (self.attempt, self.key) = (log.attempt, log.waits.next);
         log.waits.next += 1;
         let (on, scope) = (on(), log.scopes.current);
-        log.waits.entries.insert(self.key, Wait { on, need, scope });
+        log.waits.entries.push(self.key, Wait { on, need, scope });
     }
 
     /// Removes the entry. Call it before the log is given back, when it is at hand.
     #[inline]
     pub(crate) fn end(&mut self, log: &mut Log) {
         if std::mem::take(&mut self.attempt) == log.attempt {
-            log.waits.entries.remove(self.key);
+            log.waits.remove(self.key);
         }
     }
 }
@@ -136,8 +181,12 @@ impl Waiting {
 impl Drop for Waiting {
     #[inline]
     fn drop(&mut self) {
+        #[cold]
+        fn end(waiting: &mut Waiting) {
+            context::with(|log| log.map(|log| waiting.end(log)));
+        }
         if self.attempt != 0 {
-            context::with(|log| log.map(|log| self.end(log)));
+            end(self);
         }
     }
 }

@@ -56,15 +56,16 @@ fn had_cause_to_abort(history: &History, root: Id) -> bool {
         )
 }
 
-/// Whether the block waits for a partner while it holds a variable, or takes back what it
-/// has said. A program with no such block can always finish.
+/// Whether the block waits for a partner while it holds a variable or room in a mailbox, or takes
+/// back what it has said. A program with no such block can always finish.
 fn can_obstruct(history: &History, root: Id) -> bool {
-    let waits = |event: &Event| match event.action {
-        Action::Receive(..) | Action::Barrier => true,
+    let listens = |event: &Event| matches!(event.action, Action::Receive(..) | Action::Barrier);
+    let takes_room = |event: &Event| match event.action {
         Action::Send(mailbox, _) => history.program.mailboxes[mailbox].is_some(),
         Action::Tell(server) => history.program.servers[server].is_some(),
         _ => false,
     };
+    let waits = |event: &Event| listens(event) || takes_room(event);
     let mut holding = history.members(root).skip_while(|(_, event)| event.var().is_none());
     let takes_back = |event: &Event| {
         event.action == Action::Retry
@@ -72,5 +73,6 @@ fn can_obstruct(history: &History, root: Id) -> bool {
             || event.action == Action::Attempt && event.outcome() == Some(&Outcome::Failed)
     };
     holding.any(|(_, event)| waits(event))
+        || history.any_member(root, takes_room) && history.any_member(root, listens)
         || history.any_member(root, waits) && history.any_member(root, takes_back)
 }

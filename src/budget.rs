@@ -1,0 +1,23 @@
+//! tokio's budget, which makes a task that never has to wait let others run now and then.
+
+use std::task::{Context, Poll};
+
+use tokio::task::coop::{has_budget_remaining, poll_proceed};
+
+/// Ready if the task has a unit left. An operation that may yet have to wait spends it afterwards.
+#[inline]
+pub(crate) fn poll_remaining(cx: &mut Context<'_>) -> Poll<()> {
+    if has_budget_remaining() { Poll::Ready(()) } else { poll_spend(cx) }
+}
+
+#[inline]
+pub(crate) fn poll_spend(cx: &mut Context<'_>) -> Poll<()> {
+    // The same as `made_progress`, without the call to a destructor that then does nothing.
+    poll_proceed(cx).map(std::mem::forget)
+}
+
+/// Spends the unit that `poll_remaining` has found.
+#[inline]
+pub(crate) fn spend(cx: &mut Context<'_>) {
+    let _ = poll_spend(cx);
+}

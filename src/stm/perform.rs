@@ -1,0 +1,223 @@
+//! Doing a read or write that has been admitted.
+
+use std::task::Poll;
+
+use super::access::{Access, Grant, Intent};
+use super::admission::Base;
+use super::chain::{Change, Replay, Serial};
+use super::state::State;
+use super::value::{Data, Value};
+use super::var::Editing;
+use super::versions::Version;
+use crate::sync::Arc;
+use crate::txn::notifiable::Rank;
+use crate::txn::{Dependency, Effects, Kind, Log, Phase, Read, confirm_source, time};
+
+impl<T: Data> Access<'_, T> {
+    /// Does the access. Needs the graph's lock unless `base` came from `uncontested`.
+    pub(super) fn perform(
+        &mut self,
+        mut state: Editing<'_, T>,
+        base: Base,
+        log: &mut Log,
+        fx: &mut Effects,
+    ) -> Poll<Grant<T>> {
+        // A lone call's closure runs only once, so from here on nobody may abort it.
+        if log.kind == Kind::Lone && !log.txn.try_shift(Phase::Running, Phase::Committing) {
+            return Poll::Pending;
+        }
+        let (writes, mut waited) = (self.writes(), false);
+        if let Some(stay) = &mut self.stay {
+            waited = stay.ticket.is_some();
+            let free = self.var.is_chained() || !writes;
+            state.crowd().leave(&mut stay.ticket, None, free, &mut fx.wakers);
+            stay.waiting.end(log);
+        }
+        let intent = std::mem::replace(&mut self.intent, Intent::Read);
+        let (mut committed_at, mut source) = (None, None);
+        let grant = match base {
+            Base::Own(at) => self.use_own(&mut state, at, intent, log, fx),
+            Base::Committed => {
+                committed_at = (!matches!(intent, Intent::Set(_))).then_some(state.time);
+                self.use_committed(&mut state, intent, log)
+            }
+            Base::Follow => {
+                let last = state.versions.last().map(|version| &version.owner);
+                let is_new = |last: &&Arc<_>| !fx.graph().has_read_from(&log.txn, last);
+                source = last.filter(|_| !self.var.is_chained()).filter(is_new).cloned();
+                self.follow(&mut state, intent, log, fx)
+            }
+        };
+        if !matches!(base, Base::Own(_)) {
+            if !writes && log.career.is_senior() {
+                state.claim(log);
+            } else if writes {
+                state.sweep_claims();
+                state.crowd.iter_mut().for_each(|crowd| crowd.taken_by(&log.txn, waited));
+            }
+        }
+        drop(state);
+
+        if let Some(time) = committed_at.filter(|&time| !log.fits(time)) {
+            log.extend_snapshot(time, fx);
+        }
+        if let Some(source) = source {
+            confirm_source(log, &source, fx);
+        }
+        if log.is_aborted() {
+            // The value may not fit with those seen before, so the block must not get it.
+            fx.discard(grant);
+            return Poll::Pending;
+        }
+        Poll::Ready(grant)
+    }
+
+    fn note_read(&self, seen: Rank, log: &mut Log) {
+        let var = self.var.clone();
+        log.note_read(Read { var, seen });
+    }
+
+    fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut Log) -> Grant<T> {
+        if let Intent::Read = intent {
+            if log.kind == Kind::Lone {
+                state.stamp_read(time::now());
+                return Grant::Value(state.committed.clone());
+            }
+            return Grant::Value(self.var.read_committed(state, log));
+        }
+        let (rank, reads) = (state.versions.next_rank(), !matches!(intent, Intent::Set(_)));
+        let (value, grant) = intent.write(rank, || state.committed.clone());
+        self.var.overwrite_committed(state, rank, value, reads, log);
+        grant
+    }
+
+    fn follow(
+        &self,
+        state: &mut State<T>,
+        intent: Intent<T>,
+        log: &mut Log,
+        fx: &mut Effects,
+    ) -> Grant<T> {
+        let last = state.versions.len() - 1;
+        if let Intent::Apply(change) = intent {
+            let (ahead, order) = (&state.versions[last].owner, Dependency::Order(self.var.id()));
+            fx.graph().depend(&log.txn, log.scopes.current, ahead, order);
+            let rank = state.versions.next_rank();
+            return self.append(state, last + 1, rank, change, log);
+        }
+        let seen = self.depend_on(state, last, log, fx);
+        let value = state.value_at(last);
+        if let Intent::Read = intent {
+            self.note_read(seen, log);
+            return Grant::Value(value);
+        }
+        let seen = (!matches!(intent, Intent::Set(_))).then_some(seen);
+        let rank = state.versions.next_rank();
+        let (value, grant) = intent.write(rank, || value);
+        state.versions.push(|| Version::new(log, rank, value));
+        log.note_write(self.var.clone(), rank, seen);
+        log.flags.follows = true;
+        grant
+    }
+
+    /// Makes the transaction depend on the value of another's version, and returns its rank.
+    fn depend_on(&self, state: &mut State<T>, at: usize, log: &Log, fx: &mut Effects) -> Rank {
+        let subject = state.subject();
+        let version = &mut state.versions[at];
+        version.followed = true;
+        let value = Dependency::Value(self.var.id(), version.rank, subject);
+        fx.graph().depend(&log.txn, log.scopes.current, &version.owner, value);
+        version.rank
+    }
+
+    fn append(
+        &self,
+        state: &mut State<T>,
+        at: usize,
+        rank: Rank,
+        change: Change<T>,
+        log: &mut Log,
+    ) -> Grant<T> {
+        let serial = Serial(state.versions.next_rank());
+        let mut version = Version::new(log, rank, None);
+        version.stale = true;
+        version.replay = Some(Box::new(Replay { serial, change: Some(change), overtaken: false }));
+        state.versions.insert(at, version);
+        log.note_write(self.var.clone(), rank, None);
+        log.flags.follows = true;
+        Grant::Appended(rank)
+    }
+
+    fn use_own(
+        &self,
+        state: &mut State<T>,
+        mut at: usize,
+        intent: Intent<T>,
+        log: &mut Log,
+        fx: &mut Effects,
+    ) -> Grant<T> {
+        let Version { rank, scope, .. } = state.versions[at];
+        let replayable = state.versions[at].replay.is_some();
+        log.scopes.note_use(scope, || state.subject());
+        if replayable && !matches!(intent, Intent::Apply(_)) {
+            // It now sees, or fixes, what its closures made of the value beneath them.
+            let beneath = state.span(rank).start.checked_sub(1);
+            let committed = state.rank;
+            self.note_read(beneath.map_or(committed, |at| self.depend_on(state, at, log, fx)), log);
+        }
+        if let Intent::Read = intent {
+            return Grant::Value(state.value_at(at));
+        }
+        if state.is_shared(at) {
+            state.invalidate(at, self.var.id(), fx);
+        }
+        let intent = match intent {
+            Intent::Apply(change) if replayable => {
+                return self.append(state, at + 1, rank, change, log);
+            }
+            intent => intent,
+        };
+        at -= state.merge_beneath(at, log, fx);
+        if replayable || log.scopes.heir(scope) != log.scopes.current {
+            let (value, grant) = intent.write(rank, || state.value_at(at));
+            state.versions.insert(at + 1, Version::new(log, rank, value));
+            log.note_write(self.var.clone(), rank, None);
+            return grant;
+        }
+        let mut old = state.versions[at].value.take();
+        let (value, grant) =
+            intent.write(rank, || old.take().unwrap_or_else(|| state.value_at(at)));
+        state.versions[at].value = value;
+        old.into_iter().for_each(|old| old.retire(fx));
+        grant
+    }
+}
+
+impl<T: Data> Intent<T> {
+    /// The value for the new version, if it is known yet, and what the caller is to do.
+    #[inline]
+    fn write(self, rank: Rank, current: impl FnOnce() -> Value<T>) -> (Option<Value<T>>, Grant<T>) {
+        match self {
+            Self::Set(value) => (Some(value), Grant::Written),
+            Self::Apply(change) => (None, Grant::Lease(rank, current(), Some(change))),
+            Self::Read | Self::Update => (None, Grant::Lease(rank, current(), None)),
+        }
+    }
+}
+
+impl<T: Data> State<T> {
+    /// Drops the version beneath `at` if the two can now only be undone together, so that a block
+    /// that writes in one scope after another keeps two versions and not one for each.
+    fn merge_beneath(&mut self, at: usize, log: &Log, fx: &mut Effects) -> usize {
+        let merges = at.checked_sub(1).is_some_and(|beneath| {
+            let (upper, lower) = (&self.versions[at], &self.versions[beneath]);
+            upper.rank == lower.rank
+                && lower.replay.is_none()
+                && log.scopes.heir(upper.scope) == log.scopes.heir(lower.scope)
+        });
+        if merges {
+            self.versions.remove(at - 1).retire(fx);
+        }
+        usize::from(merges)
+    }
+}
