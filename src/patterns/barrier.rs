@@ -4,15 +4,17 @@
 //! its neighbour, which closes a ring of dependencies and so makes the parties one cluster.
 
 use std::fmt;
-use std::future::poll_fn;
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
 use crate::seq_map::SeqMap;
 use crate::sync::{Acquire, Arc, AtomicU64, Mutex, Release};
 use crate::txn::notifiable::{Event, Notifiable};
 use crate::txn::wait::{Awaited, Blocker, Need, Waiting};
-use crate::txn::{Dependency, Effects, Graph, Log, Phase, Role, ScopeId, Subject, Txn, context};
-use crate::{Result, atomic};
+use crate::txn::{
+    Dependency, Effects, Graph, Log, Phase, Role, Scope, ScopeId, Subject, Txn, Undo, context,
+};
+use crate::{Error, Result, atomic};
 
 /// Lets a fixed number of parties wait for each other, and commit together or not at all.
 ///
@@ -77,42 +79,81 @@ impl Barrier {
     ///
     /// The party is forgotten, as if it had never arrived.
     pub async fn wait(&self) -> Result<()> {
-        atomic(|| {
-            let (mut seat, mut waiting) = (None, Waiting::default());
-            poll_fn(move |cx| {
-                let poll = |log: &mut Log| self.shared.poll_pass(&mut seat, &mut waiting, log, cx);
-                context::with(|log| log.map_or(Poll::Pending, poll)).map(Ok)
-            })
-        })
-        .await
+        if !context::is_in_block() {
+            return atomic(|| Pass::new(&self.shared)).await;
+        }
+        Pass::new(&self.shared).await
+    }
+}
+
+/// One party's wait, in a scope of its own so that dropping it can take the arrival back.
+struct Pass<'a> {
+    barrier: &'a Arc<Shared>,
+    /// From its arrival until it has passed.
+    seat: Option<(Scope, u64)>,
+    waiting: Waiting,
+}
+
+impl<'a> Pass<'a> {
+    fn new(barrier: &'a Arc<Shared>) -> Self {
+        Self { barrier, seat: None, waiting: Waiting::default() }
+    }
+
+    /// Gives false in a block other than the one in which it has arrived.
+    fn poll_in(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<bool> {
+        ready!(log.poll_proceed(cx));
+        let barrier = self.barrier;
+        let (scope, number) = match self.seat {
+            Some((scope, _)) if !scope.is_of(log) => return Poll::Ready(false),
+            Some((scope, number)) => {
+                if !barrier.has_released(number)
+                    && let Some(seat) = barrier.seats.lock().taken.get_mut(number)
+                {
+                    seat.waker = Some(cx.waker().clone());
+                }
+                (scope, number)
+            }
+            None => {
+                let scope = Scope::open(log);
+                let number = log.in_scope(scope.id, |log| barrier.arrive(log, cx.waker()));
+                *self.seat.insert((scope, number))
+            }
+        };
+        if barrier.has_released(number) && !log.is_aborted() {
+            self.seat = None;
+            self.waiting.end(log);
+            log.scopes.close(scope.id);
+            return Poll::Ready(true);
+        }
+        self.waiting.note(log, Need::Barrier, || barrier.clone());
+        Poll::Pending
+    }
+}
+
+impl Future for Pass<'_> {
+    type Output = Result<()>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let polled =
+            context::with(|log| log.map_or(Poll::Ready(false), |log| self.poll_in(log, cx)));
+        let misuse = || Error::misuse("a `wait` was polled outside the block that began it");
+        polled.map(|has_passed| has_passed.then_some(()).ok_or_else(misuse))
+    }
+}
+
+impl Drop for Pass<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((scope, _)) = self.seat {
+            scope.roll_back(Undo::Dropped);
+        }
     }
 }
 
 impl Shared {
-    fn poll_pass(
-        self: &Arc<Self>,
-        seat: &mut Option<u64>,
-        waiting: &mut Waiting,
-        log: &mut Log,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
-        ready!(log.poll_proceed(cx));
-        let number = match *seat {
-            Some(number) if number <= self.released.load(Acquire) => number,
-            Some(number) => {
-                if let Some(seat) = self.seats.lock().taken.get_mut(number) {
-                    seat.waker = Some(cx.waker().clone());
-                }
-                number
-            }
-            None => *seat.insert(self.arrive(log, cx.waker())),
-        };
-        if number <= self.released.load(Acquire) && !log.is_aborted() {
-            waiting.end(log);
-            return Poll::Ready(());
-        }
-        waiting.note(log, Need::Barrier, || self.clone());
-        Poll::Pending
+    fn has_released(&self, seat: u64) -> bool {
+        seat <= self.released.load(Acquire)
     }
 
     fn arrive(self: &Arc<Self>, log: &mut Log, waker: &Waker) -> u64 {
@@ -127,12 +168,15 @@ impl Shared {
         let number = seats.last;
         log.note_mail(self.clone(), number, Role::Sent);
         let (txn, scope) = (log.handle(), log.scopes.current);
-        seats.taken.push(number, Seat { txn, scope, waker: None });
-        if seats.taken.len() >= self.parties {
+        let is_last = seats.taken.len() + 1 >= self.parties;
+        seats.taken.push(number, Seat { txn, scope, waker: (!is_last).then(|| waker.clone()) });
+        if is_last {
             self.release(&mut seats, &mut fx);
-        }
-        if let Some(seat) = seats.taken.get_mut(number) {
-            seat.waker = Some(waker.clone());
+            seats
+                .taken
+                .get_mut(number)
+                .into_iter()
+                .for_each(|seat| seat.waker = Some(waker.clone()));
         }
         number
     }

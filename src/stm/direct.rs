@@ -1,6 +1,6 @@
 //! Using a variable that nobody else is using: the common case, which needs no `Access`.
 
-use std::hint::cold_path;
+use std::hint::{black_box, cold_path};
 use std::mem::ManuallyDrop;
 
 use super::state::State;
@@ -16,9 +16,11 @@ impl<T: Data> Var<T> {
     /// Locks the variable for a block that may go ahead, if nobody has written it.
     #[inline(always)]
     fn try_enter<'l>(
-        &self,
+        self: &Arc<Self>,
         log: Option<&'l mut Log>,
     ) -> Option<(&'l mut Log, MutexGuard<'_, State<T>>)> {
+        // A variable spans two cache lines. Fetched now, the first arrives along with the second.
+        black_box(Arc::strong_count(self));
         if let Some(log) = log
             && log.try_proceed() & !self.has_versions()
         {

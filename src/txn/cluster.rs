@@ -84,7 +84,7 @@ impl Graph {
         self.search.path.clear();
         self.descend(start, id);
         while let Some(&mut (node, ref mut left)) = self.search.path.last_mut() {
-            let entry = &self.nodes[node];
+            let entry = &mut self.nodes[node];
             let Some(fewer) = left.checked_sub(1) else {
                 let Marks { index, low, .. } = entry.search;
                 if low == index {
@@ -95,12 +95,19 @@ impl Graph {
                 continue;
             };
             *left = fewer;
-            let edge = entry.dependencies[entry.search.cursor % entry.dependencies.len()];
+            if entry.search.cursor >= entry.dependencies.len() {
+                entry.search.cursor = 0;
+            }
+            let edge = entry.dependencies[entry.search.cursor];
             let next = self.edge(edge).to;
             if self.nodes[next].search.visited_in == id {
                 self.step_past(self.nodes[next].search.index);
             } else if let Some(blocker) = self.blocker_at(next).cloned() {
-                for &(waiting, _) in &self.search.path {
+                // The innermost has no need to remember a blocker that is its own dependency.
+                let is_direct = blocker.id() == self.nodes[next].txn.id();
+                for &(waiting, _) in
+                    &self.search.path[..self.search.path.len() - usize::from(is_direct)]
+                {
                     self.nodes[waiting].search.blocker = Some((blocker.clone(), self.search.epoch));
                 }
                 return Found::Blocker(blocker);
@@ -125,7 +132,7 @@ impl Graph {
         if let Some(&(node, _)) = self.search.path.last() {
             let marks = &mut self.nodes[node].search;
             marks.low = marks.low.min(low);
-            marks.cursor = marks.cursor.wrapping_add(1);
+            marks.cursor += 1;
         }
     }
 

@@ -100,6 +100,7 @@ impl Graph {
         }
     }
 
+    #[inline]
     pub(super) fn node_of(&self, txn: &Txn) -> Option<NodeId> {
         let id = txn.node.load(Relaxed) as usize;
         (self.nodes.get(id)?.txn.id() == txn.id()).then_some(id)
@@ -114,10 +115,12 @@ impl Graph {
     }
 
     /// Gives `txn` a node, unless it has finished.
+    #[inline]
     pub(super) fn enrol(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
-        if let Some(node) = self.node_of(txn) {
-            return Some(node);
-        }
+        self.node_of(txn).or_else(|| self.add_node(txn))
+    }
+
+    fn add_node(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
         if matches!(txn.enter_graph(), Phase::Committed | Phase::Aborted) {
             return None;
         }
@@ -174,6 +177,7 @@ impl Graph {
         self.nodes[to].dependents.push(id);
     }
 
+    #[inline]
     pub(super) fn cut(&mut self, id: EdgeId) -> Edge {
         let edge = self.edges.remove(id as usize);
         let dependencies = &mut self.nodes[edge.from].dependencies;
@@ -196,6 +200,7 @@ impl Graph {
         }
     }
 
+    #[inline]
     pub(super) fn next_ready(&mut self) -> Option<NodeId> {
         while let Some(node) = self.ready.pop_front() {
             // The node may have gone since, and its number with it to another.
