@@ -53,7 +53,7 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
 struct Serve<'a, M: Message, H, F> {
     server: Server<'a, M>,
     handler: H,
-    /// Made for the first message, so that a transactor that has had none stays small.
+    /// Made when there is work, so that an idle transactor can be small.
     desk: Option<Box<Desk<M, F>>>,
 }
 
@@ -113,7 +113,13 @@ where
                 has_lent = desk.recall_aside(server, cx);
             }
             ready!(budget::poll_remaining(cx));
-            if !ready!(server.poll_job(has_lent, desk, cx.waker())) {
+            let Poll::Ready(is_open) = server.poll_job(has_lent, desk, cx.waker()) else {
+                if !has_lent && !server.is_warm() {
+                    *desk = None;
+                }
+                return Poll::Pending;
+            };
+            if !is_open {
                 for Aside(lent, _) in desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten()
                 {
                     lent.into_iter().for_each(|lent| reject(server, lent, Error::Closed));

@@ -10,9 +10,14 @@ use super::receivers::{Filter, Interest};
 use super::receiving::Take;
 use super::shared::Shared;
 use super::{Mailbox, Message};
+use crate::seq_map::SeqMap;
 use crate::sync::{Arc, Release};
 use crate::txn::wait::{Blocker, Until};
 use crate::txn::{CallId, Effects, Held, Log, Subject, Txn, Wakers};
+
+/// A server that has had fewer jobs than this may be one of very many, so it frees its buffers
+/// whenever it runs out of work. A busier one keeps them, and allocates nothing.
+const WARM_UP: u8 = 32;
 
 /// A stable cell that is out with the server.
 pub(crate) struct Lent<M> {
@@ -70,6 +75,15 @@ impl<M> Queue<M> {
         }
     }
 
+    /// For a server that has found no job.
+    #[cold]
+    fn free_buffers(&mut self) {
+        self.stable = SeqMap::default();
+        self.tentative.take_if(|lanes| {
+            lanes.one_ways.is_empty() && lanes.taken.is_empty() && lanes.poison.is_none()
+        });
+    }
+
     /// The cell to serve next: the oldest, unless an ask has been put ahead of it.
     #[inline(always)]
     fn next_job(&mut self) -> Option<u64> {
@@ -111,11 +125,24 @@ pub(crate) struct Server<'a, M> {
     ticket: u64,
     is_serving: bool,
     has_parked: bool,
+    /// How many more jobs it does before it keeps its buffers while it waits.
+    warm_up: u8,
 }
 
 impl<'a, M: Message> Server<'a, M> {
     pub(crate) fn new(mailbox: &'a Mailbox<M>) -> Self {
-        Self { shared: &mailbox.shared, ticket: 0, is_serving: false, has_parked: false }
+        Self {
+            shared: &mailbox.shared,
+            ticket: 0,
+            is_serving: false,
+            has_parked: false,
+            warm_up: WARM_UP,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_warm(&self) -> bool {
+        self.warm_up == 0
     }
 
     pub(crate) fn subject(&self) -> Subject {
@@ -147,6 +174,7 @@ impl<'a, M: Message> Server<'a, M> {
         let is_over = job.is_none() && queue.is_exhausted(None);
         queue.has_lent = has_lent;
         if let Some(seq) = job {
+            self.warm_up = self.warm_up.saturating_sub(1);
             if let Some(cell) = queue.stable.remove(seq) {
                 queue.has_lent = true;
                 inbox.take_message(Lent { seq, cell });
@@ -160,6 +188,9 @@ impl<'a, M: Message> Server<'a, M> {
         }
         if job.is_some() || is_over {
             return Poll::Ready(!is_over);
+        }
+        if !self.is_warm() {
+            queue.free_buffers();
         }
         queue.wait(&mut self.ticket, Interest::Server, waker);
         Poll::Pending

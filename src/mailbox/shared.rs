@@ -118,7 +118,7 @@ impl<M: Message> Shared<M> {
         seq: u64,
         fx: &mut Effects,
     ) -> Option<Arc<Txn>> {
-        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+        if let Some(taken) = queue.tentative.as_mut()?.taken.get_mut(seq) {
             return Some(taken.origin.take()?.txn);
         }
         match queue.remove_pending(seq) {

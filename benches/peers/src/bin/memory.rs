@@ -12,6 +12,8 @@ use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
 const TRANSACTORS: u64 = 1_000_000;
+/// A transactor that has been busy keeps its buffers.
+const ANSWERED: [u32; 2] = [1, 40];
 const IDLE_TARGET_BYTES: f64 = 750.0;
 const OPERATIONS: u64 = 20_000;
 
@@ -33,12 +35,13 @@ fn main() {
 }
 
 fn report_idle() {
-    let bytes = idle::bytes_each(TRANSACTORS);
-    let verdict = if bytes <= IDLE_TARGET_BYTES { "met" } else { "**missed**" };
-    println!("### Idle memory\n");
-    println!("| Served transactors, each with one variable | Resident bytes each | Target |");
+    println!("### Idle memory of {TRANSACTORS} served transactors, each with one variable\n");
+    println!("| Requests that each has answered | Resident bytes each | Target |");
     println!("| ---: | ---: | --- |");
-    println!("| {TRANSACTORS} | {bytes:.0} | {IDLE_TARGET_BYTES}, {verdict} |");
+    for (answered, bytes) in ANSWERED.into_iter().zip(idle::bytes_each(TRANSACTORS, ANSWERED)) {
+        let verdict = if bytes <= IDLE_TARGET_BYTES { "met" } else { "**missed**" };
+        println!("| {answered} | {bytes:.0} | {IDLE_TARGET_BYTES}, {verdict} |");
+    }
 }
 
 fn report_allocations() {

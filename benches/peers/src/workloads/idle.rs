@@ -1,22 +1,29 @@
-//! The resident memory of served transactors that have answered once and now wait for mail.
+//! The resident memory of served transactors that have answered and now wait for mail.
 
 use crate::bank::{Account, OPENING_BALANCE, Request};
 use crate::measure::Flavor;
 
 /// Bytes for each: its task, its mailbox, its one variable and the address that keeps it alive.
+/// It is taken once all have answered so many requests, for each number in `answered`.
 /// Only a fresh process gives a true figure, as freed memory would be used again unseen.
-pub fn bytes_each(transactors: u64) -> f64 {
+pub fn bytes_each<const N: usize>(transactors: u64, answered: [u32; N]) -> [f64; N] {
     Flavor::CurrentThread.run(async move {
         let before = resident_bytes();
         let mut accounts = Vec::with_capacity(transactors as usize);
         for _ in 0..transactors {
             accounts.push(Account::spawn());
         }
-        for account in &accounts {
-            let balance = account.ask(Request::Balance).await.expect("an answer");
-            assert_eq!(balance, OPENING_BALANCE);
+        let (mut bytes, mut asked) = ([0.0; N], 0);
+        for (bytes, answered) in bytes.iter_mut().zip(answered) {
+            for account in &accounts {
+                for _ in asked..answered {
+                    let balance = account.ask(Request::Balance).await.expect("an answer");
+                    assert_eq!(balance, OPENING_BALANCE);
+                }
+            }
+            (*bytes, asked) = ((resident_bytes() - before) / transactors as f64, answered);
         }
-        (resident_bytes() - before) / transactors as f64
+        bytes
     })
 }
 
