@@ -134,13 +134,13 @@ impl<T> SeqMap<T> {
         match &mut self.slots[..] {
             [] if is_plain => None,
             [(only, _)] if is_plain && *only == seq => self.slots.pop()?.1,
-            // Taken apart and put together, so that the other arms need no room on the stack.
+            // Given as another type, so that the other arms need not leave theirs on the stack.
             _ => Some(self.remove_anywhere(seq)?.0),
         }
     }
 
     #[inline(never)]
-    fn remove_anywhere(&mut self, seq: u64) -> Option<(T, bool)> {
+    fn remove_anywhere(&mut self, seq: u64) -> Option<(T,)> {
         let value = match self.position(seq) {
             Ok(at) => {
                 let value = self.slots[at].1.take()?;
@@ -154,7 +154,7 @@ impl<T> SeqMap<T> {
             Err(_) => self.disorder.as_mut()?.strays.remove(&seq)?,
         };
         self.tidy();
-        Some((value, true))
+        Some((value,))
     }
 
     /// Every entry, in order.

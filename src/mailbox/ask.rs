@@ -11,9 +11,10 @@ use super::Message;
 use super::cell::{Origin, Pending};
 use super::checkup::Checkup;
 use super::queue::Reading;
-use super::reply::{Reply, Slot};
+use super::reply::Reply;
 use super::send::{Entrance, Sent};
 use super::shared::Shared;
+use super::slot::Slot;
 use crate::in_place::overwrite;
 use crate::sync::Arc;
 use crate::txn::wait::{Need, Waiting};
@@ -73,7 +74,8 @@ impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<
         let Self { request, ask } = self.get_mut();
         let is_first = request.is_some();
         if let Some(request) = request.take() {
-            let (slot, reply) = Slot::new(cx.waker());
+            let slot = Slot::new(cx.waker());
+            let reply = Reply::first(slot.clone());
             overwrite(&mut ask.slot, Some(slot));
             overwrite(&mut ask.message, Some(request(reply)));
         }

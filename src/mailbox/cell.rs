@@ -4,7 +4,7 @@ use tokio::task;
 
 use crate::Error;
 use crate::sync::Arc;
-use crate::txn::{CallId, Career, ScopeId, Txn};
+use crate::txn::{CallId, Career, Dependency, Effects, Log, Phase, ScopeId, Txn};
 
 /// Whoever waits for the answer to a request, without the answer's type.
 pub(crate) trait Asker: Send + Sync {
@@ -69,6 +69,20 @@ pub(crate) struct Origin {
     pub(crate) scope: ScopeId,
     /// Set if the cell is an ask, which a server handles inside the sender's transaction.
     pub(crate) call: Option<CallId>,
+}
+
+impl Origin {
+    /// Makes the block of `log` depend on this sender. Returns false if the sender has aborted.
+    /// Needs the graph's lock, unless the sender is that block itself.
+    pub(super) fn bind(&self, log: &Log, fx: &mut Effects) -> bool {
+        if self.txn.id() == log.txn.id() {
+            return true;
+        }
+        let graph = fx.graph();
+        let phase = graph.pin(&self.txn);
+        graph.depend(&log.txn, log.scopes.current, &self.txn, Dependency::Message(self.scope));
+        phase != Phase::Aborted
+    }
 }
 
 pub(crate) struct Pending<M> {

@@ -19,7 +19,9 @@ mod send;
 pub(crate) mod server;
 mod shared;
 mod sink;
+mod slot;
 mod stream;
+mod take;
 mod weak;
 
 pub use addr::Addr;

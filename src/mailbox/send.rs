@@ -92,8 +92,8 @@ impl<M: Message> Opening<'_, M> {
                 log.flags.sent_to_server |= matches!(reading, Reading::NotYet | Reading::Served);
             }
             let lane = queue.lane_for(log.txn.id(), call.is_some());
-            let origin = Origin { txn: log.handle(), scope: log.scopes.current, call };
-            lane.push(seq, Pending { cell: cell(), origin });
+            let mut origin = || Origin { txn: log.handle(), scope: log.scopes.current, call };
+            lane.push(seq, Pending { cell: cell(), origin: origin() });
         } else {
             queue.stable.push(seq, cell());
         }

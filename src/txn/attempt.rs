@@ -1,14 +1,15 @@
-//! One attempt at a block, as the task that runs it sees it, and a server's visit to one.
+//! One attempt at a block, as the task that runs it sees it.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::task::{Context, Poll, Waker, ready};
 
 use super::commit::{self, Alone};
+use super::follower::{poll_replay, requeue, watch_owner};
 use super::log::Role;
-use super::notifiable::{Event, Rank, Variable};
+use super::notifiable::Event;
 use super::{
-    CallId, Career, Cause, Dependency, Effects, Kind, Log, Loss, Patience, Phase, Posture,
-    RerunCause, ScopeId, Subject, Txn, Undo, Verdict, context, counters, pool,
+    CallId, Career, Cause, Effects, Kind, Log, Loss, Patience, Phase, Posture, Txn, Undo, context,
+    counters, pool,
 };
 use crate::Error;
 use crate::in_place::overwrite;
@@ -211,6 +212,14 @@ impl Attempt {
         (self.txn, self.patience) = (None, None);
         true
     }
+
+    #[cold]
+    fn abandon(&mut self) {
+        if !self.give_up() {
+            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
+            conclude(self.txn.take().and_then(|txn| txn.borrow_log()), None);
+        }
+    }
 }
 
 impl Drop for Attempt {
@@ -218,16 +227,6 @@ impl Drop for Attempt {
     fn drop(&mut self) {
         if self.log.is_some() || self.txn.is_some() {
             self.abandon();
-        }
-    }
-}
-
-impl Attempt {
-    #[cold]
-    fn abandon(&mut self) {
-        if !self.give_up() {
-            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
-            conclude(self.txn.take().and_then(|txn| txn.borrow_log()), None);
         }
     }
 }
@@ -263,115 +262,5 @@ fn run_actions(log: &mut Log) {
     }
     if let Some(payload) = first_panic.filter(|_| !std::thread::panicking()) {
         panic::resume_unwind(payload);
-    }
-}
-
-fn requeue(txn: &Txn, fx: &mut Effects) {
-    let graph = fx.graph();
-    graph.node_of(txn).inspect(|&node| graph.mark_ready(node));
-}
-
-/// Brings the replayable writes of an ended transaction up to date, and tries its commit again.
-fn poll_replay(txn: &Arc<Txn>, cx: &mut Context<'_>) -> Poll<()> {
-    let writes: Vec<(Arc<dyn Variable>, Rank)> = {
-        let mut fx = Effects::new();
-        fx.graph();
-        let slot = txn.slot.lock();
-        let writes = slot.log.iter().flat_map(|log| &log.writes);
-        writes.map(|write| (write.var.clone(), write.rank)).collect()
-    };
-    for (var, rank) in &writes {
-        ready!(context::outside(|| var.poll_replay(*rank, cx)));
-    }
-    let mut fx = Effects::new();
-    fx.graph();
-    txn.slot.lock().replay = false;
-    requeue(txn, &mut fx);
-    Poll::Ready(())
-}
-
-/// Evicts the owner of a chain who keeps `txn` waiting too long. Returns whether there may be one.
-fn watch_owner(txn: &Arc<Txn>, patience: &mut Patience, cx: &mut Context<'_>) -> bool {
-    let mut fx = Effects::new();
-    let graph = &*fx.graph();
-    let strangers_ahead = |node| {
-        let own = &graph.nodes[node].txn;
-        graph.dependencies(node).filter(|edge| {
-            let chained = !matches!(edge.on, Dependency::Message(_));
-            chained && !graph.are_linked(own, &graph.nodes[edge.to].txn)
-        })
-    };
-    // One that has ended behind another stranger is only a follower, and has a timer of its own.
-    let is_owner = |node| {
-        let ahead: &Arc<Txn> = &graph.nodes[node].txn;
-        ahead.phase() != Phase::Ended || strangers_ahead(node).next().is_none()
-    };
-    let Some(node) = graph.node_of(txn) else {
-        return false;
-    };
-    let Some(edge) = strangers_ahead(node).min_by_key(|edge| !is_owner(edge.to)) else {
-        // A replay may yet find a writer ahead.
-        return txn.slot.lock().replay;
-    };
-    let (ahead, evictable) = (graph.nodes[edge.to].txn.clone(), is_owner(edge.to));
-    let dependency = edge.on.clone();
-    drop(fx);
-    if matches!(patience.poll(&ahead, None, cx), Verdict::Evict) && evictable {
-        let mut fx = Effects::new();
-        fx.graph();
-        if let Some(log) = (txn.phase() == Phase::Ended).then(|| txn.borrow_log()).flatten() {
-            let variable = log.variable_of(&dependency).unwrap_or(Subject::Partner);
-            fx.return_log(log);
-            fx.abort(&ahead, &Cause::new(RerunCause::Patience, variable));
-        }
-    }
-    true
-}
-
-/// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
-pub(crate) struct Visit<'a> {
-    txn: &'a Arc<Txn>,
-    log: Option<Box<Log>>,
-}
-
-impl<'a> Visit<'a> {
-    /// `None` once the transaction is no longer running, or `scope` has been undone.
-    #[inline]
-    pub(crate) fn poll_begin(
-        txn: &'a Arc<Txn>,
-        scope: ScopeId,
-        waker: &Waker,
-    ) -> Poll<Option<Self>> {
-        let mut slot = txn.slot.lock();
-        if txn.phase() != Phase::Running {
-            return Poll::Ready(None);
-        }
-        let Some(log) = txn.check_out(&mut slot, waker) else {
-            return Poll::Pending;
-        };
-        drop(slot);
-        let wanted = !log.scopes.is_undone(scope);
-        let log = Some(log);
-        Poll::Ready(Some(Self { txn, log }).filter(|_| wanted))
-    }
-
-    #[inline]
-    pub(crate) fn log(&mut self) -> &mut Log {
-        self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
-    }
-
-    /// Makes the visited transaction current while `work` runs.
-    #[inline]
-    pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
-        context::enter_unspanned(&mut self.log, work)
-    }
-}
-
-impl Drop for Visit<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(log) = self.log.take() {
-            self.txn.check_in(log, None);
-        }
     }
 }

@@ -6,10 +6,9 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::cluster::Search;
-use super::descriptor::Abort;
 use super::linked::Group;
 use super::notifiable::{Rank, VarId};
-use super::{Cause, Effects, Log, Phase, ScopeId, Subject, Txn};
+use super::{Phase, ScopeId, Subject, Txn};
 use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
 
 global! {
@@ -26,7 +25,7 @@ pub(super) fn lock() -> GlobalGuard<'static, Graph> {
 }
 
 pub(super) type NodeId = usize;
-type EdgeId = u32;
+pub(super) type EdgeId = u32;
 
 #[derive(Clone)]
 pub(crate) enum Dependency {
@@ -67,16 +66,6 @@ pub(super) struct Node {
     /// Set once others read its values: whether it may have no serial order with its sources.
     pub(super) tainted: Option<bool>,
     queued: bool,
-}
-
-/// What aborts leave for the caller to do.
-#[derive(Default)]
-#[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
-pub(super) struct Fallout {
-    /// Logs to roll back.
-    pub(super) doomed: Vec<Box<Log>>,
-    /// Logs that have been rolled back.
-    pub(super) spent: Vec<Box<Log>>,
 }
 
 pub(crate) struct Graph {
@@ -227,53 +216,11 @@ impl Graph {
         Some(self.remove(node))
     }
 
-    fn remove(&mut self, node: NodeId) -> Arc<Txn> {
+    pub(super) fn remove(&mut self, node: NodeId) -> Arc<Txn> {
         while let Some(&edge) = self.nodes[node].dependencies.last() {
             self.cut(edge);
         }
         self.nodes.remove(node).txn
-    }
-
-    /// Aborts `txn` and all that depend on it, unless it is too late.
-    pub(super) fn abort(&mut self, txn: &Arc<Txn>, cause: &Cause, fallout: &mut Fallout) -> bool {
-        let Abort::Done(log) = txn.try_abort(cause, true) else {
-            return false;
-        };
-        fallout.doomed.extend(log);
-        let mut fallen = SmallVec::<[_; 2]>::new();
-        fallen.extend(self.node_of(txn).map(|node| (node, cause.passed_on())));
-        while let Some((node, cause)) = fallen.pop() {
-            while let Some(&edge) = self.nodes[node].dependents.last() {
-                let Some((dependent, cause)) = self.break_edge(edge, &cause) else {
-                    continue;
-                };
-                if let Abort::Done(log) = dependent.try_abort(&cause, true) {
-                    fallout.doomed.extend(log);
-                    fallen.extend(self.node_of(&dependent).map(|node| (node, cause)));
-                }
-            }
-            self.remove(node);
-        }
-        true
-    }
-
-    /// Cuts an edge whose far end is undone. Returns the dependent if that must abort it.
-    fn break_edge(&mut self, id: EdgeId, cause: &Cause) -> Option<(Arc<Txn>, Cause)> {
-        let edge = self.cut(id);
-        let cause = match edge.on {
-            Dependency::Order(_) => {
-                self.search.forget_blockers();
-                self.mark_ready(edge.from);
-                return None;
-            }
-            Dependency::Value(var, rank, _) if edge.soft => {
-                self.forgotten.push((var, rank));
-                return None;
-            }
-            Dependency::Value(_, _, variable) if !cause.defeat => Cause::value_gone(variable),
-            Dependency::Value(..) | Dependency::Message(_) => cause.clone(),
-        };
-        Some((self.nodes[edge.from].txn.clone(), cause))
     }
 
     /// Whether `txn` already depends on a value of `other`'s.
@@ -327,32 +274,6 @@ impl Dependency {
             (Self::Message(a), Self::Message(b)) => a == b,
             (Self::Value(a, ..), Self::Value(b, ..)) | (Self::Order(a), Self::Order(b)) => a == b,
             _ => false,
-        }
-    }
-}
-
-impl Effects {
-    /// Breaks those dependencies on `txn` that `undone` accepts, though `txn` itself lives on.
-    pub(crate) fn withdraw(&mut self, txn: &Txn, undone: impl Fn(&Dependency) -> bool) {
-        self.withdraw_with(txn, &Cause::withdrawn(), undone);
-    }
-
-    pub(super) fn withdraw_with(
-        &mut self,
-        txn: &Txn,
-        cause: &Cause,
-        undone: impl Fn(&Dependency) -> bool,
-    ) {
-        let (graph, fallout) = self.graph_and_fallout();
-        let Some(node) = graph.node_of(txn) else {
-            return;
-        };
-        let mut edges = graph.nodes[node].dependents.clone();
-        edges.retain(|edge| undone(&graph.edge(*edge).on));
-        // All are cut before any abort, which could take the others away.
-        let broken = edges.into_iter().map(|edge| graph.break_edge(edge, cause));
-        for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
-            graph.abort(&dependent, &cause, fallout);
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Undoing a whole transaction, or one scope of it.
 
-use super::log::{Mail, Read, Role};
-use super::notifiable::{Event, VarId};
+use super::log::{Mail, Role};
+use super::notifiable::{Event, Rank, VarId};
 use super::scope::Place;
-use super::{Cause, Dependency, Effects, Graph, Log, RerunCause, ScopeId, Txn, TxnId, Wakers};
+use super::{
+    Cause, Dependency, Effects, Graph, Log, Read, RerunCause, ScopeId, Txn, TxnId, Wakers,
+};
 use crate::Error;
 
 /// Why a scope is rolled back.
@@ -189,7 +191,7 @@ impl Graph {
     }
 
     /// Hardens the soft edges that survived, and returns the reads of those that did not.
-    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, super::notifiable::Rank)> {
+    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, Rank)> {
         if let Some(node) = self.node_of(txn) {
             for &id in &self.nodes[node].dependencies {
                 self.edges[id as usize].soft = false;

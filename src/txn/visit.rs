@@ -1,0 +1,54 @@
+//! A server's visit to the transaction of a block that has asked it.
+
+use std::task::{Poll, Waker};
+
+use super::{Log, Phase, ScopeId, Txn, context};
+use crate::sync::Arc;
+
+/// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
+pub(crate) struct Visit<'a> {
+    txn: &'a Arc<Txn>,
+    log: Option<Box<Log>>,
+}
+
+impl<'a> Visit<'a> {
+    /// `None` once the transaction is no longer running, or `scope` has been undone.
+    #[inline]
+    pub(crate) fn poll_begin(
+        txn: &'a Arc<Txn>,
+        scope: ScopeId,
+        waker: &Waker,
+    ) -> Poll<Option<Self>> {
+        let mut slot = txn.slot.lock();
+        if txn.phase() != Phase::Running {
+            return Poll::Ready(None);
+        }
+        let Some(log) = txn.check_out(&mut slot, waker) else {
+            return Poll::Pending;
+        };
+        drop(slot);
+        let wanted = !log.scopes.is_undone(scope);
+        let log = Some(log);
+        Poll::Ready(Some(Self { txn, log }).filter(|_| wanted))
+    }
+
+    #[inline]
+    pub(crate) fn log(&mut self) -> &mut Log {
+        self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
+    }
+
+    /// Makes the visited transaction current while `work` runs.
+    #[inline]
+    pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        context::enter_unspanned(&mut self.log, work)
+    }
+}
+
+impl Drop for Visit<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(log) = self.log.take() {
+            self.txn.check_in(log, None);
+        }
+    }
+}
