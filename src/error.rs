@@ -19,7 +19,8 @@ pub enum Error {
     Closed,
     /// A bounded mailbox had no room for a `try_send`.
     Full,
-    /// The request was dropped without an answer.
+    /// The request can no longer be answered: every copy of its reply has been dropped, or it was
+    /// made in a block and its handler ended without answering.
     NoReply,
     /// The handler of the request panicked. Holds the panic's message.
     Panicked(Detail),
@@ -55,7 +56,8 @@ impl Error {
 
     /// The error that was given to [`Error::abort`], if it is an `E`.
     ///
-    /// An `Error` that was itself wrapped with [`Error::abort`] is looked through.
+    /// An `Error` that was itself wrapped with [`Error::abort`] is looked through. Other wrappers,
+    /// such as `anyhow::Error`, are not: give `abort` the error itself.
     pub fn reason<E: StdError + 'static>(&self) -> Option<&E> {
         let mut error = self;
         while let Self::Aborted(Reason(reason)) = error {
@@ -90,7 +92,8 @@ impl fmt::Display for Error {
             Self::Aborted(reason) => reason.fmt(f),
             Self::Closed => f.write_str("the mailbox is closed"),
             Self::Full => f.write_str("the mailbox is full"),
-            Self::NoReply => f.write_str("the request was dropped without a reply"),
+            Self::NoReply => f.write_str("no reply: the request was dropped, or it was asked in a block and its handler ended \
+                 without answering"),
             Self::Panicked(detail) => write!(f, "panicked: {detail}"),
             Self::Deadlock(detail) => write!(f, "deadlock: {detail}"),
             Self::Stalled(detail) => write!(f, "stalled: {detail}"),
@@ -113,9 +116,16 @@ impl StdError for Error {
     }
 }
 
-/// Your own error inside [`Error::Aborted`]. [`Error::reason`] gives it back.
+/// Your own error inside [`Error::Aborted`]. [`Error::reason`] gives it back with its type, and
+/// `as_ref` without.
 #[derive(Clone)]
 pub struct Reason(Arc<Box<dyn StdError + Send + Sync>>);
+
+impl AsRef<dyn StdError + Send + Sync> for Reason {
+    fn as_ref(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        &**self.0
+    }
+}
 
 impl fmt::Debug for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -49,7 +49,7 @@
 //! | To | Use |
 //! | --- | --- |
 //! | run a block | [`atomic`], [`try_atomic`], [`atomic_blocking`]; [`Block`] for a name or timeout |
-//! | wait for a change, or choose | [`retry`], [`wait_until`], [`or_else`] |
+//! | wait for a change, or choose | [`retry`], [`wait_until`], [`or_else`], [`try_or_else`] |
 //! | share state | [`TVar`], [`TMap`], [`TQueue`], [`TSemaphore`] |
 //! | exchange messages | [`mailbox()`], [`bounded`], [`Addr`], [`Mailbox`], [`Reply`], [`Topic`] |
 //! | commit together | [`Barrier`], or blocks that send to each other in a cycle |
@@ -79,7 +79,8 @@ mod txn;
 
 pub use actor::{Options, Restart, Scheduled, Strategy, Supervisor, Transactor, registry, spawn};
 pub use block::{
-    Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, wait_until,
+    Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, try_or_else,
+    wait_until,
 };
 pub use error::{Detail, Error, Reason, Result, TrySendError};
 pub use mailbox::{

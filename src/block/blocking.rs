@@ -35,7 +35,8 @@ thread_local! {
 
 /// [`atomic`] for a plain thread. It needs no runtime, and blocks the thread until it is done.
 ///
-/// Do not call it from async code, where it would hold up the thread's other tasks.
+/// Do not call it from async code, where it would hold up the thread's other tasks. To limit the
+/// wait, call [`Block::run`](crate::Block::run) with a timeout inside it.
 ///
 /// ```
 /// use transactors::{TVar, atomic_blocking};

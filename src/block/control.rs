@@ -21,6 +21,7 @@ async fn leave<T>(name: &str, signal: fn(&mut Log)) -> Result<T> {
 /// Rolls the block back, and runs it again once a variable that it has read changes.
 ///
 /// Inside the first branch of [`or_else`], it rolls back that branch and tries the second.
+/// It takes effect as soon as it is polled, so `select!` cannot race it against another future.
 ///
 /// # Errors
 ///
@@ -46,6 +47,10 @@ pub async fn retry<T>() -> Result<T> {
 /// assert_eq!(balance.load(), 20);
 /// # Ok(()) }
 /// ```
+///
+/// # Errors
+///
+/// Those of [`retry`], if `condition` is false.
 pub async fn wait_until(condition: bool) -> Result<()> {
     if condition {
         return Ok(());
@@ -88,11 +93,44 @@ pub async fn restart<T>() -> Result<T> {
 /// # Ok(()) }
 /// ```
 ///
-/// Dropping the future rolls back the branch that is running.
+/// # Errors
+///
+/// That of either branch, and those of [`atomic`](crate::atomic).
+///
+/// # Dropping the future
+///
+/// Rolls back the branch that is running.
 pub async fn or_else<T, F1, F2>(first: impl Fn() -> F1, second: impl Fn() -> F2) -> Result<T>
 where
     F1: Future<Output = Result<T>>,
     F2: Future<Output = Result<T>>,
+{
+    try_or_else(first, second).await
+}
+
+/// [`or_else`] for branches with an error type of your own. Errors and dropping are the same.
+///
+/// ```
+/// use transactors::{TVar, try_or_else, wait_until};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> anyhow::Result<()> {
+/// async fn port(setting: &TVar<&'static str>) -> anyhow::Result<u16> {
+///     wait_until(!setting.get().await.is_empty()).await?;
+///     Ok(setting.get().await.parse()?)
+/// }
+///
+/// let (chosen, default) = (TVar::new(""), TVar::new("8080"));
+/// assert_eq!(try_or_else(|| port(&chosen), || port(&default)).await?, 8080);
+/// # Ok(()) }
+/// ```
+pub async fn try_or_else<T, E, F1, F2>(
+    first: impl Fn() -> F1,
+    second: impl Fn() -> F2,
+) -> Result<T, E>
+where
+    E: From<Error>,
+    F1: Future<Output = Result<T, E>>,
+    F2: Future<Output = Result<T, E>>,
 {
     Run::new(|| async {
         let mut branch = pin!(Run::new(&first));

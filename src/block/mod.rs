@@ -8,7 +8,7 @@ mod run;
 pub(crate) mod trial;
 
 pub use blocking::atomic_blocking;
-pub use control::{on_commit, or_else, restart, retry, wait_until};
+pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};
 pub use options::Block;
 
 use crate::{Error, Result};
@@ -86,7 +86,7 @@ where
 /// # }
 /// ```
 ///
-/// Dropping the future does what it does for [`atomic`].
+/// The errors of [`atomic`] come out converted to `E`. Dropping the future does the same as there.
 #[inline]
 pub fn try_atomic<T, E, G>(block: impl Fn() -> G) -> impl Future<Output = Result<T, E>>
 where

@@ -9,7 +9,7 @@ use tracing::Level;
 
 use super::run::Run;
 use crate::timer::Timer;
-use crate::txn::Career;
+use crate::txn::{Career, Log, context};
 use crate::{Error, Result};
 
 /// [`atomic`](crate::atomic) with options.
@@ -51,8 +51,9 @@ impl Block {
     /// Ends the block with [`Error::Timeout`] unless it commits within this time of its first poll,
     /// all attempts and waits included. That error always means that it did not commit.
     ///
-    /// A nested block's timeout rolls back only the nested block. It does not limit a wait in
-    /// [`retry`](crate::retry), because what waits there is the outermost block.
+    /// A nested block's timeout rolls back only the nested block. If that calls
+    /// [`retry`](crate::retry), the outermost block runs again at the deadline, and this time the
+    /// nested one gives the error.
     pub const fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
         self
@@ -68,6 +69,10 @@ impl Block {
     }
 
     /// Runs `block` as [`atomic`](crate::atomic) does, which also says what dropping the future does.
+    ///
+    /// # Errors
+    ///
+    /// Those of `atomic`, and [`Error::Timeout`].
     pub async fn run<T, F>(self, block: impl Fn() -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
@@ -75,7 +80,8 @@ impl Block {
         self.try_run(block).await
     }
 
-    /// Runs `block` as [`try_atomic`](crate::try_atomic) does.
+    /// Runs `block` as [`try_atomic`](crate::try_atomic) does. Errors and dropping are as for
+    /// [`run`](Self::run).
     pub async fn try_run<T, E, G>(self, block: impl Fn() -> G) -> Result<T, E>
     where
         E: From<Error>,
@@ -83,8 +89,21 @@ impl Block {
     {
         let mut run = pin!(Run::new(block));
         let mut deadline = self.timeout.map(Timer::after);
+        let alarm = self.timeout.and_then(|timeout| context::with(|log| log?.alarm(timeout)));
         let finished = poll_fn(|cx| {
-            let polled = run.as_mut().poll_with(&self, cx);
+            let polled = match run.as_mut().poll_branch(&self, cx) {
+                Poll::Ready(Some(result)) => Poll::Ready(result),
+                Poll::Ready(None) => {
+                    let retry = |log: &mut Log| {
+                        let has_time = alarm.is_none_or(|alarm| log.try_set_alarm(alarm));
+                        log.retried |= has_time;
+                        has_time
+                    };
+                    let retries = context::with(|log| log.is_some_and(retry));
+                    return if retries { Poll::Pending } else { Poll::Ready(Err(None)) };
+                }
+                Poll::Pending => Poll::Pending,
+            };
             let expired = |timer: &mut Timer| polled.is_pending() && timer.poll(cx).is_ready();
             if deadline.take_if(expired).is_some() {
                 let txn = run.parked();

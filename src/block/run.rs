@@ -136,21 +136,6 @@ where
         *this.stage = Stage::Over;
         Poll::Ready(failure.unwrap_or_else(|panic| panic::resume_unwind(panic)).map(Err))
     }
-
-    #[inline(always)]
-    pub(super) fn poll_with(
-        self: Pin<&mut Self>,
-        options: &Block,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<T, E>> {
-        match ready!(self.poll_branch(options, cx)) {
-            Some(result) => Poll::Ready(result),
-            None => {
-                context::with(|log| log.map(|log| log.retried = true));
-                Poll::Pending
-            }
-        }
-    }
 }
 
 #[inline(always)]
@@ -198,6 +183,12 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.poll_with(&const { Block::new() }, cx)
+        match ready!(self.poll_branch(&const { Block::new() }, cx)) {
+            Some(result) => Poll::Ready(result),
+            None => {
+                context::with(|log| log.map(|log| log.retried = true));
+                Poll::Pending
+            }
+        }
     }
 }

@@ -52,7 +52,7 @@ impl DeadLetters {
     ///
     /// # Panics
     ///
-    /// If `capacity` is zero.
+    /// If `capacity` is zero, or too large to allocate: the channel reserves all its room at once.
     #[track_caller]
     pub fn subscribe(capacity: usize) -> Self {
         assert!(capacity > 0, "a channel of dead letters needs a capacity of at least 1");
@@ -62,7 +62,8 @@ impl DeadLetters {
         Self { subscriber, receiver }
     }
 
-    /// The channel. Its `recv` blocks, so call that from a plain thread, and `try_recv` from a task.
+    /// The channel, of `crossbeam-channel` 0.5. Its `recv` blocks, so call that from a plain thread,
+    /// and `try_recv` from a task.
     pub fn receiver(&self) -> &Receiver<DeadLetter> {
         &self.receiver
     }

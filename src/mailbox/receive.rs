@@ -16,7 +16,7 @@ use crate::txn::context;
 /// Outside a block, only stable messages are received. A block receives pending ones too, and then
 /// commits with or after their senders. If it is rolled back, its messages go back where they were.
 ///
-/// Dropping it closes the mailbox. Those who have asked get [`Error::Closed`].
+/// Dropping it closes the mailbox. Those who have asked get [`Error::Closed`](crate::Error::Closed).
 pub struct Mailbox<M> {
     pub(super) shared: Arc<Shared<M>>,
     /// Lets the type do without the bounds that `Drop` would need.
@@ -35,7 +35,7 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     ///
     /// # Errors
     ///
-    /// [`Error::Closed`] once no [`Addr`](crate::Addr) is left, and no message can still arrive
+    /// [`Error::Closed`](crate::Error::Closed) once no [`Addr`](crate::Addr) is left, and no message can still arrive
     /// through another block's commit or rollback.
     ///
     /// # Dropping the future

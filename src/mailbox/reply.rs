@@ -42,6 +42,10 @@ pub(super) fn copy_for<M: Clone>(log: &mut Log, message: &M) -> M {
 /// It can be cloned, stored and passed on; the first answer wins. An answer given inside a block
 /// counts only if the block commits. Once every clone has been dropped without an answer, the asker
 /// gets [`Error::NoReply`](crate::Error::NoReply).
+///
+/// A served request that was asked *inside a block* must be answered by its handler: the ask ends
+/// with the handler, so a stored reply comes too late. To make such an asker wait, call
+/// [`retry`](crate::retry) in the handler.
 pub struct Reply<R> {
     /// Absent only once `send` has taken it.
     slot: Option<Arc<Slot<R>>>,

@@ -49,11 +49,11 @@ impl TSemaphore {
     ///
     /// # Errors
     ///
-    /// [`Error::Aborted`], and nothing is added, if there would be more than `usize::MAX`.
+    /// [`Error::Misuse`], and nothing is added, if there would be more than `usize::MAX`.
     pub async fn release(&self, permits: usize) -> Result<()> {
         let add = |available: &mut usize| available.checked_add(permits).map(|n| *available = n);
         let added = self.permits.update(add).await;
-        added.ok_or_else(|| Error::abort("a semaphore cannot hold more than `usize::MAX` permits"))
+        added.ok_or_else(|| Error::misuse("a semaphore cannot hold more than `usize::MAX` permits"))
     }
 
     /// How many permits can be acquired now.

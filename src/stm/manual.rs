@@ -126,6 +126,10 @@ impl Transaction {
     }
 
     /// Reads the committed value of `var`, or this transaction's own write to it.
+    ///
+    /// # Errors
+    ///
+    /// If another transaction has written `var`, or no serial order would explain the read.
     pub fn read<T: Clone + Send + Sync + 'static>(&mut self, var: &TVar<T>) -> Result<T, Conflict> {
         let var = &var.var;
         let value = self.step(|open, log, conflicts, fx| {
@@ -151,6 +155,10 @@ impl Transaction {
     }
 
     /// Writes `var` in place. Others are kept from it until this transaction ends.
+    ///
+    /// # Errors
+    ///
+    /// If another transaction has written `var`, or no serial order would explain the write.
     pub fn write<T: Clone + Send + Sync + 'static>(
         &mut self,
         var: &TVar<T>,
@@ -178,6 +186,10 @@ impl Transaction {
     }
 
     /// Makes the writes visible, all at once.
+    ///
+    /// # Errors
+    ///
+    /// If a step has been refused, or blocks have since left the transaction no place in the order.
     pub fn commit(mut self) -> Result<(), Conflict> {
         let open = self.open.as_ref().map_err(Conflict::clone)?;
         let mut fx = Effects::new();

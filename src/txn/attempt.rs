@@ -14,6 +14,7 @@ use super::{
 use crate::Error;
 use crate::in_place::overwrite;
 use crate::sync::Arc;
+use crate::timer::Timer;
 
 /// Dropping it aborts the transaction. If that has committed, its actions run instead.
 #[derive(Default)]
@@ -22,8 +23,31 @@ pub(crate) struct Attempt {
     log: Option<Box<Log>>,
     /// Here once the log has been handed in.
     txn: Option<Arc<Txn>>,
-    /// For an ended follower: its wait for the owner of the chain.
-    patience: Option<Box<Patience>>,
+    vigil: Option<Box<Vigil>>,
+}
+
+/// What the task keeps an eye on while it waits for the outcome.
+enum Vigil {
+    /// For an ended block: the owner of any chain that it is in.
+    Owner(Patience),
+    /// For one that waits in `retry`: the timeout of a nested block.
+    Alarm(Timer),
+}
+
+impl Vigil {
+    /// Returns whether to go on.
+    fn keep(&mut self, txn: &Arc<Txn>, cx: &mut Context<'_>) -> bool {
+        match self {
+            Self::Owner(patience) => watch_owner(txn, patience, cx),
+            Self::Alarm(timer) => {
+                let has_rung = timer.poll(cx).is_ready();
+                if has_rung {
+                    Effects::new().abort(txn, &Cause::withdrawn());
+                }
+                !has_rung
+            }
+        }
+    }
 }
 
 impl Attempt {
@@ -31,7 +55,7 @@ impl Attempt {
     pub(crate) fn begin(kind: Kind) -> Self {
         let mut log = pool::take(Phase::Running);
         log.kind = kind;
-        Self { log: Some(log), txn: None, patience: None }
+        Self { log: Some(log), txn: None, vigil: None }
     }
 
     pub(crate) fn set_career(&mut self, career: Career) {
@@ -109,6 +133,11 @@ impl Attempt {
                      wake it. Read the `TVar` that it waits for inside the block",
                 )));
             }
+            if let Some(delay) = log.take_time_to_alarm() {
+                self.vigil = Some(Box::new(Vigil::Alarm(Timer::after(delay))));
+                // The timer starts to listen at the next poll.
+                waker.wake_by_ref();
+            }
         }
         self.park(waker);
     }
@@ -141,7 +170,7 @@ impl Attempt {
             return self.park(waker);
         }
         if self.log().is_some_and(|log| log.flags.follows || !log.reads.is_empty()) {
-            self.patience = Some(Box::default());
+            self.vigil = Some(Box::new(Vigil::Owner(Patience::default())));
         }
         let Some((txn, mut log)) = self.take_log() else {
             return;
@@ -162,7 +191,7 @@ impl Attempt {
             if slot.settled {
                 let (loss, log) = (slot.loss.take(), slot.log.take());
                 drop(slot);
-                self.patience = None;
+                self.vigil = None;
                 conclude(log, self.txn.take());
                 return Poll::Ready(loss.map_or(Ok(()), Err));
             }
@@ -172,7 +201,7 @@ impl Attempt {
             if replays {
                 ready!(poll_replay(txn, cx));
             } else {
-                self.patience.take_if(|patience| !watch_owner(txn, patience, cx));
+                self.vigil.take_if(|vigil| !vigil.keep(txn, cx));
                 return Poll::Pending;
             }
         }
@@ -209,7 +238,7 @@ impl Attempt {
                 return false;
             }
         }
-        (self.txn, self.patience) = (None, None);
+        (self.txn, self.vigil) = (None, None);
         true
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::Span;
 
+use super::alarm::Alarms;
 use super::{Loss, RerunCause, Subject, counters};
 use crate::{Error, Result};
 
@@ -39,6 +40,7 @@ pub(crate) struct Career {
     pub(crate) shuns_replay: bool,
     /// It waits in `receive` for more than mail, so it does not give way at once.
     pub(super) restless: bool,
+    pub(super) alarms: Option<Box<Alarms>>,
 }
 
 impl Career {

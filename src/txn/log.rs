@@ -105,6 +105,7 @@ pub(crate) struct Flags {
     pub(crate) follows: bool,
     /// How many messages it has sent, less those that a rollback has annihilated.
     pub(super) sent: u32,
+    pub(super) timed_blocks: u32,
     pub(crate) sent_one_way: bool,
     /// It has sent a one-way message to a mailbox that is, or may turn out to be, served.
     pub(crate) sent_to_server: bool,
@@ -184,8 +185,12 @@ impl Log {
 
     pub(crate) fn set_career(&mut self, career: Career) {
         self.txn.inherit(&career);
-        self.career = career;
+        *self.career_mut() = career;
+    }
+
+    pub(super) fn career_mut(&mut self) -> &mut Career {
         (self.has_career, self.seasoned) = (true, true);
+        &mut self.career
     }
 
     #[inline]

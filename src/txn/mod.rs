@@ -26,6 +26,7 @@
 //! Wakers, closures and `Drop` code run under none of them: [`Effects`] collects them for later.
 //! The one exception is `Clone`, for a message and for a small value without `Drop`.
 
+mod alarm;
 mod attempt;
 mod calls;
 mod career;

@@ -17,6 +17,7 @@ mod interface;
 mod isolation;
 mod joined;
 mod known_faults;
+mod nested_timeouts;
 mod nesting;
 mod on_commit;
 mod patience;
