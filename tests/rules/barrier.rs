@@ -145,3 +145,23 @@ async fn a_barrier_of_one_never_waits() {
     barrier.wait().await.unwrap();
     atomic(|| barrier.wait()).await.unwrap();
 }
+
+#[apply(on_both_runtimes)]
+async fn undoing_either_of_a_blocks_two_seats_sends_the_partner_back() {
+    for undone in 0..2 {
+        let (barrier, undo, passes) = (leak(Barrier::new(3)), gate(), counter());
+        let seat = move |index| {
+            atomic(move || async move {
+                barrier.wait().await?;
+                undo.pass().await;
+                refuse_if(index == undone && passes.bump() == 1)
+            })
+        };
+        let double = start(atomic(move || async move { Ok(join_all([0, 1].map(seat)).await) }));
+        let (double, partner) = (double.await, hold(move || barrier.wait()).await);
+        undo.open_and_settle().await;
+        assert_eq!(partner.runs().get(), 2, "seat {undone}");
+        partner.commit().await;
+        assert!(double.await.unwrap().iter().all(Result::is_ok));
+    }
+}

@@ -266,3 +266,37 @@ async fn a_twice_beaten_block_holds_no_writer_up_once_it_retries() {
     beaten.await.unwrap();
     assert_eq!(began.elapsed(), Duration::ZERO);
 }
+
+#[apply(on_paused_clock)]
+async fn linked_blocks_that_take_turns_may_ask_servers() {
+    let (one, other) = (server().await, server().await);
+    let (n, m, barrier) = (var(0), var(0), leak(Barrier::new(3)));
+    let get = |var: &'static TVar<i64>| move || async move { Ok(var.get().await) };
+    let party = move || {
+        task(atomic(move || async move {
+            barrier.wait().await?;
+            let seen = one.call(get(n)).await? + other.call(get(m)).await?;
+            sleep(MS).await;
+            Ok(n.set(seen + 1).await)
+        }))
+    };
+    try_join_all([party(), party(), party()]).await.unwrap();
+    assert_eq!(n.load(), 3);
+}
+
+#[apply(on_paused_clock)]
+async fn linked_blocks_that_take_turns_may_join_asks() {
+    let (one, other) = (server().await, server().await);
+    let (n, m, barrier) = (var(0), var(0), leak(Barrier::new(3)));
+    let get = |var: &'static TVar<i64>| move || async move { Ok(var.get().await) };
+    let party = move || {
+        task(atomic(move || async move {
+            barrier.wait().await?;
+            let (seen, _) = futures::try_join!(one.call(get(n)), other.call(get(m)))?;
+            sleep(MS).await;
+            Ok(n.set(seen + 1).await)
+        }))
+    };
+    try_join_all([party(), party(), party()]).await.unwrap();
+    assert_eq!(n.load(), 3);
+}

@@ -174,3 +174,15 @@ async fn an_open_manual_writer_gives_way_after_the_patience() {
     assert!(step.commit().is_err());
     assert_eq!(x.load(), 1);
 }
+
+#[apply(on_paused_clock)]
+async fn a_block_whose_ask_was_undone_has_sent_nothing_and_gives_way_at_once() {
+    let (server, x, (_, inbox)) = (server().await, var(0), channel::<()>());
+    start(atomic(move || async move {
+        assert_refused(server.call(async || refuse()).await);
+        add(x, 1).await;
+        inbox.receive().await
+    }))
+    .await;
+    assert!(unless_stuck(x.set(5)).await.is_some());
+}

@@ -207,3 +207,21 @@ async fn a_value_that_panics_as_it_drops_leaves_its_variable_usable() {
         assert!(x.update(Option::take).await.is_none());
     }
 }
+
+#[apply(on_both_runtimes)]
+async fn an_answer_that_nobody_took_may_send_as_its_request_is_received() {
+    for filtered in [false, true] {
+        let (addr, inbox) = channel();
+        let ask = addr.ask(|reply| {
+            reply.send(hook(move || addr.try_send(2).unwrap()));
+            1
+        });
+        // Once the asker has left, only the queued request keeps the answer alive.
+        assert!(ask.now_or_never().is_none());
+        let request = match filtered {
+            true => inbox.receive_if(|_| true).await,
+            false => inbox.receive().await,
+        };
+        assert_eq!((request.unwrap(), drain(inbox).await), (1, vec![2]));
+    }
+}

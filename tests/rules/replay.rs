@@ -147,3 +147,16 @@ async fn exactly_the_committed_closures_count() {
     join_all(workers).await;
     assert_eq!(x.load(), 8 * 150);
 }
+
+#[apply(on_paused_clock)]
+async fn a_panic_in_apply_does_not_rest_on_a_value_that_never_commits() {
+    let x = chained(10);
+    let owner = hold(move || async move { Ok(x.set(0).await) }).await;
+    let divide = atomic(move || async move {
+        Ok(x.apply(|x| if *x == 0 { _ = crash() } else { *x = 100 / *x }).await)
+    });
+    let divide = start(AssertUnwindSafe(divide).catch_unwind()).await;
+    owner.abort().await;
+    divide.await.expect("it panicked over a zero that never committed").unwrap();
+    assert_eq!(x.load(), 10);
+}

@@ -258,3 +258,46 @@ async fn a_joined_ask_gets_its_turn_when_the_one_before_is_dropped() {
     });
     assert_eq!(block.await.unwrap(), 1);
 }
+
+#[apply(on_paused_clock)]
+async fn an_ask_whose_request_holds_no_reply_never_commits_half_a_handling() {
+    let (server, x, y) = (server().await, var(0), var(0));
+    let handler = move || async move {
+        add(x, 1).await;
+        sleep(10 * MS).await;
+        add(y, 1).await;
+        Ok(())
+    };
+    server.tell(async || Ok(sleep(MS).await)).await.unwrap();
+    let block = atomic(async || {
+        assert_fails!(server.0.ask(|_: Reply<()>| job(handler)).await, Error::NoReply);
+        sleep(5 * MS).await;
+        Ok(())
+    });
+    block.await.unwrap();
+    sleep(SECOND).await;
+    assert_eq!((x.load(), y.load()), (1, 1));
+}
+
+#[apply(on_both_runtimes)]
+async fn the_first_of_three_joined_asks_gives_its_own_error() {
+    let (server, x) = (server().await, var(0));
+    let ask = move |fails| {
+        server.call(move || async move {
+            refuse_if(fails)?;
+            Ok(add(x, 1).await)
+        })
+    };
+    assert_refused(atomic(async || try_join_all([true, false, false].map(ask)).await).await);
+}
+
+#[apply(on_both_runtimes)]
+async fn of_two_raced_asks_to_one_server_only_the_winner_counts() {
+    let (server, x) = (server().await, var(0));
+    for round in 1..=20 {
+        let block = atomic(async || {
+            tokio::select! { sum = server.add(x, 1) => sum, sum = server.add(x, 1) => sum }
+        });
+        assert_eq!((block.await.unwrap(), x.load()), (round, round));
+    }
+}

@@ -242,3 +242,37 @@ async fn a_block_that_only_ever_restarts_stalls() {
     let error = block.await.unwrap_err();
     assert!(matches!(error, Error::Stalled(..)) && error.to_string().contains("fidget"));
 }
+
+#[apply(on_paused_clock)]
+async fn parties_that_send_to_one_slot_before_a_barrier_stall() {
+    let ((addr, inbox), barrier) = (leak(bounded::<u8>(1)), leak(Barrier::new(2)));
+    task(async move { while inbox.receive().await.is_ok() {} });
+    let party = move || {
+        task(atomic(move || async move {
+            addr.send(1).await?;
+            barrier.wait().await
+        }))
+    };
+    assert_fails!(try_join_all([party(), party()]).await, Error::Stalled(..));
+}
+
+#[apply(on_paused_clock)]
+async fn a_block_in_a_line_that_keeps_moving_does_not_stall() {
+    let x = var(0);
+    let block = move || async move { Ok((add(x, 1).await, sleep(90 * MS).await)) };
+    try_join_all((0..400).map(|_| task(atomic(block)))).await.unwrap();
+    assert_eq!(x.load(), 400);
+}
+
+#[apply(on_paused_clock)]
+async fn an_ask_queued_at_a_slow_hand_written_loop_does_not_stall() {
+    let count = var(0);
+    let server = counting_loop(count).await;
+    // At almost any instant the loop's block has ended, and waits for one caller or another.
+    let caller = move || async move {
+        server.ask(|reply| reply).await?;
+        Ok(sleep(700 * MS).await)
+    };
+    try_join_all((0..100).map(|_| task(atomic(caller)))).await.unwrap();
+    assert_eq!(count.load(), 100);
+}

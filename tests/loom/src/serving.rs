@@ -1,6 +1,10 @@
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+
 use transactors::{Addr, Mailbox, Reply, Result, TVar, atomic, mailbox};
 
-use crate::{block_on, model, spawn, start};
+use crate::{block_on, model, pause, spawn, start};
 
 async fn count(requests: &Mailbox<Reply<u8>>, served: &TVar<u8>) -> Result<()> {
     let handler = async |reply: Reply<u8>| {
@@ -75,5 +79,25 @@ fn a_block_and_a_handler_that_wait_for_each_other_both_finish() {
         drop(addr);
         server.join().unwrap().unwrap();
         assert_eq!(served.load(), 12);
+    });
+}
+
+#[test]
+fn a_server_outlives_a_block_that_drops_its_ask_and_commits() {
+    model(|| {
+        let ((addr, requests), served) = (mailbox(), TVar::new(0));
+        let state = served.clone();
+        let mut server = start(async move { count(&requests, &state).await });
+        let block = start(atomic(|| async {
+            let mut ask = pin!(addr.ask(|reply| reply));
+            assert!(poll_fn(|cx| Poll::Ready(ask.as_mut().poll(cx))).await.is_pending());
+            pause().await;
+            Ok(())
+        }));
+        let server = spawn(async move { (&mut server).await });
+        block_on(block).unwrap();
+        assert_eq!(block_on(addr.ask(|reply| reply)).unwrap(), 1);
+        drop(addr);
+        server.join().unwrap().unwrap();
     });
 }

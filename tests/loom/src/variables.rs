@@ -1,3 +1,5 @@
+use std::cell::Cell;
+
 use transactors::manual::Transaction;
 use transactors::{Error, TVar, atomic, wait_until};
 
@@ -161,4 +163,42 @@ fn a_manual_transaction_and_a_block_do_not_skew() {
         block.join().unwrap().unwrap();
         assert_eq!(x.load() + y.load(), if committed { 3 } else { 1 });
     });
+}
+
+/// Races a writer against the end of a block that has lost twice, and so claims what it reads.
+fn writer_against_lapsing_claim(commits: bool) {
+    let (x, witness, attempts) = (TVar::new(0), TVar::new(0), Cell::new(0));
+    let mut claimant = start(atomic(|| async {
+        attempts.set(attempts.get() + 1);
+        let seen = x.get().await + witness.get().await;
+        pause().await;
+        Ok(seen)
+    }));
+    for defeats in 1..=2 {
+        block_on(x.set(defeats));
+        while attempts.get() == defeats {
+            start(claimant.as_mut());
+        }
+    }
+    // The claims hold. Showing that on `x` would settle the race beforehand.
+    start(witness.set(1));
+    let written = x.clone();
+    let writer = spawn(async move { atomic(|| async { Ok(written.set(10).await) }).await });
+    if commits {
+        assert_eq!(block_on(claimant).unwrap(), 2);
+    } else {
+        drop(claimant);
+    }
+    writer.join().unwrap().unwrap();
+    assert_eq!(x.load(), 10);
+}
+
+#[test]
+fn a_claim_that_lapses_by_a_commit_frees_a_writer_that_is_beginning_to_wait() {
+    model(|| writer_against_lapsing_claim(true));
+}
+
+#[test]
+fn a_claim_that_lapses_by_a_rollback_frees_a_writer_that_is_beginning_to_wait() {
+    model(|| writer_against_lapsing_claim(false));
 }

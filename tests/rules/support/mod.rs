@@ -4,6 +4,7 @@
 //! on another task, and a test shows only what it is about.
 
 mod effects;
+mod elsewhere;
 mod held;
 mod probes;
 mod runtime;
@@ -21,6 +22,7 @@ pub use tokio::time::{Instant, sleep};
 pub use transactors::*;
 
 pub use self::effects::*;
+pub use self::elsewhere::*;
 pub use self::held::*;
 pub use self::probes::*;
 pub use self::runtime::*;

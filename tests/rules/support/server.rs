@@ -17,8 +17,14 @@ where
     Job(Arc::new(move || handler().boxed()))
 }
 
+impl Job {
+    pub fn run(self) -> BoxFuture<'static, Result<()>> {
+        (self.0)()
+    }
+}
+
 pub async fn serve_jobs(inbox: Mailbox<Job>) -> Task<Result<()>> {
-    start(async move { inbox.serve(|job| (job.0)()).await }).await
+    start(async move { inbox.serve(Job::run).await }).await
 }
 
 #[derive(Clone, Copy)]

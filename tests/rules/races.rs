@@ -1,0 +1,84 @@
+//! Narrow windows between two threads, held open.
+
+use std::sync::Arc;
+use std::thread;
+
+use crate::support::*;
+
+#[apply(on_paused_clock)]
+async fn a_server_outlives_a_block_that_drops_its_ask_and_commits() {
+    let (other, give_up) = (elsewhere(), gate());
+    let server = other.server();
+    let impatient = start(atomic(move || async move {
+        tokio::select! {
+            answer = server.call(pending::<Result<()>>) => answer?,
+            () = give_up.pass() => {}
+        }
+        // The server comes back to the block while that is in its last poll.
+        Ok(other.run())
+    }))
+    .await;
+    other.run();
+    give_up.open();
+    impatient.await.unwrap();
+    let next = start(server.call(async || Ok(7))).await;
+    other.run();
+    assert_eq!(unless_stuck(next).await.expect("the server hangs").unwrap(), 7);
+}
+
+#[apply(on_both_runtimes)]
+async fn a_server_outlives_many_blocks_that_drop_their_asks() {
+    let (server, x) = (server().await, var(0));
+    for round in 1..=1000 {
+        let block = atomic(async || {
+            tokio::select! { biased; sum = server.add(x, 1) => sum?, () = add(x, 1) => 0 };
+            Ok(())
+        });
+        block.await.unwrap();
+        assert_eq!(server.add(x, 1).await.unwrap(), 2 * round);
+    }
+}
+
+#[apply(on_paused_clock)]
+async fn a_timeout_waits_for_a_running_handler_and_so_for_its_put_backs() {
+    let (other, (addr, inbox), meeting) =
+        (elsewhere(), channel(), leak(std::sync::Barrier::new(2)));
+    let server = other.server();
+    addr.send(1).await.unwrap();
+    addr.send(2).await.unwrap();
+    let long_poll = move || async move {
+        meeting.wait();
+        meeting.wait();
+        Ok(())
+    };
+    let block = start(Block::new().timeout(SECOND).run(move || async move {
+        inbox.receive().await?;
+        server.call(long_poll).await
+    }))
+    .await;
+    let handling = thread::spawn(move || other.run());
+    meeting.wait();
+    sleep(2 * SECOND).await;
+    assert!(block.is_waiting().await, "it has returned before its rollback");
+    meeting.wait();
+    handling.join().unwrap();
+    assert_fails!(block.await, Error::Timeout);
+    assert_eq!(drain(inbox).await, [1, 2]);
+}
+
+#[apply(on_paused_clock)]
+async fn a_request_that_is_being_put_back_does_not_give_no_reply() {
+    let (other, (front, requests), (back, forwards)) =
+        (elsewhere(), channel::<Reply<u8>>(), channel());
+    let asker = other.spawn(front.ask(|reply| reply));
+    let forwarder = hold(move || async move {
+        // The asker looks just after the forwarded reply is dropped.
+        back.send((requests.receive().await?, Arc::new(OnDrop(move || other.run())))).await
+    })
+    .await;
+    start(atomic(move || async move { forwards.receive().await.map(drop) })).await;
+    forwarder.abort().await;
+    requests.receive().await.unwrap().send(7);
+    other.run();
+    assert_eq!(asker.await.unwrap().unwrap(), 7);
+}
