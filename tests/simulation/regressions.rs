@@ -11,9 +11,17 @@ const SCHEDULES: u64 = 40;
 
 /// Has the judge pass every run, and returns their traces. The barrier is for all tasks.
 fn judged<const N: usize>(vars: &[VarKind], tasks: [Vec<Op>; N]) -> Vec<Trace> {
+    judged_with_room(None, vars, tasks)
+}
+
+fn judged_with_room<const N: usize>(
+    room: Option<usize>,
+    vars: &[VarKind],
+    tasks: [Vec<Op>; N],
+) -> Vec<Trace> {
     let program = Program {
         vars: vars.to_vec(),
-        mailboxes: vec![None; 3],
+        mailboxes: vec![room; 3],
         servers: vec![None; 2],
         barrier_parties: N,
         tasks: tasks.into(),
@@ -81,4 +89,22 @@ fn the_turns_of_linked_blocks_do_not_depend_on_earlier_blocks() {
     let party = || vec![block([Barrier, Get(0), Yield, Rewrite(0)])];
     let runs = || format!("{:?}", judged(&[Plain], [party(), party(), party()]));
     assert!(runs() == runs());
+}
+
+/// A one-way handling that stalls unseen, a woken message that waits for its busy server, and a
+/// cluster that only an undone `apply` ties.
+#[test]
+fn the_judge_accepts_what_is_rare_but_allowed() {
+    let hold_room = block([Send(0, Red), Receive(1, None)]);
+    let crowded_out = Tell(0, [Send(0, Red)].into());
+    judged_with_room(Some(1), &[], [vec![hold_room], vec![crowded_out]]);
+
+    let send_then_tell = block([Send(0, Red), Tell(0, [Send(0, Red)].into())]);
+    let set_aside = Ask(0, [WaitUntil(0, 1)].into());
+    let wake = vec![SleepMillis(1), Update(0)];
+    judged_with_room(Some(1), &[Plain], [vec![send_then_tell], vec![set_aside], wake]);
+
+    let receiver = block([Receive(0, None), Apply(0), Get(1)]);
+    let sender = block([Send(0, Red), SleepMillis(1), undone([Apply(0)]), Update(1)]);
+    judged(&[Plain; 2], [vec![receiver], vec![sender]]);
 }

@@ -64,6 +64,7 @@ impl<M: Clone + Send + 'static> Channel<M> {
 pub struct World {
     recorder: Recorder,
     vars: Vec<TVar<List>>,
+    kinds: Vec<VarKind>,
     mailboxes: Vec<Channel<Message>>,
     servers: Vec<Channel<Request>>,
     kills: Vec<Notify>,
@@ -83,6 +84,7 @@ impl World {
         Self {
             recorder: recorder.clone(),
             vars: program.vars.iter().map(var).collect(),
+            kinds: program.vars.clone(),
             mailboxes: program.mailboxes.iter().map(Channel::new).collect(),
             servers: program.servers.iter().map(Channel::new).collect(),
             kills: program.servers.iter().map(|_| Notify::new()).collect(),
@@ -192,9 +194,13 @@ impl World {
                 }
                 Op::Apply(var) => {
                     let span = begin(Action::Append(var));
-                    let (id, counted) = (span.id, self.recorder.clone());
+                    let (id, recorder) = (span.id, self.recorder.clone());
+                    // On a plain variable `apply` is `update`, and so a read as well.
+                    let reads = self.kinds[var] == VarKind::Plain;
                     let append = move |list: &mut List| {
-                        let _counted = &counted;
+                        if reads {
+                            recorder.trace().events[id].saw = Some(list.items.clone());
+                        }
                         list.items.push(id);
                     };
                     self.vars[var].apply(append).await;

@@ -177,11 +177,11 @@ fn writer_against_lapsing_claim(commits: bool) {
     for defeats in 1..=2 {
         block_on(x.set(defeats));
         while attempts.get() == defeats {
-            start(claimant.as_mut());
+            drop(start(claimant.as_mut()));
         }
     }
     // The claims hold. Showing that on `x` would settle the race beforehand.
-    start(witness.set(1));
+    drop(start(witness.set(1)));
     let written = x.clone();
     let writer = spawn(async move { atomic(|| async { Ok(written.set(10).await) }).await });
     if commits {

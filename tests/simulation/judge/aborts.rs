@@ -41,9 +41,16 @@ fn had_cause_to_abort(history: &History, root: Id) -> bool {
     let asks = |root| history.any_member(root, |event| matches!(event.action, Action::Ask(_)));
     // Linked blocks that have lost take turns at all variables, and may wait too long for one.
     let takes_turns = |root| {
-        history.roots().any(|earlier| history.successor(earlier) == Some(root))
+        history.earlier_runs(root) > 0
             && history.communicated(root)
             && (asks(root) || history.any_member(root, |event| event.var().is_some()))
+    };
+    // A block that has lost four times waits even to read what one that has lost twice has read.
+    let holds_up_reader = |other| {
+        let is_shared = |var| history.any_member(other, |event| event.var() == Some(var));
+        history.any_member(root, |event| event.var().is_some_and(is_shared))
+            && history.earlier_runs(root) >= 2
+            && history.earlier_runs(other) >= 4
     };
     own_cause
         || history.roots().filter(|&other| other != root && history.overlap(root, other)).any(
@@ -52,6 +59,7 @@ fn had_cause_to_abort(history: &History, root: Id) -> bool {
                     || at_barrier(root) && left_barrier(other)
                     || asks(root) && asks(other)
                     || takes_turns(root) && takes_turns(other)
+                    || holds_up_reader(other)
             },
         )
 }
@@ -60,11 +68,7 @@ fn had_cause_to_abort(history: &History, root: Id) -> bool {
 /// back what it has said. A program with no such block can always finish.
 fn can_obstruct(history: &History, root: Id) -> bool {
     let listens = |event: &Event| matches!(event.action, Action::Receive(..) | Action::Barrier);
-    let takes_room = |event: &Event| match event.action {
-        Action::Send(mailbox, _) => history.program.mailboxes[mailbox].is_some(),
-        Action::Tell(server) => history.program.servers[server].is_some(),
-        _ => false,
-    };
+    let takes_room = |event: &Event| history.takes_room(event);
     let waits = |event: &Event| listens(event) || takes_room(event);
     let mut holding = history.members(root).skip_while(|(_, event)| event.var().is_none());
     let takes_back = |event: &Event| {
@@ -72,7 +76,22 @@ fn can_obstruct(history: &History, root: Id) -> bool {
             || event.action == Action::Block && !event.is_ok()
             || event.action == Action::Attempt && event.outcome() == Some(&Outcome::Failed)
     };
+    // A block that has ended waits too, for as long as a partner does.
+    let keeps_it_waiting = |other| {
+        let mut talk = history
+            .members(other)
+            .map(|(_, event)| event)
+            .filter(|event| listens(event) || matches!(event.action, Action::Send(..)));
+        talk.next_back().is_some_and(|last| listens(last) && !last.is_ok())
+            && talk.next().is_some()
+            && history.overlap(root, other)
+    };
+    let holds_at_its_end = history[root].is_ok()
+        && !history.kept(root)
+        && history.any_member(root, listens)
+        && history.any_member(root, |event| matches!(event.action, Action::Append(_)));
     holding.any(|(_, event)| waits(event))
+        || holds_at_its_end && history.roots().any(keeps_it_waiting)
         || history.any_member(root, takes_room) && history.any_member(root, listens)
         || history.any_member(root, waits) && history.any_member(root, takes_back)
 }

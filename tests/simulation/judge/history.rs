@@ -175,13 +175,51 @@ impl<'a> History<'a> {
         }
     }
 
-    /// Whether a handling in a block of its own lost so often that it may have been ended with
-    /// `Stalled`, which nobody sees if its request was one-way.
+    /// Whether a handling in a block of its own may have been ended with `Stalled`, which nobody
+    /// sees if its request was one-way.
     pub fn may_have_stalled(&self, id: Id) -> bool {
         let Action::Handling { request, .. } = self[id].action else {
             return false;
         };
-        self[id].parent.is_none() && self.handlings(request).count() > 5
+        // The limit counts from the first loss, so after a long wait the second may be the last.
+        let lost_long_ago = self.handlings(request).next().is_some_and(|first| {
+            let between = |&rest: &Time| self[first].began < rest && rest < self[id].end();
+            first != id && self.rests.iter().any(between)
+        });
+        self[id].parent.is_none()
+            && (self.earlier_runs(id) >= 5 || lost_long_ago || self.was_crowded_out(id))
+    }
+
+    /// Whether the transaction was cut short as it waited for room that a pending message took.
+    fn was_crowded_out(&self, root: Id) -> bool {
+        self.members(root).any(|(_, wait)| {
+            self.takes_room(wait)
+                && wait.outcome() == Some(&Outcome::Dropped)
+                && self.all().any(|(_, sent)| {
+                    let same_mailbox = match (sent.action, wait.action) {
+                        (Action::Send(a, _), Action::Send(b, _)) => a == b,
+                        (a, b) => a == b,
+                    };
+                    same_mailbox
+                        && sent.root != root
+                        && sent.end() < wait.end()
+                        && wait.end() < self.over_by(sent.root)
+                })
+        })
+    }
+
+    pub fn takes_room(&self, event: &Event) -> bool {
+        match event.action {
+            Action::Send(mailbox, _) => self.program.mailboxes[mailbox].is_some(),
+            Action::Tell(server) => self.program.servers[server].is_some(),
+            _ => false,
+        }
+    }
+
+    /// How often the same call or request had been run before this scope.
+    pub fn earlier_runs(&self, scope: Id) -> usize {
+        let before = |&later: &Id| self.successors.iter().position(|&next| next == Some(later));
+        std::iter::successors(before(&scope), before).count()
     }
 
     pub fn killed(&self, server: usize) -> bool {

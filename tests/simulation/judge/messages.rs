@@ -97,8 +97,9 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
             && same_sender(history, earlier, request)
         {
             let mut tries = history.handlings(earlier);
+            let stalled = |t| history.successor(t).is_none() && history.may_have_stalled(t);
             ensure!(
-                tries.any(|t| t < id && (history.kept(t) || !history[t].is_ok())),
+                tries.any(|t| t < id && (history.kept(t) || !history[t].is_ok() || stalled(t))),
                 Rule::Order,
                 "#{request} was handled ahead of #{earlier}"
             );

@@ -43,7 +43,10 @@ impl Rest<'_> {
     fn may_wait(&self, root: Id, excused: &[Id]) -> bool {
         let history = self.history;
         if history.retried(root) {
-            return self.reads_are_current(root);
+            // A message that was set aside and is due again still has to wait for its server.
+            return self.reads_are_current(root)
+                || matches!(history[root].action, Action::Handling { server, .. }
+                    if excused.iter().any(|&other| self.occupies(other, server)));
         }
         let Some((id, event)) = self.position(root) else {
             return excused.iter().any(|&other| self.depends(root, other));
