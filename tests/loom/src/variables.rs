@@ -167,29 +167,28 @@ fn a_manual_transaction_and_a_block_do_not_skew() {
 
 /// Races a writer against the end of a block that has lost twice, and so claims what it reads.
 fn writer_against_lapsing_claim(commits: bool) {
-    let (x, witness, attempts) = (TVar::new(0), TVar::new(0), Cell::new(0));
+    let (x, witness) = (TVar::new(0), TVar::new(0));
+    let (attempts, writer) = (Cell::new(0), Cell::new(None));
     let mut claimant = start(atomic(|| async {
         attempts.set(attempts.get() + 1);
-        let seen = x.get().await + witness.get().await;
-        pause().await;
-        Ok(seen)
-    }));
-    for defeats in 1..=2 {
-        block_on(x.set(defeats));
-        while attempts.get() == defeats {
-            drop(start(claimant.as_mut()));
+        witness.get().await;
+        if attempts.get() <= 2 {
+            pause().await;
+            return Ok(());
         }
+        // loom remembers only a few stores to an atomic, so `x` has no part in the defeats.
+        x.get().await;
+        let written = x.clone();
+        writer.set(Some(spawn(async move { written.set(10).await })));
+        if commits { Ok(()) } else { Err(Error::abort("no")) }
+    }));
+    block_on(witness.set(1));
+    while attempts.get() < 2 {
+        drop(start(claimant.as_mut()));
     }
-    // The claims hold. Showing that on `x` would settle the race beforehand.
-    drop(start(witness.set(1)));
-    let written = x.clone();
-    let writer = spawn(async move { atomic(|| async { Ok(written.set(10).await) }).await });
-    if commits {
-        assert_eq!(block_on(claimant).unwrap(), 2);
-    } else {
-        drop(claimant);
-    }
-    writer.join().unwrap().unwrap();
+    block_on(witness.set(2));
+    assert_eq!((block_on(claimant).is_ok(), attempts.get()), (commits, 3));
+    writer.take().unwrap().join().unwrap();
     assert_eq!(x.load(), 10);
 }
 
