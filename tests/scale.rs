@@ -1,6 +1,7 @@
 //! Large clusters, chains, blocks and mailboxes, on a default stack.
 //!
 //! Nothing here is timed. Recursion overflows the stack, and quadratic work runs into the watchdog.
+#![allow(clippy::unit_arg, reason = "`Ok(step.await)` keeps a small block on one line")]
 
 #[path = "rules/support/watchdog.rs"]
 mod watchdog;

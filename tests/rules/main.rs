@@ -1,4 +1,5 @@
 //! The library's guarantees, checked through its public interface, one topic a module.
+#![allow(clippy::unit_arg, reason = "`Ok(step.await)` keeps a small block on one line")]
 
 mod support;
 

@@ -3,6 +3,7 @@
 //! No timer ever fires in these builds, so a lost wake-up or an unseen waiting cycle is a deadlock
 //! that loom reports, and cannot hide behind a patience.
 #![cfg(test)]
+#![allow(clippy::unit_arg, reason = "`Ok(step.await)` keeps a small block on one line")]
 
 mod messages;
 mod serving;
