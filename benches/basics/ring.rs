@@ -6,47 +6,58 @@ use std::time::Instant;
 
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use transactors::{Addr, Error, Mailbox, Result, atomic, mailbox};
+use transactors::{Addr, Error, Mailbox, atomic, mailbox};
 
 use crate::measure::{Flavor, nanos_each};
 
 pub const STATIONS: usize = 20;
 
 pub fn plain(flavor: Flavor, hops: u64) -> f64 {
-    ours::<false>(flavor, hops)
+    ours(flavor, hops, move |mailbox, next| async move {
+        let mut passes = 0;
+        while let Ok(token) = mailbox.receive().await
+            && token < hops
+        {
+            next.send(token + 1).await.expect("the mailbox is open");
+            passes += 1;
+        }
+        passes
+    })
 }
 
 pub fn block_per_hop(flavor: Flavor, hops: u64) -> f64 {
-    ours::<true>(flavor, hops)
+    ours(flavor, hops, move |mailbox, next| async move {
+        let pass = || async {
+            let token = mailbox.receive().await?;
+            if token < hops {
+                next.send(token + 1).await?;
+            }
+            Ok(token < hops)
+        };
+        let mut passes = 0;
+        loop {
+            match atomic(pass).await {
+                Ok(true) => passes += 1,
+                Ok(false) | Err(Error::Closed) => return passes,
+                Err(error) => panic!("a hop failed: {error}"),
+            }
+        }
+    })
 }
 
-fn ours<const ATOMIC: bool>(flavor: Flavor, hops: u64) -> f64 {
+/// A station returns how often it passed the token on.
+fn ours<F: Future<Output = u64> + Send + 'static>(
+    flavor: Flavor,
+    hops: u64,
+    station: impl Fn(Mailbox<u64>, Addr<u64>) -> F + Send + 'static,
+) -> f64 {
     flavor.run(async move {
         let (mut addrs, mailboxes): (Vec<_>, Vec<_>) = (0..STATIONS).map(|_| mailbox()).unzip();
         addrs[0].send(0).await.expect("the mailbox is open");
         addrs.rotate_left(1);
         let stations = mailboxes.into_iter().zip(addrs);
-        time(hops, stations.map(|(mailbox, next)| station::<ATOMIC>(mailbox, next, hops))).await
+        time(hops, stations.map(move |(mailbox, next)| station(mailbox, next))).await
     })
-}
-
-/// Returns how often it passed the token on.
-async fn station<const ATOMIC: bool>(mailbox: Mailbox<u64>, next: Addr<u64>, hops: u64) -> u64 {
-    let pass = || async {
-        let token = mailbox.receive().await?;
-        if token < hops {
-            next.send(token + 1).await?;
-        }
-        Result::Ok(token < hops)
-    };
-    let mut passes = 0;
-    loop {
-        match if ATOMIC { atomic(pass).await } else { pass().await } {
-            Ok(true) => passes += 1,
-            Ok(false) | Err(Error::Closed) => return passes,
-            Err(error) => panic!("a hop failed: {error}"),
-        }
-    }
 }
 
 pub fn tokio_mpsc(flavor: Flavor, hops: u64) -> f64 {

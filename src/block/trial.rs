@@ -108,7 +108,7 @@ impl<T, E> Trial<T, E> {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        Poll::Ready(None)
+        if self.attempt.only_waits() { Poll::Pending } else { Poll::Ready(None) }
     }
 
     /// What has come of an attempt for which `poll` gave no value.

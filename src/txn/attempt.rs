@@ -180,8 +180,14 @@ impl Attempt {
             spare.holder.notify(spare.seq, Event::SpareIdle, &mut fx);
         }
         log.release_turn(&mut fx);
-        txn.hand_in(log, Posture::Parked, None, &mut fx);
+        txn.hand_in(log, Posture::Parked, Some(waker), &mut fx);
         requeue(txn, &mut fx);
+    }
+
+    /// Whether it has ended, and there is nothing to do until its task is woken.
+    #[inline]
+    pub(crate) fn only_waits(&self) -> bool {
+        self.vigil.is_none() && self.txn.as_ref().is_some_and(|txn| txn.phase() == Phase::Ended)
     }
 
     /// Waits until an attempt that has ended, or waits in `retry`, is committed or aborted.

@@ -171,7 +171,8 @@ fn deliver(log: &mut Log, fx: &mut Effects) {
 pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
     let graph = fx.graph();
     let borrowed = members.iter().map(|&node| graph.nodes[node].txn.borrow_log());
-    let mut logs: Vec<_> = borrowed.flatten().collect();
+    let mut logs = Vec::with_capacity(members.len());
+    borrowed.flatten().for_each(|log| logs.push(log));
     debug_assert_eq!(logs.len(), members.len(), "an ended log lies in its slot");
 
     if let Some(time) = decide(members, &logs, fx) {

@@ -60,8 +60,7 @@ impl Graph {
             }
         };
         joined.size.store(joined.size.load(Relaxed) + added, Relaxed);
-        for node in [one, other] {
-            self.nodes[node].group.get_or_insert_with(|| joined.clone());
-        }
+        self.nodes[one].group.get_or_insert_with(|| joined.clone());
+        self.nodes[other].group.get_or_insert(joined);
     }
 }
