@@ -105,7 +105,7 @@ impl<T: Data> Var<T> {
         reads: bool,
         log: &mut Log,
     ) {
-        state.versions.push(|| Version::new(log, rank, value));
+        state.versions.push_first(|| Version::new(log, rank, value));
         let has_read = state.last_reader == log.attempt;
         let read = has_read.then(|| log.take_recent_read(self.id(), state.rank)).flatten();
         let seen = (reads || read.is_some()).then_some(state.rank);

@@ -114,7 +114,7 @@ impl<T: Data> Access<'_, T> {
         let seen = (!matches!(intent, Intent::Set(_))).then_some(seen);
         let rank = state.versions.next_rank();
         let (value, grant) = intent.write(rank, || value);
-        state.versions.push(|| Version::new(log, rank, value));
+        state.versions.insert(last + 1, Version::new(log, rank, value));
         log.note_write(self.var.clone(), rank, seen);
         log.flags.follows = true;
         grant

@@ -4,8 +4,8 @@ use super::crowd::Crowd;
 use super::value::{Data, Value};
 use super::versions::{Version, Versions};
 use crate::sync::Arc;
-use crate::txn::notifiable::{Rank, VarId};
-use crate::txn::{Dependency, Effects, Log, Name, Subject, Txn};
+use crate::txn::notifiable::{Commit, Rank, VarId};
+use crate::txn::{Dependency, Effects, Handles, Log, Name, Subject, Txn};
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
@@ -161,11 +161,21 @@ impl<T: Data> State<T> {
 
     /// Promotes the versions at `rank`, and any earlier ones, which are of the same cluster.
     #[inline(never)]
-    pub(super) fn promote_all(&mut self, rank: Rank, time: u64, fx: &mut Effects) {
+    pub(super) fn publish(
+        &mut self,
+        rank: Rank,
+        commit: Commit,
+        handles: &mut Handles,
+        fx: &mut Effects,
+    ) {
         while self.versions.first().is_some_and(|version| version.rank <= rank) {
             let version = self.versions.remove(0);
-            self.promote(version, time, fx);
+            handles.keep(self.promote(version, commit.time, fx));
         }
+        if commit.manual {
+            self.notes().manual_rank = Some(rank);
+        }
+        self.released(commit.slow, fx);
     }
 
     /// A version has gone. If it was `slow` in going, the next in line may not be passed over.

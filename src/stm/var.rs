@@ -270,15 +270,15 @@ impl<T: Data> Variable for Var<T> {
     }
 
     fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects) {
-        let mut state = self.edit();
-        match state.versions.take_sole(rank) {
-            Some(version) => handles.keep(state.promote(version, commit.time, fx)),
-            None => state.promote_all(rank, commit.time, fx),
+        let mut state = self.lock();
+        if state.crowd.is_none() & !commit.manual
+            && let Some(version) = state.versions.take_sole(rank)
+        {
+            handles.keep(state.promote(version, commit.time, fx));
+            let kind = self.summary.load(Relaxed) & IS_CHAINED;
+            return self.summary.store(rank.0 << RANK_SHIFT | kind, Release);
         }
-        if commit.manual {
-            state.notes().manual_rank = Some(rank);
-        }
-        state.released(commit.slow, fx);
+        Editing { summary: &self.summary, state }.publish(rank, commit, handles, fx);
     }
 
     fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects) {

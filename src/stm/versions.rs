@@ -1,10 +1,11 @@
 //! The tentative values of a variable, oldest first.
 
 use std::ops::{Deref, DerefMut};
+use std::slice;
 
 use super::chain::Replay;
 use super::value::{Data, Value};
-use crate::in_place::PushInPlace;
+use crate::in_place::overwrite;
 use crate::sync::Arc;
 use crate::txn::notifiable::Rank;
 use crate::txn::{Effects, Log, ScopeId, Txn};
@@ -63,10 +64,12 @@ impl<T: Data> Version<T> {
 pub(super) struct Versions<T>(Option<Box<Stack<T>>>);
 
 struct Stack<T> {
-    entries: Vec<Version<T>>,
-    /// So many entries are husks. A long chain commits from the bottom, and must not move each time.
-    published: usize,
+    /// The usual only version. While it is there, `several` is empty.
+    sole: Option<Version<T>>,
     last_rank: Rank,
+    several: Vec<Version<T>>,
+    /// So many of `several` are husks. A long chain commits from the bottom, and must not move each time.
+    published: usize,
 }
 
 impl<T> Default for Versions<T> {
@@ -80,7 +83,7 @@ impl<T: Data> Versions<T> {
     fn stack(&mut self) -> &mut Stack<T> {
         #[cold]
         fn new<T>() -> Box<Stack<T>> {
-            Box::new(Stack { entries: Vec::with_capacity(1), published: 0, last_rank: Rank(0) })
+            Box::new(Stack { sole: None, last_rank: Rank(0), several: Vec::new(), published: 0 })
         }
         self.0.get_or_insert_with(new)
     }
@@ -92,37 +95,40 @@ impl<T: Data> Versions<T> {
         stack.last_rank
     }
 
+    /// There must be no other version.
     #[inline(always)]
-    pub(super) fn push(&mut self, version: impl FnOnce() -> Version<T>) {
-        self.stack().entries.push_in_place(version());
+    pub(super) fn push_first(&mut self, version: impl FnOnce() -> Version<T>) {
+        debug_assert!(self.is_empty());
+        overwrite(&mut self.stack().sole, Some(version()));
     }
 
     pub(super) fn insert(&mut self, at: usize, version: Version<T>) {
         let stack = self.stack();
-        stack.entries.insert(stack.published + at, version);
+        stack.several.extend(stack.sole.take());
+        stack.several.insert(stack.published + at, version);
     }
 
-    /// Takes out the version at `rank`, if there is no other.
+    /// Takes out the version at `rank`, if there has been no other.
     #[inline(always)]
     pub(super) fn take_sole(&mut self, rank: Rank) -> Option<Version<T>> {
-        let entries = &mut self.0.as_mut()?.entries;
-        if matches!(&entries[..], [sole] if sole.rank == rank) { entries.pop() } else { None }
+        self.0.as_mut()?.sole.take_if(|sole| sole.rank == rank)
     }
 
     pub(super) fn remove(&mut self, at: usize) -> Version<T> {
-        let stack = self.stack();
-        let version = if at == 0 {
-            stack.published += 1;
-            let husk = &mut stack.entries[stack.published - 1];
-            let (owner, value, replay) =
-                (husk.owner.clone(), husk.value.take(), husk.replay.take());
-            Version { owner, value, replay, ..*husk }
-        } else {
-            stack.entries.remove(stack.published + at)
+        let Stack { sole, several, published, .. } = self.stack();
+        let version = match sole.take() {
+            Some(sole) => return sole,
+            None if at > 0 => several.remove(*published + at),
+            None => {
+                let husk = &mut several[*published];
+                *published += 1;
+                let (value, replay) = (husk.value.take(), husk.replay.take());
+                Version { owner: husk.owner.clone(), value, replay, ..*husk }
+            }
         };
-        if stack.published * 2 >= stack.entries.len() {
-            stack.entries.drain(..std::mem::take(&mut stack.published));
-            stack.entries.shrink_to(KEPT_VERSIONS.max(stack.entries.len() * 2));
+        if *published * 2 >= several.len() {
+            several.drain(..std::mem::take(published));
+            several.shrink_to(KEPT_VERSIONS.max(several.len() * 2));
         }
         version
     }
@@ -133,14 +139,23 @@ impl<T> Deref for Versions<T> {
 
     #[inline(always)]
     fn deref(&self) -> &[Version<T>] {
-        self.0.as_ref().and_then(|stack| stack.entries.get(stack.published..)).unwrap_or_default()
+        match self.0.as_deref() {
+            Some(Stack { sole: Some(sole), .. }) => slice::from_ref(sole),
+            Some(Stack { several, published, .. }) => several.get(*published..).unwrap_or_default(),
+            None => &[],
+        }
     }
 }
 
 impl<T> DerefMut for Versions<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [Version<T>] {
-        let stack = self.0.as_mut();
-        stack.and_then(|stack| stack.entries.get_mut(stack.published..)).unwrap_or_default()
+        match self.0.as_deref_mut() {
+            Some(Stack { sole: Some(sole), .. }) => slice::from_mut(sole),
+            Some(Stack { several, published, .. }) => {
+                several.get_mut(*published..).unwrap_or_default()
+            }
+            None => &mut [],
+        }
     }
 }
