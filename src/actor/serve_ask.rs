@@ -104,7 +104,7 @@ impl<M: Message> Answering<M> {
             }
         };
         visit.log().end_handling(call, state);
-        drop(visit);
+        // Before the log is handed in, so that the block's next poll reaches this ask.
         cell.asker.iter().for_each(|asker| asker.wake());
         Poll::Ready(())
     }

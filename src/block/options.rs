@@ -88,8 +88,8 @@ impl Block {
         G: Future<Output = Result<T, E>>,
     {
         let mut run = pin!(Run::new(block));
-        let mut deadline = self.timeout.map(Timer::after);
         let alarm = self.timeout.and_then(|timeout| context::with(|log| log?.alarm(timeout)));
+        let mut deadline = alarm.map(|alarm| alarm.time_left()).or(self.timeout).map(Timer::after);
         let finished = poll_fn(|cx| {
             let polled = match run.as_mut().poll_branch(&self, cx) {
                 Poll::Ready(Some(result)) => Poll::Ready(result),

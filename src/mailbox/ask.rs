@@ -18,7 +18,7 @@ use super::slot::Slot;
 use crate::in_place::overwrite;
 use crate::sync::Arc;
 use crate::txn::wait::{Need, Waiting};
-use crate::txn::{CallId, CallState, Log, Scope, TurnWait, Undo, Wakers, context};
+use crate::txn::{CallId, CallState, Log, Scope, TurnWait, Wakers, context};
 use crate::{Error, Result};
 
 /// The future of an ask.
@@ -178,7 +178,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 return Poll::Ready(Err(Error::Closed));
             }
         }
-        let Some(Sent { seq, reading }) = self.sent.filter(|_| !log.is_aborted()) else {
+        let Some(Sent { seq, has_server }) = self.sent.filter(|_| !log.is_aborted()) else {
             return Poll::Pending;
         };
         let mut need = Need::Handling(seq);
@@ -195,7 +195,8 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 if !is_first && let Poll::Ready(answer) = self.poll_unhandled(seq, call, log, cx) {
                     return Poll::Ready(answer);
                 }
-                if reading != Reading::Served {
+                let is_served = if is_first { has_server } else { shared.queue.lock().has_server };
+                if !is_served {
                     self.check_up(seq, log, cx)?;
                     need = Need::Reply(seq);
                 }
@@ -216,24 +217,24 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     ) -> Poll<Result<R>> {
         let (shared, slot) = (self.entrance.shared, self.slot());
         let has_failed = ready!(slot.poll_news(cx.waker()));
-        if !shared.recast(seq, None) && !has_failed {
+        if !shared.recast(seq, None, log) && !has_failed {
             return Poll::Pending;
         }
         let answer = slot.poll_answer(Some(log), cx.waker());
         if answer.is_pending() {
-            shared.recast(seq, Some(call));
+            shared.recast(seq, Some(call), log);
         }
         answer
     }
 
     /// Ends the block, now or at its stall limit, if the request cannot be received before it commits.
     #[cold]
-    fn check_up(&mut self, seq: u64, log: &Log, cx: &mut Context<'_>) -> Result<()> {
+    fn check_up(&mut self, seq: u64, log: &mut Log, cx: &mut Context<'_>) -> Result<()> {
         let (shared, checkup) =
             (self.entrance.shared, &mut self.delays.get_or_insert_default().checkup);
         if checkup.is_none() && shared.queue.lock().tentative().parent_attempt == Some(log.attempt)
         {
-            shared.recast(seq, None);
+            shared.recast(seq, None, log);
             return Err(Error::misuse(format_args!(
                 "a block asked {}, whose transactor it has spawned and which starts only when \
                  the block commits. Use `send`, or ask after the block",
@@ -248,7 +249,8 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
 impl<M: Message> Shared<M> {
     /// Makes a pending request the ask `call`, or with `None` a one-way message, as it must be if
     /// it outlives its ask. Returns false, and does nothing, if a server has it or will have.
-    fn recast(&self, seq: u64, call: Option<CallId>) -> bool {
+    fn recast(&self, seq: u64, call: Option<CallId>, log: &mut Log) -> bool {
+        log.flags.sent_one_way = true;
         let mut wakers = Wakers::default();
         let mut queue = self.queue.lock();
         if let Some(taken) = queue.tentative().taken.get_mut(seq) {
@@ -274,10 +276,13 @@ impl<M: Message, R> Ask<'_, M, R> {
             let is_plain =
                 matches!(shared.queue.lock().reading, Reading::Outside | Reading::InBlocks);
             let is_sent = matches!(log.calls.state(call), CallState::Sent);
-            if is_plain && is_sent && self.sent.is_none_or(|sent| shared.recast(sent.seq, None)) {
+            if is_plain
+                && is_sent
+                && self.sent.is_none_or(|sent| shared.recast(sent.seq, None, log))
+            {
                 log.scopes.close(scope.id);
             } else {
-                log.roll_back(scope.id, Undo::Dropped);
+                log.undo_call(call);
             }
             log.finish_call(call);
         });

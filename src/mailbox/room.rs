@@ -133,6 +133,12 @@ impl Room {
         wakers.extend(self.waiters.values_mut().filter_map(|waiter| waiter.waker.take()));
     }
 
+    /// Whether the block has leave to overfill the mailbox, and so waits for nobody.
+    pub(super) fn is_excused(&self, txn: TxnId) -> bool {
+        let mut tickets = self.waiting_blocks.get(&txn).into_iter().flatten();
+        tickets.all(|&ticket| self.waiters.get(ticket).is_none_or(|waiter| waiter.excused))
+    }
+
     pub(super) fn excuse(&mut self, txn: TxnId, wakers: &mut Wakers) {
         for waiter in self.waiters.values_mut().filter(|waiter| waiter.txn == Some(txn)) {
             waiter.excused = true;

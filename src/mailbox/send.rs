@@ -19,7 +19,7 @@ use crate::{Error, Result, budget};
 #[derive(Clone, Copy)]
 pub(super) struct Sent {
     pub(super) seq: u64,
-    pub(super) reading: Reading,
+    pub(super) has_server: bool,
 }
 
 /// What only a sender who has had to wait for room needs.
@@ -98,8 +98,9 @@ impl<M: Message> Opening<'_, M> {
             queue.stable.push(seq, cell());
         }
         queue.show(seq, &mut wakers);
+        let has_server = queue.has_server;
         drop(queue);
-        Sent { seq, reading }
+        Sent { seq, has_server }
     }
 }
 

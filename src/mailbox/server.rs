@@ -36,16 +36,18 @@ pub(crate) trait Inbox<M> {
 
 struct ParkedHandler {
     txn: Arc<Txn>,
-    /// The sender, if it is handling a stable message.
-    message_from: Option<Option<task::Id>>,
+    message_from: MessageFrom,
 }
+
+/// The task that sent the stable message which a handler has, or `None` if it has an ask.
+type MessageFrom = Option<Option<task::Id>>;
 
 /// The state of a server that those who wait for it need to see.
 #[derive(Default)]
 pub(super) struct Service {
     parked: Option<ParkedHandler>,
     /// The ask for which a handler has given way, and the sender of that handler's message.
-    favoured: Option<(u64, Option<task::Id>)>,
+    favoured: Option<(u64, MessageFrom)>,
 }
 
 impl Service {
@@ -61,8 +63,8 @@ impl Service {
     }
 
     pub(super) fn favour(&mut self, ask: u64) {
-        if let Some(displaced) = self.parked.as_ref().and_then(|parked| parked.message_from) {
-            self.favoured = Some((ask, displaced));
+        if let Some(parked) = &self.parked {
+            self.favoured = Some((ask, parked.message_from));
         }
     }
 }
@@ -111,7 +113,7 @@ impl<M> Queue<M> {
         // Its sender's earlier cells come with it, unless one of them is what gave way:
         // then the cycle could not be broken in any other way.
         let task = ask.cell.task;
-        let messages = self.stable.iter().filter(|_| task != displaced);
+        let messages = self.stable.iter().filter(|_| Some(task) != displaced);
         let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
         let message = messages.take_while(|(seq, _)| *seq < favoured).find(|(_, c)| c.task == task);
         let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
@@ -293,6 +295,11 @@ impl<M> Drop for Server<'_, M> {
             queue.receivers.leave(self.ticket);
             (queue.has_server, queue.has_lent) = (false, false);
             queue.receivers.wake_all(&mut wakers);
+            // They have counted on a server, and must now watch whether anyone will receive them.
+            let asks = queue.tentative.iter().flat_map(|lanes| lanes.asks.values());
+            let askers: Vec<_> = asks.filter_map(|ask| ask.cell.asker.clone()).collect();
+            drop(queue);
+            askers.iter().for_each(|asker| asker.wake());
         } else if self.ticket != 0 {
             queue.receivers.filters().remove(self.ticket);
         }

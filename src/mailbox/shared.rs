@@ -218,7 +218,7 @@ impl<M: Message> Awaited for Shared<M> {
                     ask.and_then(|ask| lanes.service.blocker(Some(&ask.cell))).filter(others),
                 );
             }
-            Need::Room => {
+            Need::Room if !queue.room.as_ref().is_some_and(|room| room.is_excused(waiter.id())) => {
                 found.extend(lanes.service.blocker::<M>(None));
                 if queue.stable.is_empty() {
                     let pending = lanes.one_ways.values().chain(lanes.asks.values());

@@ -158,6 +158,7 @@ impl<'a, T: Data> Access<'a, T> {
             let career = (log.kind == Kind::Block).then_some(&log.career);
             match stay.patience.poll(&holder, career, cx) {
                 Verdict::Wait => return Poll::Pending,
+                Verdict::Evict if line == Line::Claim => var.evict_claimants(&log.txn),
                 Verdict::Evict => evict = Some((holder, RerunCause::Patience)),
                 Verdict::Stalled => {
                     let error = log.career.stalled_on(&Variable::subject(&**var));

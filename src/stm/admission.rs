@@ -7,7 +7,9 @@ use super::var::Var;
 use crate::sync::Arc;
 use crate::txn::notifiable::{Rank, Variable};
 use crate::txn::wait::{Awaited, Blocker, Need, Until};
-use crate::txn::{Effects, Graph, Kind, Log, Phase, Posture, RerunCause, Route, Subject, Txn};
+use crate::txn::{
+    Cause, Effects, Graph, Kind, Log, Phase, Posture, RerunCause, Route, Subject, Txn,
+};
 
 /// The value that an admitted transaction works from.
 #[derive(Clone, Copy)]
@@ -84,7 +86,9 @@ impl<T: Data> Var<T> {
             return obstacle;
         }
         if request.writes || log.career.defers() {
-            let mut claimants = self.claimants(state, &log.txn, graph);
+            // A claimant that waits for a partner may be waiting for this very reader.
+            let binds = |txn: &&Arc<Txn>| request.writes || txn.contest() < Posture::Listening;
+            let mut claimants = self.claimants(state, &log.txn, graph).filter(binds);
             // One whose claim lapses just now would never wake a waiter.
             let disputed = claimants.find_map(|txn| Some((txn, txn.dispute(self.clone())?)));
             if let Some((claimant, posture)) = disputed {
@@ -154,6 +158,17 @@ impl<T: Data> Var<T> {
         (outranks && is_loner()).then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
     }
 
+    /// Aborts all that are parked at once, or each would be back before the next had gone.
+    pub(super) fn evict_claimants(&self, waiter: &Txn) {
+        let mut fx = Effects::new();
+        let graph = &*fx.graph();
+        let claimants: Vec<_> = self.claimants(&self.lock(), waiter, graph).cloned().collect();
+        let cause = Cause::new(RerunCause::Patience, Variable::subject(self));
+        for claimant in claimants.iter().filter(|claimant| !claimant.is_out()) {
+            fx.abort(claimant, &cause);
+        }
+    }
+
     /// The blocks whose claims keep `txn` from writing.
     fn claimants<'a>(
         &'a self,
@@ -161,10 +176,15 @@ impl<T: Data> Var<T> {
         txn: &'a Txn,
         graph: &'a Graph,
     ) -> impl Iterator<Item = &'a Arc<Txn>> {
-        let binds = move |claimant: &&Arc<Txn>| {
-            !matches!(claimant.phase(), Phase::Committed | Phase::Aborted)
-                && claimant.age() < txn.age()
-                && !graph.are_linked(claimant, txn)
+        let binds = move |claimant: &&Arc<Txn>| match claimant.phase() {
+            Phase::Committed | Phase::Aborted => false,
+            // A dependent gives way whatever its age, for as long as the claimant can go on alone.
+            phase if graph.are_linked(claimant, txn) => {
+                phase == Phase::Running
+                    && graph.depends_one_way(txn, claimant)
+                    && claimant.contest() < Posture::Listening
+            }
+            _ => claimant.age() < txn.age(),
         };
         let may_be_followed =
             |claimant: &Txn| self.is_chained() && claimant.contest() >= Posture::Listening;
@@ -213,7 +233,9 @@ impl<T: Data> Awaited for Var<T> {
         if need == Need::Claim {
             let claimants = self.claimants(&state, waiter, graph);
             found.extend(claimants.map(|txn| Blocker::new(txn, Until::Finished)));
-        } else if let Some(last) = state.versions.last().filter(|v| v.owner.id() != waiter.id()) {
+        } else if let Some(last) = state.versions.iter().rfind(|last| !last.owner.is_aborted())
+            && last.owner.id() != waiter.id()
+        {
             let linked = graph.are_linked(waiter, &last.owner);
             let until = if linked { Until::Ended } else { Until::Finished };
             found.push(Blocker::new(&last.owner, until));

@@ -20,9 +20,24 @@ pub(crate) struct Alarm {
 
 #[derive(Clone, Default)]
 pub(super) struct Alarms {
-    set: Vec<Alarm>,
+    /// Those that the last attempt to wait came across, and those that this one has.
+    earlier: Vec<Alarm>,
+    current: Vec<Alarm>,
     /// The earliest deadline that this attempt has retried under.
     next: Option<Instant>,
+}
+
+impl Alarm {
+    pub(crate) fn time_left(self) -> Duration {
+        self.deadline.saturating_duration_since(Instant::now())
+    }
+}
+
+impl Alarms {
+    fn keep(&mut self, alarm: Alarm) {
+        self.current.retain(|other| other.key != alarm.key);
+        self.current.push(alarm);
+    }
 }
 
 impl Log {
@@ -30,26 +45,30 @@ impl Log {
     pub(crate) fn alarm(&mut self, timeout: Duration) -> Option<Alarm> {
         let key = (self.flags.timed_blocks, timeout);
         self.flags.timed_blocks = self.flags.timed_blocks.wrapping_add(1);
-        let mut earlier = self.career.alarms.iter().flat_map(|alarms| &alarms.set);
-        let fresh = || Some(Alarm { key, deadline: Instant::now().checked_add(timeout)? });
-        earlier.find(|alarm| alarm.key == key).copied().or_else(fresh)
+        if let Some(alarms) = &mut self.career.alarms
+            && let Some(&alarm) = alarms.earlier.iter().find(|alarm| alarm.key == key)
+        {
+            alarms.keep(alarm);
+            return Some(alarm);
+        }
+        Some(Alarm { key, deadline: Instant::now().checked_add(timeout)? })
     }
 
     /// For a nested block that has called `retry`. Returns false if its time is up instead.
     pub(crate) fn try_set_alarm(&mut self, alarm: Alarm) -> bool {
-        if alarm.deadline <= Instant::now() {
+        if alarm.time_left().is_zero() {
             return false;
         }
         let alarms = self.career_mut().alarms.get_or_insert_default();
-        alarms.set.retain(|other| other.key != alarm.key);
-        alarms.set.push(alarm);
+        alarms.keep(alarm);
         alarms.next = Some(alarms.next.map_or(alarm.deadline, |next| next.min(alarm.deadline)));
         true
     }
 
-    /// How long the attempt may wait in `retry`.
+    /// How long the attempt may wait in `retry`. Blocks that it has not come to start afresh.
     pub(super) fn take_time_to_alarm(&mut self) -> Option<Duration> {
-        let next = self.career.alarms.as_mut()?.next.take()?;
-        Some(next.saturating_duration_since(Instant::now()))
+        let alarms = self.career.alarms.as_mut()?;
+        alarms.earlier = std::mem::take(&mut alarms.current);
+        Some(alarms.next.take()?.saturating_duration_since(Instant::now()))
     }
 }

@@ -5,7 +5,7 @@ use std::task::Waker;
 
 use super::notifiable::{Event, Notifiable};
 use super::wait::WaitKind;
-use super::{Effects, Log, ScopeId, Subject, Wakers};
+use super::{Effects, Log, ScopeId, Subject, Undo, Wakers};
 use crate::Error;
 use crate::error::Detail;
 use crate::in_place::{PushInPlace, overwrite};
@@ -267,6 +267,38 @@ impl Log {
         if let Some(call) = self.calls.unreturned(caller) {
             self.finish_call(call);
         }
+    }
+
+    /// Rolls back an ask that has been dropped. Siblings that have built on it, and whose results
+    /// nobody has taken yet, go with it: most likely they are about to be dropped too.
+    pub(crate) fn undo_call(&mut self, call: CallId) {
+        let mut doomed = vec![call];
+        while let Some(&last) = doomed.last() {
+            if let Some(sibling) = self.unreturned_user_of(last).filter(|s| !doomed.contains(s)) {
+                doomed.push(sibling);
+                continue;
+            }
+            doomed.pop();
+            if last != call {
+                let why = "an `ask` was undone with an earlier one that was joined with it and \
+                           then dropped, because its handler had used that one's work";
+                *self.calls.state(last) = CallState::Failed(Error::misuse(why));
+            }
+            let scope = self.calls.call(last).scope;
+            self.roll_back(scope, Undo::Dropped);
+        }
+    }
+
+    fn unreturned_user_of(&self, call: CallId) -> Option<CallId> {
+        let Call { scope, caller, .. } = self.calls.all[call.0 as usize];
+        let tangles = self.scopes.tangles.iter().filter(|t| self.scopes.contains(scope, t.maker));
+        tangles.map(|tangle| self.scopes.call_of(self.scopes.heir(tangle.user))).find(|&user| {
+            let sibling = &self.calls.all[user.0 as usize];
+            user != call
+                && sibling.caller == caller
+                && matches!(sibling.state, CallState::Handled)
+                && self.scopes.heir(sibling.scope) == sibling.scope
+        })
     }
 
     /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.

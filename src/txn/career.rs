@@ -97,7 +97,7 @@ impl Loss {
     ///
     /// `had_mail` says whether a message is what woke it.
     pub(crate) fn next(self, had_mail: bool) -> Result<(Career, Option<Duration>)> {
-        let Self { cause, mut career, idle, retrying } = self;
+        let Self { cause, mut career, idle, retrying, was_in_graph } = self;
         if let Some(error) = cause.fatal {
             return Err(error);
         }
@@ -136,6 +136,8 @@ impl Loss {
         }
         if cause.defeat {
             career.defeats = career.defeats.saturating_add(1);
+            // Not every loss shows who won, so one that may have had partners assumes the worst.
+            career.takes_turns |= was_in_graph && career.defeats > SENIORITY;
         }
         if cause.defeat && !idle {
             if career.has_stalled() {

@@ -123,8 +123,12 @@ impl Trail {
         let mut relents =
             |s: &Standoff<'_>| s.wait.on.relent(s.wait.need, s.waiter, &mut fx.wakers);
         if standoffs.iter().any(&mut relents) {
-            // The waiter looks again when it next parks.
-            return false;
+            return true;
+        }
+
+        // A message that an ask may not overtake was sent first, so its handling is the older.
+        for standoff in standoffs.iter().filter(|standoff| !standoff.blocker.can_yield) {
+            standoff.blocker.txn.outrank(standoff.waiter);
         }
 
         // Of two blocks in conflict the dependent one gives way, and otherwise the younger.
@@ -143,6 +147,14 @@ impl Trail {
             // instead, the writer can be the one to give way.
             let cause = Cause::new(RerunCause::Bystander, loser.wait.on.subject());
             return fx.abort(&loser.blocker.txn, &cause);
+        }
+        if loser.waiter.joins_chains()
+            && graph.depends_one_way(loser.waiter, &loser.blocker.txn)
+            && !graph.are_linked(loser.waiter, &loser.blocker.txn)
+        {
+            // It would fall with the blocker, and follow it again.
+            let cause = Cause::new(RerunCause::Bystander, loser.wait.on.subject());
+            return fx.abort(loser.waiter, &cause);
         }
         let mut cause = Cause::new(RerunCause::Cycle, loser.wait.on.subject());
         cause.among_linked = graph.are_linked(loser.waiter, &loser.blocker.txn)

@@ -268,6 +268,13 @@ impl Txn {
         }
     }
 
+    /// Trades ages with `other` if that is the older. Needs the graph's lock.
+    pub(super) fn outrank(&self, other: &Self) {
+        let (own, theirs) = (self.age(), other.age());
+        self.age.store(own.min(theirs), Relaxed);
+        other.age.store(own.max(theirs), Relaxed);
+    }
+
     /// The slot's lock decides who gives it its age.
     #[inline]
     pub(super) fn age_in(&self, _slot: &mut Slot) -> u64 {
@@ -341,6 +348,7 @@ impl Txn {
             career: Career::default(),
             idle: false,
             retrying: false,
+            was_in_graph: self.is_in_graph(),
         }));
         if cause.rerun == RerunCause::Idle && slot.posture == Posture::Idle {
             // It sleeps on until something that it awaits wakes it.

@@ -4,7 +4,8 @@ use std::task::{Context, Poll, ready};
 
 use super::notifiable::{Rank, Variable};
 use super::{
-    Cause, Dependency, Effects, Patience, Phase, RerunCause, Subject, Txn, Verdict, context,
+    Cause, Dependency, Effects, Patience, Phase, Posture, RerunCause, Subject, Txn, Verdict,
+    context,
 };
 use crate::sync::Arc;
 
@@ -65,7 +66,10 @@ pub(super) fn watch_owner(txn: &Arc<Txn>, patience: &mut Patience, cx: &mut Cont
         if let Some(log) = (txn.phase() == Phase::Ended).then(|| txn.borrow_log()).flatten() {
             let variable = log.variable_of(&dependency).unwrap_or(Subject::Partner);
             fx.return_log(log);
-            fx.abort(&ahead, &Cause::new(RerunCause::Patience, variable));
+            // One that idles sleeps until it is woken, or it would at once be in the way again.
+            let idles = ahead.phase() == Phase::Running && ahead.contest() == Posture::Idle;
+            let why = if idles { RerunCause::Idle } else { RerunCause::Patience };
+            fx.abort(&ahead, &Cause::new(why, variable));
         }
     }
     true

@@ -128,4 +128,5 @@ pub(crate) struct Loss {
     pub(super) idle: bool,
     /// It was waiting in `retry`.
     pub(super) retrying: bool,
+    pub(super) was_in_graph: bool,
 }

@@ -30,7 +30,8 @@ impl Log {
     /// Whether its waits may close a cycle, which takes someone who waits for it.
     ///
     /// Those who wait for its variables have contested it, and any search that has come to it has
-    /// too. Others may be waiting for a server that it holds, or for room that its messages take.
+    /// too. Others may be waiting for its claims, for a server that it holds, or for room that its
+    /// messages take.
     #[inline]
     fn may_close_cycle(&mut self) -> bool {
         let server_hold = self.flags.server_hold;
@@ -40,6 +41,7 @@ impl Log {
         }
         let is_awaited = self.txn.is_contested()
             || self.txn.is_in_graph()
+            || self.txn.is_claiming()
             || self.flags.sent_one_way
             || server_hold == ServerHold::Held
             || self.calls.is_handler()

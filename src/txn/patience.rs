@@ -74,7 +74,9 @@ impl Patience {
             Verdict::Wait
         } else if self.on_holder >= patience && holder.contest() > Posture::Active {
             Verdict::Evict
-        } else if self.on_block >= limit || career.is_some_and(Career::has_stalled) {
+        } else if self.on_block >= limit
+            || self.on_block > step && career.is_some_and(Career::has_stalled)
+        {
             Verdict::Stalled
         } else {
             Verdict::Wait

@@ -58,3 +58,37 @@ fn it_works_on_a_plain_thread() {
         assert!(matches!(atomic_blocking(|| await_flag(flag, MS)), Err(Error::Timeout)));
     });
 }
+
+#[apply(on_paused_clock)]
+async fn a_nested_timeout_starts_afresh_once_the_block_has_waited_elsewhere() {
+    let (job, done) = (var(0), var(0));
+    let watcher = start(atomic(move || async move {
+        let job = job.get().await;
+        wait_until(job > 0).await?;
+        let is_done = || async move { wait_until(done.get().await == job).await };
+        Block::new().timeout(SECOND).run(is_done).await
+    }))
+    .await;
+    job.set(1).await;
+    sleep(100 * MS).await;
+    job.set(0).await;
+    sleep(HOUR).await;
+    job.set(2).await;
+    sleep(100 * MS).await;
+    done.set(2).await;
+    watcher.await.unwrap();
+}
+
+#[apply(on_paused_clock)]
+async fn a_nested_timeout_counts_the_time_before_a_retry() {
+    let (flag, started) = (var(0), Instant::now());
+    let stuck = move || async move {
+        wait_until(flag.get().await > 0).await?;
+        pending::<Result<()>>().await
+    };
+    let block = start(atomic(move || Block::new().timeout(SECOND).run(stuck))).await;
+    sleep(900 * MS).await;
+    flag.set(1).await;
+    assert_fails!(block.await, Error::Timeout);
+    assert!(started.elapsed() < SECOND + 100 * MS, "{:?}", started.elapsed());
+}

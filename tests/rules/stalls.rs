@@ -276,3 +276,12 @@ async fn an_ask_queued_at_a_slow_hand_written_loop_does_not_stall() {
     try_join_all((0..100).map(|_| task(atomic(caller)))).await.unwrap();
     assert_eq!(count.load(), 100);
 }
+
+#[apply(on_paused_clock)]
+async fn an_ask_stalls_if_its_mailbox_goes_from_served_to_read_outside_blocks() {
+    let (addr, inbox) = channel::<Reply<()>>();
+    assert!(unless_stuck(inbox.serve(async |_| Ok(()))).await.is_none());
+    let asker = start(atomic(move || addr.ask(|reply| reply))).await;
+    let _reader = task(async move { inbox.receive().await.map(|reply| reply.send(())) });
+    assert_fails!(asker.await, Error::Stalled(..));
+}

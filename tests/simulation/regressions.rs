@@ -108,3 +108,31 @@ fn the_judge_accepts_what_is_rare_but_allowed() {
     let sender = block([Send(0, Red), SleepMillis(1), undone([Apply(0)]), Update(1)]);
     judged(&[Plain; 2], [vec![receiver], vec![sender]]);
 }
+
+#[test]
+fn a_receiver_that_keeps_overwriting_its_senders_read_lets_the_sender_go_first() {
+    let receiver = block([Receive(0, None), Update(0)]);
+    let sender = block([Get(0), Send(0, Red), SleepMillis(450), Update(0)]);
+    assert!(!judged(&[Plain], [vec![receiver], vec![sender]]).iter().any(stalls));
+}
+
+#[test]
+fn parties_that_keep_losing_on_a_chain_take_turns() {
+    let reader = block([Barrier, SleepMillis(150), Get(0)]);
+    let writer = block([Barrier, Apply(0), SleepMillis(250), Apply(0)]);
+    assert!(!judged(&[Chained], [vec![reader], vec![writer]]).iter().any(stalls));
+}
+
+#[test]
+fn an_asker_does_not_keep_restarting_the_handler_of_its_own_earlier_message() {
+    let tell = block([Tell(0, [Get(0), Update(0), SleepMillis(450)].into())]);
+    let ask = block([Update(0), Ask(0, [].into())]);
+    assert!(!judged(&[Chained], [vec![tell, ask]]).iter().any(stalls));
+}
+
+#[test]
+fn a_slow_reader_gets_past_a_chains_owner_that_idles() {
+    let owner = block([Update(0), Receive(0, None)]);
+    let reader = block([SleepMillis(150), Get(0)]);
+    assert!(!judged(&[Chained], [vec![owner], vec![reader]]).iter().any(stalls));
+}
