@@ -154,6 +154,23 @@ impl<'a> History<'a> {
         Some((event.var()?, items.filter(|&item| self[item].root != event.root).collect()))
     }
 
+    /// Whether a block with partners used a write that the transaction then undid. That rollback
+    /// takes the partners down too, and with them any value that the transaction had from one.
+    pub fn felled_partners(&self, root: Id) -> bool {
+        let mut undone = self
+            .members(root)
+            .filter(|&(id, event)| matches!(event.action, Action::Append(_)) && !self.kept(id));
+        undone.any(|(id, write)| {
+            self.all().any(|(_, event)| {
+                event.root != root
+                    && event.var() == write.var()
+                    && (write.began..self.undone_by(id)).contains(&event.end())
+                    && event.is_ok()
+                    && self.communicated(event.root)
+            })
+        })
+    }
+
     /// Whether both transactions touched a variable that one of them wrote.
     pub fn conflict(&self, a: Id, b: Id) -> bool {
         let writes_what_other_touches = |writer, other| {

@@ -71,8 +71,8 @@ impl Serial<'_> {
             let (var, saw) = history.saw_of_others(id).filter(|_| history.heeded(id))?;
             // Undoing an inner part can abort a partner whose values that part had read.
             let forgotten = !history.kept(id)
-                && history.communicated(root)
-                && !history.values[var].starts_with(&saw);
+                && !history.values[var].starts_with(&saw)
+                && (history.communicated(root) || history.felled_partners(root));
             (!forgotten).then_some((id, var, saw))
         })
     }
@@ -258,12 +258,27 @@ impl Serial<'_> {
             );
             let list = &history.values[var];
             if !list.starts_with(&saw) {
-                ensure!(!outsider, Rule::ConsistentReads, "#{id} saw a value that never committed");
+                let is_excused = !outsider || !plain && history.felled_partners(root);
+                ensure!(
+                    is_excused,
+                    Rule::ConsistentReads,
+                    "#{id} saw a value that never committed"
+                );
                 // It read from a partner that was aborted, and so has no place to look for.
                 return Ok(());
             }
             before.extend(saw.last().map(|&last| self.index(last)));
             after.extend(list.get(saw.len()).map(|&next| self.index(next)));
+        }
+        if !outsider {
+            // It may have read from an ended partner, which a block that was still running comes to
+            // precede only afterwards. The ended blocks alone give what it saw.
+            let reads = history.members(root).filter(|(_, event)| event.saw.is_some());
+            let last_read = reads.map(|(_, event)| event.end()).max().unwrap_or(0);
+            after.retain(|&missed| {
+                let writer = &history[self.roots[missed]];
+                !writer.is_scope() || writer.end() < last_read
+            });
         }
         let order = if outsider { &self.steps } else { &self.accesses };
         let over = |&index: &usize| history.over_by(self.roots[index]) < history[root].began;
