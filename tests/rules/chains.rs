@@ -210,3 +210,28 @@ async fn chains_entered_in_any_order_stay_serializable() {
     let commits = join_all(workers).await.into_iter().sum();
     assert_eq!(vars.map(TVar::load), [commits; 4]);
 }
+
+#[apply(on_paused_clock)]
+async fn a_call_that_waits_for_the_chain_does_not_keep_a_partner_from_its_owner() {
+    let (x, barrier) = (chained(0), leak(Barrier::new(2)));
+    let party = move || async move {
+        add(x, 1).await;
+        barrier.wait().await
+    };
+    let owner = start(atomic(party)).await;
+    let call = start(x.update(|x| *x *= 10)).await;
+    unless_stuck(atomic(party)).await.expect("the partner waits behind the call").unwrap();
+    owner.await.unwrap();
+    call.await;
+    assert_eq!(x.load(), 20);
+}
+
+#[apply(on_paused_clock)]
+async fn a_parked_reader_of_a_tentative_value_survives_the_commit_of_that_value() {
+    let x = chained(0);
+    let owner = hold(move || async move { Ok(x.set(1).await) }).await;
+    let reader = hold(move || async move { Ok(x.get().await) }).await;
+    let runs = reader.runs();
+    owner.commit().await;
+    assert_eq!((reader.commit().await, runs.get()), (1, 1));
+}

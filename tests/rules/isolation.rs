@@ -283,3 +283,35 @@ fn no_attempt_on_any_thread_sees_a_wrong_total() {
         assert_eq!(accounts.iter().map(|a| a.load()).sum::<i64>(), 0);
     });
 }
+
+#[apply(on_paused_clock)]
+async fn an_attempt_never_sees_an_ended_partner_beside_a_commit_that_skews_with_it() {
+    let (x, y, seen, write, look) = (var(0), var(0), log(), gate(), gate());
+    let ((to_partner, partner_box), (to_reader, reader_box)) = (channel(), channel());
+    let outsider = start(atomic(move || async move {
+        let read = x.get().await;
+        write.pass().await;
+        Ok(y.set(read + 1).await)
+    }))
+    .await;
+    let sender = hold_send(to_partner, ()).await;
+    let partner = start(atomic(move || async move {
+        partner_box.receive().await?;
+        x.set(y.get().await + 1).await;
+        to_reader.send(()).await
+    }))
+    .await;
+    let reader = start(atomic(move || async move {
+        reader_box.receive().await?;
+        let first = x.get().await;
+        look.pass().await;
+        Ok(seen.push((first, y.get().await)))
+    }))
+    .await;
+    write.open();
+    outsider.await.unwrap();
+    look.open_and_settle().await;
+    sender.commit().await;
+    try_join_all([partner, reader]).await.unwrap();
+    assert!(seen.entries().iter().all(|pair| *pair == (2, 1)), "{:?}", seen.entries());
+}

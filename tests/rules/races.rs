@@ -82,3 +82,20 @@ async fn a_request_that_is_being_put_back_does_not_give_no_reply() {
     other.run();
     assert_eq!(asker.await.unwrap().unwrap(), 7);
 }
+
+// A block that parks is told of a stale read. One that does not must find it out as it commits.
+#[apply(on_both_runtimes)]
+async fn a_read_overwritten_in_a_blocks_last_poll_is_not_committed() {
+    for make in [var, chained] {
+        let (x, copy, runs) = (make(0), make(0), counter());
+        let block = atomic(async || {
+            copy.set(x.get().await).await;
+            if runs.bump() == 1 {
+                elsewhere().spawn(x.set(1));
+            }
+            Ok(())
+        });
+        block.await.unwrap();
+        assert_eq!((copy.load(), runs.get()), (1, 2));
+    }
+}
