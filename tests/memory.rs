@@ -108,7 +108,8 @@ async fn small_blocks_allocate_nothing() {
 
 async fn commits_leave_nothing_behind() {
     let (x, only_read) = (TVar::new(0), TVar::new(0));
-    assert_flat("commits", MILLION, async || {
+    // The million are made beside parked readers, below.
+    assert_flat("commits", MANY, async || {
         let block = atomic(|| async {
             only_read.get().await;
             increment(&x).await
