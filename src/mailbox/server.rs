@@ -5,7 +5,7 @@ use std::task::{Poll, Waker};
 use tokio::task;
 
 use super::cell::{Cell, Pending, Taken};
-use super::queue::{Door, Queue, Reading};
+use super::queue::{Door, Queue, Reading, Tentative};
 use super::receivers::{Filter, Interest};
 use super::shared::Shared;
 use super::take::Take;
@@ -50,18 +50,31 @@ pub(super) struct Service {
     favoured: Option<(u64, MessageFrom)>,
 }
 
-impl Service {
-    /// The handler that keeps the server from `ask`, or from making room.
-    pub(super) fn blocker<M>(&self, ask: Option<&Cell<M>>) -> Option<Blocker> {
-        let ParkedHandler { txn, message_from } = self.parked.as_ref()?;
+impl<M> Tentative<M> {
+    /// Whether handling the ask numbered `seq` would put something from `task` ahead of that task's
+    /// earlier messages. An ask takes its block's one-way messages along, whoever has sent those.
+    fn speaks_for(&self, seq: u64, task: Option<task::Id>) -> bool {
+        self.asks.get(seq).is_some_and(|ask| {
+            let mut earlier = self.one_ways.iter().take_while(|(earlier, _)| *earlier < seq);
+            let is_carried = |other: &Pending<M>| other.origin.txn.id() == ask.origin.txn.id();
+            ask.cell.task == task
+                || earlier.any(|(_, other)| other.cell.task == task && is_carried(other))
+        })
+    }
+
+    /// The handler that keeps the server from the ask numbered `ask`, or from making room.
+    pub(super) fn blocker(&self, ask: Option<u64>) -> Option<Blocker> {
+        let ParkedHandler { txn, message_from } = self.service.parked.as_ref()?;
         Some(Blocker {
             txn: txn.clone(),
             until: if message_from.is_some() { Until::Finished } else { Until::Ended },
             // An ask may not overtake its own sender's message.
-            can_yield: ask.is_none_or(|ask| *message_from != Some(ask.task)),
+            can_yield: ask.zip(*message_from).is_none_or(|(ask, task)| !self.speaks_for(ask, task)),
         })
     }
+}
 
+impl Service {
     pub(super) fn favour(&mut self, ask: u64) {
         if let Some(parked) = &self.parked {
             self.favoured = Some((ask, parked.message_from));
@@ -113,9 +126,11 @@ impl<M> Queue<M> {
         // Its sender's earlier cells come with it, unless one of them is what gave way:
         // then the cycle could not be broken in any other way.
         let task = ask.cell.task;
-        let messages = self.stable.iter().filter(|_| Some(task) != displaced);
+        let goes_first =
+            |cell: &Cell<M>| Some(cell.task) != displaced && lanes.speaks_for(favoured, cell.task);
+        let mut messages = self.stable.iter().take_while(|(seq, _)| *seq < favoured);
         let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
-        let message = messages.take_while(|(seq, _)| *seq < favoured).find(|(_, c)| c.task == task);
+        let message = messages.find(|(_, cell)| goes_first(cell));
         let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
         firsts.map(|(seq, _)| seq).min()
     }

@@ -212,14 +212,11 @@ impl<M: Message> Awaited for Shared<M> {
             Need::Message if queue.len() == 0 => {
                 found.extend(lanes.taken.values().map(|t| finished(&t.taker)).filter(others));
             }
-            Need::Handling(seq) | Need::Reply(seq) => {
-                let ask = lanes.asks.get(seq);
-                found.extend(
-                    ask.and_then(|ask| lanes.service.blocker(Some(&ask.cell))).filter(others),
-                );
+            Need::Handling(seq) | Need::Reply(seq) if lanes.asks.get(seq).is_some() => {
+                found.extend(lanes.blocker(Some(seq)).filter(others));
             }
             Need::Room if !queue.room.as_ref().is_some_and(|room| room.is_excused(waiter.id())) => {
-                found.extend(lanes.service.blocker::<M>(None));
+                found.extend(lanes.blocker(None));
                 if queue.stable.is_empty() {
                     let pending = lanes.one_ways.values().chain(lanes.asks.values());
                     found.extend(pending.map(|p| finished(&p.origin.txn)).filter(others));

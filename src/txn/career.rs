@@ -97,7 +97,7 @@ impl Loss {
     ///
     /// `had_mail` says whether a message is what woke it.
     pub(crate) fn next(self, had_mail: bool) -> Result<(Career, Option<Duration>)> {
-        let Self { cause, mut career, idle, retrying, was_in_graph } = self;
+        let Self { cause, mut career, idle, retrying, was_in_graph, has_put_back } = self;
         if let Some(error) = cause.fatal {
             return Err(error);
         }
@@ -106,7 +106,7 @@ impl Loss {
         let (parent, subject) = (career.span.as_ref().and_then(Span::id), &cause.subject);
         tracing::debug!(parent: parent, cause = %rerun, %subject, block = career.name, "rerun");
 
-        career.restless = rerun == RerunCause::Idle && !had_mail;
+        career.restless = rerun == RerunCause::Idle && (has_put_back || !had_mail);
         career.takes_turns |= cause.among_linked;
         career.solitary |= rerun == RerunCause::Bystander;
         career.shuns_replay |= cause.replay_panicked;

@@ -348,6 +348,7 @@ impl Txn {
             career: Career::default(),
             idle: false,
             retrying: false,
+            has_put_back: false,
             was_in_graph: self.is_in_graph(),
         }));
         if cause.rerun == RerunCause::Idle && slot.posture == Posture::Idle {

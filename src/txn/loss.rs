@@ -129,4 +129,6 @@ pub(crate) struct Loss {
     /// It was waiting in `retry`.
     pub(super) retrying: bool,
     pub(super) was_in_graph: bool,
+    /// Its rollback has put messages back, which wakes it as new mail would.
+    pub(super) has_put_back: bool,
 }

@@ -63,10 +63,12 @@ impl Log {
     pub(super) fn report_loss(&mut self, wakers: &mut Wakers) {
         let mut career = std::mem::take(&mut self.career);
         career.age = self.txn.age();
+        let has_put_back = self.mail.iter().any(|mail| matches!(mail.role, Role::Received(_)));
         let mut slot = self.txn.slot.lock();
         if let Some(loss) = &mut slot.loss {
             std::mem::swap(&mut loss.career, &mut career);
             (loss.idle, loss.retrying) = (self.flags.idle, self.flags.retrying);
+            loss.has_put_back = has_put_back;
         }
         slot.settle(wakers);
     }

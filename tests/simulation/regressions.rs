@@ -136,3 +136,16 @@ fn a_slow_reader_gets_past_a_chains_owner_that_idles() {
     let reader = block([SleepMillis(150), Get(0)]);
     assert!(!judged(&[Chained], [vec![owner], vec![reader]]).iter().any(stalls));
 }
+
+#[test]
+fn an_ask_inside_a_handler_does_not_carry_a_message_past_an_earlier_one() {
+    let first = block([Tell(0, [Get(0)].into())]);
+    let ask = Ask(1, [Ask(0, [].into())].into());
+    judged(&[Chained], [vec![first, block([Tell(0, [].into()), Update(0), ask])]]);
+}
+
+#[test]
+fn idle_blocks_are_not_woken_for_ever_by_their_own_put_backs() {
+    let idler = |mailbox| block([Update(0), Receive(mailbox, None), Receive(mailbox, None)]);
+    judged(&[Plain], [vec![Send(0, Red), idler(0)], vec![Send(1, Red), idler(1)]]);
+}
