@@ -155,7 +155,10 @@ impl<T: Data> Var<T> {
             _ => false,
         };
         let outranks = log.career.is_senior() && !linked && own.age() < last.age();
-        (outranks && is_loner()).then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
+        // It would fall with a writer that it depends on, if only through a partner.
+        let is_independent = || graph.reaches(own, last, Route::Any) != Some(true);
+        (outranks && is_loner() && is_independent())
+            .then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
     }
 
     /// Aborts all that are parked at once, or each would be back before the next had gone.

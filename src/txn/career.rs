@@ -15,6 +15,8 @@ const DEFAULT_STALL_LIMIT: Duration = Duration::from_secs(30);
 const SENIORITY: u32 = 2;
 /// After this many it also leaves unread what an older block protects, since it would only lose.
 const DEFERENCE: u32 = 4;
+/// Fewer than this many never end a block, however long it has waited between them.
+const LOSING_STREAK: u32 = 4;
 /// After this many it is not about to win, and stops burning the processor.
 const BACK_OFF: u32 = 10;
 /// A block that keeps calling `restart` rests once in this many attempts.
@@ -28,8 +30,9 @@ pub(crate) struct Career {
     /// Zero until the block first parks or meets a conflict.
     pub(super) age: u64,
     pub(super) patience_doublings: u8,
-    /// When it first failed to make progress.
-    pub(super) stalled_since: Option<Instant>,
+    /// When it first failed to make progress, moved on by the time that it has since been idle.
+    stalled_since: Option<Instant>,
+    idle_since: Option<Instant>,
     pub(super) defeats: u32,
     restarts: u32,
     /// It touches variables only while no linked block that takes turns does.
@@ -65,7 +68,18 @@ impl Career {
     }
 
     pub(super) fn has_stalled(&self) -> bool {
-        self.stalled_since.is_some_and(|since| since.elapsed() >= self.stall_limit())
+        let now = || self.idle_since.unwrap_or_else(Instant::now);
+        self.stalled_since.is_some_and(|since| now() - since >= self.stall_limit())
+    }
+
+    /// Time spent idle in `receive` does not count towards the stall limit.
+    #[inline]
+    pub(super) fn set_idle(&mut self, is_idle: bool) {
+        if let Some(stalled_since) = &mut self.stalled_since {
+            let now = Instant::now();
+            *stalled_since += now - self.idle_since.unwrap_or(now);
+            self.idle_since = is_idle.then_some(now);
+        }
     }
 
     /// The error for a block that could not get past `obstacle`.
@@ -110,6 +124,7 @@ impl Loss {
         career.takes_turns |= cause.among_linked;
         career.solitary |= rerun == RerunCause::Bystander;
         career.shuns_replay |= cause.replay_panicked;
+        career.set_idle(false);
         let mut pause = None;
         match rerun {
             RerunCause::Retry => {
@@ -140,7 +155,7 @@ impl Loss {
             career.takes_turns |= was_in_graph && career.defeats > SENIORITY;
         }
         if cause.defeat && !idle {
-            if career.has_stalled() {
+            if career.defeats >= LOSING_STREAK && career.has_stalled() {
                 return Err(career.stalled_on(subject));
             }
             career.stalled_since.get_or_insert_with(Instant::now);

@@ -110,9 +110,6 @@ impl Txn {
         if posture >= Posture::Listening {
             log.release_turn(&mut fx);
         }
-        if log.flags.idle {
-            log.career.stalled_since = None;
-        }
         if self.hand_in(log, posture, driver, &mut fx) {
             deadlock::break_cycles(self, Until::Ended, &mut fx);
         }
@@ -127,6 +124,7 @@ impl Txn {
         driver: Option<&Waker>,
         fx: &mut Effects,
     ) -> bool {
+        log.career.set_idle(log.flags.idle);
         let mut slot = self.slot.lock();
         self.age_in(&mut slot);
         if let Some(driver) = driver {

@@ -138,3 +138,46 @@ async fn a_block_that_has_lost_once_does_not_stall_in_a_line_that_keeps_moving()
     veteran(1, step).await.await.unwrap();
     try_join_all(line).await.unwrap();
 }
+
+#[apply(on_paused_clock)]
+async fn two_losses_with_a_long_wait_between_them_are_no_stall() {
+    let (x, go) = (var(0), gate());
+    let block = veteran(1, move || async move {
+        let seen = x.get().await;
+        go.pass().await;
+        Ok(seen)
+    })
+    .await;
+    sleep(HOUR).await;
+    x.set(1).await;
+    go.open();
+    assert_eq!(block.await.unwrap(), 1);
+}
+
+#[apply(on_paused_clock)]
+async fn a_block_that_has_lost_twice_spares_a_writer_whom_its_partner_follows() {
+    let (first, second, barrier) = (chained(0), chained(0), leak(Barrier::new(2)));
+    let (go, finish, runs) = (gate(), gate(), counter());
+    let senior = veteran(2, move || async move {
+        go.pass().await;
+        barrier.wait().await?;
+        Ok(add(first, 1).await)
+    })
+    .await;
+    let writer = start(atomic(move || async move {
+        runs.bump();
+        add(first, 1).await;
+        add(second, 1).await;
+        Ok(finish.pass().await)
+    }))
+    .await;
+    let partner = start(atomic(move || async move {
+        add(second, 1).await;
+        barrier.wait().await
+    }))
+    .await;
+    go.open_and_settle().await;
+    finish.open();
+    try_join_all([senior, writer, partner]).await.unwrap();
+    assert_eq!((runs.get(), first.load(), second.load()), (1, 2, 2));
+}

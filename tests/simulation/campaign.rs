@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::generate;
 use crate::judge::{self, Violation};
@@ -15,6 +15,8 @@ use crate::shrink::shrink;
 
 /// Real time without a verdict after which the engine is taken to be stuck inside one poll.
 const HANG: Duration = Duration::from_secs(120);
+/// A program that spins is slow to judge, so its shrinking is cut short.
+const SHRINKING: Duration = Duration::from_secs(20);
 const IDLE: u64 = u64::MAX;
 
 /// How many runs showed each behaviour of interest.
@@ -76,9 +78,11 @@ fn spawn_worker(next: Arc<AtomicU64>, end: u64, reports: Sender<Report>) -> Arc<
 fn explain(seed: u64, violation: &Violation) -> String {
     // Said at once, in case a smaller program hangs.
     eprintln!("seed {seed} fails; shrinking");
+    let started = Instant::now();
     let (program, schedule) =
         shrink(generate::program(seed), seed, violation.rule, |program, s| {
-            run(program, s).1.err().map(|violation| violation.rule)
+            let verdict = (started.elapsed() < SHRINKING).then(|| run(program, s).1)?;
+            verdict.err().map(|violation| violation.rule)
         });
     let (trace, verdict) = run(&program, schedule);
     let shrunk = verdict.map_or_else(|v| v.to_string(), |()| "it does not fail again".into());

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
 use transactors::{Error, Result};
 
 use crate::trace::{Action, Id, Outcome, Trace};
@@ -28,12 +29,19 @@ pub struct Place {
 
 /// Every value, message and closure given to the engine holds one of these, so a count of
 /// them finds what the engine has leaked.
-#[derive(Clone, Default)]
-pub struct Recorder(Arc<Mutex<Trace>>);
+#[derive(Clone)]
+pub struct Recorder(Arc<Mutex<Trace>>, Instant);
 
 impl Recorder {
+    /// Needs the runtime whose clock it is to read.
+    pub fn start() -> Self {
+        Self(Arc::default(), Instant::now())
+    }
+
     pub fn trace(&self) -> MutexGuard<'_, Trace> {
-        self.0.lock()
+        let mut trace = self.0.lock();
+        trace.elapsed = self.1.elapsed();
+        trace
     }
 
     pub fn other_holders(&self) -> usize {

@@ -20,12 +20,12 @@ const REST: Duration = Duration::from_secs(100);
 const MAX_PERIODS: usize = 12;
 
 pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
-    let recorder = Recorder::default();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
         .build()
         .expect("a runtime without I/O can always be built");
+    let recorder = runtime.block_on(async { Recorder::start() });
     let (trace, verdict) = LocalSet::new().block_on(&runtime, async {
         let mut run = Run {
             program,

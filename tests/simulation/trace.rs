@@ -1,6 +1,8 @@
 //! What a run looked like from outside the engine: a forest of timed events.
 
 use std::fmt;
+use std::ops::Range;
+use std::time::Duration;
 
 use crate::program::Colour;
 
@@ -56,6 +58,8 @@ pub struct Event {
     pub task: Option<usize>,
     pub began: Time,
     pub ended: Option<(Time, Outcome)>,
+    /// When it began and ended on the simulated clock.
+    pub lasted: Range<Duration>,
     /// The list that a read or an update saw.
     pub saw: Option<Vec<Id>>,
     /// The message that a receive got, or the handling that answered an ask.
@@ -101,6 +105,8 @@ pub struct Trace {
     pub values: Vec<Vec<Id>>,
     /// When the run was at rest, each time for longer than the stall limit.
     pub rests: Vec<Time>,
+    /// The simulated clock.
+    pub elapsed: Duration,
     clock: Time,
 }
 
@@ -119,6 +125,7 @@ impl Trace {
             task,
             began,
             ended: None,
+            lasted: self.elapsed..self.elapsed,
             saw: None,
             got: None,
             commits: Vec::new(),
@@ -129,7 +136,10 @@ impl Trace {
     /// Only the first end of an event counts.
     pub fn end(&mut self, id: Id, outcome: Outcome) {
         let now = self.tick();
-        self.events[id].ended.get_or_insert((now, outcome));
+        let event = &mut self.events[id];
+        if event.is_open() {
+            (event.ended, event.lasted.end) = (Some((now, outcome)), self.elapsed);
+        }
     }
 
     pub fn commit(&mut self, id: Id) {
@@ -151,8 +161,9 @@ impl Trace {
 
 impl fmt::Display for Trace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MOST_SHOWN: usize = 120;
-        for (id, event) in self.events.iter().enumerate().take(MOST_SHOWN) {
+        const SHOWN_AT_EACH_END: usize = 70;
+        let is_shown = |id: usize| id.min(self.events.len() - 1 - id) < SHOWN_AT_EACH_END;
+        for (id, event) in self.events.iter().enumerate().filter(|(id, _)| is_shown(*id)) {
             write!(f, "#{id:<3} t={:<4}", event.began)?;
             match event.task {
                 Some(task) => write!(f, "task {task} ")?,

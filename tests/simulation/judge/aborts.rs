@@ -17,9 +17,10 @@ pub fn check(history: &History) -> Verdict {
         event.outcome() == Some(&Outcome::Stalled)
             && !history.rests.iter().any(|&rest| event.began < rest && rest < event.end())
     };
-    if let Some((id, _)) = history.all().find(|(_, event)| stalled_promptly(event)) {
+    if let Some((id, stalled)) = history.all().find(|(_, event)| stalled_promptly(event)) {
         ensure!(
-            history.roots().any(|root| can_obstruct(history, root)),
+            history.roots().any(|root| can_obstruct(history, root))
+                || waits_through_a_partner(history, stalled),
             Rule::NoSpin,
             "#{id} stalled, though every block could have committed"
         );
@@ -94,4 +95,21 @@ fn can_obstruct(history: &History, root: Id) -> bool {
         || holds_at_its_end && history.roots().any(keeps_it_waiting)
         || history.any_member(root, takes_room) && history.any_member(root, listens)
         || history.any_member(root, waits) && history.any_member(root, takes_back)
+}
+
+/// Whether a block that holds a variable may be waiting, after its end, for a partner that is
+/// itself waiting for one when `stalled` gives up.
+fn waits_through_a_partner(history: &History, stalled: &Event) -> bool {
+    let listens = |(_, event): (Id, &Event)| {
+        matches!(event.action, Action::Receive(..) | Action::Barrier)
+            && event.parent.is_some()
+            && (event.began..event.end()).contains(&stalled.end())
+    };
+    let holds = |root| {
+        history[root].is_ok()
+            && !history.kept(root)
+            && history.communicated(root)
+            && history.any_member(root, |event| event.var().is_some())
+    };
+    history.all().any(listens) && history.roots().any(holds)
 }

@@ -1,9 +1,12 @@
 //! Questions about a trace that several rules ask.
 
 use std::ops::Index;
+use std::time::Duration;
 
 use crate::program::Program;
 use crate::trace::{Action, Event, Id, Outcome, Time, Trace};
+
+const STALL_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct History<'a> {
     pub program: &'a Program,
@@ -154,9 +157,10 @@ impl<'a> History<'a> {
         Some((event.var()?, items.filter(|&item| self[item].root != event.root).collect()))
     }
 
-    /// Whether a block with partners used a write that the transaction then undid. That rollback
-    /// takes the partners down too, and with them any value that the transaction had from one.
-    pub fn felled_partners(&self, root: Id) -> bool {
+    /// Whether the transaction's own rollback can have taken down the values that it `saw`: it undid
+    /// a write that was used by one of their writers, or by a block with partners.
+    pub fn felled(&self, root: Id, saw: &[Id]) -> bool {
+        let wrote = |user: Id| saw.iter().any(|&item| self[item].root == user);
         let mut undone = self
             .members(root)
             .filter(|&(id, event)| matches!(event.action, Action::Append(_)) && !self.kept(id));
@@ -166,7 +170,7 @@ impl<'a> History<'a> {
                     && event.var() == write.var()
                     && (write.began..self.undone_by(id)).contains(&event.end())
                     && event.is_ok()
-                    && self.communicated(event.root)
+                    && (self.communicated(event.root) || wrote(event.root))
             })
         })
     }
@@ -198,12 +202,18 @@ impl<'a> History<'a> {
         let Action::Handling { request, .. } = self[id].action else {
             return false;
         };
-        // The limit counts from the first loss, so after a long wait the second may be the last.
+        // The limit counts from the first loss, so after a long wait another may be the last. One
+        // that has ended can lose at any later time.
         let lost_long_ago = self.handlings(request).next().is_some_and(|first| {
-            let between = |&rest: &Time| self[first].began < rest && rest < self[id].end();
-            first != id && self.rests.iter().any(between)
+            let between = |&rest: &Time| {
+                self[first].began < rest && (rest < self[id].end() || self[id].is_ok())
+            };
+            let lasted = self[id].lasted.end - self[first].lasted.start;
+            first != id && (lasted >= STALL_LIMIT || self.rests.iter().any(between))
         });
+        // An asker that still waits would have been told.
         self[id].parent.is_none()
+            && !self[request].is_open()
             && (self.earlier_runs(id) >= 5 || lost_long_ago || self.was_crowded_out(id))
     }
 

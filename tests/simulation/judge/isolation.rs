@@ -72,7 +72,7 @@ impl Serial<'_> {
             // Undoing an inner part can abort a partner whose values that part had read.
             let forgotten = !history.kept(id)
                 && !history.values[var].starts_with(&saw)
-                && (history.communicated(root) || history.felled_partners(root));
+                && (history.communicated(root) || history.felled(root, &saw));
             (!forgotten).then_some((id, var, saw))
         })
     }
@@ -258,7 +258,7 @@ impl Serial<'_> {
             );
             let list = &history.values[var];
             if !list.starts_with(&saw) {
-                let is_excused = !outsider || !plain && history.felled_partners(root);
+                let is_excused = !outsider || !plain && history.felled(root, &saw);
                 ensure!(
                     is_excused,
                     Rule::ConsistentReads,
