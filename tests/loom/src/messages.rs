@@ -94,7 +94,7 @@ fn a_drop_that_races_with_a_commit_leaves_all_or_nothing() {
     model(|| {
         let ((addr, inbox), total) = (mailbox(), TVar::new(0));
         let (inbox, actions) = (Arc::new(inbox), Arc::new(AtomicUsize::new(0)));
-        let mut sender = start(async move {
+        let sender = start(async move {
             let block = atomic(|| async {
                 addr.send(5).await?;
                 pause().await;
@@ -108,7 +108,7 @@ fn a_drop_that_races_with_a_commit_leaves_all_or_nothing() {
             on_commit(move || _ = actions.fetch_add(1, Relaxed));
             Ok(())
         }));
-        let sender = spawn(async move { (&mut sender).await });
+        let sender = spawn(sender);
         drop(receiver);
         sender.join().unwrap();
         let left = block_on(inbox.receive()).ok();

@@ -87,14 +87,14 @@ fn a_server_outlives_a_block_that_drops_its_ask_and_commits() {
     model(|| {
         let ((addr, requests), served) = (mailbox(), TVar::new(0));
         let state = served.clone();
-        let mut server = start(async move { count(&requests, &state).await });
+        let server = start(async move { count(&requests, &state).await });
         let block = start(atomic(|| async {
             let mut ask = pin!(addr.ask(|reply| reply));
             assert!(poll_fn(|cx| Poll::Ready(ask.as_mut().poll(cx))).await.is_pending());
             pause().await;
             Ok(())
         }));
-        let server = spawn(async move { (&mut server).await });
+        let server = spawn(server);
         block_on(block).unwrap();
         assert_eq!(block_on(addr.ask(|reply| reply)).unwrap(), 1);
         drop(addr);
