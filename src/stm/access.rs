@@ -98,7 +98,7 @@ impl<'a, T: Data> Access<'a, T> {
             match spin.wait(&log.txn, &holder, || !var.has_versions()) {
                 Spun::Freed => {}
                 Spun::Crossed if !var.is_chained() => {
-                    log.abort(&Cause::new(RerunCause::Cycle, Variable::subject(&**var)));
+                    log.abort(&Cause::crossed(Variable::subject(&**var)));
                     return Poll::Pending;
                 }
                 Spun::Crossed | Spun::TooLong => break,

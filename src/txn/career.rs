@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::alarm::Alarms;
-use super::{Loss, RerunCause, Subject, counters};
+use super::{Loss, RerunCause, Subject, counters, spin};
 use crate::{Error, Result};
 
 const DEFAULT_STALL_LIMIT: Duration = Duration::from_secs(30);
@@ -125,6 +125,9 @@ impl Loss {
         career.solitary |= rerun == RerunCause::Bystander;
         career.shuns_replay |= cause.replay_panicked;
         career.set_idle(false);
+        if cause.crossed {
+            spin::retreat();
+        }
         let mut pause = None;
         match rerun {
             RerunCause::Retry => {

@@ -79,6 +79,8 @@ pub(crate) struct Cause {
     /// The conflict was among linked blocks, which should now take turns.
     pub(super) among_linked: bool,
     pub(super) replay_panicked: bool,
+    /// It gave way to a block that another thread is running.
+    pub(super) crossed: bool,
     /// Ends the block instead of running it again.
     pub(super) fatal: Option<Error>,
 }
@@ -91,6 +93,7 @@ impl Cause {
             defeat: rerun.is_defeat(),
             among_linked: rerun == RerunCause::Order,
             replay_panicked: false,
+            crossed: false,
             fatal: None,
         }
     }
@@ -112,6 +115,11 @@ impl Cause {
     /// A replayable write to `variable` panicked, perhaps on a value that never commits.
     pub(crate) fn replay_panicked(variable: Subject) -> Self {
         Self { replay_panicked: true, ..Self::new(RerunCause::Restart, variable) }
+    }
+
+    /// It and a block on another thread were spinning for each other's variables.
+    pub(crate) fn crossed(variable: Subject) -> Self {
+        Self { crossed: true, ..Self::new(RerunCause::Cycle, variable) }
     }
 
     /// The cause for those who fall with this transaction.

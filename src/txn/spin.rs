@@ -10,6 +10,14 @@ use crate::sync::{LOOM, Relaxed};
 /// Pauses before each look. They grow, which leaves a hot variable in one core's cache for a while.
 const PAUSES: &[u32] = if LOOM { &[] } else { &[8, 16, 32, 64, 128, 256] };
 
+/// Pauses of a block that has given way, before it runs again and most likely crosses again.
+const RETREAT: u32 = if LOOM { 0 } else { 512 };
+
+/// Call it once the block holds nothing.
+pub(super) fn retreat() {
+    (0..RETREAT).for_each(|_| spin_loop());
+}
+
 #[must_use]
 pub(crate) enum Spun {
     /// It is worth trying again.
