@@ -199,3 +199,27 @@ async fn an_undone_barrier_wait_sends_only_the_other_parties_back() {
     assert_eq!(runs.get(), 1);
     assert!(partner.is_waiting().await);
 }
+
+#[apply(on_paused_clock)]
+async fn what_a_dropped_inner_block_saw_can_reach_the_result_and_so_counts_as_read() {
+    for commits in [false, true] {
+        let x = chained(0);
+        let owner = hold(async || Ok(x.set(1).await)).await;
+        let outer = start(atomic(move || async move {
+            let seen = log();
+            let inner = atomic(async || {
+                seen.push(x.update(|x| std::mem::replace(x, 9)).await);
+                pending::<Result<()>>().await
+            });
+            assert!(futures::poll!(Box::pin(inner)).is_pending());
+            Ok(seen.entries())
+        }))
+        .await;
+        assert!(outer.is_waiting().await, "it has committed ahead of the value that it saw");
+        match commits {
+            true => owner.commit().await,
+            false => owner.abort().await,
+        }
+        assert_eq!((outer.await.unwrap(), x.load()), (vec![commits.into()], commits.into()));
+    }
+}

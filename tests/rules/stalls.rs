@@ -285,3 +285,18 @@ async fn an_ask_stalls_if_its_mailbox_goes_from_served_to_read_outside_blocks() 
     let _reader = task(async move { inbox.receive().await.map(|reply| reply.send(())) });
     assert_fails!(asker.await, Error::Stalled(..));
 }
+
+#[apply(on_paused_clock)]
+async fn idling_in_receive_between_losses_stops_the_stall_clock_but_does_not_reset_it() {
+    let (n, barrier, (_, inbox)) = (var(0), leak(Barrier::new(2)), channel::<()>());
+    let party = move || async move {
+        let _ = tokio::time::timeout(SECOND, inbox.receive()).await;
+        let seen = n.get().await;
+        barrier.wait().await?;
+        sleep(SECOND).await;
+        Ok(n.set(seen + 1).await)
+    };
+    let began = Instant::now();
+    assert_fails!(try_join_all([(); 2].map(|()| task(atomic(party)))).await, Error::Stalled(..));
+    assert!((50 * SECOND..120 * SECOND).contains(&began.elapsed()), "{:?}", began.elapsed());
+}

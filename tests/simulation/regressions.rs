@@ -1,6 +1,7 @@
 //! Small programs that are hard on the engine, each run under many schedules.
 
 use crate::program::Colour::Red;
+use crate::program::Fuse::Polls;
 use crate::program::Op::{self, *};
 use crate::program::Program;
 use crate::program::VarKind::{self, Chained, Plain};
@@ -148,4 +149,14 @@ fn an_ask_inside_a_handler_does_not_carry_a_message_past_an_earlier_one() {
 fn idle_blocks_are_not_woken_for_ever_by_their_own_put_backs() {
     let idler = |mailbox| block([Update(0), Receive(mailbox, None), Receive(mailbox, None)]);
     judged(&[Plain], [vec![Send(0, Red), idler(0)], vec![Send(1, Red), idler(1)]]);
+}
+
+/// The value ties the sender to its receiver, so the two are a cluster and may cross elsewhere.
+#[test]
+fn a_dropped_inner_block_that_followed_its_receiver_makes_a_cluster_of_the_two() {
+    let dropped = Cancel(Polls(3), Box::new(OrElse([Update(0), SleepMillis(1)].into(), [].into())));
+    let sender = block([Send(0, Red), Apply(1), dropped]);
+    let refused = Catch(Box::new(Ask(0, [Update(1), Fail].into())));
+    let receiver = block([Update(0), refused, Receive(0, None)]);
+    judged(&[Chained, Plain], [vec![sender], vec![receiver]]);
 }

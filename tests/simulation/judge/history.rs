@@ -140,16 +140,6 @@ impl<'a> History<'a> {
         inside.next_back().is_some_and(|(_, last)| last.action == Action::Retry)
     }
 
-    /// Whether the transaction's course may rest on the event. That is so in a part that
-    /// failed or retried, but not in one that was cancelled.
-    pub fn heeded(&self, id: Id) -> bool {
-        self.kept(id)
-            || self
-                .lineage(id)
-                .take_while(|&up| up != self[id].root)
-                .all(|up| self[up].outcome() != Some(&Outcome::Dropped) || self.retried(up))
-    }
-
     /// What the event saw, without its own transaction's appends.
     pub fn saw_of_others(&self, id: Id) -> Option<(usize, Vec<Id>)> {
         let event = &self[id];

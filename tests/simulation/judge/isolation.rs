@@ -64,11 +64,12 @@ impl Serial<'_> {
         self.roots.binary_search(&root).expect("the event's transaction committed")
     }
 
-    /// What a committed transaction relies on having seen of others, read by read.
+    /// What a committed transaction has seen of others, read by read. That includes inner parts
+    /// that failed or were dropped, since what they saw can reach its result.
     fn reads(&self, root: Id) -> impl Iterator<Item = (Id, usize, Vec<Id>)> {
         let history = self.history;
         history.members(root).filter_map(move |(id, _)| {
-            let (var, saw) = history.saw_of_others(id).filter(|_| history.heeded(id))?;
+            let (var, saw) = history.saw_of_others(id)?;
             // Undoing an inner part can abort a partner whose values that part had read.
             let forgotten = !history.kept(id)
                 && !history.values[var].starts_with(&saw)
@@ -247,7 +248,7 @@ impl Serial<'_> {
                 continue;
             };
             let plain = history.program.vars[var] == VarKind::Plain;
-            if !(plain || reported && history.heeded(id)) {
+            if !(plain || reported) {
                 continue;
             }
             let running = saw.iter().map(|&item| &history[history[item].root]);

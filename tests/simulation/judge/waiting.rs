@@ -88,7 +88,7 @@ impl Rest<'_> {
     fn reads_are_current(&self, root: Id) -> bool {
         let history = self.history;
         history.members(root).all(|(id, event)| {
-            let read = matches!(event.action, Action::Read(_)) && history.heeded(id);
+            let read = matches!(event.action, Action::Read(_));
             history.saw_of_others(id).filter(|_| read).is_none_or(|(var, saw)| {
                 let now = &history.values[var];
                 !(now.len() > saw.len() && now.starts_with(&saw))
