@@ -25,5 +25,6 @@ mod lee {
 }
 
 mod actors;
+pub mod crowd;
 pub mod rows;
 pub mod workloads;

@@ -2,7 +2,6 @@
 
 pub(crate) mod barrier;
 pub mod idle;
-pub mod latency;
 pub(crate) mod linearity;
 pub mod routing;
 pub(crate) mod scaling;

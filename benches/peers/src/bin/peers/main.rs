@@ -3,6 +3,8 @@
 //! In this package: `cargo run --release -- --board mainboard.txt`, with the Lee-TM board of that name.
 
 mod chart;
+mod crowd;
+mod latency;
 mod options;
 mod tables;
 
@@ -17,6 +19,7 @@ use peers::workloads::routing;
 use options::Options;
 
 const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
+const CROWD_GROWTH: &str = "crowd-growth";
 
 fn main() -> Result<()> {
     let options = Options::parse();
@@ -30,8 +33,9 @@ fn main() -> Result<()> {
     others.push(lee_floor);
 
     let rows = headline.iter().chain(&growth).chain(&others);
-    let names: Vec<_> =
-        rows.map(|row| row.name).chain(["latency", "idle", "allocations"]).collect();
+    let crowds = peers::crowd::rows();
+    let names = rows.map(|row| row.name).chain(crowds.iter().map(|row| row.name));
+    let names: Vec<_> = names.chain([CROWD_GROWTH, "latency", "idle", "allocations"]).collect();
     let selected = options.select(&names)?;
     for rows in [&mut headline, &mut growth, &mut others] {
         rows.retain(|row| selected.contains(&row.name));
@@ -45,8 +49,9 @@ fn main() -> Result<()> {
         tables::compare("Growth", &growth, &options);
         tables::compare("Other crates, and the floors", &others, &options);
     }
+    measure_crowds(&crowds, &selected, &options);
     if selected.contains(&"latency") {
-        tables::latency(&options);
+        latency::table(&crowds, &options);
     }
     for part in ["idle", "allocations"] {
         if selected.contains(&part) {
@@ -65,6 +70,19 @@ fn main() -> Result<()> {
         eprintln!("The chart is in {}.", path.canonicalize()?.display());
     }
     Ok(())
+}
+
+fn measure_crowds(all: &[peers::crowd::Row], selected: &[&str], options: &Options) {
+    let rows: Vec<_> = all.iter().filter(|row| selected.contains(&row.name)).collect();
+    if options.ours_only {
+        crowd::ours_alone(&rows, options);
+    } else {
+        crowd::compare(&rows, options);
+    }
+    if options.names(CROWD_GROWTH) || selected.contains(&CROWD_GROWTH) && options.tasks().is_none()
+    {
+        crowd::growth(&if rows.is_empty() { all.iter().collect() } else { rows }, options);
+    }
 }
 
 /// Memory is measured by a second program, whose counting allocator would slow the timed rows.

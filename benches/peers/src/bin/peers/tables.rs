@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use peers::measure::{Comparison, Flavor, Spread};
 use peers::rows::Row;
-use peers::workloads::latency::{self, Percentiles};
 
 use crate::options::Options;
 
@@ -32,16 +31,12 @@ fn compare_row<'a>(row: &'a Row, options: &Options) -> Measured<'a> {
     let mut ratios = Vec::new();
     for flavor in options.flavors(row.flavors) {
         let Comparison { ours, theirs, ratio } = Comparison::of(
-            options.pairs.into(),
+            options.pairs(),
             || (row.ours)(flavor, operations),
             || (row.theirs)(flavor, operations),
         );
         let (ours, theirs) = (time(ours), time(theirs));
-        let target = match row.target {
-            Some(target) if ratio.median <= target => format!("{target:.2}, met"),
-            Some(target) => format!("{target:.2}, **missed**"),
-            None => "none".to_owned(),
-        };
+        let target = verdict(ratio, row.target);
         println!(
             "| `{name}` | {title} | {peer} | {flavor} | {ours} | {theirs} | {ratio} | {target} |"
         );
@@ -54,34 +49,22 @@ pub fn ours_alone<'a>(rows: impl Iterator<Item = &'a Row>, options: &Options) {
     for row in rows {
         let operations = options.operations.unwrap_or(row.operations);
         for flavor in options.flavors(row.flavors) {
-            let times = Spread::of((0..options.pairs).map(|_| (row.ours)(flavor, operations)));
+            let times = Spread::of((0..options.pairs()).map(|_| (row.ours)(flavor, operations)));
             let [median, least, most] = [times.median, times.least, times.most].map(time);
             println!("{}, {flavor}: {median} ({least} to {most})", row.name);
         }
     }
 }
 
-pub fn latency(options: &Options) {
-    type Side = (&'static str, fn(Flavor, u64) -> Percentiles);
-    let sides: [Side; 2] = [("served", latency::served), ("two-phase commit", latency::two_phase)];
-    let transfers = options.operations.unwrap_or(40_000);
-
-    println!("### Latency of a transfer, with 20 clients on 5 accounts\n");
-    println!("| Accounts | Runtime | 50th percentile | 99th percentile |");
-    println!("| --- | --- | ---: | ---: |");
-    for flavor in options.flavors(&Flavor::BOTH) {
-        for (name, measure) in &sides[..if options.ours_only { 1 } else { 2 }] {
-            let runs: Vec<_> = (0..options.pairs).map(|_| measure(flavor, transfers)).collect();
-            let [middle, tail] = [0, 1].map(|index| {
-                time(Spread::of(runs.iter().map(|run| run[index].as_nanos() as f64)).median)
-            });
-            println!("| {name} | {flavor} | {middle} | {tail} |");
-        }
+pub fn verdict(ratio: Spread, target: Option<f64>) -> String {
+    match target {
+        Some(target) if ratio.median <= target => format!("{target:.2}, met"),
+        Some(target) => format!("{target:.2}, **missed**"),
+        None => "none".to_owned(),
     }
-    println!();
 }
 
-fn time(nanos: f64) -> String {
+pub fn time(nanos: f64) -> String {
     if nanos < 10_000.0 {
         format!("{nanos:.0} ns")
     } else {
