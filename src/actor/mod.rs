@@ -1,6 +1,8 @@
 //! Transactors: tasks that own a mailbox, their serving, supervision, names and timers.
 
 mod child;
+mod chore;
+mod errand;
 mod options;
 pub mod registry;
 mod restart;

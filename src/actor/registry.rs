@@ -25,12 +25,12 @@ use std::sync::LazyLock;
 
 use dashmap::{DashMap, Entry};
 use futures::FutureExt;
-use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
+use super::chore::{self, Chore};
 use crate::sync::Arc;
 use crate::txn::context;
-use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic, atomic_blocking};
+use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
 static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Slot>>> = LazyLock::new(DashMap::new);
@@ -78,18 +78,19 @@ fn slot(name: &str) -> TVar<Slot> {
 }
 
 /// Removes a holder that has ended, which wakes the blocks that wait for its name.
+struct Vacating(TVar<Slot>);
+
+impl Chore for Vacating {
+    async fn run(&mut self) {
+        self.0.update(|slot| slot.holder.take_if(|holder| holder.end.exit().is_some())).await;
+    }
+}
+
 fn vacate(slot: TVar<Slot>) {
-    async fn clear(slot: &TVar<Slot>) -> Result<()> {
-        slot.update(|slot| slot.holder.take_if(|holder| holder.end.exit().is_some())).await;
-        Ok(())
-    }
-    if unconstrained(clear(&slot)).now_or_never().is_some() {
-        return;
-    }
-    // A block holds the variable, and the end cannot wait for it.
-    match Handle::try_current() {
-        Ok(runtime) => drop(runtime.spawn(async move { clear(&slot).await })),
-        Err(_) => drop(std::thread::spawn(move || atomic_blocking(|| clear(&slot)))),
+    let mut vacating = Vacating(slot);
+    if unconstrained(vacating.run()).now_or_never().is_none() {
+        // A block holds the variable, and the end cannot wait for it.
+        chore::spawn(vacating);
     }
 }
 

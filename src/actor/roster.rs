@@ -247,6 +247,7 @@ impl Roster {
             && let Some((id, pause)) = self.queued.pop_first()
             && let Some(member) = self.members.get_mut(&id)
         {
+            member.last_exit = Exit::Killed;
             self.starting.insert(id);
             self.running.insert(id);
             member

@@ -98,17 +98,19 @@ pub(super) fn wind_up<T: Transactor>(
     })
 }
 
-/// The whole life of a transactor without a supervisor.
-#[expect(clippy::manual_async_fn, reason = "an `async fn` would hold its arguments twice")]
+/// The whole life of a transactor without a supervisor. An `async fn` would hold its arguments twice.
 pub(super) fn live<T: Transactor>(
-    mut transactor: T,
+    transactor: T,
     mailbox: Mailbox<T::Message>,
 ) -> impl Future<Output = ()> + Send {
+    // A runtime that shuts down drops these in this order, and the mailbox announces the end.
+    let mut parts = (transactor, mailbox);
     async move {
-        attend(&mailbox).await;
-        let exit = work(&mut transactor, &mailbox, || ()).await;
-        mailbox.shut();
-        let exit = wind_up(&mut transactor, exit).await;
+        attend(&parts.1).await;
+        let exit = work(&mut parts.0, &parts.1, || ()).await;
+        parts.1.shut();
+        let exit = wind_up(&mut parts.0, exit).await;
+        let (transactor, mailbox) = parts;
         context::quietly(|| drop(transactor));
         mailbox.end(exit);
     }

@@ -1,22 +1,23 @@
 //! Messages that are sent later: after a delay, at an interval, or when a transactor ends.
 
 use std::fmt;
-use std::pin::pin;
 use std::time::Duration;
 
-use futures::future::{AbortHandle, Abortable, Either, select};
+use futures::future::AbortHandle;
 use tokio::runtime::Handle;
-use tokio::time::Instant;
 
-use crate::mailbox::{Message, dead_letter};
-use crate::timer::sleep_for;
-use crate::{Addr, Ended, Error, Exit, Result, TVar, WeakAddr, atomic, on_commit};
+use super::chore;
+use super::errand::{Errand, Plan};
+use crate::{Addr, Exit, TVar, on_commit};
 
 /// A timer or a monitor. Dropping it does not cancel it.
 ///
 /// It does not keep its recipient alive, survives the recipient's restarts, and ends with it. It
 /// waits for room in a bounded mailbox. One that is set inside a block starts when the block
 /// commits, and never if it does not.
+///
+/// It is a task of the runtime on which it was set. If that runtime shuts down, it carries on, in
+/// real time, on a thread of the library's.
 ///
 /// ```
 /// use std::time::Duration;
@@ -68,14 +69,7 @@ impl<M: Clone + Send + 'static> Addr<M> {
     /// Outside a tokio runtime.
     #[track_caller]
     pub fn send_after(&self, delay: Duration, message: M) -> Scheduled {
-        self.schedule(move |courier, start| async move {
-            let is_due =
-                courier.wait(sleep_for(delay.saturating_sub(start.elapsed()))).await.is_some();
-            let is_settled = is_due && courier.deliver(message.clone(), false).await.is_ok();
-            if !is_settled && courier.disarm().await {
-                dead_letter::report(message, &courier.recipient.subject(), Error::Closed);
-            }
-        })
+        self.schedule(Plan::After(delay, message))
     }
 
     /// Sends `message` each time another `period` has passed, on tokio's clock. See [`Scheduled`].
@@ -88,16 +82,7 @@ impl<M: Clone + Send + 'static> Addr<M> {
     #[track_caller]
     pub fn send_every(&self, period: Duration, message: M) -> Scheduled {
         assert!(!period.is_zero(), "an interval needs a period longer than zero");
-        self.schedule(move |courier, start| async move {
-            let mut delay = period.saturating_sub(start.elapsed());
-            while courier.wait(sleep_for(delay)).await.is_some()
-                && courier.deliver(message.clone(), true).await.is_ok()
-            {
-                delay = period
-                    - Duration::from_nanos_u128(start.elapsed().as_nanos() % period.as_nanos());
-            }
-            courier.disarm().await;
-        })
+        self.schedule(Plan::Every { period, due: period, message })
     }
 
     /// Sends this address the message that `notice` makes when `other` has
@@ -125,76 +110,21 @@ impl<M: Clone + Send + 'static> Addr<M> {
         other: &Addr<N>,
         notice: impl FnOnce(Exit) -> M + Send + 'static,
     ) -> Scheduled {
-        let ended = other.ended();
-        self.schedule(move |courier, _| async move {
-            if let Some(exit) = courier.wait(ended).await
-                && courier.deliver(notice(exit), false).await.is_ok()
-            {
-                return;
-            }
-            courier.disarm().await;
-        })
+        self.schedule(Plan::AtEnd(other.ended(), Box::new(notice)))
     }
 
-    /// Runs `errand` as a task, and tells it when the current block committed.
+    /// Starts on `plan` when the current block commits.
     #[track_caller]
-    fn schedule<F: Future<Output = ()> + Send + 'static>(
-        &self,
-        errand: impl FnOnce(Courier<M>, Instant) -> F + Send + 'static,
-    ) -> Scheduled {
+    fn schedule(&self, plan: Plan<M>) -> Scheduled {
         let runtime = Handle::current();
         let is_armed = TVar::new(true).named("a timer or monitor");
-        let courier =
-            Courier { recipient: self.downgrade(), end: self.ended(), is_armed: is_armed.clone() };
-        let (task, registration) = AbortHandle::new_pair();
+        let (task, cancellation) = AbortHandle::new_pair();
+        let errand = Errand::new(plan, self, is_armed.clone(), cancellation);
         on_commit(move || {
-            // The commit may be on a thread that does not have this runtime's clock.
-            let _clock = runtime.enter();
-            runtime.spawn(Abortable::new(errand(courier, Instant::now()), registration));
+            // The commit may be on a thread that has neither this runtime nor its clock.
+            let _entered = runtime.enter();
+            chore::spawn(errand.started());
         });
         Scheduled { is_armed, task }
-    }
-}
-
-/// What the task of a timer or monitor holds.
-struct Courier<M> {
-    recipient: WeakAddr<M>,
-    end: Ended,
-    is_armed: TVar<bool>,
-}
-
-impl<M: Message> Courier<M> {
-    /// `None` if the recipient ends first.
-    async fn wait<T>(&self, event: impl Future<Output = T>) -> Option<T> {
-        match select(pin!(event), self.end.clone()).await {
-            Either::Left((value, _)) => Some(value),
-            Either::Right(_) => None,
-        }
-    }
-
-    /// Sends `message`, unless that has been cancelled.
-    async fn deliver(&self, message: M, stays_armed: bool) -> Result<()> {
-        // Lets the block, which must be `Sync`, copy a message that need not be.
-        let message = parking_lot::Mutex::new(message);
-        let send = || async {
-            if self.is_armed.get().await {
-                let message = message.lock().clone();
-                self.recipient.upgrade().ok_or(Error::Closed)?.send(message).await?;
-                self.is_armed.set(stays_armed).await;
-            }
-            Ok(())
-        };
-        loop {
-            match atomic(send).await {
-                // A slow block that means to cancel it has yet to finish.
-                Err(Error::Stalled(_)) => {}
-                result => return result,
-            }
-        }
-    }
-
-    /// Returns whether it was still armed.
-    async fn disarm(&self) -> bool {
-        self.is_armed.update(std::mem::take).await
     }
 }

@@ -4,6 +4,7 @@ mod dead_letters;
 mod lifecycle;
 mod poison;
 mod registry;
+mod shutdown;
 mod supervision;
 mod support;
 mod timers;

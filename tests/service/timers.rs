@@ -178,3 +178,26 @@ fn two_transactors_that_monitor_each_other_both_end() {
         Ok(())
     });
 }
+
+#[test]
+fn a_timer_or_monitor_whose_message_panics_has_ended() {
+    struct Unique;
+    impl Clone for Unique {
+        fn clone(&self) -> Self {
+            panic!("there is only one")
+        }
+    }
+    paused(async {
+        let (addr, _inbox) = mailbox();
+        let scheduled = [
+            addr.send_after(SECOND, Unique),
+            addr.send_every(SECOND, Unique),
+            addr.monitor(&mailbox::<()>().0, |_| panic!("no notice")),
+        ];
+        sleep(2 * SECOND).await;
+        for scheduled in scheduled {
+            assert!(!scheduled.cancel().await);
+        }
+        Ok(())
+    });
+}
