@@ -101,9 +101,13 @@ async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
 /// Gives `addr` a name. The registry holds an address, so the transactor stays alive until it ends
 /// in some other way or is unregistered. One transactor may have several names.
 ///
+/// If `addr` has this name already, it succeeds and changes nothing. So a supervised transactor can
+/// register itself in [`on_start`](crate::Transactor::on_start).
+///
 /// # Errors
 ///
-/// [`Error::NameTaken`], or [`Error::Closed`] if the mailbox of `addr` has closed.
+/// [`Error::NameTaken`] if another address has the name, or [`Error::Closed`] if the name is free
+/// and the mailbox of `addr` has closed.
 ///
 /// # Dropping the future
 ///
@@ -111,7 +115,11 @@ async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
 pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> Result<()> {
     let slot = slot(name);
     atomic(|| async {
-        if live_holder(&slot).await.is_some() {
+        if let Some(holder) = live_holder(&slot).await {
+            // Even if it has been stopped, since it may be restarted to finish its mail.
+            if holder.addr.downcast_ref() == Some(addr) {
+                return Ok(());
+            }
             return Err(Error::NameTaken(Detail::new(format_args!("the name `{name}` is taken"))));
         }
         if !addr.is_open() {

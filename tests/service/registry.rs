@@ -2,10 +2,13 @@
 
 use transactors::registry::{lookup, register, unregister};
 use transactors::{
-    Error, Exit, Options, Strategy, Supervisor, TVar, atomic, atomic_blocking, mailbox, retry,
+    Error, Exit, Mailbox, Options, Result, Strategy, Supervisor, TVar, Transactor, atomic,
+    atomic_blocking, mailbox, retry,
 };
 
-use crate::support::{Gate, Request, Worker, assert_is, paused, rolled_back, settle, threaded};
+use crate::support::{
+    Gate, Request, SECOND, Worker, assert_is, paused, rolled_back, settle, threaded,
+};
 
 #[test]
 fn a_taken_name_and_a_wrong_type_are_errors_that_say_so() {
@@ -66,6 +69,55 @@ fn a_name_survives_a_restart() {
         worker.crash();
         settle().await;
         assert_eq!(lookup("restarted").await?, Some(addr));
+        Ok(())
+    });
+}
+
+#[test]
+fn registering_the_same_address_again_changes_nothing() {
+    paused(async {
+        let (addr, _inbox) = mailbox::<u32>();
+        register("twice", &addr).await?;
+        register("twice", &addr).await?;
+        rolled_back(|| register("twice", &addr)).await;
+        assert_is!(register("twice", &mailbox::<bool>().0).await, Err(Error::NameTaken(_)));
+        assert!(unregister("twice").await);
+        assert_eq!(lookup::<u32>("twice").await?, None);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_transactor_that_registers_itself_as_it_starts_can_be_restarted_even_while_stopping() {
+    struct Named(TVar<u32>);
+    impl Transactor for Named {
+        type Message = u32;
+
+        async fn on_start(&mut self, mailbox: &Mailbox<u32>) -> Result<()> {
+            register("self-made", &mailbox.addr()).await
+        }
+
+        async fn act(&mut self, mailbox: &Mailbox<u32>) -> Result<()> {
+            loop {
+                match mailbox.receive().await? {
+                    0 => return Err(Error::abort("crash")),
+                    number => self.0.update(|sum| *sum += number).await,
+                }
+            }
+        }
+    }
+    paused(async {
+        let (supervisor, sum) = (Supervisor::new(Strategy::OneForOne), TVar::new(0));
+        let shared = sum.clone();
+        let addr = supervisor.spawn(Options::new(), move || Named(shared.clone()))?;
+        addr.send(0).await.and(addr.send(1).await)?;
+        tokio::time::sleep(SECOND).await;
+        assert_eq!((sum.load(), lookup("self-made").await?), (1, Some(addr.clone())));
+
+        addr.send(0).await.and(addr.send(2).await)?;
+        addr.stop();
+        assert_is!(addr.ended().await, Exit::Normal);
+        assert_eq!((sum.load(), lookup::<u32>("self-made").await?), (3, None));
         Ok(())
     });
 }
