@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures::future::try_join_all;
 use tokio::time::Instant;
-use transactors::{Barrier, TMap, TVar, atomic, or_else, retry, wait_until};
+use transactors::{Barrier, Result, TMap, TVar, atomic, or_else, retry, wait_until};
 
 use crate::support::{gate, leak, on_threads, paused, refuse, seen, sorted, start};
 
@@ -160,6 +160,36 @@ fn a_reader_of_the_length_notices_an_insert_made_beside_many_open_ones() {
             block.cancel().await;
         }
         waiter.result().await
+    });
+}
+
+#[test]
+fn every_attempt_sees_a_true_length_while_bursts_of_open_inserts_come_and_go() {
+    on_threads(async {
+        let (map, lengths) = (map_of(0..0).await, seen());
+        for wave in 0..20_u32 {
+            // Each block adds two keys, so an odd length is a torn one.
+            let (gate, arrived) = (gate(), leak(tokio::sync::Semaphore::new(0)));
+            let insert = move |key| async move {
+                map.insert(wave * 400 + key, 0).await?;
+                arrived.add_permits(1);
+                gate.pass().await;
+                map.insert(wave * 400 + 200 + key, 0).await
+            };
+            let open = try_join_all((0..200).map(|key| tokio::spawn(atomic(move || insert(key)))));
+            drop(arrived.acquire_many(200).await);
+            let measure = move || async move { Ok(lengths.note((wave, map.len().await?))) };
+            let readers = try_join_all((0..4).map(|_| tokio::spawn(atomic(measure))));
+            gate.open().await;
+            assert!(open.await.unwrap().iter().all(|old| matches!(old, Ok(None))));
+            assert!(readers.await.unwrap().iter().all(Result::is_ok));
+            assert_eq!(map.len().await?, (wave as usize + 1) * 400);
+        }
+        for (wave, length) in lengths.all() {
+            let gained = length.checked_sub(wave as usize * 400);
+            assert!(gained.is_some_and(|n| n <= 400 && n % 2 == 0), "{length} in wave {wave}");
+        }
+        Ok(())
     });
 }
 
