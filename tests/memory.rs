@@ -10,10 +10,13 @@ use std::future::pending;
 use std::pin::pin;
 use std::time::Duration;
 
+use futures::future::join_all;
 use futures::poll;
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, Stats, StatsAlloc};
+use tokio::task::{unconstrained, yield_now};
 use transactors::{
-    Barrier, Error, Reply, Result, TVar, atomic, bounded, mailbox, manual, wait_until,
+    Barrier, Error, Mailbox, Options, Reply, Result, Strategy, Supervisor, TMap, TVar, Topic,
+    Transactor, atomic, bounded, mailbox, manual, registry, wait_until,
 };
 
 #[global_allocator]
@@ -25,6 +28,9 @@ const WARM_UP: usize = 2000;
 
 /// Under one byte a step, so that keeping anything at all for each step shows.
 const SLACK_BYTES: isize = 16 * 1024;
+
+/// A list of waiters keeps room for 4,096 of them.
+const WAITERS_BYTES: isize = 4096 * 32 + SLACK_BYTES;
 
 #[test]
 fn memory_follows_live_work() {
@@ -39,6 +45,12 @@ fn memory_follows_live_work() {
             annihilated_messages_need_no_reader().await;
             a_chain_that_never_empties_stays_short().await;
             clusters_and_served_asks_leave_nothing_behind().await;
+            a_burst_of_waiters_for_an_end_leaves_little_behind().await;
+            a_burst_of_timers_leaves_little_behind().await;
+            a_burst_of_names_leaves_little_behind().await;
+            a_burst_of_children_leaves_little_behind().await;
+            a_burst_of_subscribers_leaves_little_behind().await;
+            a_burst_of_open_inserts_leaves_little_behind().await;
         });
     });
 }
@@ -59,6 +71,19 @@ async fn assert_flat(what: &str, steps: usize, step: impl AsyncFnMut()) {
     let stats = measure(steps, step).await;
     let growth = stats.bytes_allocated as isize - stats.bytes_deallocated as isize;
     assert!(growth < SLACK_BYTES, "{what}: {growth} bytes more after {steps} steps");
+}
+
+/// What stays allocated after `work`.
+async fn kept_by(work: impl Future<Output = ()>) -> isize {
+    let region = Region::new(ALLOCATOR);
+    work.await;
+    let stats = region.change();
+    stats.bytes_allocated as isize - stats.bytes_deallocated as isize
+}
+
+/// What dropping `value` frees, which leaves out the pools of the engine and of tokio.
+async fn held_by<T>(value: T) -> isize {
+    -kept_by(async { drop(value) }).await
 }
 
 async fn assert_no_allocation(what: &str, mut step: impl AsyncFnMut()) {
@@ -152,7 +177,7 @@ async fn parked_readers_pin_no_history() {
 async fn cancelled_waiters_leave_nothing_behind() {
     async fn cancel<F: Future>(what: &str, wait: impl Fn() -> F) {
         assert_flat(what, MANY, async || {
-            assert!(poll!(pin!(tokio::task::unconstrained(wait()))).is_pending());
+            assert!(poll!(pin!(unconstrained(wait()))).is_pending());
         })
         .await;
     }
@@ -183,7 +208,7 @@ async fn annihilated_messages_need_no_reader() {
 async fn a_chain_that_never_empties_stays_short() {
     let x = TVar::chained(0);
     let link = || {
-        Box::pin(tokio::task::unconstrained(atomic(|| async {
+        Box::pin(unconstrained(atomic(|| async {
             x.apply(|n| *n += 1).await;
             futures::pending!();
             Ok(())
@@ -215,5 +240,123 @@ async fn clusters_and_served_asks_leave_nothing_behind() {
     tokio::select! {
         _ = serving => unreachable!("an address is left"),
         () = asking => {}
+    }
+}
+
+async fn a_burst_of_waiters_for_an_end_leaves_little_behind() {
+    const WAITERS: usize = 400_000;
+    let orders: [fn(usize) -> usize; 3] = [|n| n, |n| WAITERS - 1 - n, |n| n * 7919 % WAITERS];
+    for (order, stays) in orders.into_iter().zip([Some(WAITERS - 1), None, Some(WAITERS - 1)]) {
+        let ((addr, inbox), mut survivor) = (mailbox::<()>(), None);
+        let kept = kept_by(async {
+            let mut waiters = Vec::from_iter((0..WAITERS).map(|_| Some(addr.ended())));
+            for waiter in waiters.iter_mut().flatten() {
+                assert!(poll!(waiter).is_pending());
+            }
+            survivor = stays.and_then(|at| waiters[at].take());
+            (0..WAITERS).for_each(|n| waiters[order(n)] = None);
+        })
+        .await;
+        assert!(kept < WAITERS_BYTES, "waiters for an end: {kept} bytes stay");
+        drop(inbox);
+        if let Some(survivor) = survivor {
+            survivor.await;
+        }
+    }
+}
+
+async fn a_burst_of_timers_leaves_little_behind() {
+    let (addr, inbox) = mailbox::<()>();
+    let timers = Vec::from_iter((0..MANY).map(|_| addr.send_after(Duration::MAX, ())));
+    // Tasks start in order, so all the others are waiting once this one has fired.
+    addr.send_after(Duration::ZERO, ());
+    inbox.receive().await.unwrap();
+    for timer in timers {
+        assert!(timer.cancel().await);
+    }
+    while tokio::runtime::Handle::current().metrics().num_alive_tasks() > 0 {
+        yield_now().await;
+    }
+    let held = held_by((addr, inbox)).await;
+    assert!(held < WAITERS_BYTES, "timers: {held} bytes stay");
+}
+
+async fn a_burst_of_names_leaves_little_behind() {
+    let (addr, _inbox) = mailbox::<()>();
+    registry::register("stays", &addr).await.unwrap();
+    let kept = kept_by(async {
+        let mut named = Vec::new();
+        for number in 0..MANY {
+            let (addr, inbox) = mailbox::<()>();
+            registry::register(&number.to_string(), &addr).await.unwrap();
+            named.push(inbox);
+        }
+    })
+    .await;
+    assert!(kept < 2 * SLACK_BYTES, "names: {kept} bytes stay");
+    assert_eq!(registry::lookup("stays").await.unwrap(), Some(addr));
+}
+
+async fn a_burst_of_children_leaves_little_behind() {
+    struct Idle;
+    impl Transactor for Idle {
+        type Message = ();
+
+        async fn act(&mut self, mailbox: &Mailbox<()>) -> Result<()> {
+            mailbox.receive().await
+        }
+    }
+    let burst = async |supervisor: &Supervisor| {
+        let children = (0..MANY).map(|_| supervisor.spawn(Options::new(), || Idle).unwrap());
+        let children = Vec::from_iter(children);
+        children.iter().for_each(|child| child.try_send(()).unwrap());
+        join_all(children.iter().map(|child| child.ended())).await;
+    };
+    // The first burst grows tokio's own queue of tasks.
+    let supervisors = [(); 2].map(|()| Supervisor::new(Strategy::OneForOne));
+    burst(&supervisors[0]).await;
+    let kept = kept_by(burst(&supervisors[1])).await;
+    assert!(kept < SLACK_BYTES, "children: {kept} bytes stay");
+}
+
+async fn a_burst_of_subscribers_leaves_little_behind() {
+    let topic = Topic::new();
+    for _ in 0..3000 {
+        topic.subscribe(mailbox().0).await;
+    }
+    assert_eq!(topic.publish(()).await.unwrap(), 0);
+    let held = held_by(topic).await;
+    assert!(held < SLACK_BYTES, "subscribers: {held} bytes stay");
+}
+
+async fn a_burst_of_open_inserts_leaves_little_behind() {
+    for commits in [true, false] {
+        let map = TMap::new();
+        let open = |key| {
+            let map = &map;
+            Box::pin(unconstrained(atomic(move || async move {
+                map.insert(key, ()).await?;
+                futures::pending!();
+                Ok(())
+            })))
+        };
+        let mut blocks = Vec::from_iter((0..MANY).map(open));
+        for block in &mut blocks {
+            assert!(poll!(block).is_pending());
+        }
+        // Its counter is among the last to be made, and is in use while the others go.
+        let last = blocks.pop().unwrap();
+        for block in blocks.into_iter().filter(|_| commits) {
+            block.await.unwrap();
+        }
+        map.insert(MANY, ()).await.unwrap();
+        last.await.unwrap();
+        assert_eq!(map.len().await.unwrap(), if commits { MANY + 1 } else { 2 });
+        for key in 0..=MANY {
+            map.remove(&key).await.unwrap();
+        }
+        assert_eq!(map.len().await.unwrap(), 0);
+        let held = held_by(map).await;
+        assert!(held < 6 * SLACK_BYTES, "open inserts: {held} bytes stay");
     }
 }

@@ -22,18 +22,25 @@
 
 use std::any::{Any, type_name};
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicUsize;
 
 use dashmap::{DashMap, Entry};
 use futures::FutureExt;
 use tokio::task::coop::unconstrained;
 
 use super::chore::{self, Chore};
-use crate::sync::Arc;
+use crate::sync::{Arc, Relaxed};
 use crate::txn::context;
 use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
 static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Slot>>> = LazyLock::new(DashMap::new);
+
+/// How many keys exist, and the most since the map last shrank. Asking the map locks every shard.
+static KEYS: AtomicUsize = AtomicUsize::new(0);
+static PEAK: AtomicUsize = AtomicUsize::new(0);
+/// The map keeps room for this many names, however few it holds.
+const KEPT_NAMES: usize = 256;
 
 #[derive(Clone)]
 struct Slot {
@@ -44,9 +51,21 @@ struct Slot {
 /// Takes a name out of the map when its variable is dropped.
 struct Key(Arc<str>);
 
+impl Key {
+    fn new(name: Arc<str>) -> Self {
+        KEYS.fetch_add(1, Relaxed);
+        Self(name)
+    }
+}
+
 impl Drop for Key {
     fn drop(&mut self) {
         NAMES.remove_if(&self.0, |_, slot| slot.is_dead());
+        let keys = KEYS.fetch_sub(1, Relaxed);
+        if PEAK.fetch_max(keys, Relaxed) > KEPT_NAMES.max(keys * 4) {
+            PEAK.store(keys, Relaxed);
+            NAMES.shrink_to_fit();
+        }
     }
 }
 
@@ -67,7 +86,7 @@ fn slot(name: &str) -> TVar<Slot> {
     {
         return slot;
     }
-    let slot = Slot { _key: Arc::new(Key(entry.key().clone())), holder: None };
+    let slot = Slot { _key: Arc::new(Key::new(entry.key().clone())), holder: None };
     let slot = TVar::new(slot).named("a name in the registry");
     // It may replace a variable from which a name has just been removed. A block checks its earlier
     // reads only on meeting a later write, and so could otherwise see half of that removal's block.

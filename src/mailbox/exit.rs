@@ -4,9 +4,8 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
-use slab::Slab;
-
 use crate::Error;
+use crate::seq_map::SeqMap;
 use crate::sync::{Arc, Mutex};
 use crate::txn::context;
 
@@ -39,7 +38,7 @@ enum Watcher {
 }
 
 enum Stage {
-    Alive(Slab<Watcher>),
+    Alive { watchers: SeqMap<Watcher>, next_key: u64 },
     Ended(Exit),
 }
 
@@ -48,21 +47,20 @@ pub(super) struct Fate(Mutex<Stage>);
 
 impl Fate {
     pub(super) fn new(exit: Option<Exit>) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(exit.map_or(Stage::Alive(Slab::new()), Stage::Ended))))
+        let alive = Stage::Alive { watchers: SeqMap::default(), next_key: 0 };
+        Arc::new(Self(Mutex::new(exit.map_or(alive, Stage::Ended))))
     }
 
     /// Call it once, with no lock held.
     pub(super) fn settle(&self, exit: Exit) {
         let before = std::mem::replace(&mut *self.0.lock(), Stage::Ended(exit));
-        let Stage::Alive(watchers) = before else {
+        let Stage::Alive { mut watchers, .. } = before else {
             return;
         };
-        for (_, watcher) in watchers {
-            match watcher {
-                Watcher::Waiting(waker) => waker.wake(),
-                Watcher::Acting(action) => context::quietly(action),
-            }
-        }
+        watchers.drain(|watcher| match watcher {
+            Watcher::Waiting(waker) => waker.wake(),
+            Watcher::Acting(action) => context::quietly(action),
+        });
     }
 }
 
@@ -72,7 +70,7 @@ impl Fate {
 pub struct Ended {
     fate: Arc<Fate>,
     /// Its place among the watchers.
-    key: Option<usize>,
+    key: Option<u64>,
 }
 
 impl Ended {
@@ -84,7 +82,7 @@ impl Ended {
     #[must_use]
     pub fn exit(&self) -> Option<Exit> {
         match &*self.fate.0.lock() {
-            Stage::Alive(_) => None,
+            Stage::Alive { .. } => None,
             Stage::Ended(exit) => Some(exit.clone()),
         }
     }
@@ -99,9 +97,12 @@ impl Ended {
         let mut stage = self.fate.0.lock();
         match (&mut *stage, self.key) {
             (Stage::Ended(exit), _) => return Some(exit.clone()),
-            (Stage::Alive(watchers), None) => self.key = Some(watchers.insert(watcher)),
-            (Stage::Alive(watchers), Some(key)) => {
-                _replaced = std::mem::replace(&mut watchers[key], watcher);
+            (Stage::Alive { watchers, next_key }, None) => {
+                watchers.push(*self.key.insert(*next_key), watcher);
+                *next_key += 1;
+            }
+            (Stage::Alive { watchers, .. }, Some(key)) => {
+                _replaced = watchers.get_mut(key).map(|known| std::mem::replace(known, watcher));
             }
         }
         None
@@ -125,7 +126,7 @@ impl Clone for Ended {
 impl Drop for Ended {
     fn drop(&mut self) {
         let _watcher = self.key.and_then(|key| match &mut *self.fate.0.lock() {
-            Stage::Alive(watchers) => watchers.try_remove(key),
+            Stage::Alive { watchers, .. } => watchers.remove(key),
             Stage::Ended(_) => None,
         });
     }

@@ -78,7 +78,11 @@ impl<M: Clone + Send + 'static> Topic<M> {
             }
         }
         if !closed.is_empty() {
-            self.subscribers.update(|all| all.retain(|known| !closed.contains(known))).await;
+            let prune = |all: &mut Vec<_>| {
+                all.retain(|known| !closed.contains(known));
+                all.shrink_to_fit();
+            };
+            self.subscribers.update(prune).await;
         }
         Ok(subscribers.len() - closed.len())
     }
