@@ -66,9 +66,11 @@
 mod actor;
 mod block;
 mod budget;
+mod debugging;
 mod error;
 mod in_place;
 pub mod inspect;
+mod line;
 mod mailbox;
 mod patterns;
 mod seq_map;
@@ -76,6 +78,7 @@ mod stm;
 mod sync;
 mod timer;
 mod txn;
+mod wakers;
 
 pub use actor::{Options, Restart, Scheduled, Strategy, Supervisor, Transactor, registry, spawn};
 pub use block::{

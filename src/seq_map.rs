@@ -25,6 +25,14 @@ struct Disorder<T> {
     strays: BTreeMap<u64, T>,
 }
 
+impl<T> Disorder<T> {
+    #[inline(never)]
+    fn first_or<'a>(&'a self, in_run: Option<(u64, &'a T)>) -> Option<(u64, &'a T)> {
+        let stray = self.strays.first_key_value().map(|(seq, value)| (*seq, value));
+        stray.filter(|(seq, _)| in_run.is_none_or(|(first, _)| *seq < first)).or(in_run)
+    }
+}
+
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
         Self { slots: Vec::new(), head: 0, disorder: None }
@@ -72,17 +80,26 @@ impl<T> SeqMap<T> {
                 self.slots[hole].1 = Some(value);
                 self.disorder().holes -= 1;
             }
+            Err(at) if self.slots.len() - at <= SPARE_SLOTS => {
+                self.slots.insert(at, (seq, Some(value)))
+            }
+            Err(at) if self.head > 0 && at - self.head <= SPARE_SLOTS => {
+                self.head -= 1;
+                self.slots[self.head] = (seq, Some(value));
+                self.slots[self.head..at].rotate_left(1);
+            }
             Err(_) => drop(self.disorder().strays.insert(seq, value)),
         }
     }
 
     #[inline]
     pub(crate) fn first(&self) -> Option<(u64, &T)> {
-        if self.disorder.is_some() {
-            return self.search_from(0);
+        let in_run =
+            self.slots.get(self.head).and_then(|(seq, value)| Some((*seq, value.as_ref()?)));
+        match &self.disorder {
+            None => in_run,
+            Some(disorder) => disorder.first_or(in_run),
         }
-        let (seq, value) = self.slots.get(self.head)?;
-        Some((*seq, value.as_ref()?))
     }
 
     /// The first entry numbered `from` or later.

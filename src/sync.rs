@@ -14,7 +14,8 @@ pub(crate) const LOOM: bool = cfg!(transactors_loom);
 /// itself, so there it costs nothing.
 #[inline]
 pub(crate) fn full_fence() {
-    use std::sync::atomic::{Ordering::SeqCst, compiler_fence};
+    use std::sync::atomic::Ordering::SeqCst;
+    use std::sync::atomic::compiler_fence;
     if cfg!(target_arch = "x86_64") && !LOOM {
         compiler_fence(SeqCst);
     } else {
@@ -83,7 +84,8 @@ mod imp {
         };
     }
 
-    pub(crate) use {global, per_thread};
+    pub(crate) use global;
+    pub(crate) use per_thread;
 }
 
 #[cfg(transactors_loom)]
@@ -119,5 +121,6 @@ mod imp {
         };
     }
 
-    pub(crate) use {global, per_thread};
+    pub(crate) use global;
+    pub(crate) use per_thread;
 }

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::chore::Chore;
 use crate::mailbox::{Message, dead_letter};
-use crate::timer::sleep_for;
+use crate::timer::{self, sleep_for};
 use crate::{Addr, Ended, Error, Exit, Result, TVar, WeakAddr, atomic};
 
 /// What is left to do.
@@ -122,7 +122,7 @@ struct Stopwatch {
 
 impl Stopwatch {
     fn start(&mut self) {
-        self.since.get_or_insert_with(Instant::now);
+        self.since.get_or_insert_with(timer::now);
     }
 
     fn stop(&mut self) {
@@ -130,7 +130,7 @@ impl Stopwatch {
     }
 
     fn elapsed(&self) -> Duration {
-        self.earlier + self.since.map_or(Duration::ZERO, |since| Instant::now() - since)
+        self.earlier + self.since.map_or(Duration::ZERO, |since| timer::now() - since)
     }
 
     fn next_multiple_of(&self, period: Duration) -> Duration {

@@ -34,7 +34,7 @@ use crate::txn::context;
 use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
-static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Slot>>> = LazyLock::new(DashMap::new);
+static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Record>>> = LazyLock::new(DashMap::new);
 
 /// How many keys exist, and the most since the map last shrank. Asking the map locks every shard.
 static KEYS: AtomicUsize = AtomicUsize::new(0);
@@ -43,7 +43,7 @@ static PEAK: AtomicUsize = AtomicUsize::new(0);
 const KEPT_NAMES: usize = 256;
 
 #[derive(Clone)]
-struct Slot {
+struct Record {
     _key: Arc<Key>,
     holder: Option<Arc<Holder>>,
 }
@@ -60,7 +60,7 @@ impl Key {
 
 impl Drop for Key {
     fn drop(&mut self) {
-        NAMES.remove_if(&self.0, |_, slot| slot.is_dead());
+        NAMES.remove_if(&self.0, |_, record| record.is_dead());
         let keys = KEYS.fetch_sub(1, Relaxed);
         if PEAK.fetch_max(keys, Relaxed) > KEPT_NAMES.max(keys * 4) {
             PEAK.store(keys, Relaxed);
@@ -76,45 +76,45 @@ struct Holder {
     end: Ended,
 }
 
-fn slot(name: &str) -> TVar<Slot> {
-    if let Some(slot) = NAMES.get(name).and_then(|slot| slot.upgrade()) {
-        return slot;
+fn record(name: &str) -> TVar<Record> {
+    if let Some(record) = NAMES.get(name).and_then(|record| record.upgrade()) {
+        return record;
     }
     let entry = NAMES.entry(name.into());
     if let Entry::Occupied(entry) = &entry
-        && let Some(slot) = entry.get().upgrade()
+        && let Some(record) = entry.get().upgrade()
     {
-        return slot;
+        return record;
     }
-    let slot = Slot { _key: Arc::new(Key::new(entry.key().clone())), holder: None };
-    let slot = TVar::new(slot).named("a name in the registry");
+    let record = Record { _key: Arc::new(Key::new(entry.key().clone())), holder: None };
+    let record = TVar::new(record).named("a name in the registry");
     // It may replace a variable from which a name has just been removed. A block checks its earlier
     // reads only on meeting a later write, and so could otherwise see half of that removal's block.
-    let written = context::outside(|| unconstrained(slot.update(|_| ())).now_or_never());
+    let written = context::outside(|| unconstrained(record.update(|_| ())).now_or_never());
     debug_assert!(written.is_some(), "nobody else has the variable yet");
-    entry.insert(slot.downgrade());
-    slot
+    entry.insert(record.downgrade());
+    record
 }
 
 /// Removes a holder that has ended, which wakes the blocks that wait for its name.
-struct Vacating(TVar<Slot>);
+struct Vacating(TVar<Record>);
 
 impl Chore for Vacating {
     async fn run(&mut self) {
-        self.0.update(|slot| slot.holder.take_if(|holder| holder.end.exit().is_some())).await;
+        self.0.update(|record| record.holder.take_if(|holder| holder.end.exit().is_some())).await;
     }
 }
 
-fn vacate(slot: TVar<Slot>) {
-    let mut vacating = Vacating(slot);
+fn vacate(record: TVar<Record>) {
+    let mut vacating = Vacating(record);
     if unconstrained(vacating.run()).now_or_never().is_none() {
         // A block holds the variable, and the end cannot wait for it.
         chore::spawn(vacating);
     }
 }
 
-async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
-    slot.get().await.holder.filter(|holder| holder.end.exit().is_none())
+async fn live_holder(record: &TVar<Record>) -> Option<Arc<Holder>> {
+    record.get().await.holder.filter(|holder| holder.end.exit().is_none())
 }
 
 /// Gives `addr` a name. The registry holds an address, so the transactor stays alive until it ends
@@ -132,9 +132,9 @@ async fn live_holder(slot: &TVar<Slot>) -> Option<Arc<Holder>> {
 ///
 /// As for [`atomic`].
 pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> Result<()> {
-    let slot = slot(name);
+    let record = record(name);
     atomic(|| async {
-        if let Some(holder) = live_holder(&slot).await {
+        if let Some(holder) = live_holder(&record).await {
             // Even if it has been stopped, since it may be restarted to finish its mail.
             if holder.addr.downcast_ref() == Some(addr) {
                 return Ok(());
@@ -144,10 +144,10 @@ pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> 
         if !addr.is_open() {
             return Err(Error::Closed);
         }
-        let (mut end, kept) = (addr.ended(), slot.clone());
+        let (mut end, kept) = (addr.ended(), record.clone());
         end.on_end(move || vacate(kept));
         let holder = Holder { addr: Box::new(addr.clone()), message_type: type_name::<M>(), end };
-        slot.update(|slot| slot.holder = Some(Arc::new(holder))).await;
+        record.update(|record| record.holder = Some(Arc::new(holder))).await;
         Ok(())
     })
     .await
@@ -159,7 +159,7 @@ pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> 
 ///
 /// [`Error::WrongType`] if its messages are not of type `M`.
 pub async fn lookup<M: Clone + Send + 'static>(name: &str) -> Result<Option<Addr<M>>> {
-    let Some(holder) = live_holder(&slot(name)).await else {
+    let Some(holder) = live_holder(&record(name)).await else {
         return Ok(None);
     };
     holder.addr.downcast_ref().cloned().map(Some).ok_or_else(|| {
@@ -172,7 +172,7 @@ pub async fn lookup<M: Clone + Send + 'static>(name: &str) -> Result<Option<Addr
 
 /// Frees `name`, and returns whether it was taken. If the future is dropped, it has done nothing.
 pub async fn unregister(name: &str) -> bool {
-    let holder = slot(name).update(|slot| slot.holder.take()).await;
+    let holder = record(name).update(|record| record.holder.take()).await;
     holder.is_some_and(|holder| holder.end.exit().is_none())
 }
 

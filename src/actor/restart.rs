@@ -1,5 +1,6 @@
 //! Whether to restart a supervised transactor, and how soon.
 
+use crate::timer;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -54,7 +55,7 @@ pub(super) struct History(VecDeque<Instant>);
 impl History {
     /// Counts a restart and returns the pause before it, or `None` if it would pass the limit.
     pub(super) fn admit(&mut self, policy: &Policy) -> Option<Duration> {
-        let now = Instant::now();
+        let now = timer::now();
         while self.0.pop_front_if(|then| now - *then >= policy.window).is_some() {}
         let earlier = u32::try_from(self.0.len()).ok().filter(|&n| n < policy.restart_limit)?;
         self.0.push_back(now);

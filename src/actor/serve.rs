@@ -9,13 +9,11 @@ use futures::stream::FuturesUnordered;
 
 use super::serve_ask::Answering;
 use super::span;
-use crate::block::trial::{Outcome, Sequel, Trial};
+use crate::block::outermost::{Outcome, Outermost};
 use crate::in_place::overwrite;
-use crate::mailbox::server::{Inbox, Lent, Server};
-use crate::mailbox::{Cell, Message, Pending, dead_letter};
+use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server, dead_letter};
 use crate::timer::Timer;
-use crate::txn::wait::Until;
-use crate::txn::{Attempt, Career, Effects, Kind, context, deadlock};
+use crate::txn::{Attempt, Effects, History, Kind, Loss, Until, break_cycles, context};
 use crate::{Error, Mailbox, Result, budget};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
@@ -71,22 +69,22 @@ enum Work<M> {
     None,
     /// It has been delivered, and has no attempt yet.
     Delivered(Lent<M>),
-    Message(Lent<M>, Trial<(), Error>),
+    Message(Lent<M>, Outermost<(), Error>),
     Ask(Answering<M>),
     Resting(Timer),
 }
 
 /// Resolves when something that the handler read has changed.
-struct Aside<M>(Option<Lent<M>>, Trial<(), Error>);
+struct Aside<M>(Option<Lent<M>>, Outermost<(), Error>);
 
 impl<M> Unpin for Aside<M> {}
 
 impl<M> Future for Aside<M> {
-    type Output = Option<(Lent<M>, Box<Sequel>)>;
+    type Output = Option<(Lent<M>, Result<Box<Loss>>)>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.1.poll_outcome(cx).map(|outcome| match outcome {
-            Outcome::Lost(sequel) => Some((self.0.take()?, sequel)),
+            Outcome::Lost(rerun) => Some((self.0.take()?, rerun)),
             Outcome::Finished(_) | Outcome::Retrying => None,
         })
     }
@@ -155,17 +153,18 @@ impl<M, F> Desk<M, F> {
 }
 
 /// Begins an attempt at a stable message.
-fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Trial<(), Error> {
+fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<(), Error> {
     let mut attempt = Attempt::begin(Kind::Block);
-    if let Some(career) = cell.career.take() {
-        attempt.set_career(*career);
-    } else if let Some(span) = span::handling(cell.asker.as_deref(), server) {
-        let mut career = Career::default();
-        career.span = Some(span);
-        attempt.set_career(career);
-    }
     attempt.log().into_iter().for_each(|log| server.sign(log));
-    Trial::new(attempt)
+    if let Some(mut history) = cell.history.take() {
+        return Outermost::with_history(attempt, &mut history);
+    }
+    if let Some(span) = span::handling(cell.asker.as_deref(), server) {
+        let mut history = History::default();
+        history.span = Some(span);
+        attempt.set_history(&mut history);
+    }
+    Outermost::new(attempt)
 }
 
 fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error) {
@@ -173,12 +172,16 @@ fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error) {
 }
 
 /// Puts a message back for another attempt, and returns the pause that should come before it.
-fn requeue<M: Message>(server: &Server<'_, M>, mut lent: Lent<M>, sequel: Sequel) -> Option<Timer> {
-    match sequel {
-        Ok((career, pause)) => {
-            lent.cell.career = Some(Box::new(career));
+fn requeue<M: Message>(
+    server: &Server<'_, M>,
+    mut lent: Lent<M>,
+    rerun: Result<Box<Loss>>,
+) -> Option<Timer> {
+    match rerun {
+        Ok(loss) => {
+            lent.cell.history = Some(Box::new(loss.history));
             server.put_back(lent);
-            pause.map(Timer::after)
+            loss.rest.map(Timer::after)
         }
         Err(error) => {
             reject(server, lent, error);
@@ -221,42 +224,44 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         if let Work::Delivered(_) = self.work
             && let Work::Delivered(mut lent) = std::mem::replace(&mut self.work, Work::None)
         {
-            let trial = begin(&mut lent.cell, server);
-            overwrite(&mut self.work, Work::Message(lent, trial));
+            let outermost = begin(&mut lent.cell, server);
+            overwrite(&mut self.work, Work::Message(lent, outermost));
         }
-        let Work::Message(lent, trial) = &mut self.work else {
+        let Work::Message(lent, outermost) = &mut self.work else {
             return Poll::Ready(());
         };
         let make = || handler(lent.cell.message.clone());
-        let polled = match trial.poll(self.body.as_mut(), make, cx) {
+        let polled = match outermost.poll(self.body.as_mut(), make, cx) {
             Poll::Ready(Some(())) => {
                 self.work = Work::None;
                 return Poll::Ready(());
             }
-            Poll::Ready(None) => trial.poll_sequel(self.body.as_mut(), cx),
+            Poll::Ready(None) => outermost.poll_rest(self.body.as_mut(), cx),
             Poll::Pending => Poll::Pending,
         };
         let Poll::Ready(outcome) = polled else {
             // It parked before waiters could see it here, so it looks for them now.
-            if let Some(txn) = trial
+            if let Some(txn) = outermost
                 .attempt
                 .parked()
                 .filter(|txn| !server.has_parked() && server.park(txn, Some(lent)))
             {
-                deadlock::break_cycles(txn, Until::Finished, &mut Effects::new());
+                break_cycles(txn, Until::Finished, &mut Effects::new());
             }
             return Poll::Pending;
         };
-        let Work::Message(lent, trial) = std::mem::replace(&mut self.work, Work::None) else {
+        let Work::Message(lent, outermost) = std::mem::replace(&mut self.work, Work::None) else {
             return Poll::Ready(());
         };
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
             Outcome::Finished(Ok(Err(error))) => reject(server, lent, error),
             Outcome::Finished(Err(panic)) => reject(server, lent, Error::panicked(&*panic)),
-            Outcome::Retrying => self.aside.get_or_insert_default().push(Aside(Some(lent), trial)),
-            Outcome::Lost(sequel) => {
-                if let Some(timer) = requeue(server, lent, *sequel) {
+            Outcome::Retrying => {
+                self.aside.get_or_insert_default().push(Aside(Some(lent), outermost))
+            }
+            Outcome::Lost(rerun) => {
+                if let Some(timer) = requeue(server, lent, rerun) {
                     self.work = Work::Resting(timer);
                 }
             }
@@ -270,7 +275,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         while let Some(aside) = &mut self.aside {
             match aside.poll_next_unpin(cx) {
                 Poll::Ready(Some(woken)) => {
-                    drop(woken.map(|(lent, sequel)| requeue(server, lent, *sequel)))
+                    drop(woken.map(|(lent, rerun)| requeue(server, lent, rerun)))
                 }
                 Poll::Ready(None) => self.aside = None,
                 Poll::Pending => return true,
@@ -289,9 +294,9 @@ impl<M: Message, H, F> Drop for Serve<'_, M, H, F> {
             lent.into_iter().for_each(|lent| self.server.put_back(lent));
         }
         match std::mem::replace(&mut desk.work, Work::None) {
-            Work::Message(lent, mut trial) => {
+            Work::Message(lent, mut outermost) => {
                 // A failure that nobody has been told of yet has consumed nothing either.
-                if trial.give_up(desk.body.as_mut()) || trial.has_failed() {
+                if outermost.give_up(desk.body.as_mut()) || outermost.has_failed() {
                     self.server.put_back(lent);
                 }
             }

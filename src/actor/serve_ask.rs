@@ -7,8 +7,7 @@ use tracing::Span;
 
 use super::span;
 use crate::block::nested::{self, Ending};
-use crate::mailbox::server::Server;
-use crate::mailbox::{Cell, Message, Origin, Pending, dead_letter};
+use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};
 use crate::txn::{CallId, CallState, Cause, Effects, Log, RerunCause, Scope, Undo, Visit, context};
 use crate::{Error, Result};
 
@@ -91,6 +90,7 @@ impl<M: Message> Answering<M> {
                     // Before the log is handed in, which is when the search for waiting cycles runs.
                     let has_queue = server.park(&origin.txn, None);
                     visit.log().park_handler(call, has_queue, cx.waker());
+                    visit.park(cx.waker());
                     return Poll::Pending;
                 }
             };

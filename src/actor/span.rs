@@ -1,9 +1,9 @@
 //! The `tracing` span of one handling.
 
-use tracing::{Level, Span};
+use tracing::Span;
 
-use crate::mailbox::server::Server;
-use crate::mailbox::{Asker, Message};
+use crate::debugging;
+use crate::mailbox::{Asker, Message, Server};
 
 /// The span for handling one message, if anyone listens.
 ///
@@ -14,7 +14,7 @@ pub(super) fn handling<M: Message>(
     asker: Option<&dyn Asker>,
     server: &Server<'_, M>,
 ) -> Option<Span> {
-    tracing::level_enabled!(Level::DEBUG).then(|| open(asker, server)).flatten()
+    debugging::is_enabled().then(|| open(asker, server)).flatten()
 }
 
 #[cold]

@@ -30,7 +30,7 @@ impl Wake for Signal {
 
 thread_local! {
     /// Taken while in use, so that a call from an `on_commit` action makes its own.
-    static SPARE: Cell<Option<(Arc<Signal>, Waker)>> = const { Cell::new(None) };
+    static REUSED: Cell<Option<(Arc<Signal>, Waker)>> = const { Cell::new(None) };
 }
 
 /// [`atomic`] for a plain thread. It needs no runtime, and blocks the thread until it is done.
@@ -61,7 +61,7 @@ where
         let why = "`atomic_blocking` was called inside a block. Use `atomic(..).await` there";
         return Err(Error::misuse(why));
     }
-    let (signal, waker) = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
+    let (signal, waker) = REUSED.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
         let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
         (signal.clone(), Waker::from(signal))
     });
@@ -78,6 +78,6 @@ where
         }
     });
     // A thread that is already exiting keeps nothing.
-    let _ = SPARE.try_with(|spare| spare.set(Some((signal, waker))));
+    let _ = REUSED.try_with(|spare| spare.set(Some((signal, waker))));
     result
 }

@@ -4,8 +4,8 @@ mod blocking;
 mod control;
 pub(crate) mod nested;
 mod options;
+pub(crate) mod outermost;
 mod run;
-pub(crate) mod trial;
 
 pub use blocking::atomic_blocking;
 pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};

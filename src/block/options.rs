@@ -5,12 +5,10 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use tracing::Level;
-
 use super::run::Run;
 use crate::timer::Timer;
-use crate::txn::{Career, Log, context};
-use crate::{Error, Result};
+use crate::txn::{History, Log, context};
+use crate::{Error, Result, debugging};
 
 /// [`atomic`](crate::atomic) with options.
 ///
@@ -125,17 +123,17 @@ impl Block {
         Err(Error::Timeout.into())
     }
 
-    /// Whether a block starts with a career other than the default one.
+    /// Whether a block starts with a history other than the default one.
     #[inline]
-    pub(super) fn has_career(&self) -> bool {
-        tracing::level_enabled!(Level::DEBUG) || self.name.is_some() || self.stall_limit.is_some()
+    pub(super) fn has_history(&self) -> bool {
+        debugging::is_enabled() || self.name.is_some() || self.stall_limit.is_some()
     }
 
-    pub(super) fn career(&self) -> Career {
-        let mut career = Career::default();
-        (career.name, career.stall_limit) = (self.name, self.stall_limit);
+    pub(super) fn history(&self) -> History {
+        let mut history = History::default();
+        (history.name, history.stall_limit) = (self.name, self.stall_limit);
         let span = tracing::debug_span!("block", name = self.name);
-        career.span = (!span.is_disabled()).then_some(span);
-        career
+        history.span = (!span.is_disabled()).then_some(span);
+        history
     }
 }

@@ -8,18 +8,18 @@ use pin_project_lite::pin_project;
 
 use super::Block;
 use super::nested::{self, Ending};
-use super::trial::{Outcome, Sequel, Trial};
+use super::outermost::{Outcome, Outermost};
 use crate::in_place::overwrite;
 use crate::sync::Arc;
 use crate::timer::Timer;
-use crate::txn::{Attempt, Career, Kind, Scope, Txn, Undo, context};
+use crate::txn::{Attempt, History, Kind, Loss, Scope, Txn, Undo, context};
 use crate::{Error, budget};
 
 enum Stage<T, E> {
     Fresh,
     Nested(Scope),
-    Outermost(Trial<T, E>),
-    Resting(Box<(Career, Timer)>),
+    Outermost(Outermost<T, E>),
+    Resting(Box<(Box<Loss>, Timer)>),
     Over,
 }
 
@@ -48,10 +48,10 @@ impl<B, G, T, E> Run<B, G, T, E> {
 
     /// The transaction of an outermost block that is parked.
     pub(super) fn parked(&self) -> Option<Arc<Txn>> {
-        let Stage::Outermost(trial) = &self.stage else {
+        let Stage::Outermost(outermost) = &self.stage else {
             return None;
         };
-        trial.attempt.parked().cloned()
+        outermost.attempt.parked().cloned()
     }
 
     /// Rolls the block back. Returns false if it has committed, and must be polled for its result.
@@ -60,8 +60,8 @@ impl<B, G, T, E> Run<B, G, T, E> {
         let this = self.project();
         match this.stage {
             Stage::Nested(scope) => nested::abandon(*scope, this.body, Undo::Dropped),
-            Stage::Outermost(trial) => {
-                if !trial.give_up(this.body) {
+            Stage::Outermost(outermost) => {
+                if !outermost.give_up(this.body) {
                     return false;
                 }
             }
@@ -91,12 +91,19 @@ where
         }
         let failure = loop {
             match this.stage {
-                Stage::Outermost(trial) => {
-                    if let Some(value) = ready!(trial.poll(this.body.as_mut(), &*this.block, cx)) {
+                Stage::Outermost(outermost) => {
+                    if let Some(value) =
+                        ready!(outermost.poll(this.body.as_mut(), &*this.block, cx))
+                    {
+                        budget::spend(cx);
                         overwrite(this.stage, Stage::Over);
                         return Poll::Ready(Some(Ok(value)));
                     }
-                    match ready!(trial.poll_sequel(this.body.as_mut(), cx)) {
+                    let outcome = ready!(outermost.poll_rest(this.body.as_mut(), cx));
+                    if !matches!(outcome, Outcome::Retrying | Outcome::Lost(_)) {
+                        budget::spend(cx);
+                    }
+                    match outcome {
                         Outcome::Finished(Ok(Ok(value))) => {
                             overwrite(this.stage, Stage::Over);
                             return Poll::Ready(Some(Ok(value)));
@@ -105,8 +112,8 @@ where
                         Outcome::Finished(Err(panic)) => break Err(panic),
                         // Parking has registered the waker.
                         Outcome::Retrying => return Poll::Pending,
-                        Outcome::Lost(sequel) => {
-                            if let Err(error) = this.stage.go_on(sequel) {
+                        Outcome::Lost(rerun) => {
+                            if let Err(error) = this.stage.go_on(rerun) {
                                 break Ok(Some(error.into()));
                             }
                         }
@@ -126,8 +133,8 @@ where
                 }
                 Stage::Resting(rest) => {
                     ready!(rest.1.poll(cx));
-                    let career = std::mem::take(&mut rest.0);
-                    this.stage.attempt(career);
+                    let mut history = std::mem::take(&mut rest.0.history);
+                    this.stage.attempt(&mut history);
                 }
                 // It has retried, and is about to be dropped.
                 Stage::Fresh | Stage::Over => return Poll::Pending,
@@ -144,30 +151,28 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
         overwrite(fresh, Stage::Nested(scope));
         return Poll::Ready(());
     }
-    ready!(budget::poll_spend(cx));
-    if options.has_career() {
-        fresh.attempt(options.career());
+    ready!(budget::poll_remaining(cx));
+    if options.has_history() {
+        fresh.attempt(&mut options.history());
     } else {
-        overwrite(fresh, Stage::Outermost(Trial::new(Attempt::begin(Kind::Block))));
+        overwrite(fresh, Stage::Outermost(Outermost::new(Attempt::begin(Kind::Block))));
     }
     Poll::Ready(())
 }
 
 impl<T, E> Stage<T, E> {
     #[inline(never)]
-    fn attempt(&mut self, career: Career) {
-        let mut attempt = Attempt::begin(Kind::Block);
-        attempt.set_career(career);
-        *self = Self::Outermost(Trial::new(attempt));
+    fn attempt(&mut self, history: &mut History) {
+        *self = Self::Outermost(Outermost::with_history(Attempt::begin(Kind::Block), history));
     }
 
     /// Follows a lost attempt with another, unless the loss ends the block.
     #[cold]
-    #[expect(clippy::boxed_local, reason = "it is unboxed here, off the common path")]
-    fn go_on(&mut self, sequel: Box<Sequel>) -> Result<(), Error> {
-        match (*sequel)? {
-            (career, None) => self.attempt(career),
-            (career, Some(pause)) => *self = Self::Resting(Box::new((career, Timer::after(pause)))),
+    fn go_on(&mut self, rerun: Result<Box<Loss>, Error>) -> Result<(), Error> {
+        let mut loss = rerun?;
+        match loss.rest {
+            None => self.attempt(&mut loss.history),
+            Some(rest) => *self = Self::Resting(Box::new((loss, Timer::after(rest)))),
         }
         Ok(())
     }

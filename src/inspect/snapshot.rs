@@ -29,7 +29,7 @@ pub fn snapshot() -> Snapshot {
 /// A nested block, and the handler of an `ask` made in a block, have the id of the outermost one.
 #[must_use]
 pub fn current_block() -> Option<BlockId> {
-    context::with(|log| Some(BlockId(log?.txn.age())))
+    context::with(|log| Some(BlockId(log?.txn.block_id())))
 }
 
 /// Who waits for whom, from [`snapshot`]. `Display` lists it, and [`to_dot`](Self::to_dot) draws it.
@@ -98,10 +98,10 @@ impl BlockInfo {
         }
         waits.extend(seen.writers.into_iter().map(|(on, by)| (WaitKind::Writer, on, vec![by])));
         Self {
-            id: BlockId(seen.age),
+            id: BlockId(seen.id),
             name: match seen.kind {
                 Kind::Block => seen.name,
-                Kind::Lone => Some("TVar call"),
+                Kind::Standalone => Some("TVar call"),
                 Kind::Manual => Some("manual"),
             },
             serving: seen.serving.and_then(Resource::of),

@@ -3,8 +3,7 @@
 use std::fmt;
 
 use super::BlockId;
-use crate::txn::wait::Need;
-use crate::txn::{Name, Subject};
+use crate::txn::{Name, Need, Subject};
 
 /// One thing that stands between a block and its commit. `Display` says it in words.
 #[derive(Clone, Debug)]
@@ -24,7 +23,7 @@ pub struct Wait {
 pub enum WaitKind {
     /// A variable that another block has written.
     Variable,
-    /// A variable that an older block has read, and protects because it has lost twice.
+    /// A variable that another block has reserved.
     Claim,
     /// Its turn among linked blocks that kept losing to each other.
     Turn,
@@ -46,6 +45,8 @@ pub enum WaitKind {
     Writer,
     /// Something that this library does not know of, such as a timer, I/O or a turn on a thread.
     Foreign,
+    /// A place among the few blocks at a time that may use a variable or server in a crowd.
+    Throttle,
 }
 
 /// A variable or a mailbox. `Display` gives its name, or else the type of its contents.
@@ -77,10 +78,10 @@ impl fmt::Display for Resource {
 }
 
 impl Wait {
-    pub(super) fn new(kind: WaitKind, subject: Subject, mut ages: Vec<u64>) -> Self {
-        ages.sort_unstable();
-        ages.dedup();
-        let blockers = ages.into_iter().map(BlockId).collect();
+    pub(super) fn new(kind: WaitKind, subject: Subject, mut ids: Vec<u64>) -> Self {
+        ids.sort_unstable();
+        ids.dedup();
+        let blockers = ids.into_iter().map(BlockId).collect();
         Self { kind, resource: Resource::of(subject), blockers }
     }
 }
@@ -88,8 +89,10 @@ impl Wait {
 impl WaitKind {
     pub(super) fn of(need: Need) -> Self {
         match need {
-            Need::Variable => Self::Variable,
-            Need::Claim => Self::Claim,
+            Need::Variable(_) => Self::Variable,
+            Need::Reserved(_) => Self::Claim,
+            Need::Chain => Self::Writer,
+            Need::Throttle => Self::Throttle,
             Need::Turn => Self::Turn,
             Need::Message => Self::Message,
             Need::Room => Self::Room,
@@ -104,8 +107,9 @@ impl fmt::Display for Wait {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self.kind {
             WaitKind::Variable => "waits for",
-            WaitKind::Claim => "waits for an older reader of",
+            WaitKind::Claim => "waits for a block that has reserved",
             WaitKind::Turn => "waits for its turn",
+            WaitKind::Throttle => "waits for a place among those who use",
             WaitKind::Message => "waits for a message in",
             WaitKind::Room => "waits for room in",
             WaitKind::Handler => "waits for the handler of",

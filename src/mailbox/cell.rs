@@ -4,7 +4,12 @@ use tokio::task;
 
 use crate::Error;
 use crate::sync::Arc;
-use crate::txn::{CallId, Career, Dependency, Effects, Log, Phase, ScopeId, Txn};
+use crate::txn::{CallId, Dependency, Effects, History, Log, Phase, ScopeId, Txn};
+
+/// What a mailbox can carry. A message is cloned only when a block or a filter looks at it.
+pub(crate) trait Message: Clone + Send + 'static {}
+
+impl<M: Clone + Send + 'static> Message for M {}
 
 /// Whoever waits for the answer to a request, without the answer's type.
 pub(crate) trait Asker: Send + Sync {
@@ -23,32 +28,38 @@ pub(crate) struct Cell<M> {
     /// Only its own sender's messages may never be overtaken. All non-tasks count as one sender.
     pub(super) task: Option<task::Id>,
     pub(crate) asker: Option<Arc<dyn Asker>>,
-    /// The career of the block that serves it, between two attempts.
-    pub(crate) career: Option<Box<Career>>,
+    /// The history of the block that serves it, between two attempts.
+    pub(crate) history: Option<Box<History>>,
 }
 
 impl<M> Cell<M> {
     #[inline(always)]
     pub(super) fn new(message: M, task: Option<task::Id>, asker: Option<Arc<dyn Asker>>) -> Self {
-        Self { message, task, asker, career: None }
+        Self { message, task, asker, history: None }
     }
 
     #[inline(always)]
     pub(crate) fn map<N>(self, change: impl FnOnce(M) -> N) -> Cell<N> {
-        let Self { message, task, asker, career } = self;
-        Cell { message: change(message), task, asker, career }
+        let Self { message, task, asker, history } = self;
+        Cell { message: change(message), task, asker, history }
+    }
+
+    #[inline(always)]
+    pub(super) fn split<N>(self) -> (M, Cell<Option<N>>) {
+        let Self { message, task, asker, history } = self;
+        (message, Cell { message: None, task, asker, history })
     }
 
     /// No lock may be held: the asker may own an answer that nobody took.
     #[inline(always)]
     pub(crate) fn into_message(self) -> M {
-        let Self { message, asker, career, .. } = self;
+        let Self { message, asker, history, .. } = self;
         // Tested here, so that the destructors are not called for nothing.
         if let Some(asker) = asker {
             drop(asker);
         }
-        if let Some(career) = career {
-            drop(career);
+        if let Some(history) = history {
+            drop(history);
         }
         message
     }
@@ -58,7 +69,7 @@ impl<M> Cell<Option<M>> {
     /// Moves everything out, if the message is still there.
     pub(crate) fn take(&mut self) -> Option<Cell<M>> {
         let (message, task) = (self.message.take()?, self.task);
-        Some(Cell { message, task, asker: self.asker.take(), career: self.career.take() })
+        Some(Cell { message, task, asker: self.asker.take(), history: self.history.take() })
     }
 }
 
@@ -90,9 +101,11 @@ pub(crate) struct Pending<M> {
     pub(crate) origin: Origin,
 }
 
-/// A cell that a block has received, kept in case the block is rolled back.
+/// A cell that is out of the queue, but may come back.
 pub(super) struct Taken<M> {
-    pub(super) cell: Cell<M>,
+    /// Its message is away while that is being cloned.
+    pub(super) cell: Cell<Option<M>>,
     pub(super) origin: Option<Origin>,
-    pub(super) taker: Arc<Txn>,
+    /// The block that has received it. A filter that only looks at it has not.
+    pub(super) taker: Option<Arc<Txn>>,
 }

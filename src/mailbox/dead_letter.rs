@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use parking_lot::RwLock;
 
-use super::{Cell, Message};
+use super::cell::{Cell, Message};
 use crate::Error;
 use crate::sync::{Arc, Relaxed};
 use crate::txn::{Name, Subject};

@@ -1,6 +1,7 @@
 //! How many messages a mailbox holds.
 
-use super::{Addr, Mailbox};
+use super::receiving::Mailbox;
+use super::sending::Addr;
 
 impl<M> Addr<M> {
     /// How many messages wait in the mailbox, pending ones included.

@@ -1,45 +1,38 @@
 //! Mailboxes of cells that are pending, stable or annihilated, and the replies to asks.
+//!
+//! Each part imports only from those above it.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`cell`], [`dead_letter`], [`exit`] | a message, and the reports of one that is lost and of an end |
+//! | [`reply`] | the answer to a request |
+//! | [`state`] | the lanes of cells, who waits at them, and how they answer the engine |
+//! | [`sending`], [`receiving`] | the two ends |
+//! | [`control`], [`depth`], [`weak`] | what concerns both ends |
 
-mod addr;
-mod ask;
 mod cell;
-mod checkup;
+mod control;
 pub(crate) mod dead_letter;
 mod depth;
 mod exit;
-mod life;
-mod poison;
-mod queue;
-mod receive;
-mod receivers;
 mod receiving;
 mod reply;
-mod room;
-mod send;
-pub(crate) mod server;
-mod shared;
-mod sink;
-mod slot;
-mod stream;
-mod take;
+mod sending;
+mod state;
 mod weak;
 
-pub use addr::Addr;
-pub(crate) use cell::{Asker, Cell, Origin, Pending};
+pub(crate) use cell::{Asker, Cell, Message, Origin, Pending};
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use exit::{Ended, Exit};
-pub use receive::Mailbox;
+pub use receiving::Mailbox;
+pub(crate) use receiving::{Inbox, Lent, Server};
 pub use reply::Reply;
+pub use sending::Addr;
 pub use weak::WeakAddr;
 
 use crate::sync::Arc;
 use crate::txn::Name;
-use shared::Shared;
-
-/// What a mailbox can carry. A message is cloned only when a block or a filter looks at it.
-pub(crate) trait Message: Clone + Send + 'static {}
-
-impl<M: Clone + Send + 'static> Message for M {}
+use state::Shared;
 
 /// Makes a mailbox without a limit on its length, and the first address of it.
 ///

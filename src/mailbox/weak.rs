@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use super::queue::Door;
-use super::shared::Shared;
-use super::{Addr, Mailbox};
+use super::receiving::Mailbox;
+use super::sending::Addr;
+use super::state::{Door, Shared};
 use crate::sync::{Acquire, Arc, Relaxed};
 use crate::txn::Subject;
 

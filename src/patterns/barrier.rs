@@ -9,10 +9,9 @@ use std::task::{Context, Poll, Waker, ready};
 
 use crate::seq_map::SeqMap;
 use crate::sync::{Acquire, Arc, AtomicU64, Mutex, Release};
-use crate::txn::notifiable::{Event, Notifiable};
-use crate::txn::wait::{Awaited, Blocker, Need, Waiting};
 use crate::txn::{
-    Dependency, Effects, Graph, Log, Phase, Role, Scope, ScopeId, Subject, Txn, Undo, context,
+    Awaited, Dependency, Effects, Event, Graph, Log, Need, Notifiable, Phase, Posture, Role, Scope,
+    ScopeId, Subject, Txn, Undo, Waiting, context,
 };
 use crate::{Error, Result, atomic};
 
@@ -195,6 +194,7 @@ impl Shared {
         seats.tie(graph);
         self.released.store(seats.last, Release);
         seats.taken.drain(|seat| {
+            seat.txn.note_woken(Posture::Listening);
             fx.wakers.extend(seat.waker);
         });
     }
@@ -228,17 +228,11 @@ impl Notifiable for Shared {
     }
 }
 
+/// Any block may be the missing party, so no particular one is in the way.
 impl Awaited for Shared {
     fn subject(&self) -> Subject {
         Subject::Barrier
     }
-
-    /// Any block may be the missing party, so no particular one is in the way.
-    fn may_be_blocked(&self, _: Need) -> bool {
-        false
-    }
-
-    fn blockers(&self, _: Need, _: &Txn, _: &Graph, _: &mut Vec<Blocker>) {}
 }
 
 impl fmt::Debug for Barrier {

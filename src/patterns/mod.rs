@@ -1,10 +1,10 @@
 //! Ways for blocks to coordinate, built on blocks, variables and messages.
 
 mod barrier;
+mod items;
 mod map;
 mod queue;
 mod semaphore;
-mod stack;
 mod topic;
 
 pub use barrier::Barrier;

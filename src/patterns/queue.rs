@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tokio::task::coop::unconstrained;
 
-use super::stack::Stack;
+use super::items::Items;
 use crate::{Result, TVar, atomic, retry, wait_until};
 
 /// A first-in, first-out queue of limited length. Cloning it gives another handle to it.
@@ -33,43 +33,74 @@ pub struct TQueue<T> {
     capacity: usize,
 }
 
+/// What a block can wait for at either end.
+const ITEM: usize = 0;
+const ROOM: usize = 1;
+
 #[derive(Clone)]
 struct Front<T> {
-    /// The oldest on top.
-    items: Stack<T>,
+    items: Items<T>,
     popped: u64,
+    /// So many of those the back knows of.
+    reported: u64,
 }
 
 #[derive(Clone)]
 struct Back<T> {
-    /// The newest on top.
-    items: Stack<T>,
+    items: Items<T>,
+    /// Less those that have left without passing the front.
     pushed: u64,
     /// At least this many have been popped.
     known_popped: u64,
+    capacity: u64,
 }
 
-impl<T> Front<T> {
+impl<T: Clone> Front<T> {
+    fn meets(&self, need: usize) -> bool {
+        if need == ITEM { !self.items.is_empty() } else { self.popped > self.reported }
+    }
+
     fn pop(&mut self) -> Option<Arc<T>> {
         self.items.pop().inspect(|_| self.popped += 1)
     }
 
-    fn append(&mut self, newest_first: Stack<T>) -> &mut Self {
-        let older = std::mem::take(&mut self.items).pour_onto(Stack::default());
-        self.items = older.pour_onto(newest_first.pour_onto(Stack::default()));
-        self
+    fn report(&mut self) -> u64 {
+        self.reported = self.popped;
+        self.popped
     }
 }
 
-impl<T> Back<T> {
-    fn try_push(&mut self, item: &Arc<T>, popped: u64, capacity: usize) -> bool {
+impl<T: Clone> Back<T> {
+    fn meets(&self, need: usize) -> bool {
+        if need == ITEM { !self.items.is_empty() } else { self.most_held() < self.capacity }
+    }
+
+    fn most_held(&self) -> u64 {
+        self.pushed - self.known_popped
+    }
+
+    fn learn(&mut self, popped: u64) -> &mut Self {
         self.known_popped = self.known_popped.max(popped);
-        let has_room = self.pushed - self.known_popped < capacity as u64;
+        self
+    }
+
+    fn try_push(&mut self, item: &Arc<T>) -> bool {
+        let has_room = self.meets(ROOM);
         if has_room {
             self.items.push(item.clone());
             self.pushed += 1;
         }
         has_room
+    }
+
+    /// The front must be empty.
+    fn pop(&mut self) -> Option<Arc<T>> {
+        self.items.pop().inspect(|_| self.pushed -= 1)
+    }
+
+    /// Takes the only item of the whole queue, which then need not pass the front.
+    fn pop_sole(&mut self) -> Option<Arc<T>> {
+        (self.most_held() == 1).then(|| self.pop())?
     }
 }
 
@@ -82,11 +113,12 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     #[track_caller]
     pub fn new(capacity: usize) -> Self {
         assert!(capacity > 0, "a `TQueue` needs a capacity of at least 1");
-        let front = Front { items: Stack::default(), popped: 0 };
-        let back = Back { items: Stack::default(), pushed: 0, known_popped: 0 };
+        let front = Front { items: Items::default(), popped: 0, reported: 0 };
+        let back =
+            Back { items: Items::default(), pushed: 0, known_popped: 0, capacity: capacity as u64 };
         Self {
-            front: TVar::new(front).named("TQueue front"),
-            back: TVar::new(back).named("TQueue back"),
+            front: TVar::with_needs(front, Front::meets).named("TQueue front"),
+            back: TVar::with_needs(back, Back::meets).named("TQueue back"),
             capacity,
         }
     }
@@ -98,13 +130,14 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     /// Those of [`atomic`], if it is a block of its own.
     pub async fn push(&self, item: T) -> Result<()> {
         let item = &Arc::new(item);
-        let try_push = |popped| self.back.update(move |b| b.try_push(item, popped, self.capacity));
         atomic(|| async {
-            if try_push(0).await {
+            if self.back.update_if(ROOM, |back| back.try_push(item)).await == Some(true) {
                 return Ok(());
             }
-            let popped = self.front.with(|front| front.popped).await;
-            wait_until(try_push(popped).await).await
+            let Some(popped) = self.front.update_if(ROOM, Front::report).await else {
+                return retry().await;
+            };
+            wait_until(self.back.update(|back| back.learn(popped).try_push(item)).await).await
         })
         .await
     }
@@ -116,17 +149,34 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     /// Those of [`atomic`], if it is a block of its own.
     pub async fn pop(&self) -> Result<T> {
         let item = atomic(|| async {
-            if let Some(item) = self.front.update(Front::pop).await {
+            if let Some(Some(item)) = self.front.update_if(ITEM, Front::pop).await {
                 return Ok(item);
             }
-            let newer = self.back.update(|back| std::mem::take(&mut back.items)).await;
-            // Without yielding, or a `pop` joined with this one could find the items at neither end.
-            match unconstrained(self.front.update(|front| front.append(newer).pop())).await {
+            let item = match self.back.update_if(ITEM, Back::pop_sole).await {
+                // Without yielding, or a `pop` joined with this one could find the items at neither end.
+                Some(None) => unconstrained(self.pop_and_refill()).await,
+                sole => sole.flatten(),
+            };
+            match item {
                 Some(item) => Ok(item),
                 None => retry().await,
             }
         });
         item.await.map(Arc::unwrap_or_clone)
+    }
+
+    /// For a block that holds the back, so that only its first step can wait.
+    async fn pop_and_refill(&self) -> Option<Arc<T>> {
+        let popped =
+            match self.front.update(|front| front.pop().ok_or_else(|| front.report())).await {
+                Ok(item) => return Some(item),
+                Err(popped) => popped,
+            };
+        let empty =
+            |back: &mut Back<T>| (back.learn(popped).pop(), std::mem::take(&mut back.items));
+        let (item, rest) = self.back.update(empty).await;
+        self.front.update(|front| front.items = rest).await;
+        item
     }
 
     /// How many items it holds.

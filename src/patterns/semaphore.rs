@@ -6,8 +6,9 @@ use crate::{Error, Result, TVar, atomic, wait_until};
 ///
 /// Each method is part of the current block, or else a block of its own, and has done nothing if
 /// its future is dropped. A rollback gives back the permits that it took; after a commit they stay
-/// taken until someone calls [`release`](Self::release). Waiters are not served in order, so small
-/// requests can keep a large one waiting.
+/// taken until someone calls [`release`](Self::release). Of the waiters for whom there are
+/// enough permits, the oldest is woken first, and newcomers pass it at most twice. Permits are not
+/// saved up, so small requests can keep a large one waiting.
 ///
 /// ```
 /// use transactors::{TSemaphore, atomic};
@@ -31,7 +32,8 @@ pub struct TSemaphore {
 impl TSemaphore {
     /// A semaphore with this many permits available.
     pub fn new(permits: usize) -> Self {
-        Self { permits: TVar::new(permits).named("TSemaphore permits") }
+        let permits = TVar::with_needs(permits, |available, wanted| *available >= wanted);
+        Self { permits: permits.named("TSemaphore permits") }
     }
 
     /// Takes this many permits, or calls [`retry`](crate::retry) if there are too few.
@@ -42,7 +44,10 @@ impl TSemaphore {
     pub async fn acquire(&self, permits: usize) -> Result<()> {
         // One step, so that futures joined in a block cannot both take the same permits.
         let take = |available: &mut usize| available.checked_sub(permits).map(|n| *available = n);
-        atomic(|| async { wait_until(self.permits.update(take).await.is_some()).await }).await
+        atomic(|| async {
+            wait_until(self.permits.update_if(permits, take).await.flatten().is_some()).await
+        })
+        .await
     }
 
     /// Adds this many permits, which need not have been acquired.

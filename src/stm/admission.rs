@@ -1,14 +1,12 @@
 //! The rules for who may touch a variable now, who waits, and who gives way.
 
-use super::crowd::{Crowd, Line};
+use super::reservations::Mode;
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
 use crate::sync::Arc;
-use crate::txn::notifiable::{Rank, Variable};
-use crate::txn::wait::{Awaited, Blocker, Need, Until};
 use crate::txn::{
-    Cause, Effects, Graph, Kind, Log, Phase, Posture, RerunCause, Route, Subject, Txn,
+    Effects, Graph, Kind, Log, Need, PATIENCE, Phase, Posture, Rank, RerunCause, Route, Txn, Use,
 };
 
 /// The value that an admitted transaction works from.
@@ -30,93 +28,110 @@ pub(super) enum Admission {
     Replay(Rank),
     /// Another thread is running a closure on the value.
     LookOn,
-    Wait(Arc<Txn>, Line),
+    Wait(Arc<Txn>, Need),
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Request {
-    pub(super) writes: bool,
-    /// It does not need the value, only a place in the chain.
-    pub(super) replayable: bool,
-    /// It has just evicted a holder, and does not queue behind others for the spoils.
-    pub(super) evicted: bool,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Request {
+    Read,
+    /// A write that does not look at the value.
+    Set,
+    Update,
+    /// An update if the committed value meets this need, and otherwise a read.
+    UpdateIf(usize),
+    /// A write that needs only a place in the chain.
+    Apply,
+    Reserve(Use),
 }
 
-impl<T: Data> State<T> {
-    /// The base for an access that concerns no other transaction, and so needs no global lock.
-    #[inline]
-    pub(super) fn uncontested(&self, log: &Log, writes: bool) -> Option<Base> {
-        let txn = &*log.txn;
-        match self.versions.last() {
-            None => {
-                let is_reserved = |crowd: &Crowd| crowd.reserved_against(txn).is_some();
-                let is_barred = writes && self.crowd.as_deref().is_some_and(is_reserved)
-                    || (writes || log.career.defers()) && self.is_claimed_against(txn);
-                (!is_barred).then_some(Base::Committed)
-            }
-            Some(last) => {
-                let plain = !last.followed && last.replay.is_none() && last.is_settled();
-                (plain && last.owner.id() == txn.id()).then(|| Base::Own(self.versions.len() - 1))
-            }
+impl Request {
+    pub(super) fn intent(self) -> Use {
+        match self {
+            Self::Read => Use::Read,
+            Self::Reserve(intent) => intent,
+            Self::Set | Self::Update | Self::UpdateIf(_) | Self::Apply => Use::Write,
         }
     }
 }
 
 impl<T: Data> Var<T> {
-    /// Decides any access. Needs the graph's lock.
+    /// Whether the access may make or meet a dependency.
+    #[inline]
+    pub(super) fn needs_graph(&self, state: &State<T>, txn: &Txn) -> bool {
+        match state.versions.last() {
+            None => state.contention.is_some() && txn.is_in_graph(),
+            Some(last) if last.owner.id() == txn.id() => {
+                last.followed || last.replay.is_some() || !last.is_settled()
+            }
+            Some(last) => self.is_chained() || txn.is_in_graph() || last.owner.is_aborted(),
+        }
+    }
+
+    /// What the block of `log` reserves if it is admitted.
+    pub(super) fn reservation(
+        &self,
+        state: &State<T>,
+        log: &Log,
+        request: Request,
+    ) -> Option<Mode> {
+        match request {
+            Request::Read => state.reservation_for_read(log),
+            Request::Reserve(Use::Read) => state.reservation_for_read(log).or(Some(Mode::Shared)),
+            Request::Reserve(Use::Write) => Some(Mode::Exclusive),
+            // An inner block may undo the write, which leaves the read.
+            Request::Update | Request::UpdateIf(_) => {
+                (log.history.has_lost_twice() && !self.is_chained()).then_some(Mode::Shared)
+            }
+            Request::Set | Request::Apply => None,
+        }
+    }
+
+    /// Decides an access. `fx` holds the graph's lock if that `needs_graph`.
     pub(super) fn admit(
-        self: &Arc<Self>,
+        &self,
         state: &mut State<T>,
         log: &Log,
         request: Request,
         fx: &mut Effects,
     ) -> Admission {
-        state.purge_beneath(state.versions.len(), self.id(), fx);
-        if let Some(at) = state.own_version(log, self.id()) {
-            let start = state.span(state.versions[at].rank).start;
-            let at = at - state.purge_beneath(start, self.id(), fx);
-            return state.when_settled(at, Base::Own(at));
+        let own = &log.txn;
+        if fx.holds_graph() {
+            state.purge_beneath(state.versions.len(), self.id(), fx);
+            if let Some(at) = state.own_version(log, self.id()) {
+                let start = state.span(state.versions[at].rank).start;
+                let at = at - state.purge_beneath(start, self.id(), fx);
+                return state.when_settled(at, Base::Own(at));
+            }
+        } else if state.versions.last().is_some_and(|last| last.owner.id() == own.id()) {
+            return Admission::Go(Base::Own(state.versions.len() - 1));
         }
-        let graph = fx.graph();
         let last = state.versions.last().map(|version| &version.owner);
-        let linked = last.is_some_and(|last| graph.are_linked(&log.txn, last));
-        if let Some(last) = last
-            && let Some(obstacle) = self.meet_writer(state, last, log, linked, graph)
-        {
+        if last.is_none() && state.is_unmet(request) {
+            return Admission::Go(Base::Committed);
+        }
+        let graph = fx.graph_if_held().map(|graph| &*graph);
+        let linked = last.zip(graph).is_some_and(|(last, graph)| graph.are_linked(own, last));
+        let obstacle = last
+            .and_then(|last| self.meet_writer(state, last, log, linked, request, graph))
+            .or_else(|| self.meet_reserver(state, log, request.intent(), graph))
+            .or_else(|| self.meet_line(state, log, linked, request));
+        if let Some(obstacle) = obstacle {
             return obstacle;
-        }
-        if request.writes || log.career.defers() {
-            // A claimant that waits for a partner may be waiting for this very reader.
-            let binds = |txn: &&Arc<Txn>| request.writes || txn.contest() < Posture::Listening;
-            let mut claimants = self.claimants(state, &log.txn, graph).filter(binds);
-            // One whose claim lapses just now would never wake a waiter.
-            let disputed = claimants.find_map(|txn| Some((txn, txn.dispute(self.clone())?)));
-            if let Some((claimant, posture)) = disputed {
-                return give_way_or_wait(claimant, posture, &log.txn, Line::Claim, graph);
-            }
-        }
-        if let Some(crowd) = state.crowd.as_deref().filter(|_| request.writes)
-            && let Some(first) = crowd.reserved_against(&log.txn)
-        {
-            // A block that waits for a partner is not kept from it, unless that starves the line.
-            let listens = |last: &Arc<Txn>| last.contest() >= Posture::Listening;
-            let awaited = linked || last.is_some_and(listens) && !crowd.is_overdue();
-            let has_spoils = request.evicted && last.is_none();
-            if !(awaited || has_spoils || log.kind == Kind::Manual) {
-                // While the first in line waits for a chain to drain, it is not what is in the way.
-                let owner = state.versions.first().map(|version| &version.owner);
-                return Admission::Wait(owner.unwrap_or(first).clone(), Line::Writer);
-            }
         }
         match last {
             None => Admission::Go(Base::Committed),
-            Some(last) if !graph.pin(last).is_open() => match last.is_aborted() {
+            Some(last) if !fx.graph().pin(last).can_be_followed() => match last.is_aborted() {
                 true => self.admit(state, log, request, fx),
-                false => Admission::Wait(last.clone(), Line::Writer),
+                false => Admission::Wait(last.clone(), Need::Variable(request.intent())),
             },
-            Some(_) if request.replayable => Admission::Go(Base::Follow),
+            Some(_) if request == Request::Apply => Admission::Go(Base::Follow),
             Some(_) => state.when_settled(state.versions.len() - 1, Base::Follow),
         }
+    }
+
+    /// Whether the transaction of `log` would join a chain of strangers here.
+    pub(super) fn lets_follow(&self, log: &Log) -> bool {
+        self.is_chained() && log.kind == Kind::Block && !log.history.avoids_chains
     }
 
     /// What keeps the transaction of `log` from following `last`, if anything does.
@@ -126,93 +141,123 @@ impl<T: Data> Var<T> {
         last: &Arc<Txn>,
         log: &Log,
         linked: bool,
-        graph: &Graph,
+        request: Request,
+        graph: Option<&Graph>,
     ) -> Option<Admission> {
         let (own, phase) = (&log.txn, last.phase());
         // The one who was there first is the older.
         last.age();
-        if !self.is_chained() {
-            let follows = linked && phase == Phase::Ended;
-            // Linked writers fall with the first of them. A later one would only come back.
-            let first = state.versions.first().filter(|_| !linked).map_or(last, |v| &v.owner);
-            return (!follows).then(|| {
-                match give_way_or_wait(last, last.contest(), own, Line::Writer, graph) {
-                    Admission::Wait(_, line) => Admission::Wait(first.clone(), line),
-                    eviction => eviction,
-                }
+        let follows = match self.is_chained() {
+            true => linked || self.lets_follow(log),
+            false => linked && phase == Phase::Ended,
+        };
+        let Some(graph) = graph.filter(|_| follows) else {
+            let holder = if self.is_chained() { state.holder(false).unwrap_or(last) } else { last };
+            return Some(match gives_way(holder, log, graph) {
+                Some(why) => Admission::Evict(holder.clone(), why),
+                None => Admission::Wait(
+                    state.holder(linked).unwrap_or(last).clone(),
+                    Need::Variable(request.intent()),
+                ),
             });
+        };
+        if !self.is_chained() {
+            return None;
         }
-        if log.kind != Kind::Block || log.career.solitary && !linked {
-            let owner = state.versions.first().map_or(last, |version| &version.owner);
-            return Some(give_way_or_wait(owner, owner.contest(), own, Line::Writer, graph));
-        }
-        if phase.is_open() && graph.reaches(last, own, Route::Chains) == Some(true) {
+        if phase.can_be_aborted() && graph.reaches(last, own, Route::Chains) == Some(true) {
             return Some(Admission::Evict(last.clone(), RerunCause::Cycle));
         }
-        let is_loner = || match phase {
-            Phase::Running => last.contest() < Posture::Listening,
-            Phase::Ended => !graph.has_links(last),
+        let is_expendable = || match phase {
+            Phase::Running => !last.contest().listens(),
+            // One that has outlasted its patience before is unlikely to commit soon.
+            Phase::Ended => !graph.has_links(last) || last.patience() > PATIENCE,
             _ => false,
         };
-        let outranks = log.career.is_senior() && !linked && own.age() < last.age();
+        let outranks = log.history.has_lost_twice() && !linked && own.age() < last.age();
         // It would fall with a writer that it depends on, if only through a partner.
         let is_independent = || graph.reaches(own, last, Route::Any) != Some(true);
-        (outranks && is_loner() && is_independent())
+        (outranks && is_expendable() && is_independent())
             .then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
     }
 
-    /// Aborts all that are parked at once, or each would be back before the next had gone.
-    pub(super) fn evict_claimants(&self, waiter: &Txn) {
-        let mut fx = Effects::new();
-        let graph = &*fx.graph();
-        let claimants: Vec<_> = self.claimants(&self.lock(), waiter, graph).cloned().collect();
-        let cause = Cause::new(RerunCause::Patience, Variable::subject(self));
-        for claimant in claimants.iter().filter(|claimant| !claimant.is_out()) {
-            fx.abort(claimant, &cause);
+    fn meet_reserver(
+        &self,
+        state: &State<T>,
+        log: &Log,
+        intent: Use,
+        graph: Option<&Graph>,
+    ) -> Option<Admission> {
+        let reservations = &state.contention.as_ref()?.reservations;
+        if graph.is_none()
+            && !reservations.may_bind(log.txn.known_age().unwrap_or(u64::MAX), intent)
+        {
+            return None;
         }
+        // A manual step cannot wait, so it is refused only where it would undo a loser's read.
+        let protects_a_read = |holder: &Txn| {
+            !holder.is_aborted() && reservations.mode_of(holder.age()) == Some(Mode::Shared)
+        };
+        let mut reservers = self.reservers(state, &log.txn, intent, graph);
+        let holder =
+            reservers.find(|holder| log.kind != Kind::Manual || protects_a_read(holder))?;
+        Some(Admission::Wait(holder.clone(), Need::Reserved(intent)))
     }
 
-    /// The blocks whose claims keep `txn` from writing.
-    fn claimants<'a>(
-        &'a self,
-        state: &'a State<T>,
-        txn: &'a Txn,
-        graph: &'a Graph,
-    ) -> impl Iterator<Item = &'a Arc<Txn>> {
-        let binds = move |claimant: &&Arc<Txn>| match claimant.phase() {
-            Phase::Committed | Phase::Aborted => false,
-            // A dependent gives way whatever its age, for as long as the claimant can go on alone.
-            phase if graph.are_linked(claimant, txn) => {
-                phase == Phase::Running
-                    && graph.depends_one_way(txn, claimant)
-                    && claimant.contest() < Posture::Listening
+    fn meet_line(
+        &self,
+        state: &State<T>,
+        log: &Log,
+        linked: bool,
+        request: Request,
+    ) -> Option<Admission> {
+        let contention = state.contention.as_ref().filter(|c| c.queue.is_closed())?;
+        let age = log.txn.known_age().unwrap_or(u64::MAX);
+        let first = contention.queue.ahead_of(age)?;
+        // A block that waits for a partner is not kept from it, unless that starves the line.
+        let passes = match request.intent() {
+            _ if linked || log.kind == Kind::Manual => true,
+            _ if contention.reservations.mode_of(age) == Some(Mode::Exclusive) => true,
+            Use::Read => {
+                self.reservation(state, log, request).is_none() || state.has_listening_reader()
             }
-            _ => claimant.age() < txn.age(),
+            Use::Write => false,
         };
-        let may_be_followed =
-            |claimant: &Txn| self.is_chained() && claimant.contest() >= Posture::Listening;
-        state.claims().filter(binds).filter(move |claimant| !may_be_followed(claimant))
+        let writer_listens =
+            || state.versions.last().is_some_and(|last| last.owner.contest().listens());
+        if passes || !first.is_overdue && writer_listens() {
+            return None;
+        }
+        // While the first in line waits for a chain to drain, it is not what is in the way.
+        let holder = state.holder(false).unwrap_or(&first.txn);
+        Some(Admission::Wait(holder.clone(), Need::Variable(request.intent())))
     }
 }
 
-fn give_way_or_wait(
-    holder: &Arc<Txn>,
-    posture: Posture,
-    waiter: &Txn,
-    line: Line,
-    graph: &Graph,
-) -> Admission {
-    let open = holder.phase().is_open();
-    if open && posture == Posture::Idle {
-        Admission::Evict(holder.clone(), RerunCause::Idle)
-    } else if open && graph.depends_one_way(holder, waiter) {
-        Admission::Evict(holder.clone(), RerunCause::Cycle)
-    } else {
-        Admission::Wait(holder.clone(), line)
+/// Why a writer gives way to the transaction of `log` at once, if it does.
+fn gives_way(writer: &Txn, log: &Log, graph: Option<&Graph>) -> Option<RerunCause> {
+    let posture = writer.contest();
+    match posture {
+        _ if !writer.phase().can_be_aborted() => None,
+        Posture::Idle => Some(RerunCause::Idle),
+        // Unless a younger block may be what the writer waits for.
+        Posture::Behind
+            if !log.txn.is_contested() || !log.has_writes() || log.txn.age() < writer.age() =>
+        {
+            Some(RerunCause::Conflict)
+        }
+        _ => graph?.depends_one_way(writer, &log.txn).then_some(RerunCause::Cycle),
     }
 }
 
 impl<T: Data> State<T> {
+    /// The writer that a block waits for. Linked writers fall with the first of them, and a later
+    /// one would only come back, so a stranger waits for the first.
+    pub(super) fn holder(&self, is_linked: bool) -> Option<&Arc<Txn>> {
+        let mut live =
+            self.versions.iter().map(|version| &version.owner).filter(|owner| !owner.is_aborted());
+        if is_linked { live.next_back() } else { live.next() }
+    }
+
     fn when_settled(&self, at: usize, base: Base) -> Admission {
         match &self.versions[at] {
             version if version.stale => Admission::Replay(version.rank),
@@ -220,28 +265,14 @@ impl<T: Data> State<T> {
             _ => Admission::Go(base),
         }
     }
-}
 
-impl<T: Data> Awaited for Var<T> {
-    fn subject(&self) -> Subject {
-        Variable::subject(self)
+    /// Whether `request` is for an update whose need the committed value does not meet.
+    pub(super) fn is_unmet(&self, request: Request) -> bool {
+        matches!(request, Request::UpdateIf(need) if !self.meets(need))
     }
 
-    fn may_be_blocked(&self, _: Need) -> bool {
-        true
-    }
-
-    fn blockers(&self, need: Need, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
-        let state = self.lock();
-        if need == Need::Claim {
-            let claimants = self.claimants(&state, waiter, graph);
-            found.extend(claimants.map(|txn| Blocker::new(txn, Until::Finished)));
-        } else if let Some(last) = state.versions.iter().rfind(|last| !last.owner.is_aborted())
-            && last.owner.id() != waiter.id()
-        {
-            let linked = graph.are_linked(waiter, &last.owner);
-            let until = if linked { Until::Ended } else { Until::Finished };
-            found.push(Blocker::new(&last.owner, until));
-        }
+    pub(super) fn meets(&self, need: usize) -> bool {
+        let sleepers = self.contention.as_ref().and_then(|contention| contention.sleepers.as_ref());
+        sleepers.is_none_or(|sleepers| (sleepers.meets)(self.committed.get(), need))
     }
 }

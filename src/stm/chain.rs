@@ -7,8 +7,7 @@ use std::task::{Context, Poll};
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
-use crate::txn::notifiable::{Rank, Readiness, VarId};
-use crate::txn::{Cause, Effects};
+use crate::txn::{Cause, Effects, Rank, Readiness, VarId};
 
 pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
 
@@ -74,7 +73,7 @@ impl<T: Data> Var<T> {
                 Poll::Ready(Some(job)) => job,
                 Poll::Ready(None) => return Poll::Ready(()),
                 Poll::Pending => {
-                    state.crowd().look_on(cx.waker());
+                    state.contention().look_on(cx.waker());
                     return Poll::Pending;
                 }
             };
@@ -117,6 +116,6 @@ impl<T: Data> Var<T> {
             }
         }
         job.base.retire(&mut fx);
-        state.crowd().wake_onlookers(&mut fx.wakers);
+        state.contention().wake_onlookers(&mut fx.wakers);
     }
 }

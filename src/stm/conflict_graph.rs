@@ -10,8 +10,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Weak;
 
 use crate::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, global};
-use crate::txn::notifiable::{VarId, Variable};
-use crate::txn::{Cause, Effects, Txn, time};
+use crate::txn::{Cause, Effects, Txn, VarId, Variable, logical_clock};
 
 /// A manual reader is aborted once this many transactions have had to be ordered after it.
 const MOST_FOLLOWERS: usize = 4096;
@@ -115,7 +114,7 @@ impl ConflictGraph {
         });
         let node = Node {
             life: Life::Open(reader.clone()),
-            floors: [time::open_manual(), 0],
+            floors: [logical_clock::open_manual(), 0],
             touched: Default::default(),
             successors: Vec::new(),
             reached_in: 0,
@@ -226,11 +225,11 @@ impl ConflictGraph {
             return;
         };
         node.life = Life::Over {
-            ceiling: node.ceiling().min(commit_time.unwrap_or_else(time::advance)),
+            ceiling: node.ceiling().min(commit_time.unwrap_or_else(logical_clock::advance)),
             committed: commit_time.is_some(),
         };
         self.open -= 1;
-        time::close_manual();
+        logical_clock::close_manual();
         if commit_time.is_none() {
             // Its reads stay: even an aborted transaction must have seen a consistent state.
             node.floors[Step::Write as usize] = 0;

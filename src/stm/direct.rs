@@ -3,14 +3,15 @@
 use std::hint::{black_box, cold_path};
 use std::mem::ManuallyDrop;
 
+use super::contention::Contention;
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use super::versions::Version;
 use crate::in_place::overwrite;
 use crate::sync::{Arc, MutexGuard};
-use crate::txn::notifiable::Rank;
-use crate::txn::{Effects, Log, Read, Wakers, context};
+use crate::txn::{Effects, Log, Rank, Read, context};
+use crate::wakers::Wakers;
 
 impl<T: Data> Var<T> {
     /// Locks the variable for a block that may go ahead, if nobody has written it.
@@ -38,9 +39,9 @@ impl<T: Data> Var<T> {
     pub(super) fn try_read(self: &Arc<Self>) -> Option<Value<T>> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
-            if log.career.is_senior() {
+            if state.hinders_reader(log) {
                 cold_path();
-                state.try_claim(log).then_some(())?;
+                return None;
             }
             let (value, time) = (self.read_committed(&mut state, log), state.time);
             drop(state);
@@ -48,7 +49,7 @@ impl<T: Data> Var<T> {
         })
     }
 
-    /// Starts the current block's first write, if nobody has written, awaits or watches the
+    /// Starts the current block's first write, if nobody else has written or wants the
     /// variable. `write` makes the new value, if it is known yet, from the committed one.
     #[inline(always)]
     fn try_write<R>(
@@ -58,7 +59,7 @@ impl<T: Data> Var<T> {
     ) -> Option<(Rank, R)> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
-            if state.crowd.is_some() | state.claimant.is_some() {
+            if state.hinders_writer(log) {
                 cold_path();
                 return None;
             }
@@ -81,6 +82,33 @@ impl<T: Data> Var<T> {
     #[inline(always)]
     pub(super) fn try_lease(self: &Arc<Self>) -> Option<(Rank, Value<T>)> {
         self.try_write(true, |committed| (None, committed.clone()))
+    }
+
+    /// The same for an update that has a need. Gives `Some(None)` if the value does not meet it.
+    #[inline]
+    pub(super) fn try_lease_if(self: &Arc<Self>, need: usize) -> Option<Option<(Rank, Value<T>)>> {
+        context::with(|log| {
+            let (log, mut state) = self.try_enter(log)?;
+            let (time, mut lease) = (state.time, None);
+            if !state.meets(need) {
+                self.note_unmet(&state, need, log);
+            } else if state.hinders_writer(log) {
+                return None;
+            } else {
+                let (rank, _) =
+                    *lease.insert((state.versions.next_rank(), state.committed.clone()));
+                self.overwrite_committed(&mut state, rank, None, true, log);
+                self.show_versions(&state);
+            }
+            drop(state);
+            may_see(time, log).then_some(lease)
+        })
+    }
+
+    /// Logs a read of its own, which a `retry` can turn into a wait for the need alone.
+    pub(super) fn note_unmet(self: &Arc<Self>, state: &State<T>, need: usize, log: &mut Log) {
+        log.note_read(Read { var: self.clone(), seen: state.rank });
+        log.note_unmet(self.id(), need);
     }
 
     #[inline(always)]
@@ -130,7 +158,7 @@ impl<T: Data> Var<T> {
     fn store(&self, rank: Rank, value: Option<Value<T>>) {
         let value = ManuallyDrop::new(value);
         let mut state = self.lock();
-        let is_alone = state.crowd.is_none();
+        let is_alone = !state.contention.as_deref().is_some_and(Contention::has_onlookers);
         if let Some(last) = state.versions.last_mut()
             && (last.rank == rank) & last.value.is_none() & is_alone
         {
@@ -148,9 +176,24 @@ impl<T: Data> Var<T> {
         if let Some(at) = state.span(rank).next_back() {
             std::mem::swap(&mut state.versions[at].value, &mut value);
         }
-        if let Some(crowd) = &mut state.crowd {
-            crowd.wake_onlookers(&mut wakers);
+        if let Some(contention) = &mut state.contention {
+            contention.wake_onlookers(&mut wakers);
         }
+    }
+}
+
+impl<T> State<T> {
+    #[inline(always)]
+    fn hinders_reader(&self, log: &Log) -> bool {
+        let hinders =
+            |others: &Contention<T>| others.reservations.has_exclusive() || others.throttles(log);
+        self.readers_queue | self.contention.as_deref().is_some_and(hinders)
+    }
+
+    #[inline(always)]
+    fn hinders_writer(&self, log: &Log) -> bool {
+        let hinders = |others: &Contention<T>| others.concerns_writers() || others.throttles(log);
+        self.contention.as_deref().is_some_and(hinders)
     }
 }
 

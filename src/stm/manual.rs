@@ -29,15 +29,14 @@ use std::task::{Poll, Waker};
 
 use super::TVar;
 use super::access::{Access, Intent};
-use super::admission::{Admission, Base};
+use super::admission::{Admission, Base, Request};
 use super::conflict_graph::{self, ConflictGraph, ManualReader, NodeKey, Step};
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::error::Detail;
 use crate::sync::Arc;
-use crate::txn::notifiable::Variable;
-use crate::txn::{Attempt, Effects, Kind, Log, Subject};
+use crate::txn::{Attempt, Effects, Kind, Log, Subject, Variable};
 
 /// Why a step was refused. The transaction has been rolled back, and refuses every later step.
 #[derive(Clone, Debug)]
@@ -75,7 +74,7 @@ trait Touched: Send + Sync {
 
 impl<T: Data> Touched for Var<T> {
     fn forget_reader(&self, key: usize) {
-        self.edit().crowd().manual_readers.remove(key);
+        self.edit().contention().manual_readers.remove(key);
     }
 
     fn read_at(&self) -> u64 {
@@ -134,13 +133,12 @@ impl Transaction {
         let var = &var.var;
         let value = self.step(|open, log, conflicts, fx| {
             let mut state = var.edit();
-            let request = Access::new(var, Intent::Read).request(false);
-            match var.admit(&mut state, log, request, fx) {
+            match var.admit(&mut state, log, Request::Read, fx) {
                 Admission::Go(Base::Committed) => {}
                 Admission::Go(Base::Own(at)) => return Ok(state.value_at(at)),
                 _ => return Err(Conflict::in_use(&state.subject())),
             }
-            let readers = &mut state.crowd().manual_readers;
+            let readers = &mut state.contention().manual_readers;
             if readers.iter().all(|(_, known)| !Arc::ptr_eq(known, &open.reader)) {
                 open.read.push((var.clone(), readers.insert(open.reader.clone())));
             }
@@ -168,7 +166,7 @@ impl Transaction {
         let mut access = Access::new(var, Intent::Set(Value::new(value)));
         self.step(|open, log, conflicts, fx| {
             let mut state = var.edit();
-            let Admission::Go(base) = var.admit(&mut state, log, access.request(false), fx) else {
+            let Admission::Go(base) = var.admit(&mut state, log, Request::Set, fx) else {
                 return Err(Conflict::in_use(&state.subject()));
             };
             let (floor, erased) = (state.written_at().max(state.read_at()), var.clone() as _);

@@ -3,18 +3,22 @@
 mod access;
 mod admission;
 mod chain;
-mod claims;
 mod conflict_graph;
-mod crowd;
+mod contention;
 mod direct;
-mod lone;
 pub mod manual;
+mod obstacles;
 mod perform;
+mod queue;
+mod reservations;
+mod sleepers;
+mod standalone;
 mod state;
 mod tvar;
 mod value;
 mod var;
 mod versions;
+mod waiting;
 mod weak;
 
 pub use tvar::TVar;

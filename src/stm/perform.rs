@@ -10,11 +10,12 @@ use super::value::{Data, Value};
 use super::var::Editing;
 use super::versions::Version;
 use crate::sync::Arc;
-use crate::txn::notifiable::Rank;
-use crate::txn::{Dependency, Effects, Kind, Log, Phase, Read, confirm_source, time};
+use crate::txn::{
+    Dependency, Effects, Kind, Log, Phase, Rank, Read, confirm_source, logical_clock,
+};
 
 impl<T: Data> Access<'_, T> {
-    /// Does the access. Needs the graph's lock unless `base` came from `uncontested`.
+    /// Does the access, with the locks under which it was admitted.
     pub(super) fn perform(
         &mut self,
         mut state: Editing<'_, T>,
@@ -22,16 +23,9 @@ impl<T: Data> Access<'_, T> {
         log: &mut Log,
         fx: &mut Effects,
     ) -> Poll<Grant<T>> {
-        // A lone call's closure runs only once, so from here on nobody may abort it.
-        if log.kind == Kind::Lone && !log.txn.try_shift(Phase::Running, Phase::Committing) {
+        // A standalone call's closure runs only once, so from here on nobody may abort it.
+        if log.kind == Kind::Standalone && !log.txn.try_shift(Phase::Running, Phase::Committing) {
             return Poll::Pending;
-        }
-        let (writes, mut waited) = (self.writes(), false);
-        if let Some(stay) = &mut self.stay {
-            waited = stay.ticket.is_some();
-            let free = self.var.is_chained() || !writes;
-            state.crowd().leave(&mut stay.ticket, None, free, &mut fx.wakers);
-            stay.waiting.end(log);
         }
         let intent = std::mem::replace(&mut self.intent, Intent::Read);
         let (mut committed_at, mut source) = (None, None);
@@ -48,14 +42,6 @@ impl<T: Data> Access<'_, T> {
                 self.follow(&mut state, intent, log, fx)
             }
         };
-        if !matches!(base, Base::Own(_)) {
-            if !writes && log.career.is_senior() {
-                state.claim(log);
-            } else if writes {
-                state.sweep_claims();
-                state.crowd.iter_mut().for_each(|crowd| crowd.taken_by(&log.txn, waited));
-            }
-        }
         drop(state);
 
         if let Some(time) = committed_at.filter(|&time| !log.fits(time)) {
@@ -79,11 +65,17 @@ impl<T: Data> Access<'_, T> {
 
     fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut Log) -> Grant<T> {
         if let Intent::Read = intent {
-            if log.kind == Kind::Lone {
-                state.stamp_read(time::now());
+            if log.kind == Kind::Standalone {
+                state.stamp_read(logical_clock::now());
                 return Grant::Value(state.committed.clone());
             }
             return Grant::Value(self.var.read_committed(state, log));
+        }
+        if let Intent::UpdateIf(need) = intent
+            && !state.meets(need)
+        {
+            self.var.note_unmet(state, need, log);
+            return Grant::Unmet;
         }
         let (rank, reads) = (state.versions.next_rank(), !matches!(intent, Intent::Set(_)));
         let (value, grant) = intent.write(rank, || state.committed.clone());
@@ -200,7 +192,9 @@ impl<T: Data> Intent<T> {
         match self {
             Self::Set(value) => (Some(value), Grant::Written),
             Self::Apply(change) => (None, Grant::Lease(rank, current(), Some(change))),
-            Self::Read | Self::Update => (None, Grant::Lease(rank, current(), None)),
+            Self::Read | Self::Update | Self::UpdateIf(_) => {
+                (None, Grant::Lease(rank, current(), None))
+            }
         }
     }
 }

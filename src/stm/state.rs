@@ -1,11 +1,10 @@
 //! What a variable's lock guards: the committed value and the tentative versions on top of it.
 
-use super::crowd::Crowd;
+use super::contention::Contention;
 use super::value::{Data, Value};
 use super::versions::{Version, Versions};
 use crate::sync::Arc;
-use crate::txn::notifiable::{Commit, Rank, VarId};
-use crate::txn::{Dependency, Effects, Handles, Log, Name, Subject, Txn};
+use crate::txn::{Commit, Dependency, Effects, Handles, Log, Name, Rank, Subject, Txn, VarId};
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
@@ -17,9 +16,11 @@ pub(super) struct State<T> {
     /// The last is the value in place, and those beneath it are its undo log. More than one
     /// transaction has versions only in a chain, or among linked blocks.
     pub(super) versions: Versions<T>,
-    /// The usual only claim, which may have lapsed. Any others are in the crowd.
-    pub(super) claimant: Option<Arc<Txn>>,
-    pub(super) crowd: Option<Box<Crowd>>,
+    /// Its readers have gone on to write it while others wanted it, so they take it one at a time.
+    pub(super) readers_queue: bool,
+    /// In the timer's milliseconds, or zero.
+    pub(super) left_to_writers_until: u32,
+    pub(super) contention: Option<Box<Contention<T>>>,
     pub(super) notes: Option<Box<Notes>>,
 }
 
@@ -56,8 +57,9 @@ impl<T: Data> State<T> {
             time: 0,
             last_reader: 0,
             versions: Versions::default(),
-            claimant: None,
-            crowd: None,
+            readers_queue: false,
+            left_to_writers_until: 0,
+            contention: None,
             notes: None,
         }
     }
@@ -73,8 +75,8 @@ impl<T: Data> State<T> {
         value.expect("only a settled version is admitted as a base")
     }
 
-    pub(super) fn crowd(&mut self) -> &mut Crowd {
-        self.crowd.get_or_insert_default()
+    pub(super) fn contention(&mut self) -> &mut Contention<T> {
+        self.contention.get_or_insert_default()
     }
 
     /// Where the versions of `rank` lie.
@@ -124,7 +126,7 @@ impl<T: Data> State<T> {
             fx.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
         }
         self.versions.remove(at).retire(fx);
-        self.released(true, fx);
+        self.released(false, fx);
     }
 
     /// The value at `at` is about to change: aborts those who have seen it or anything computed
@@ -181,8 +183,11 @@ impl<T: Data> State<T> {
     /// A version has gone. If it was `slow` in going, the next in line may not be passed over.
     #[inline]
     pub(super) fn released(&mut self, slow: bool, fx: &mut Effects) {
-        if let Some(crowd) = &mut self.crowd {
-            crowd.released(slow, self.versions.is_empty(), &mut fx.wakers);
+        if let Some(contention) = &mut self.contention {
+            if slow {
+                contention.queue.close();
+            }
+            contention.wake_onlookers(&mut fx.wakers);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::task::Waker;
 
 use super::access::{Access, Grant, Intent};
+use super::sleepers::{Meets, Sleepers};
 use super::value::Value;
 use super::var::Var;
 use crate::sync::Arc;
@@ -59,6 +60,13 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         Self { var }
     }
 
+    /// A variable on which blocks can sleep until its value `meets` a need: see `update_if`.
+    pub(crate) fn with_needs(value: T, meets: Meets<T>) -> Self {
+        let tvar = Self::new(value);
+        tvar.var.lock().contention().sleepers = Some(Sleepers::new(&tvar.var, meets));
+        tvar
+    }
+
     /// Names the variable in errors, traces and snapshots.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {
@@ -95,8 +103,8 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
             };
             Access::new(&self.var, Intent::Set(value))
         };
-        let (_, lone) = poll_fn(move |cx| access.poll(cx)).await;
-        commit(lone);
+        let (_, standalone) = poll_fn(move |cx| access.poll(cx)).await;
+        commit(standalone);
     }
 
     /// Changes the value in place, and returns what `change` returns.
@@ -106,12 +114,32 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
             return self.var.lend(rank, value, change);
         }
         let mut access = Access::new(&self.var, Intent::Update);
-        let (Grant::Lease(rank, value, _), lone) = poll_fn(move |cx| access.poll(cx)).await else {
+        let (Grant::Lease(rank, value, _), standalone) = poll_fn(move |cx| access.poll(cx)).await
+        else {
             unreachable!("an update is granted a lease");
         };
         let result = self.var.lend(rank, value, change);
-        commit(lone);
+        commit(standalone);
         result
+    }
+
+    /// Like `update`, unless the committed value does not meet `need`. If the block then calls
+    /// `retry`, only a value that meets it wakes the block, and only after those that came before.
+    ///
+    /// It needs a block. `change` may be given a tentative value, which it must check for itself.
+    pub(crate) async fn update_if<R>(
+        &self,
+        need: usize,
+        change: impl FnOnce(&mut T) -> R,
+    ) -> Option<R> {
+        if let Some(lease) = self.var.try_lease_if(need) {
+            return lease.map(|(rank, value)| self.var.lend(rank, value, change));
+        }
+        let mut access = Access::new(&self.var, Intent::UpdateIf(need));
+        match poll_fn(move |cx| access.poll(cx)).await {
+            (Grant::Lease(rank, value, _), _) => Some(self.var.lend(rank, value, change)),
+            _ => None,
+        }
     }
 
     /// Changes the value without letting the block see it.
@@ -137,16 +165,17 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// # Ok(()) }
     /// ```
     pub async fn apply(&self, change: impl Fn(&mut T) + Send + 'static) {
-        let shuns_replay = || context::with(|log| log.is_some_and(|log| log.career.shuns_replay));
-        if !self.var.is_chained() || shuns_replay() {
+        let avoids_replay =
+            || context::with(|log| log.is_some_and(|log| log.history.avoids_replay));
+        if !self.var.is_chained() || avoids_replay() {
             return self.update(change).await;
         }
         let mut access = Access::new(&self.var, Intent::Apply(Box::new(change)));
         let rank = match poll_fn(move |cx| access.poll(cx)).await {
             (Grant::Appended(rank), _) => rank,
-            (Grant::Lease(rank, value, Some(change)), lone) => {
+            (Grant::Lease(rank, value, Some(change)), standalone) => {
                 context::outside(|| self.var.lend(rank, value, change));
-                return commit(lone);
+                return commit(standalone);
             }
             _ => unreachable!("an apply is appended, or granted a lease with its closure"),
         };
@@ -162,8 +191,8 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     fn read(&self) -> impl Future<Output = Value<T>> {
         let mut access = Access::new(&self.var, Intent::Read);
         poll_fn(move |cx| {
-            access.poll(cx).map(|(grant, lone)| {
-                commit(lone);
+            access.poll(cx).map(|(grant, standalone)| {
+                commit(standalone);
                 match grant {
                     Grant::Value(value) => value,
                     _ => unreachable!("a read is granted a value"),
@@ -175,8 +204,8 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
 
 /// Commits the transaction of a call outside any block, which nothing can prevent by now.
 #[inline]
-fn commit(lone: Option<Attempt>) {
-    if let Some(mut attempt) = lone {
+fn commit(standalone: Option<Attempt>) {
+    if let Some(mut attempt) = standalone {
         let committed = attempt.end(Waker::noop());
         debug_assert!(committed);
     }

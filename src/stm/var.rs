@@ -1,16 +1,19 @@
 //! The shared body of a `TVar`, and how it answers the engine.
 
 use std::ops::{Deref, DerefMut};
-use std::task::{Context, Poll};
+use std::sync::Weak;
+use std::task::{Context, Poll, ready};
 
-use super::crowd::{Crowd, Line, Watcher};
+use super::admission::Request;
+use super::contention::{Contention, Watcher};
+use super::reservations::Mode;
 use super::state::State;
 use super::value::{Data, Value};
-use crate::sync::{
-    AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, Release, full_fence,
+use crate::sync::{self, AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, full_fence};
+use crate::txn::{
+    Cause, Commit, Effects, Handles, Log, Neighbours, Phase, Place, Poke, Rank, Reader, Readiness,
+    Release, RerunCause, ScopeId, Throttle, Throttled, Txn, TxnId, Use, VarId, Variable,
 };
-use crate::txn::notifiable::{Commit, Neighbours, Poke, Rank, Reader, Readiness, VarId, Variable};
-use crate::txn::{Cause, Effects, Handles, Phase, RerunCause, ScopeId, Subject, Txn, TxnId};
 
 const HAS_VERSIONS: u64 = 1;
 const HAS_WATCHERS: u64 = 1 << 1;
@@ -41,27 +44,30 @@ impl<T> Editing<'_, T> {
     fn summarize(&self) -> u64 {
         let versions = if self.versions.is_empty() { 0 } else { HAS_VERSIONS };
         let kind = self.summary.load(Relaxed) & IS_CHAINED;
-        self.rank.0 << RANK_SHIFT | kind | versions | self.crowd.as_deref().map_or(0, crowd_flags)
+        self.rank.0 << RANK_SHIFT
+            | kind
+            | versions
+            | self.contention.as_deref().map_or(0, contention_flags)
     }
 }
 
-fn crowd_flags(crowd: &Crowd) -> u64 {
-    let watchers = if crowd.watchers.is_empty() { 0 } else { HAS_WATCHERS };
-    watchers | if crowd.manual_readers.is_empty() { 0 } else { HAS_MANUAL_READERS }
+fn contention_flags<T>(contention: &Contention<T>) -> u64 {
+    let watchers = if contention.watchers.is_empty() { 0 } else { HAS_WATCHERS };
+    watchers | if contention.manual_readers.is_empty() { 0 } else { HAS_MANUAL_READERS }
 }
 
-#[cold]
-fn disband_if_empty(crowd: &mut Option<Box<Crowd>>) {
-    crowd.take_if(|crowd| crowd.is_empty());
+#[inline(never)]
+fn disband_if_empty<T>(contention: &mut Option<Box<Contention<T>>>) {
+    contention.take_if(|contention| contention.is_empty());
 }
 
 impl<T> Drop for Editing<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.state.crowd.is_some() {
-            disband_if_empty(&mut self.state.crowd);
+        if self.state.contention.is_some() {
+            disband_if_empty(&mut self.state.contention);
         }
-        self.summary.store(self.summarize(), Release);
+        self.summary.store(self.summarize(), sync::Release);
     }
 }
 
@@ -122,7 +128,7 @@ impl<T: Data> Var<T> {
     /// What `edit` would do for a caller who has only added a version.
     #[inline]
     pub(super) fn show_versions(&self, _locked: &MutexGuard<'_, State<T>>) {
-        self.summary.store(self.summary.load(Relaxed) | HAS_VERSIONS, Release);
+        self.summary.store(self.summary.load(Relaxed) | HAS_VERSIONS, sync::Release);
     }
 
     /// The last committed value, whether or not its writer has published it yet.
@@ -151,20 +157,28 @@ impl<T: Data> Var<T> {
         // A chain commits in order, so only the next writer matters.
         let overwritten =
             state.live_after(seen).next().is_some_and(|next| match (next.owner.phase(), reader) {
-                (_, Reader::Alone(own)) if own == next.owner.id() => false,
+                (_, Reader::Single(own)) if own == next.owner.id() => false,
                 (Phase::Clustered, Reader::InCluster) => false,
-                (phase, _) => !phase.is_open() && phase != Phase::Aborted,
+                (phase, _) => phase.is_announced(),
             });
         state.rank <= seen && !overwritten
     }
 
-    #[cold]
+    #[inline(never)]
     fn evict_stale_watchers(&self, rank: Rank, fx: &mut Effects) {
-        let state = self.lock();
-        let watchers = state.crowd.iter().flat_map(|crowd| &crowd.watchers);
-        let finished = |txn: &Txn| matches!(txn.phase(), Phase::Committed | Phase::Aborted);
-        let stale = watchers.filter(|(_, w)| w.seen < rank && !finished(&w.txn));
-        let stale: Vec<_> = stale.map(|(_, watcher)| watcher.txn.clone()).collect();
+        let mut state = self.lock();
+        let Some(contention) = &mut state.contention else {
+            return;
+        };
+        let mut stale = Vec::new();
+        for watcher in contention.watchers.values() {
+            if watcher.seen < rank && !watcher.txn.phase().is_finished() {
+                if watcher.is_owed {
+                    contention.reservations.insert(&watcher.txn, Mode::Shared, rank);
+                }
+                stale.push(watcher.txn.clone());
+            }
+        }
         let cause = Cause::new(RerunCause::Conflict, state.subject());
         drop(state);
         for txn in stale {
@@ -174,8 +188,8 @@ impl<T: Data> Var<T> {
 }
 
 impl<T: Data> Variable for Var<T> {
-    fn subject(&self) -> Subject {
-        self.lock().subject()
+    fn is_chained(&self) -> bool {
+        Self::is_chained(self)
     }
 
     fn committed_rank(&self) -> Rank {
@@ -208,32 +222,68 @@ impl<T: Data> Variable for Var<T> {
         later.any(|version| writers.binary_search(&version.owner.id()).is_ok())
     }
 
-    fn watch(&self, txn: &Arc<Txn>, seen: Rank) -> usize {
+    fn watch(&self, txn: &Arc<Txn>, seen: Rank, is_owed: bool) -> u64 {
         let (mut state, txn) = (self.edit(), txn.clone());
-        let key = state.crowd().watchers.insert(Watcher { txn, seen });
+        let key = state.contention().add_watcher(Watcher { txn, seen, is_owed });
         state.announce();
         key
     }
 
-    fn unwatch(&self, key: usize) {
-        self.edit().crowd().watchers.remove(key);
+    fn unwatch(&self, key: u64) -> bool {
+        let mut state = self.edit();
+        let contention = state.contention();
+        let owed = contention.watchers.remove(key).filter(|watcher| watcher.is_owed);
+        owed.is_some_and(|watcher| contention.reservations.mode_of(watcher.txn.age()).is_some())
     }
 
-    fn poke(&self, change: Poke, fx: &mut Effects) {
-        let mut state = self.edit();
-        state.sweep_claims();
-        let Some(crowd) = &mut state.crowd else {
-            return;
-        };
-        match change {
-            Poke::Claimant => crowd.wake_line(Line::Claim, |_| true, &mut fx.wakers),
-            Poke::WriterListens if !self.is_chained() => {}
-            // Only a block that is linked to the writer may use its value.
-            Poke::WriterEnded if !self.is_chained() => {
-                crowd.wake_line(Line::Writer, Txn::is_in_graph, &mut fx.wakers);
-            }
-            _ => crowd.wake_line(Line::Writer, |_| true, &mut fx.wakers),
-        }
+    fn sleep(&self, txn: &Arc<Txn>, need: usize, is_owed: bool) -> bool {
+        let mut state = self.lock();
+        let is_unmet = !state.meets(need);
+        let sleepers = state.contention().sleepers.as_mut().filter(|_| is_unmet);
+        sleepers.map(|sleepers| sleepers.add(txn, need, is_owed)).is_some()
+    }
+
+    fn look(&self, txn: &Txn, need: usize, fx: &mut Effects) -> bool {
+        Self::look(self, txn, need, fx)
+    }
+
+    fn stop_sleeping(&self, txn: &Txn, need: usize) -> bool {
+        let mut state = self.lock();
+        let Contention { sleepers, reservations, .. } = state.contention();
+        let is_called = sleepers.as_mut().is_some_and(|sleepers| sleepers.remove(txn, need));
+        is_called || reservations.mode_of(txn.age()).is_some()
+    }
+
+    fn poll_reserve(
+        self: Arc<Self>,
+        intent: Use,
+        place: &mut Place,
+        log: &mut Log,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let mut fx = Effects::new();
+        drop(ready!(self.poll_admit(Request::Reserve(intent), place, log, &mut fx, cx)));
+        Poll::Ready(())
+    }
+
+    fn leave_line(&self, place: &mut Place) {
+        place.number.take().into_iter().for_each(|number| self.give_up_place(number));
+    }
+
+    fn adopt(&self, txn: &Arc<Txn>) {
+        self.lock().contention.iter_mut().for_each(|contention| contention.reservations.adopt(txn));
+    }
+
+    fn release(&self, release: Release, fx: &mut Effects) {
+        self.end_reservation(release, fx);
+    }
+
+    fn left_to_writers_until(&self) -> Option<u32> {
+        Some(self.lock().left_to_writers_until).filter(|until| *until != 0)
+    }
+
+    fn poke(&self, change: Poke, holder: &Txn, fx: &mut Effects) {
+        self.tell_line(change, holder, fx);
     }
 
     fn stamp_read(&self, time: u64) {
@@ -246,7 +296,7 @@ impl<T: Data> Variable for Var<T> {
 
     fn overtake_manual_readers(&self, time: u64, fx: &mut Effects) {
         let state = self.lock();
-        let readers = state.crowd.iter().flat_map(|crowd| &crowd.manual_readers);
+        let readers = state.contention.iter().flat_map(|contention| &contention.manual_readers);
         let left_behind = readers.filter(|(_, reader)| reader.overtake(time));
         let left_behind: Vec<_> = left_behind.map(|(_, reader)| reader.txn.clone()).collect();
         drop(state);
@@ -271,14 +321,17 @@ impl<T: Data> Variable for Var<T> {
 
     fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects) {
         let mut state = self.lock();
-        if state.crowd.is_none() & !commit.manual
+        if state.contention.is_none() & !commit.manual
             && let Some(version) = state.versions.take_sole(rank)
         {
             handles.keep(state.promote(version, commit.time, fx));
             let kind = self.summary.load(Relaxed) & IS_CHAINED;
-            return self.summary.store(rank.0 << RANK_SHIFT | kind, Release);
+            return self.summary.store(rank.0 << RANK_SHIFT | kind, sync::Release);
         }
-        Editing { summary: &self.summary, state }.publish(rank, commit, handles, fx);
+        let mut state = Editing { summary: &self.summary, state };
+        state.publish(rank, commit, handles, fx);
+        self.wake_next(&mut state, &mut fx.wakers);
+        self.call_sleeper(state, fx);
     }
 
     fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects) {
@@ -292,5 +345,23 @@ impl<T: Data> Variable for Var<T> {
                 state.remove(at, self.id(), fx);
             }
         }
+        self.wake_next(&mut state, &mut fx.wakers);
+        self.call_sleeper(state, fx);
+    }
+}
+
+impl<T: Data> Throttled for Var<T> {
+    fn throttle(&self) -> Option<Arc<Throttle>> {
+        let mut state = self.lock();
+        let known = &mut state.contention.as_mut()?.throttle;
+        let throttle = Throttle::upgrade(known);
+        if throttle.is_none() {
+            *known = Weak::new();
+        }
+        throttle
+    }
+
+    fn set_throttle(&self, throttle: &Arc<Throttle>) {
+        self.lock().contention().throttle = Arc::downgrade(throttle);
     }
 }

@@ -7,8 +7,7 @@ use super::chain::Replay;
 use super::value::{Data, Value};
 use crate::in_place::overwrite;
 use crate::sync::Arc;
-use crate::txn::notifiable::Rank;
-use crate::txn::{Effects, Log, ScopeId, Txn};
+use crate::txn::{Effects, Log, Rank, ScopeId, Txn};
 
 /// A chain that has drained gives up any capacity beyond this.
 const KEPT_VERSIONS: usize = 32;

@@ -3,18 +3,15 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::task::{Context, Poll, Waker, ready};
 
-use super::commit::{self, Alone};
-use super::follower::{poll_replay, requeue, watch_owner};
-use super::log::Role;
-use super::notifiable::Event;
-use super::{
-    CallId, Career, Cause, Effects, Kind, Log, Loss, Patience, Phase, Posture, Txn, Undo, context,
-    counters, pool,
+use super::commit::{Decision, commit_manual, commit_single, poll_replay, requeue};
+use super::state::{
+    CallId, Cause, Effects, Event, History, Kind, Log, Loss, Phase, Posture, Role, Txn, Undo,
 };
+use super::wait::answer_call;
 use crate::Error;
 use crate::in_place::overwrite;
 use crate::sync::Arc;
-use crate::timer::Timer;
+use crate::txn::state::{context, counters, pool};
 
 /// Dropping it aborts the transaction. If that has committed, its actions run instead.
 #[derive(Default)]
@@ -23,31 +20,8 @@ pub(crate) struct Attempt {
     log: Option<Box<Log>>,
     /// Here once the log has been handed in.
     txn: Option<Arc<Txn>>,
-    vigil: Option<Box<Vigil>>,
-}
-
-/// What the task keeps an eye on while it waits for the outcome.
-enum Vigil {
-    /// For an ended block: the owner of any chain that it is in.
-    Owner(Patience),
-    /// For one that waits in `retry`: the timeout of a nested block.
-    Alarm(Timer),
-}
-
-impl Vigil {
-    /// Returns whether to go on.
-    fn keep(&mut self, txn: &Arc<Txn>, cx: &mut Context<'_>) -> bool {
-        match self {
-            Self::Owner(patience) => watch_owner(txn, patience, cx),
-            Self::Alarm(timer) => {
-                let has_rung = timer.poll(cx).is_ready();
-                if has_rung {
-                    Effects::new().abort(txn, &Cause::withdrawn());
-                }
-                !has_rung
-            }
-        }
-    }
+    /// It has ended or waits in `retry`, and its clock may have to run meanwhile.
+    is_timed: bool,
 }
 
 impl Attempt {
@@ -55,12 +29,12 @@ impl Attempt {
     pub(crate) fn begin(kind: Kind) -> Self {
         let mut log = pool::take(Phase::Running);
         log.kind = kind;
-        Self { log: Some(log), txn: None, vigil: None }
+        Self { log: Some(log), txn: None, is_timed: false }
     }
 
-    pub(crate) fn set_career(&mut self, career: Career) {
+    pub(crate) fn set_history(&mut self, history: &mut History) {
         if let Some(log) = self.log() {
-            log.set_career(career);
+            log.set_history(history);
         }
     }
 
@@ -90,17 +64,17 @@ impl Attempt {
         let Some(txn) = &self.txn else {
             return Poll::Ready(Ok(()));
         };
-        let mut slot = txn.slot.lock();
-        let settled = slot.settled;
-        if let Some(loss) = slot.loss.take_if(|_| settled) {
-            drop(slot);
+        let mut parking = txn.parking.lock();
+        let settled = parking.settled;
+        if let Some(loss) = parking.loss.take_if(|_| settled) {
+            drop(parking);
             self.txn = None;
             return Poll::Ready(Err(loss));
         }
-        let Some(mut log) = txn.check_out(&mut slot, waker) else {
+        let Some(mut log) = txn.check_out(&mut parking, waker) else {
             return Poll::Pending;
         };
-        log.driver = slot.driver.take();
+        log.driver = parking.driver.take();
         overwrite(&mut self.log, Some(log));
         Poll::Ready(Ok(()))
     }
@@ -117,27 +91,15 @@ impl Attempt {
             if log.calls.has_asked() {
                 log.move_on(CallId::ROOT);
             }
-            txn.check_in(log, Some(waker));
+            txn.check_in(log, Some(waker), true);
         }
     }
 
     /// Turns a block that has been rolled back into one that is aborted when its reads change.
     pub(crate) fn park_for_retry(&mut self, waker: &Waker) {
         if let Some(log) = self.log().filter(|log| !log.is_aborted()) {
-            log.release(&mut Effects::new());
-            log.reads.append(&mut log.forgotten);
-            (log.flags.retrying, log.flags.yielding) = (true, false);
-            if log.reads.is_empty() {
-                log.abort(&Cause::fatal(Error::misuse(
-                    "a block called `retry` without having read a variable, so nothing could ever \
-                     wake it. Read the `TVar` that it waits for inside the block",
-                )));
-            }
-            if let Some(delay) = log.take_time_to_alarm() {
-                self.vigil = Some(Box::new(Vigil::Alarm(Timer::after(delay))));
-                // The timer starts to listen at the next poll.
-                waker.wake_by_ref();
-            }
+            log.begin_retry();
+            self.is_timed = log.waits.due.is_some();
         }
         self.park(waker);
     }
@@ -150,13 +112,13 @@ impl Attempt {
         while let Some(scope) = log.scopes.leaked().filter(|_| !log.is_aborted()) {
             log.roll_back(scope, Undo::Dropped);
         }
-        match commit::commit_alone(log) {
-            Alone::Committed => {
+        match commit_single(log) {
+            Decision::Committed => {
                 conclude(self.log.take(), self.txn.take());
                 return true;
             }
-            Alone::Aborted => self.park(waker),
-            Alone::Barred => self.end_in_graph(waker),
+            Decision::Aborted => self.park(waker),
+            Decision::Barred => self.end_in_graph(waker),
         }
         false
     }
@@ -169,45 +131,59 @@ impl Attempt {
             drop(fx);
             return self.park(waker);
         }
-        if self.log().is_some_and(|log| log.flags.follows || !log.reads.is_empty()) {
-            self.vigil = Some(Box::new(Vigil::Owner(Patience::default())));
-        }
+        self.is_timed = self.log().is_some_and(|log| log.may_follow());
         let Some((txn, mut log)) = self.take_log() else {
             return;
         };
-        (log.seasoned, log.flags.has_ended, log.flags.idle) = (true, true, false);
-        for spare in log.mail.iter().filter(|m| matches!(m.role, Role::Spare)) {
-            spare.holder.notify(spare.seq, Event::SpareIdle, &mut fx);
+        (log.has_extras, log.flags.has_ended, log.flags.idle) = (true, true, false);
+        // A stream or sink may have left one behind.
+        log.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+        for kept in log.mail.iter().filter(|m| matches!(m.role, Role::KeptReply)) {
+            kept.holder.notify(kept.seq, Event::KeptIdle, &mut fx);
         }
         log.release_turn(&mut fx);
-        txn.hand_in(log, Posture::Parked, Some(waker), &mut fx);
+        log.leave_throttle(&mut fx);
+        txn.hand_in(log, Posture::Away, Some(waker), &mut fx);
         requeue(txn, &mut fx);
     }
 
     /// Whether it has ended, and there is nothing to do until its task is woken.
     #[inline]
     pub(crate) fn only_waits(&self) -> bool {
-        self.vigil.is_none() && self.txn.as_ref().is_some_and(|txn| txn.phase() == Phase::Ended)
+        !self.is_timed && self.txn.as_ref().is_some_and(|txn| txn.phase() == Phase::Ended)
     }
 
     /// Waits until an attempt that has ended, or waits in `retry`, is committed or aborted.
     pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Box<Loss>>> {
         while let Some(txn) = &self.txn {
-            let mut slot = txn.slot.lock();
-            if slot.settled {
-                let (loss, log) = (slot.loss.take(), slot.log.take());
-                drop(slot);
-                self.vigil = None;
+            let mut parking = txn.parking.lock();
+            if parking.settled {
+                let (loss, log) = (parking.loss.take(), parking.log.take());
+                drop(parking);
                 conclude(log, self.txn.take());
                 return Poll::Ready(loss.map_or(Ok(()), Err));
             }
-            slot.set_driver(cx.waker());
-            let replays = slot.replay;
-            drop(slot);
+            if parking.is_called
+                && let Some(log) = parking.log.take_if(|_| txn.phase() == Phase::Running)
+            {
+                parking.is_called = false;
+                drop(parking);
+                answer_call(log);
+                continue;
+            }
+            parking.set_driver(cx.waker());
+            if parking.is_called && !txn.is_aborted() {
+                // The server of an ask that was dropped has the log.
+                parking.enqueue(cx.waker());
+            }
+            let replays = parking.replay;
+            drop(parking);
             if replays {
                 ready!(poll_replay(txn, cx));
             } else {
-                self.vigil.take_if(|vigil| !vigil.keep(txn, cx));
+                if self.is_timed {
+                    watch_clock(txn, cx.waker());
+                }
                 return Poll::Pending;
             }
         }
@@ -220,8 +196,8 @@ impl Attempt {
         certify: impl FnOnce(u64) -> bool,
         fx: &mut Effects,
     ) -> bool {
-        let outcome = self.log().map(|log| commit::commit_manual(log, certify, fx));
-        let committed = matches!(outcome, Some(Alone::Committed));
+        let outcome = self.log().map(|log| commit_manual(log, certify, fx));
+        let committed = matches!(outcome, Some(Decision::Committed));
         if let Some(log) = self.log.take_if(|_| committed) {
             self.txn = None;
             fx.later(move || conclude(Some(log), None));
@@ -233,10 +209,10 @@ impl Attempt {
     pub(crate) fn give_up(&mut self) -> bool {
         let mut fx = Effects::new();
         let cause = Cause::withdrawn();
-        if let Some(log) = self.log.take() {
-            // A lone call is still announced if its closure has panicked.
-            log.txn.try_shift(Phase::Committing, Phase::Running);
-            fx.abort(&log.txn, &cause);
+        if let Some((txn, log)) = self.take_log() {
+            // A standalone call is still announced if its closure has panicked.
+            txn.try_shift(Phase::Committing, Phase::Running);
+            fx.abort(txn, &cause);
             fx.doom(log);
         } else if let Some(txn) = &self.txn {
             fx.abort(txn, &cause);
@@ -244,7 +220,9 @@ impl Attempt {
                 return false;
             }
         }
-        (self.txn, self.vigil) = (None, None);
+        // No attempt follows, and the loss may hold variables.
+        let loss = self.txn.take().and_then(|txn| txn.parking.lock().loss.take());
+        fx.later(move || drop(loss));
         true
     }
 
@@ -264,6 +242,24 @@ impl Drop for Attempt {
             self.abandon();
         }
     }
+}
+
+/// Runs the clock of a transaction that has ended, or waits in `retry`.
+#[cold]
+fn watch_clock(txn: &Txn, waker: &Waker) {
+    let mut fx = Effects::new();
+    fx.graph();
+    let mut parking = txn.parking.lock();
+    let Some(mut log) = parking.log.take_if(|_| txn.phase().can_be_aborted()) else {
+        // The server of an ask that was dropped may have it.
+        return parking.enqueue(waker);
+    };
+    drop(parking);
+    if log.flags.has_ended {
+        log.await_chain(&mut fx);
+    }
+    log.watch_clock(waker, &mut fx);
+    fx.return_log(log);
 }
 
 /// Runs the actions of a committed block, and recycles its log.

@@ -1,6 +1,15 @@
-//! The engine: transactions, what they depend on, and how they commit or abort.
+//! The engine: transactions, what they depend on, and how they commit, abort or wait.
 //!
-//! It knows variables and mailboxes only through the traits in [`notifiable`] and [`wait`].
+//! Each part imports only from those above it.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`state`] | an attempt's descriptor and log, its node in the graph, and what it can use |
+//! | [`commit`] | clusters, the commit point, aborts and rollbacks |
+//! | [`wait`] | parking, reservations, the search for waiting cycles, and the clock |
+//! | [`attempt`], [`visit`] | a transaction as its own task sees it, and as a server does |
+//!
+//! It knows variables and mailboxes only as [`Variable`], [`Notifiable`] and [`Awaited`].
 //!
 //! # Who may touch what
 //!
@@ -17,67 +26,26 @@
 //! 5. A commit first announces itself in the phase, then validates its reads, then passes its
 //!    commit point. A read is stale as soon as a later writer has announced itself, so of two
 //!    commits that overwrite each other's reads at least one notices.
+//! 6. Lines, reservations, turns and throttles decide only who goes first. Safety never rests on them, so any
+//!    of them can be taken away without aborting its holder.
 //!
 //! # Lock order
 //!
 //! The dependency graph, then the conflict graph of manual transactions, then one variable,
-//! mailbox, barrier or turn, then one reply or descriptor. All but the first two are spin locks.
+//! mailbox, barrier, turn or throttle, then one reply or descriptor. All but the first two are spin locks.
 //!
-//! Wakers, closures and `Drop` code run under none of them: [`Effects`] collects them for later.
-//! The one exception is `Clone`, for a message and for a small value without `Drop`.
+//! User code runs under none of them: [`Effects`] collects wakers, closures and `Drop` code for
+//! later. The one exception is `Clone` of a variable's value that is small and has no `Drop`.
 
-mod alarm;
 mod attempt;
-mod calls;
-mod career;
-mod cascade;
-mod cluster;
 mod commit;
-pub(crate) mod context;
-pub(crate) mod counters;
-pub(crate) mod deadlock;
-mod descriptor;
-mod effects;
-mod follower;
-mod graph;
-mod linked;
-mod log;
-mod loss;
-pub(crate) mod notifiable;
-mod order;
-mod park;
-mod patience;
-mod pool;
-mod reads;
-mod rollback;
-mod scope;
-mod spin;
-mod subject;
-mod survey;
-pub(crate) mod time;
-mod turn;
+mod state;
 mod visit;
-pub(crate) mod wait;
-mod wakers;
+mod wait;
 
 pub(crate) use attempt::Attempt;
-pub(crate) use calls::{CallId, CallState, Held};
-pub(crate) use career::Career;
-pub(crate) use descriptor::{Phase, Posture, Txn, TxnId};
-pub(crate) use effects::Effects;
-pub(crate) use graph::{Dependency, Graph, Route};
-pub(crate) use log::{Kind, Log, Role};
-pub use loss::RerunCause;
-pub(crate) use loss::{Cause, Loss};
-pub(crate) use order::confirm_source;
-pub(crate) use patience::{Patience, Verdict};
-pub(crate) use pool::Handles;
-pub(crate) use reads::Read;
-pub(crate) use rollback::Undo;
-pub(crate) use scope::{Scope, ScopeId};
-pub(crate) use spin::{Spin, Spun};
-pub(crate) use subject::{Name, Subject};
-pub(crate) use survey::{Sighting, survey};
-pub(crate) use turn::TurnWait;
+pub(crate) use commit::*;
+pub use state::RerunCause;
+pub(crate) use state::*;
 pub(crate) use visit::Visit;
-pub(crate) use wakers::Wakers;
+pub(crate) use wait::*;

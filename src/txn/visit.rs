@@ -2,8 +2,9 @@
 
 use std::task::{Poll, Waker};
 
-use super::{Log, Phase, ScopeId, Txn, context};
+use super::state::{Log, Phase, ScopeId, Txn};
 use crate::sync::Arc;
+use crate::txn::state::context;
 
 /// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
 pub(crate) struct Visit<'a> {
@@ -19,14 +20,14 @@ impl<'a> Visit<'a> {
         scope: ScopeId,
         waker: &Waker,
     ) -> Poll<Option<Self>> {
-        let mut slot = txn.slot.lock();
+        let mut parking = txn.parking.lock();
         if txn.phase() != Phase::Running {
             return Poll::Ready(None);
         }
-        let Some(log) = txn.check_out(&mut slot, waker) else {
+        let Some(log) = txn.check_out(&mut parking, waker) else {
             return Poll::Pending;
         };
-        drop(slot);
+        drop(parking);
         let wanted = !log.scopes.is_undone(scope);
         let log = Some(log);
         Poll::Ready(Some(Self { txn, log }).filter(|_| wanted))
@@ -35,6 +36,13 @@ impl<'a> Visit<'a> {
     #[inline]
     pub(crate) fn log(&mut self) -> &mut Log {
         self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
+    }
+
+    /// Hands the log in for a handler that has to wait, whose task the block's clock then wakes.
+    pub(crate) fn park(mut self, waker: &Waker) {
+        if let Some(log) = self.log.take() {
+            self.txn.check_in(log, Some(waker), false);
+        }
     }
 
     /// Makes the visited transaction current while `work` runs.
@@ -48,7 +56,7 @@ impl Drop for Visit<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(log) = self.log.take() {
-            self.txn.check_in(log, None);
+            self.txn.check_in(log, None, false);
         }
     }
 }

@@ -10,11 +10,19 @@ pub fn check(history: &History) -> Verdict {
     let rest = Rest { history, unfinished: &unfinished };
     // Growing the set from nothing leaves out those that wait only for each other.
     let mut excused = Vec::new();
+    // One that may have stalled unseen need not be waiting, but may be, and then keeps its server.
+    let may_wait_unseen = |&id: &Id| {
+        history[id].is_ok()
+            && !history.kept(id)
+            && history.successor(id).is_none()
+            && history.may_have_stalled(id)
+    };
     let mut suspects = unfinished.clone();
+    suspects.extend(history.roots().filter(|id| !unfinished.contains(id) && may_wait_unseen(id)));
     while let Some(index) = suspects.iter().position(|&root| rest.may_wait(root, &excused)) {
         excused.push(suspects.remove(index));
     }
-    match suspects.first() {
+    match suspects.iter().find(|root| unfinished.contains(root)) {
         None => Ok(()),
         Some(root) => Err(Rule::Finalization.broken(format!("#{root} has nothing to wait for"))),
     }
@@ -26,9 +34,8 @@ fn is_unfinished(history: &History, root: Id) -> bool {
         _ if history.successor(root).is_some() => false,
         (_, Some(call)) => history[call].is_open(),
         (Action::Handling { .. }, None) => {
-            event.is_open()
-                || history.retried(root)
-                || event.is_ok() && !history.kept(root) && !history.may_have_stalled(root)
+            let may_commit = event.is_ok() && !history.may_have_stalled(root);
+            event.is_open() || !history.kept(root) && (history.retried(root) || may_commit)
         }
         _ => event.is_open(),
     }

@@ -1,0 +1,206 @@
+//! One attempt at an outermost block, from its first poll to its commit or rollback.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::thread;
+
+use super::nested::{abandon, poll_body};
+use crate::Result;
+use crate::txn::{Attempt, History, Loss, Reserving, Scope, ScopeId, Undo, context};
+
+pub(crate) enum Outcome<T, E> {
+    /// What the block returned. If it failed, it has been rolled back, and its failure stands.
+    Finished(thread::Result<Result<T, E>>),
+    /// It has called `retry`. Polling on waits until something that it read changes.
+    Retrying,
+    Lost(Result<Box<Loss>>),
+}
+
+enum Stage<T, E> {
+    /// It has lost while it waited for a variable, and reserves that before its body is made.
+    Reserving(Box<Reserving>),
+    Running,
+    Lost(Box<Loss>),
+    /// It has just called `retry`.
+    Retried,
+    Retrying,
+    Ended(thread::Result<Result<T, E>>),
+    /// Its outcome is being handed over. No action of a commit is left to run.
+    Over,
+}
+
+pub(crate) struct Outermost<T, E> {
+    pub(crate) attempt: Attempt,
+    stage: Stage<T, E>,
+}
+
+impl<T, E> Outermost<T, E> {
+    #[inline]
+    pub(crate) fn new(attempt: Attempt) -> Self {
+        let stage = Stage::Running;
+        Self { attempt, stage }
+    }
+
+    /// An attempt that goes on from `history`.
+    pub(crate) fn with_history(mut attempt: Attempt, history: &mut History) -> Self {
+        attempt.set_history(history);
+        let reserving = attempt.log().and_then(|log| log.take_reserving()).map(Box::new);
+        Self { attempt, stage: reserving.map_or(Stage::Running, Stage::Reserving) }
+    }
+
+    /// Gives whether the body may run.
+    #[inline(never)]
+    fn poll_reserve(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let Stage::Reserving(reserving) = &mut self.stage else {
+            return Poll::Ready(false);
+        };
+        if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
+            self.stage = Stage::Lost(loss);
+            return Poll::Ready(false);
+        }
+        if self.attempt.log().is_some_and(|log| reserving.poll(log, cx).is_pending()) {
+            self.attempt.park(cx.waker());
+            return Poll::Pending;
+        }
+        self.stage = Stage::Running;
+        Poll::Ready(true)
+    }
+
+    /// Runs the body. Gives its value if that commits at once, which is the common case, and
+    /// otherwise `None`: then `poll_rest` tells the rest.
+    #[inline(always)]
+    pub(crate) fn poll<G: Future<Output = Result<T, E>>>(
+        &mut self,
+        mut body: Pin<&mut Option<G>>,
+        make: impl FnOnce() -> G,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
+        if !matches!(self.stage, Stage::Running) && !ready!(self.poll_reserve(cx)) {
+            return Poll::Ready(None);
+        }
+        if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
+            self.stage = Stage::Lost(loss);
+            return Poll::Ready(None);
+        }
+        let polled = self.attempt.enter(|| poll_body(body.as_mut(), make, cx));
+        match (polled, self.attempt.log().is_some_and(|log| log.retried)) {
+            (Ok(Poll::Ready(Ok(value))), false) => {
+                if self.attempt.end(cx.waker()) {
+                    return Poll::Ready(Some(value));
+                }
+                self.await_commit(Ok(Ok(value)), cx)
+            }
+            (Ok(Poll::Pending), false) => {
+                self.attempt.park(cx.waker());
+                Poll::Pending
+            }
+            (Ok(Poll::Ready(Err(error))), false) => self.fail(Ok(Err(error)), body, cx),
+            (Err(panic), _) => self.fail(Err(panic), body, cx),
+            (Ok(_), true) => {
+                self.roll_back(body, Undo::Retried);
+                self.attempt.park_for_retry(cx.waker());
+                self.stage = Stage::Retried;
+                Poll::Ready(None)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn fail<G>(
+        &mut self,
+        failure: thread::Result<Result<T, E>>,
+        body: Pin<&mut Option<G>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
+        // What is left only read. If that can commit, the failure rests on committed values.
+        self.roll_back(body, Undo::Failed);
+        self.attempt.log().into_iter().for_each(|log| log.flags.has_failed = true);
+        self.attempt.end(cx.waker());
+        self.await_commit(failure, cx)
+    }
+
+    /// Every loss passes through one `Pending`, so a block that keeps losing lets others run.
+    #[inline(always)]
+    fn await_commit(
+        &mut self,
+        result: thread::Result<Result<T, E>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<T>> {
+        self.stage = Stage::Ended(result);
+        if self.attempt.parked().is_some_and(|txn| txn.is_aborted()) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        if self.attempt.only_waits() { Poll::Pending } else { Poll::Ready(None) }
+    }
+
+    /// What has come of an attempt for which `poll` gave no value.
+    #[inline(never)]
+    pub(crate) fn poll_rest<G>(
+        &mut self,
+        mut body: Pin<&mut Option<G>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<T, E>> {
+        match self.stage {
+            Stage::Retried => {
+                self.stage = Stage::Retrying;
+                Poll::Ready(Outcome::Retrying)
+            }
+            Stage::Lost(_) => match std::mem::replace(&mut self.stage, Stage::Over) {
+                Stage::Lost(loss) => Poll::Ready(lost(loss, || body.set(None))),
+                _ => unreachable!("it has just been matched"),
+            },
+            _ => self.poll_outcome(cx),
+        }
+    }
+
+    #[cold]
+    fn roll_back<G>(&mut self, body: Pin<&mut Option<G>>, why: Undo) {
+        if let Some(root) = self.attempt.log().map(|log| Scope::of(log, ScopeId::ROOT)) {
+            self.attempt.enter(|| abandon(root, body, why));
+        }
+    }
+
+    /// Waits for the end of an attempt whose body is gone.
+    #[inline]
+    pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
+        let outcome = ready!(self.attempt.poll_outcome(cx));
+        Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Over)) {
+            (Ok(()), Stage::Ended(result)) => Outcome::Finished(result),
+            (Ok(()), _) => unreachable!("only an attempt that has ended commits"),
+            (Err(loss), Stage::Retrying) => Outcome::Lost(loss.judge(false)),
+            (Err(loss), stage) => lost(loss, || drop(stage)),
+        })
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.stage, Stage::Ended(Ok(Err(_)) | Err(_)))
+    }
+
+    /// Rolls the attempt back and drops its body. Returns false if it has committed.
+    pub(crate) fn give_up<G>(&mut self, mut body: Pin<&mut Option<G>>) -> bool {
+        // It committed, and the panic of an action kept it from saying so.
+        let is_spent = self.attempt.log().is_none() && self.attempt.parked().is_none();
+        if is_spent && !matches!(self.stage, Stage::Over) {
+            return false;
+        }
+        let aborted = self.attempt.give_up();
+        if aborted {
+            let stage = std::mem::replace(&mut self.stage, Stage::Running);
+            context::in_vain(|| {
+                body.set(None);
+                drop(stage);
+            });
+        }
+        aborted
+    }
+}
+
+#[cold]
+fn lost<T, E>(loss: Box<Loss>, drop_remains: impl FnOnce()) -> Outcome<T, E> {
+    let had_mail = context::in_vain(|| {
+        drop_remains();
+        context::with(|log| log.is_some_and(|log| log.flags.had_mail))
+    });
+    Outcome::Lost(loss.judge(had_mail))
+}

@@ -1,0 +1,218 @@
+//! One wait for a message, inside or outside a block.
+
+use std::mem::ManuallyDrop;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use crate::mailbox::cell::{Cell, Message};
+use crate::mailbox::state::{Interest, Queue, Reading, Shared, Take};
+use crate::sync::Arc;
+use crate::txn::{Effects, Log, Need, Waiting, context, note_progress, poll_gate};
+use crate::wakers::Wakers;
+use crate::{Error, Result, budget};
+
+/// One wait for a message. Dropping it hands on any wake-up that it has had.
+pub(in crate::mailbox) struct Receiving<'a, M> {
+    shared: &'a Arc<Shared<M>>,
+    /// Zero while it is not among the mailbox's receivers.
+    pub(in crate::mailbox) ticket: u64,
+    is_filter: bool,
+    pub(in crate::mailbox) waiting: Waiting,
+}
+
+impl<'a, M: Message> Receiving<'a, M> {
+    #[inline]
+    pub(in crate::mailbox) fn new(shared: &'a Arc<Shared<M>>) -> Self {
+        Self { shared, ticket: 0, is_filter: false, waiting: Waiting::default() }
+    }
+
+    /// Gives `None` if the mailbox is closed, as does `poll_in`.
+    #[inline]
+    fn poll_outside(&mut self, cx: &mut Context<'_>) -> Poll<Option<M>> {
+        ready!(budget::poll_remaining(cx));
+        let mut wakers = Wakers::default();
+        let mut queue = self.shared.queue.lock();
+        queue.note_reading(Reading::Outside);
+        if queue.stable.is_empty() | queue.is_peeked && !queue.is_exhausted(None) {
+            queue.wait(&mut self.ticket, Interest::Outside, cx.waker());
+            return Poll::Pending;
+        }
+        let cell = ManuallyDrop::new(queue.stable.pop_first());
+        self.leave(&mut queue, &mut wakers);
+        drop(queue);
+        budget::spend(cx);
+        Poll::Ready(ManuallyDrop::into_inner(cell).map(Cell::into_message))
+    }
+
+    #[inline(never)]
+    fn poll_in(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<Option<M>> {
+        ready!(log.poll_proceed(cx));
+        let mut fx = Effects::new();
+        let mut queue = self.shared.queue.lock();
+        queue.note_reading(Reading::InBlocks);
+        let taken = loop {
+            let Some((seq, _)) = queue.next_for(Interest::Block, 0) else {
+                if queue.is_exhausted(Some(log.txn.id())) {
+                    break None;
+                }
+                queue.wait(&mut self.ticket, Interest::Block, cx.waker());
+                drop(queue);
+                drop(fx);
+                return self.park(log);
+            };
+            match self.shared.take_for(&mut queue, seq, log, &mut fx) {
+                Take::Original(original) => break Some((seq, original)),
+                Take::Nothing => {}
+                Take::NeedsGraph => {
+                    drop(queue);
+                    fx.graph();
+                    queue = self.shared.queue.lock();
+                }
+            }
+        };
+        self.leave(&mut queue, &mut fx.wakers);
+        drop(queue);
+        drop(fx);
+        self.waiting.end(log);
+        Poll::Ready(taken.map(|(seq, original)| self.shared.copy_taken(seq, original, Some(log))))
+    }
+
+    pub(in crate::mailbox) fn poll_filtered(
+        &mut self,
+        wanted: impl Fn(&M) -> bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<M>> {
+        loop {
+            let (seq, copy) = ready!(context::with(|log| self.poll_candidate(log, cx)))?;
+            if wanted(&copy)
+                && let Some(message) = context::with(|log| self.take_candidate(seq, log))
+            {
+                return Poll::Ready(Ok(message));
+            }
+        }
+    }
+
+    /// A copy of the next cell that the filter has not seen, to be judged outside the lock.
+    fn poll_candidate(
+        &mut self,
+        mut log: Option<&mut Log>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(u64, M)>> {
+        ready!(poll_gate(log.as_deref_mut(), cx));
+        let own = log.as_ref().map(|log| log.txn.id());
+        let mut queue = self.shared.queue.lock();
+        queue.note_reading(if own.is_some() { Reading::InBlocks } else { Reading::Outside });
+        if !std::mem::replace(&mut self.is_filter, true) {
+            self.ticket = queue.next_seq();
+            queue.receivers.filters().stand(self.ticket, 0);
+        }
+        let cursor = *self.cursor(&mut queue);
+        let interest = if own.is_some() { Interest::Block } else { Interest::Outside };
+        if let Some((seq, _)) = queue.next_for(interest, cursor)
+            && let Some(original) = queue.peek(seq)
+        {
+            *self.cursor(&mut queue) = seq + 1;
+            drop(queue);
+            note_progress(log.as_deref(), cx);
+            return Poll::Ready(Ok((seq, self.shared.copy_peeked(seq, original))));
+        }
+        if queue.is_exhausted(own) {
+            drop(queue);
+            note_progress(log.as_deref(), cx);
+            return Poll::Ready(Err(Error::Closed));
+        }
+        queue.await_peek();
+        queue.receivers.filters().renew(self.ticket, cx.waker());
+        drop(queue);
+        log.map_or(Poll::Pending, |log| self.park(log))
+    }
+
+    /// Takes the cell, unless it has gone or an earlier one has turned up meanwhile.
+    fn take_candidate(&mut self, seq: u64, mut log: Option<&mut Log>) -> Option<M> {
+        let mut fx = Effects::new();
+        loop {
+            let mut queue = self.shared.queue.lock();
+            let is_peeked = queue.is_peeked;
+            let cursor = self.cursor(&mut queue);
+            if *cursor <= seq || is_peeked {
+                *cursor = seq.min(*cursor);
+                return None;
+            }
+            let Some(log) = log.as_deref_mut() else {
+                let cell = queue.stable.remove(seq)?;
+                self.leave(&mut queue, &mut fx.wakers);
+                drop(queue);
+                return Some(cell.into_message());
+            };
+            match self.shared.take_for(&mut queue, seq, log, &mut fx) {
+                Take::Original(original) => {
+                    self.leave(&mut queue, &mut fx.wakers);
+                    drop((queue, fx));
+                    return Some(self.shared.copy_taken(seq, original, Some(log)));
+                }
+                Take::Nothing => return None,
+                Take::NeedsGraph => {
+                    drop(queue);
+                    fx.graph();
+                }
+            }
+        }
+    }
+
+    fn cursor<'q>(&self, queue: &'q mut Queue<M>) -> &'q mut u64 {
+        let cursor = queue.receivers.filters().get_mut(self.ticket);
+        cursor.expect("a filter stays registered until it leaves")
+    }
+
+    #[inline]
+    fn park<T>(&mut self, log: &mut Log) -> Poll<T> {
+        self.waiting.note(log, Need::Message, || self.shared.clone());
+        Poll::Pending
+    }
+}
+
+impl<M: Message> Future for Receiving<'_, M> {
+    type Output = Result<M>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<M>> {
+        let message = match context::is_in_block() {
+            false => ready!(self.poll_outside(cx)),
+            true => {
+                ready!(context::with(|log| log.map_or(Poll::Pending, |log| self.poll_in(log, cx))))
+            }
+        };
+        Poll::Ready(message.ok_or_else(|| Error::Closed))
+    }
+}
+
+impl<M> Receiving<'_, M> {
+    /// Returns whether it had been woken.
+    #[inline(always)]
+    fn leave(&mut self, queue: &mut Queue<M>, wakers: &mut Wakers) -> bool {
+        let woken = match std::mem::take(&mut self.ticket) {
+            0 => false,
+            ticket if self.is_filter => !queue.receivers.leave_filter(ticket),
+            ticket => !queue.receivers.leave(ticket),
+        };
+        queue.offer(wakers);
+        woken
+    }
+}
+
+impl<M> Drop for Receiving<'_, M> {
+    #[inline]
+    fn drop(&mut self) {
+        #[inline(never)]
+        fn give_up<M>(receiving: &mut Receiving<'_, M>) {
+            let mut wakers = Wakers::default();
+            let shared = receiving.shared;
+            if receiving.leave(&mut shared.queue.lock(), &mut wakers) {
+                context::with(|log| log.map(|log| log.flags.had_mail = true));
+            }
+        }
+        if self.ticket != 0 {
+            give_up(self);
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! Sending a request and waiting for its answer.
+//!
+//! Inside a block an ask is a scope. The asker cannot know whether the mailbox is served, so it
+//! sends a pending cell either way: a server handles it inside that scope, and any other receiver
+//! takes it as an ordinary message.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::send::{Entrance, Sent};
+use crate::in_place::overwrite;
+use crate::mailbox::cell::{Message, Origin, Pending};
+use crate::mailbox::reply::{Answers, Reply};
+use crate::mailbox::state::{Reading, Shared};
+use crate::sync::Arc;
+use crate::txn::{
+    CallId, CallState, Log, Need, Scope, ThrottleWait, Throttled, TurnWait, Waiting, context,
+};
+use crate::wakers::Wakers;
+use crate::{Error, Result};
+
+/// The future of an ask.
+pub(in crate::mailbox) struct Asking<'a, M: Message, R, F> {
+    /// Until the first poll.
+    request: Option<F>,
+    ask: Ask<'a, M, R>,
+}
+
+/// Neither the closure nor the message is ever pinned.
+impl<M: Message, R, F> Unpin for Asking<'_, M, R, F> {}
+
+struct Ask<'a, M: Message, R> {
+    entrance: Entrance<'a, M>,
+    /// From the first poll until the mailbox takes it.
+    message: Option<M>,
+    answers: Option<Arc<Answers<R>>>,
+    sent: Option<Sent>,
+    /// Inside a block, until the ask has returned.
+    call: Option<(Scope, CallId)>,
+    waiting: Waiting,
+    turn: Option<Box<TurnWait>>,
+    throttled: Option<Box<ThrottleWait>>,
+}
+
+impl<'a, M: Message, R, F> Asking<'a, M, R, F> {
+    #[inline]
+    pub(in crate::mailbox) fn new(shared: &'a Arc<Shared<M>>, request: F) -> Self {
+        let ask = Ask {
+            entrance: Entrance::new(shared),
+            message: None,
+            answers: None,
+            sent: None,
+            call: None,
+            waiting: Waiting::default(),
+            turn: None,
+            throttled: None,
+        };
+        Self { request: Some(request), ask }
+    }
+}
+
+impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<'_, M, R, F> {
+    type Output = Result<R>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<R>> {
+        let Self { request, ask } = self.get_mut();
+        let is_first = request.is_some();
+        if let Some(request) = request.take() {
+            let answers = Answers::new(cx.waker());
+            let reply = Reply::first(answers.clone());
+            overwrite(&mut ask.answers, Some(answers));
+            overwrite(&mut ask.message, Some(request(reply)));
+        }
+        let answer = if ask.call.is_none() && !context::is_in_block() {
+            if ask.sent.is_none() && !ready!(ask.poll_send(None, None, cx)) {
+                return Poll::Ready(Err(Error::Closed));
+            }
+            None
+        } else {
+            ready!(context::with(|log| ask.poll_in_block(log, is_first, cx)))?
+        };
+        match answer {
+            // `answers` was made with this waker, and has woken it if there is any news.
+            None if is_first => Poll::Pending,
+            None => ask.answers().poll_answer(None, cx.waker()),
+            Some(answer) => Poll::Ready(Ok(answer)),
+        }
+    }
+}
+
+impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
+    #[inline]
+    fn answers(&self) -> &Arc<Answers<R>> {
+        self.answers.as_ref().expect("the first poll makes them")
+    }
+
+    /// Gives false if the mailbox is closed.
+    #[inline(always)]
+    fn poll_send(
+        &mut self,
+        mut log: Option<&mut Log>,
+        call: Option<CallId>,
+        cx: &mut Context<'_>,
+    ) -> Poll<bool> {
+        let opening = self.entrance.poll_open(log.as_deref_mut(), call.is_some(), cx);
+        let Some(opening) = ready!(opening) else {
+            return Poll::Ready(false);
+        };
+        let letter = || {
+            let message = self.message.take().expect("an ask is sent only once");
+            (message, self.answers.clone().map(|answers| answers as _))
+        };
+        self.sent = Some(opening.put(letter, log, call));
+        Poll::Ready(true)
+    }
+
+    /// Gives `None` for an ask that was sent outside any block, and is only awaited in one.
+    #[inline(never)]
+    fn poll_in_block(
+        &mut self,
+        log: Option<&mut Log>,
+        is_first: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<R>>> {
+        let (log, scope, call) = match (log, self.call) {
+            (Some(log), Some((scope, call))) if scope.is_of(log) => (log, scope, call),
+            (Some(log), None) if self.sent.is_none() => {
+                let shared = self.entrance.shared;
+                let Some((call, scope)) = log.open_call(shared.address(), self.answers().address())
+                else {
+                    return Poll::Ready(Err(log.deadlock(shared.address(), &shared.subject())));
+                };
+                let scope = Scope::of(log, scope);
+                self.call = Some((scope, call));
+                (log, scope, call)
+            }
+            (_, None) => return Poll::Ready(Ok(None)),
+            (_, Some(_)) => {
+                let why = "an `ask` was polled outside the block that began it";
+                return Poll::Ready(Err(Error::misuse(why)));
+            }
+        };
+        if let CallState::Retried = log.calls.state(call) {
+            log.retried = true;
+            return Poll::Pending;
+        }
+        let result = ready!(log.in_scope(scope.id, |log| self.poll_call(log, call, is_first, cx)));
+        self.call = None;
+        self.waiting.end(log);
+        log.scopes.close(scope.id);
+        log.finish_call(call);
+        Poll::Ready(result.map(Some))
+    }
+
+    #[inline(always)]
+    fn poll_call(
+        &mut self,
+        log: &mut Log,
+        call: CallId,
+        is_first: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<R>> {
+        let shared = self.entrance.shared;
+        if self.sent.is_none() {
+            if log.needs_turn() || self.turn.is_some() {
+                // A handler that waited for the turn would keep its server from whoever has it.
+                ready!(self.turn.get_or_insert_default().poll(log, cx));
+                self.turn = None;
+            }
+            if is_first && let Some(throttle) = shared.throttle().filter(|_| log.needs_throttle(1))
+            {
+                self.throttled = Some(Box::new(ThrottleWait::new(throttle)));
+            }
+            if let Some(throttled) = &mut self.throttled {
+                ready!(throttled.poll(log, || shared.clone(), cx));
+                self.throttled = None;
+            }
+            if !ready!(self.poll_send(Some(log), Some(call), cx)) {
+                return Poll::Ready(Err(Error::Closed));
+            }
+        }
+        let Some(Sent { seq, has_server }) = self.sent.filter(|_| !log.is_aborted()) else {
+            return Poll::Pending;
+        };
+        let mut need = Need::Handling(seq);
+        match log.calls.state(call) {
+            CallState::Handled => {
+                let answer = self.answers().poll_answer(Some(log), cx.waker());
+                return if answer.is_ready() { answer } else { Poll::Ready(Err(Error::NoReply)) };
+            }
+            CallState::Failed(error) => return Poll::Ready(Err(error.clone())),
+            CallState::Held | CallState::Handling | CallState::Retried => {
+                self.answers().listen(cx.waker());
+            }
+            CallState::Sent => {
+                if !is_first && let Poll::Ready(answer) = self.poll_unhandled(seq, call, log, cx) {
+                    return Poll::Ready(answer);
+                }
+                let is_served = if is_first { has_server } else { shared.queue.lock().has_server };
+                if !is_served {
+                    self.refuse_own_child(seq, log)?;
+                    need = Need::Reply(seq);
+                }
+            }
+        }
+        self.waiting.note(log, need, || shared.clone());
+        Poll::Pending
+    }
+
+    /// The outcome of a request on which no server has begun, if there is one and none will.
+    #[inline(never)]
+    fn poll_unhandled(
+        &self,
+        seq: u64,
+        call: CallId,
+        log: &mut Log,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<R>> {
+        let (shared, answers) = (self.entrance.shared, self.answers());
+        let has_failed = ready!(answers.poll_news(cx.waker()));
+        if !shared.recast(seq, None, log) && !has_failed {
+            return Poll::Pending;
+        }
+        let answer = answers.poll_answer(Some(log), cx.waker());
+        if answer.is_pending() {
+            shared.recast(seq, Some(call), log);
+        }
+        answer
+    }
+
+    #[cold]
+    fn refuse_own_child(&self, seq: u64, log: &mut Log) -> Result<()> {
+        let shared = self.entrance.shared;
+        if shared.queue.lock().tentative().parent_attempt == Some(log.attempt) {
+            shared.recast(seq, None, log);
+            return Err(Error::misuse(format_args!(
+                "a block asked {}, whose transactor it has spawned and which starts only when \
+                 the block commits. Use `send`, or ask after the block",
+                shared.subject()
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl<M: Message> Shared<M> {
+    /// Makes a pending request the ask `call`, or with `None` a one-way message, as it must be if
+    /// it outlives its ask. Returns false, and does nothing, if a server has it or will have.
+    fn recast(&self, seq: u64, call: Option<CallId>, log: &mut Log) -> bool {
+        log.flags.sent_one_way = true;
+        let mut wakers = Wakers::default();
+        let mut queue = self.queue.lock();
+        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+            taken.origin.iter_mut().for_each(|origin| origin.call = call);
+            return true;
+        }
+        if queue.has_server && call.is_none() {
+            return false;
+        }
+        if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
+            queue.insert(seq, cell, Some(Origin { call, ..origin }));
+            queue.show(seq, &mut wakers);
+        }
+        true
+    }
+}
+
+impl<M: Message, R> Ask<'_, M, R> {
+    #[cold]
+    fn withdraw(&self, scope: Scope, call: CallId) {
+        scope.with_log(|log| {
+            let shared = self.entrance.shared;
+            let is_plain =
+                matches!(shared.queue.lock().reading, Reading::Outside | Reading::InBlocks);
+            let is_sent = matches!(log.calls.state(call), CallState::Sent);
+            if is_plain
+                && is_sent
+                && self.sent.is_none_or(|sent| shared.recast(sent.seq, None, log))
+            {
+                log.scopes.close(scope.id);
+            } else {
+                log.undo_call(call);
+            }
+            log.finish_call(call);
+        });
+    }
+}
+
+impl<M: Message, R> Drop for Ask<'_, M, R> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((scope, call)) = self.call {
+            self.withdraw(scope, call);
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The sending end: one-way messages, asks and the sink.
+
+mod addr;
+mod ask;
+mod send;
+mod sink;
+
+pub use addr::Addr;

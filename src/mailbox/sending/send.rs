@@ -1,0 +1,241 @@
+//! Putting one message into a mailbox, waiting for room if need be.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use tokio::task;
+
+use crate::mailbox::cell::{Asker, Cell, Message, Origin, Pending};
+use crate::mailbox::state::{Door, Queue, Reading, Shared};
+use crate::sync::{Arc, MutexGuard};
+use crate::txn::{CallId, Log, Need, Role, Waiting, context, note_progress, poll_gate};
+use crate::wakers::Wakers;
+use crate::{Error, Result};
+
+/// Where a message has landed.
+#[derive(Clone, Copy)]
+pub(in crate::mailbox) struct Sent {
+    pub(in crate::mailbox) seq: u64,
+    pub(in crate::mailbox) has_server: bool,
+}
+
+/// What only a sender who has had to wait for room needs.
+#[derive(Default)]
+pub(in crate::mailbox) struct InLine {
+    ticket: Option<u64>,
+    waiting: Waiting,
+}
+
+/// What a sender does if a bounded mailbox has no room for it.
+pub(in crate::mailbox) enum WhenFull<'a> {
+    Refuse,
+    Wait(&'a mut Option<Box<InLine>>, &'a Waker),
+    /// It has had its turn in the line already.
+    Overfill,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::mailbox) enum Refusal {
+    Full,
+    Closed,
+}
+
+/// A mailbox that has agreed to take one message, and is locked until it gets it.
+pub(in crate::mailbox) struct Opening<'a, M> {
+    shared: &'a Arc<Shared<M>>,
+    queue: MutexGuard<'a, Queue<M>>,
+}
+
+impl<M: Message> Shared<M> {
+    #[inline(always)]
+    pub(in crate::mailbox) fn try_open<'a>(
+        self: &'a Arc<Self>,
+        log: Option<&Log>,
+        is_call: bool,
+        when_full: WhenFull<'_>,
+    ) -> Result<Opening<'a, M>, Refusal> {
+        let mut queue = self.queue.lock();
+        if queue.door != Door::Open {
+            return Err(Refusal::Closed);
+        }
+        if queue.room.is_some() && !queue.take_room(log, is_call, when_full) {
+            return Err(Refusal::Full);
+        }
+        Ok(Opening { shared: self, queue })
+    }
+}
+
+impl<M: Message> Opening<'_, M> {
+    /// Adds the message, pending if there is a `log`.
+    #[inline(always)]
+    pub(in crate::mailbox) fn put(
+        self,
+        letter: impl FnOnce() -> (M, Option<Arc<dyn Asker>>),
+        log: Option<&mut Log>,
+        call: Option<CallId>,
+    ) -> Sent {
+        let mut wakers = Wakers::default();
+        let Self { shared, mut queue } = self;
+        let (seq, reading, task) = (queue.next_seq(), queue.reading, task::try_id());
+        let cell = || {
+            let (message, asker) = letter();
+            Cell::new(message, task, asker)
+        };
+        if let Some(log) = log {
+            log.note_mail(shared.clone(), seq, Role::Sent);
+            if call.is_none() {
+                log.flags.sent_one_way = true;
+                log.flags.sent_to_server |= matches!(reading, Reading::NotYet | Reading::Served);
+            }
+            let lane = queue.lane_for(log.txn.id(), call.is_some());
+            let mut origin = || Origin { txn: log.handle(), scope: log.scopes.current, call };
+            lane.push(seq, Pending { cell: cell(), origin: origin() });
+        } else {
+            queue.stable.push(seq, cell());
+        }
+        queue.show(seq, &mut wakers);
+        let has_server = queue.has_server;
+        drop(queue);
+        Sent { seq, has_server }
+    }
+}
+
+impl<M> Queue<M> {
+    /// Whether the sender may send now, in which case it leaves the line. If not, it joins it.
+    #[inline(never)]
+    fn take_room(&mut self, log: Option<&Log>, is_call: bool, when_full: WhenFull<'_>) -> bool {
+        let (length, fresh, txn) = (self.len(), self.next_seq(), log.map(|log| log.txn.id()));
+        let Some(room) = &mut self.room else {
+            return true;
+        };
+        let needs_no_room = is_call && self.reading == Reading::Served;
+        let (line, waker) = match when_full {
+            WhenFull::Refuse => return needs_no_room || room.admits(None, txn, length),
+            WhenFull::Wait(line, waker) => (line, waker),
+            WhenFull::Overfill => return true,
+        };
+        let admitted =
+            needs_no_room || room.admits(line.as_ref().and_then(|line| line.ticket), txn, length);
+        if !admitted {
+            room.wait(*line.get_or_insert_default().ticket.get_or_insert(fresh), txn, waker);
+        } else if let Some(ticket) = line.as_mut().and_then(|line| line.ticket.take()) {
+            room.leave(ticket);
+        }
+        admitted
+    }
+}
+
+/// One sender's way into a mailbox. Dropping it gives up its place in the line for room.
+pub(in crate::mailbox) struct Entrance<'a, M> {
+    pub(in crate::mailbox) shared: &'a Arc<Shared<M>>,
+    line: Option<Box<InLine>>,
+}
+
+impl<'a, M: Message> Entrance<'a, M> {
+    #[inline]
+    pub(in crate::mailbox) fn new(shared: &'a Arc<Shared<M>>) -> Self {
+        Self { shared, line: None }
+    }
+
+    /// `None` if the mailbox is closed.
+    #[inline(always)]
+    pub(in crate::mailbox) fn poll_open(
+        &mut self,
+        mut log: Option<&mut Log>,
+        is_call: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Opening<'a, M>>> {
+        ready!(poll_gate(log.as_deref_mut(), cx));
+        let when_full = WhenFull::Wait(&mut self.line, cx.waker());
+        let opening = match self.shared.try_open(log.as_deref(), is_call, when_full) {
+            Ok(opening) => Some(opening),
+            Err(Refusal::Closed) => None,
+            Err(Refusal::Full) => {
+                log.into_iter().for_each(|log| self.park(log));
+                return Poll::Pending;
+            }
+        };
+        note_progress(log.as_deref(), cx);
+        if let Some((line, log)) = self.line.as_mut().zip(log) {
+            line.waiting.end(log);
+        }
+        Poll::Ready(opening)
+    }
+
+    #[cold]
+    fn park(&mut self, log: &mut Log) {
+        self.line.get_or_insert_default().waiting.note(log, Need::Room, || self.shared.clone());
+    }
+}
+
+impl<M> Drop for Entrance<'_, M> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        #[cold]
+        #[expect(clippy::boxed_local, reason = "it is freed here, off the common path")]
+        fn leave<M>(shared: &Shared<M>, line: Box<InLine>) {
+            if let Some(ticket) = line.ticket {
+                let mut wakers = Wakers::default();
+                let mut queue = shared.queue.lock();
+                queue.room.iter_mut().for_each(|room| room.leave(ticket));
+                queue.offer(&mut wakers);
+            }
+        }
+        if let Some(line) = self.line.take() {
+            leave(self.shared, line);
+        }
+    }
+}
+
+/// The future of a one-way message.
+pub(in crate::mailbox) struct Sending<'a, M> {
+    entrance: Entrance<'a, M>,
+    message: Option<M>,
+}
+
+/// The message is never pinned.
+impl<M> Unpin for Sending<'_, M> {}
+
+impl<'a, M: Message> Sending<'a, M> {
+    #[inline]
+    pub(in crate::mailbox) fn new(shared: &'a Arc<Shared<M>>, message: M) -> Self {
+        Self { entrance: Entrance::new(shared), message: Some(message) }
+    }
+
+    /// Gives false if the mailbox is closed.
+    #[inline(always)]
+    fn poll_in(&mut self, mut log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<bool> {
+        let Some(opening) = ready!(self.entrance.poll_open(log.as_deref_mut(), false, cx)) else {
+            return Poll::Ready(false);
+        };
+        let mut message = || self.message.take().expect("a send is not polled once it is ready");
+        opening.put(|| (message(), None), log, None);
+        Poll::Ready(true)
+    }
+
+    #[inline]
+    fn poll_outside(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        self.poll_in(None, cx)
+    }
+
+    #[inline(never)]
+    fn poll_in_block(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<bool> {
+        self.poll_in(Some(log), cx)
+    }
+}
+
+impl<M: Message> Future for Sending<'_, M> {
+    type Output = Result<()>;
+
+    #[inline(always)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        // Two calls, so that the one outside a block is compiled without a trace of blocks.
+        let polled = match context::is_in_block() {
+            false => self.poll_outside(cx),
+            true => {
+                context::with(|log| log.map_or(Poll::Pending, |log| self.poll_in_block(log, cx)))
+            }
+        };
+        polled.map(|is_sent| if is_sent { Ok(()) } else { Err(Error::Closed) })
+    }
+}

@@ -1,0 +1,160 @@
+//! What is in the way of a block that waits at a mailbox, for the cycle search and the clock.
+
+use super::queue::{Queue, Reading, Tentative};
+use super::shared::Shared;
+use crate::mailbox::cell::Message;
+use crate::sync::{Acquire, Arc};
+use crate::txn::{
+    Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Phase, Subject, Txn, Until,
+};
+use crate::wakers::Wakers;
+
+impl<M: Message> Awaited for Shared<M> {
+    fn subject(&self) -> Subject {
+        Self::subject(self)
+    }
+
+    fn may_be_blocked(&self, need: Need) -> bool {
+        match need {
+            Need::Message => self.closing.load(Acquire),
+            Need::Handling(_) | Need::Reply(_) => self.handler_parked.load(Acquire),
+            Need::Room => true,
+            _ => false,
+        }
+    }
+
+    fn blockers(&self, need: Need, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
+        let queue = self.queue.lock();
+        let Some(lanes) = &queue.tentative else {
+            return;
+        };
+        let finished = |txn| Blocker::new(txn, Until::Finished);
+        let others = |blocker: &Blocker| blocker.txn.id() != waiter.id();
+        match need {
+            // Only a put-back can bring another message, and only a commit can rule one out.
+            Need::Message if queue.len() == 0 => {
+                found.extend(lanes.takers().map(finished).filter(others));
+            }
+            Need::Handling(seq) | Need::Reply(seq) if lanes.asks.get(seq).is_some() => {
+                found.extend(queue.blocker(Some(seq)).filter(others));
+            }
+            Need::Room if queue.room.as_ref().is_some_and(|room| room.holds_up(waiter.id())) => {
+                found.extend(queue.blocker(None));
+                if queue.stable.is_empty() {
+                    let pending = lanes.one_ways.values().chain(lanes.asks.values());
+                    found.extend(pending.map(|p| finished(&p.origin.txn)).filter(others));
+                }
+                if queue.reading == Reading::InBlocks {
+                    // A reader takes no more until its block is over. Aborting it would make no room.
+                    let readers = lanes.takers().map(finished);
+                    found.extend(readers.map(|reader| Blocker { can_yield: false, ..reader }));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
+        let mailbox = Self::subject(self);
+        match need {
+            Need::Reply(seq) => {
+                let (key, why) = self.queue.lock().why_unreceivable(seq)?;
+                let way_out = "Read it with `Mailbox::serve`, or ask outside the block";
+                Some(Obstacle::Lasting {
+                    key,
+                    advice: format!("in an `ask` of {mailbox}, {why}. {way_out}"),
+                })
+            }
+            Need::Room => {
+                let mut queue = self.queue.lock();
+                // A sink that nobody polls any more has left its wait behind.
+                let is_wanted = queue.room.as_mut()?.wake_block(waiter.txn.id(), &mut fx.wakers);
+                is_wanted.then(|| queue.why_full(&mailbox, &waiter.txn))?
+            }
+            Need::Message => {
+                let server = waiter.withheld_mail()?;
+                let advice = format!(
+                    "in `receive` after a one-way `send` to {server}, which is served and will not \
+                     handle it before the block commits. Use `ask`"
+                );
+                Some(Obstacle::Doubtful { key: 0, advice })
+            }
+            _ => None,
+        }
+    }
+
+    fn relent(&self, need: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
+        // Running either side again would find the mailbox just as full.
+        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == Need::Room) {
+            room.excuse(waiter.id(), wakers);
+        }
+        need == Need::Room
+    }
+
+    fn hasten(&self, need: Need) {
+        if let Need::Handling(seq) | Need::Reply(seq) = need {
+            self.queue.lock().tentative().service.hasten(seq);
+        }
+    }
+
+    fn make_way(
+        &self,
+        need: Need,
+        _: &Txn,
+        blocker: &Arc<Txn>,
+        cause: &Cause,
+        fx: &mut Effects,
+    ) -> bool {
+        if let Need::Handling(seq) | Need::Reply(seq) = need {
+            self.queue.lock().tentative().service.favour(seq);
+        }
+        fx.abort(blocker, cause)
+    }
+}
+
+impl<M> Tentative<M> {
+    fn takers(&self) -> impl Iterator<Item = &Arc<Txn>> {
+        self.taken.values().filter_map(|taken| taken.taker.as_ref())
+    }
+}
+
+/// No cycle shows in these cases, because what is missing is a receiver or a party that may yet come.
+impl<M> Queue<M> {
+    /// With the number of the cell that is in the way.
+    fn why_unreceivable(&self, seq: u64) -> Option<(u64, &'static str)> {
+        self.pending(seq)?;
+        let mut taken = self.tentative.as_ref()?.taken.iter();
+        match self.reading {
+            Reading::Outside => {
+                Some((seq, "which is read outside blocks and so never sees the request"))
+            }
+            Reading::InBlocks => {
+                let has_ended = |taker: &Arc<Txn>| taker.phase() == Phase::Ended;
+                let (cell, _) =
+                    taken.find(|(_, taken)| taken.taker.as_ref().is_some_and(has_ended))?;
+                Some((cell, "whose receiver cannot go on until an earlier block commits"))
+            }
+            Reading::NotYet | Reading::Served => None,
+        }
+    }
+
+    fn why_full(&self, mailbox: &Subject, waiter: &Txn) -> Option<Obstacle> {
+        if let Some((key, _)) = self.stable.first() {
+            let advice = format!(
+                "in a `send` to {mailbox}, which is full and is not being read. If its reader waits \
+                 for this block, give it more room, or send in `on_commit`"
+            );
+            return Some(Obstacle::Doubtful { key, advice });
+        }
+        let (key, _) = self.tentative.as_ref()?.one_ways.iter().find(|(_, pending)| {
+            let sender = &pending.origin.txn;
+            sender.id() != waiter.id()
+                && (sender.phase() == Phase::Ended || sender.contest().listens())
+        })?;
+        let advice = format!(
+            "in a `send` to {mailbox}, which is full of messages from blocks that wait for a \
+             partner. Give it room for all blocks that commit together, or send in `on_commit`"
+        );
+        Some(Obstacle::Lasting { key, advice })
+    }
+}

@@ -1,0 +1,172 @@
+//! The capacity of a bounded mailbox, and the senders who wait for room in it.
+
+use std::collections::HashMap;
+use std::task::Waker;
+
+use smallvec::SmallVec;
+
+use crate::line::Line;
+use crate::txn::TxnId;
+use crate::wakers::Wakers;
+
+/// The tables of blocks give up any capacity beyond this as they empty.
+const KEPT_BLOCKS: usize = 64;
+
+/// It keeps its place until it has sent or given up.
+struct Waiter {
+    txn: Option<TxnId>,
+    /// It may overfill the mailbox, because its wait was part of a cycle.
+    excused: bool,
+    /// It may have lost interest without saying so. At the front it is woken and taken off the line.
+    is_sink: bool,
+}
+
+pub(in crate::mailbox) struct Room {
+    capacity: usize,
+    waiters: Line<Waiter>,
+    /// The tickets of each block that waits.
+    waiting_blocks: HashMap<TxnId, SmallVec<[u64; 2]>>,
+    /// How many places each block's pending messages take.
+    pending: HashMap<TxnId, usize>,
+}
+
+impl Room {
+    pub(in crate::mailbox) fn new(capacity: usize) -> Self {
+        let (waiting_blocks, pending) = (HashMap::new(), HashMap::new());
+        Self { capacity, waiters: Line::default(), waiting_blocks, pending }
+    }
+
+    pub(in crate::mailbox) fn has_waiters(&self) -> bool {
+        !self.waiters.is_empty()
+    }
+
+    pub(in crate::mailbox) fn add_pending(&mut self, txn: TxnId) {
+        *self.pending.entry(txn).or_default() += 1;
+    }
+
+    pub(in crate::mailbox) fn remove_pending(&mut self, txn: TxnId) {
+        match self.pending.get_mut(&txn) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => remove(&mut self.pending, txn),
+        }
+    }
+
+    /// Whether the mailbox has room but for this block's own messages, which the queue cannot have.
+    fn fits_own(&self, txn: Option<TxnId>, length: usize) -> bool {
+        let own = txn.and_then(|txn| self.pending.get(&txn));
+        own.is_some_and(|own| length - own < self.capacity)
+    }
+
+    /// Whether a sender may send now. One without a ticket comes after all who wait.
+    pub(in crate::mailbox) fn admits(
+        &self,
+        ticket: Option<u64>,
+        txn: Option<TxnId>,
+        length: usize,
+    ) -> bool {
+        let free = self.capacity.saturating_sub(length);
+        let Some(ticket) = ticket else {
+            return self.waiters.len() < free || self.fits_own(txn, length);
+        };
+        self.waiters.iter().take(free).any(|(first, _)| first == ticket)
+            || self.fits_own(txn, length)
+            || self.waiters.get(ticket).is_some_and(|waiter| waiter.excused)
+    }
+
+    pub(in crate::mailbox) fn wait(&mut self, ticket: u64, txn: Option<TxnId>, waker: &Waker) {
+        if self.waiters.renew(ticket, waker) {
+            return;
+        }
+        if let Some(txn) = txn {
+            self.waiting_blocks.entry(txn).or_default().push(ticket);
+        }
+        self.waiters.wait(ticket, Waiter { txn, excused: false, is_sink: false }, waker);
+    }
+
+    pub(in crate::mailbox) fn wait_as_sink(
+        &mut self,
+        ticket: u64,
+        txn: Option<TxnId>,
+        waker: &Waker,
+    ) {
+        self.wait(ticket, txn, waker);
+        self.waiters.get_mut(ticket).into_iter().for_each(|waiter| waiter.is_sink = true);
+    }
+
+    pub(in crate::mailbox) fn is_waiting(&self, ticket: u64) -> bool {
+        self.waiters.get(ticket).is_some()
+    }
+
+    /// Calls the sinks that stand at the `free` places, and at those that this opens up.
+    fn call_sinks(&mut self, free: usize, wakers: &mut Wakers) {
+        let mut places = free;
+        let front = self.waiters.iter().take_while(|(_, waiter)| {
+            let has_place = places > 0;
+            places -= usize::from(has_place && !waiter.is_sink);
+            has_place
+        });
+        let sinks: Vec<u64> = front.filter(|(_, w)| w.is_sink).map(|(ticket, _)| ticket).collect();
+        for ticket in sinks {
+            self.waiters.wake(ticket, wakers);
+            self.leave(ticket);
+        }
+    }
+
+    pub(in crate::mailbox) fn leave(&mut self, ticket: u64) {
+        if let Some(txn) = self.waiters.leave(ticket).and_then(|waiter| waiter.txn)
+            && let Some(tickets) = self.waiting_blocks.get_mut(&txn)
+        {
+            tickets.retain(|other| *other != ticket);
+            if tickets.is_empty() {
+                remove(&mut self.waiting_blocks, txn);
+            }
+        }
+    }
+
+    /// Wakes those who may send to a mailbox of this length.
+    pub(in crate::mailbox) fn offer(&mut self, length: usize, wakers: &mut Wakers) {
+        let free = self.capacity.saturating_sub(length);
+        self.call_sinks(free, wakers);
+        let first = self.waiters.iter().take(free).map(|(ticket, _)| ticket);
+        let mut tickets: SmallVec<[u64; 4]> = first.collect();
+        if !self.waiting_blocks.is_empty() {
+            // Only a block with pending messages can pass the line, which may be very long.
+            let owners = self.pending.keys().filter(|&&txn| self.fits_own(Some(txn), length));
+            tickets
+                .extend(owners.filter_map(|txn| self.waiting_blocks.get(txn)).flatten().copied());
+        }
+        for ticket in tickets {
+            self.waiters.wake(ticket, wakers);
+        }
+    }
+
+    pub(in crate::mailbox) fn wake_all(&mut self, wakers: &mut Wakers) {
+        self.waiters.wake_if(wakers, |_| true);
+    }
+
+    /// Whether the block is kept waiting, and has no leave to overfill the mailbox.
+    pub(super) fn holds_up(&self, txn: TxnId) -> bool {
+        let mut tickets = self.waiting_blocks.get(&txn).into_iter().flatten();
+        tickets.any(|&ticket| self.waiters.get(ticket).is_some_and(|waiter| !waiter.excused))
+    }
+
+    /// Wakes the block's senders. Returns false if none has come back since it was last woken.
+    pub(super) fn wake_block(&mut self, txn: TxnId, wakers: &mut Wakers) -> bool {
+        let tickets = self.waiting_blocks.get(&txn).into_iter().flatten();
+        tickets.filter(|&&ticket| self.waiters.wake(ticket, wakers).is_some()).count() > 0
+    }
+
+    pub(super) fn excuse(&mut self, txn: TxnId, wakers: &mut Wakers) {
+        for &ticket in self.waiting_blocks.get(&txn).into_iter().flatten() {
+            self.waiters.get_mut(ticket).into_iter().for_each(|waiter| waiter.excused = true);
+            self.waiters.wake(ticket, wakers);
+        }
+    }
+}
+
+fn remove<T>(blocks: &mut HashMap<TxnId, T>, txn: TxnId) {
+    blocks.remove(&txn);
+    if blocks.capacity() > KEPT_BLOCKS.max(8 * blocks.len()) {
+        blocks.shrink_to(2 * blocks.len());
+    }
+}

@@ -1,0 +1,54 @@
+//! A sequence whose clones share their items, so that keeping an old one for a rollback is cheap.
+//!
+//! It is a row of complete binary trees, like the digits of its length. No step costs more than the
+//! logarithm of that length, however often a rollback makes a block repeat it.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+/// The oldest tree first, each with its height.
+#[derive(Clone)]
+pub(super) struct Items<T>(SmallVec<[(u8, Tree<T>); 2]>);
+
+#[derive(Clone)]
+enum Tree<T> {
+    Item(Arc<T>),
+    /// The older half, and the newer.
+    Halves(Arc<(Self, Self)>),
+}
+
+impl<T> Default for Items<T> {
+    fn default() -> Self {
+        Self(SmallVec::new())
+    }
+}
+
+impl<T: Clone> Items<T> {
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn push(&mut self, item: Arc<T>) {
+        let (mut height, mut tree) = (0, Tree::Item(item));
+        while self.0.last().is_some_and(|(last, _)| *last == height)
+            && let Some((_, older)) = self.0.pop()
+        {
+            (height, tree) = (height + 1, Tree::Halves(Arc::new((older, tree))));
+        }
+        self.0.push((height, tree));
+    }
+
+    /// Takes the oldest.
+    pub(super) fn pop(&mut self) -> Option<Arc<T>> {
+        let (mut height, mut tree) = (!self.is_empty()).then(|| self.0.remove(0))?;
+        loop {
+            let (older, newer) = match tree {
+                Tree::Item(item) => return Some(item),
+                Tree::Halves(halves) => Arc::unwrap_or_clone(halves),
+            };
+            (height, tree) = (height - 1, older);
+            self.0.insert(0, (height, newer));
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Everyone who waits for a variable, watches it or has reserved it. Most variables have nobody.
+
+use std::sync::Weak;
+use std::task::Waker;
+
+use slab::Slab;
+
+use super::conflict_graph::ManualReader;
+use super::queue::Queue;
+use super::reservations::Reservations;
+use super::sleepers::Sleepers;
+use crate::seq_map::SeqMap;
+use crate::sync::Arc;
+use crate::txn::{Log, Rank, Throttle, Txn};
+use crate::wakers::Wakers;
+
+pub(super) struct Watcher {
+    pub(super) txn: Arc<Txn>,
+    pub(super) seen: Rank,
+    /// The commit that makes its read stale reserves the variable for it.
+    pub(super) is_owed: bool,
+}
+
+pub(super) struct Contention<T> {
+    pub(super) queue: Queue,
+    pub(super) reservations: Reservations,
+    pub(super) watchers: SeqMap<Watcher>,
+    last_watcher: u64,
+    /// Only a variable that blocks can sleep on has them, and it has them for good.
+    pub(super) sleepers: Option<Box<Sleepers<T>>>,
+    pub(super) manual_readers: Slab<Arc<ManualReader>>,
+    pub(super) throttle: Weak<Throttle>,
+    /// Those who wait the moment it takes another thread to run a closure.
+    onlookers: Vec<Waker>,
+}
+
+impl<T> Default for Contention<T> {
+    fn default() -> Self {
+        Self {
+            queue: Queue::default(),
+            reservations: Reservations::default(),
+            watchers: SeqMap::default(),
+            last_watcher: 0,
+            sleepers: None,
+            manual_readers: Slab::new(),
+            throttle: Weak::new(),
+            onlookers: Vec::new(),
+        }
+    }
+}
+
+impl<T> Contention<T> {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+            && self.reservations.is_empty()
+            && self.watchers.is_empty()
+            && self.sleepers.is_none()
+            && self.manual_readers.is_empty()
+            && self.onlookers.is_empty()
+            && !self.is_throttled()
+    }
+
+    #[inline]
+    pub(super) fn is_throttled(&self) -> bool {
+        self.throttle.strong_count() > 0
+    }
+
+    /// Whether the block of `log` may have to pass the throttle first.
+    #[inline]
+    pub(super) fn throttles(&self, log: &Log) -> bool {
+        self.is_throttled() && log.needs_throttle(0)
+    }
+
+    /// Whether a writer has others to think of. One watcher may be the writer itself.
+    #[inline]
+    pub(super) fn concerns_writers(&self) -> bool {
+        !self.queue.is_empty() || !self.reservations.is_empty() || self.watchers.len() > 1
+    }
+
+    pub(super) fn add_watcher(&mut self, watcher: Watcher) -> u64 {
+        self.last_watcher += 1;
+        self.watchers.push(self.last_watcher, watcher);
+        self.last_watcher
+    }
+
+    #[inline]
+    pub(super) fn has_onlookers(&self) -> bool {
+        !self.onlookers.is_empty()
+    }
+
+    pub(super) fn look_on(&mut self, waker: &Waker) {
+        if !self.onlookers.iter().rev().take(8).any(|known| known.will_wake(waker)) {
+            self.onlookers.push(waker.clone());
+        }
+    }
+
+    pub(super) fn wake_onlookers(&mut self, wakers: &mut Wakers) {
+        wakers.append(&mut self.onlookers);
+    }
+}

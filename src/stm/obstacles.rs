@@ -1,0 +1,128 @@
+//! Who is in the way of a block that waits for a variable, for the cycle search and the clock.
+
+use super::state::State;
+use super::value::Data;
+use super::var::Var;
+use crate::sync::Arc;
+use crate::txn::{
+    Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Posture, Subject, Txn, Until,
+    Use, Variable,
+};
+use crate::wakers::Wakers;
+
+fn intent_of(need: Need) -> Use {
+    match need {
+        Need::Variable(intent) | Need::Reserved(intent) => intent,
+        _ => Use::Write,
+    }
+}
+
+impl<T: Data> Var<T> {
+    /// The writer in the way of `waiter`. On a chain, one that waits for a reservation could follow.
+    fn writer_against<'a>(
+        &self,
+        state: &'a State<T>,
+        need: Need,
+        waiter: &Txn,
+    ) -> Option<&'a Arc<Txn>> {
+        let could_follow = self.is_chained() && matches!(need, Need::Reserved(_));
+        state.holder(true).filter(|writer| writer.id() != waiter.id() && !could_follow)
+    }
+}
+
+impl<T: Data> Awaited for Var<T> {
+    fn subject(&self) -> Subject {
+        self.lock().subject()
+    }
+
+    fn as_variable(self: Arc<Self>) -> Option<Arc<dyn Variable>> {
+        Some(self)
+    }
+
+    fn may_be_blocked(&self, need: Need) -> bool {
+        need != Need::Throttle
+    }
+
+    fn blockers(&self, need: Need, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
+        let state = self.lock();
+        // One that has been woken searches for itself, if it has to wait again.
+        let Some(contention) = state.contention.as_ref().filter(|c| c.queue.is_asleep(waiter))
+        else {
+            return;
+        };
+        let advisory = |txn, until| Blocker { is_advisory: true, ..Blocker::new(txn, until) };
+        let before = found.len();
+        found.extend(self.writer_against(&state, need, waiter).map(|writer| {
+            let linked = graph.are_linked(waiter, writer);
+            Blocker::new(writer, if linked { Until::Ended } else { Until::Finished })
+        }));
+        let reservers = self.reservers(&state, waiter, intent_of(need), Some(graph));
+        found.extend(reservers.map(|txn| advisory(txn, Until::Finished)));
+        if found.len() == before {
+            let first = contention.queue.ahead_of(waiter.age());
+            found.extend(first.map(|first| advisory(&first.txn, Until::Ended)));
+        }
+    }
+
+    fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
+        let (mut wakers, own) = (Wakers::default(), &*waiter.txn);
+        let graph = own.is_in_graph().then(|| &*fx.graph());
+        let mut state = self.edit();
+        // It may have missed a change that only a waiter of its kind could use.
+        state.contention().queue.wake_block(own, &mut wakers);
+        let writer = self
+            .writer_against(&state, need, own)
+            .and_then(|last| state.holder(graph.is_some_and(|graph| graph.are_linked(own, last))));
+        let holder = writer
+            .or_else(|| self.reservers(&state, own, intent_of(need), graph).next())
+            .or_else(|| Some(&state.contention.as_ref()?.queue.ahead_of(own.age())?.txn));
+        let obstacle = holder.map(|txn| Obstacle::Block {
+            txn: txn.clone(),
+            patience: txn.patience(),
+            commits: state.rank.0,
+            over: state.subject(),
+        });
+        drop(state);
+        fx.wakers.absorb(wakers);
+        obstacle
+    }
+
+    fn make_way(
+        &self,
+        need: Need,
+        waiter: &Txn,
+        blocker: &Arc<Txn>,
+        cause: &Cause,
+        fx: &mut Effects,
+    ) -> bool {
+        let graph = &*fx.graph();
+        let mut state = self.edit();
+        let has_written = state.versions.iter().any(|version| version.owner.id() == blocker.id());
+        let only_reads = intent_of(need) == Use::Read && !cause.is_overstay();
+        if has_written {
+            if cause.is_overstay() {
+                // Or a partner that falls with it might be back first.
+                state.contention().queue.close();
+            }
+            drop(state);
+            return fx.abort(blocker, cause);
+        }
+        let is_shared = only_reads
+            && state.contention().reservations.share_if(|holder| holder.id() == blocker.id());
+        if !is_shared && !state.revoke(blocker) {
+            state.contention().queue.open_past(blocker);
+        } else if cause.is_overstay() {
+            blocker.mark_overstayed();
+            // All that are parked go at once, or each would be back before the next had gone.
+            let others = self.reservers(&state, waiter, intent_of(need), Some(graph));
+            let parked = others.filter(|other| other.contest() != Posture::Active);
+            for other in parked.cloned().collect::<Vec<_>>() {
+                state.revoke(&other);
+                other.mark_overstayed();
+            }
+        }
+        state.contention().queue.wake_block(waiter, &mut fx.wakers);
+        self.wake_next(&mut state, &mut fx.wakers);
+        true
+    }
+}

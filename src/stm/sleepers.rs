@@ -1,0 +1,174 @@
+//! Blocks that wait in `retry` until a variable meets a need, which a commit can test for them.
+//!
+//! One sleeper is called at a time, the oldest whose need is met. When that has had its look, the
+//! next is. So a commit wakes one block however many sleep, and that runs again only if a newcomer
+//! has not been quicker.
+
+use super::contention::Contention;
+use super::reservations::Mode;
+use super::state::State;
+use super::value::Data;
+use super::var::{Editing, Var};
+use crate::seq_map::SeqMap;
+use crate::sync::Arc;
+use crate::timer::Reminder;
+use crate::txn::{Cause, Effects, PATIENCE, RerunCause, Txn};
+
+/// Whether a value meets a need. It runs under locks, so it is never a user's code.
+pub(crate) type Meets<T> = fn(&T, usize) -> bool;
+
+/// So many needs are remembered when nobody has them.
+const KEPT_NEEDS: usize = 2;
+
+/// A sleeper that has looked in vain so often has the variable reserved by its next call.
+const MOST_PASSES: u32 = 3;
+
+struct Sleeper {
+    txn: Arc<Txn>,
+    passes: u32,
+}
+
+pub(super) struct Sleepers<T> {
+    pub(super) meets: Meets<T>,
+    /// Each need, with its sleepers by age.
+    by_need: Vec<(usize, SeqMap<Sleeper>)>,
+    /// The age of the one that has yet to have its look.
+    called: Option<u64>,
+    /// Calls the next sleeper if the last is slow to come, or is no longer polled.
+    reminder: Arc<Reminder<Var<T>>>,
+    is_reminder_set: bool,
+}
+
+impl<T: Data> Sleepers<T> {
+    pub(super) fn new(var: &Arc<Var<T>>, meets: Meets<T>) -> Box<Self> {
+        let reminder = Reminder::new(Arc::downgrade(var), Var::stop_waiting_for_sleeper);
+        Box::new(Self {
+            meets,
+            by_need: Vec::new(),
+            called: None,
+            reminder,
+            is_reminder_set: false,
+        })
+    }
+
+    fn position(&self, need: usize) -> Option<usize> {
+        self.by_need.iter().position(|(known, _)| *known == need)
+    }
+
+    pub(super) fn add(&mut self, txn: &Arc<Txn>, need: usize, is_owed: bool) {
+        let at = self.position(need).unwrap_or_else(|| {
+            self.by_need.push((need, SeqMap::default()));
+            self.by_need.len() - 1
+        });
+        let sleepers = &mut self.by_need[at].1;
+        if sleepers.get(txn.age()).is_none() {
+            let passes = if is_owed { MOST_PASSES } else { 0 };
+            sleepers.insert(txn.age(), Sleeper { txn: txn.clone(), passes });
+        }
+    }
+
+    /// Returns whether the others wait for it to have its look.
+    pub(super) fn remove(&mut self, txn: &Txn, need: usize) -> bool {
+        self.position(need).and_then(|at| self.remove_at(at, txn.age()));
+        self.called == Some(txn.age())
+    }
+
+    fn get_mut(&mut self, age: u64, need: usize) -> Option<&mut Sleeper> {
+        let at = self.position(need)?;
+        self.by_need[at].1.get_mut(age)
+    }
+
+    fn remove_at(&mut self, at: usize, age: u64) -> Option<Sleeper> {
+        let sleeper = self.by_need[at].1.remove(age);
+        if self.by_need[at].1.is_empty() && self.by_need.len() > KEPT_NEEDS {
+            self.by_need.swap_remove(at);
+            self.by_need.shrink_to(KEPT_NEEDS.max(4 * self.by_need.len()));
+        }
+        sleeper
+    }
+
+    /// The block of this age has had its look, or will not have one soon.
+    pub(super) fn hang_up(&mut self, age: u64) {
+        self.called.take_if(|called| *called == age);
+    }
+
+    /// The oldest sleeper from this age on whose need `value` meets.
+    fn oldest_met(&self, value: &T, from: u64) -> Option<(u64, &Sleeper)> {
+        let met = self
+            .by_need
+            .iter()
+            .filter(|(need, sleepers)| !sleepers.is_empty() && (self.meets)(value, *need));
+        met.filter_map(|(_, sleepers)| sleepers.first_from(from)).min_by_key(|(age, _)| *age)
+    }
+}
+
+impl<T: Data> Var<T> {
+    /// Aborts the sleeper that has been called, which so stops being one.
+    fn stop_waiting_for_sleeper(&self) {
+        let mut fx = Effects::new();
+        let mut state = self.edit();
+        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        let Some(sleepers) = &mut state.contention().sleepers else {
+            return;
+        };
+        sleepers.is_reminder_set = false;
+        let called = sleepers.called.take();
+        let absent =
+            called.and_then(|age| sleepers.by_need.iter_mut().find_map(|(_, all)| all.remove(age)));
+        self.call_sleeper(state, &mut fx);
+        absent.inspect(|absent| _ = fx.abort(&absent.txn, &cause));
+    }
+
+    /// For a sleeper that has been woken. Returns whether it should run again.
+    pub(super) fn look(&self, txn: &Txn, need: usize, fx: &mut Effects) -> bool {
+        let mut state = self.edit();
+        let is_met = state.meets(need);
+        let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
+            state.contention.as_deref_mut()
+        else {
+            return true;
+        };
+        if sleepers.called != Some(txn.age()) {
+            return false;
+        }
+        if is_met || reservations.mode_of(txn.age()).is_some() {
+            return true;
+        }
+        sleepers.called = None;
+        sleepers.get_mut(txn.age(), need).into_iter().for_each(|sleeper| sleeper.passes += 1);
+        self.call_sleeper(state, fx);
+        false
+    }
+
+    /// Calls the next sleeper, if it is time for that.
+    #[inline]
+    pub(super) fn call_sleeper(&self, mut state: Editing<'_, T>, fx: &mut Effects) {
+        let State { contention, versions, committed, rank, .. } = &mut *state;
+        let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
+            contention.as_deref_mut().filter(|_| versions.is_empty())
+        else {
+            return;
+        };
+        if sleepers.called.is_some() && sleepers.is_reminder_set {
+            return;
+        }
+        let Some((age, sleeper)) = sleepers.oldest_met(committed.get(), 0) else {
+            return;
+        };
+        if sleepers.called.is_none() {
+            if sleeper.passes >= MOST_PASSES {
+                reservations.insert(&sleeper.txn, Mode::Shared, *rank);
+            }
+            sleeper.txn.call(&mut fx.wakers);
+            sleepers.called = Some(age);
+        }
+        let has_others = || {
+            sleepers.called != Some(age) || sleepers.oldest_met(committed.get(), age + 1).is_some()
+        };
+        if !sleepers.is_reminder_set && has_others() {
+            sleepers.is_reminder_set = true;
+            let reminder = sleepers.reminder.clone();
+            fx.later(move || reminder.set(PATIENCE));
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Waiting in line for a variable until the rules admit an access.
+
+use std::task::{Context, Poll, ready};
+
+use super::admission::{Admission, Base, Request};
+use super::contention::Contention;
+use super::queue::Waiter;
+use super::reservations::Mode;
+use super::state::State;
+use super::value::Data;
+use super::var::{Editing, Var};
+use crate::sync::Arc;
+use crate::txn::{Cause, Effects, Log, Phase, Place, Poke, Spin, Txn, Use};
+use crate::wakers::Wakers;
+
+impl<T: Data> Var<T> {
+    /// Ready with the variable locked, once the transaction of `log` may use it. `fx` must be fresh.
+    #[inline]
+    pub(super) fn poll_admit<'a>(
+        self: &'a Arc<Self>,
+        request: Request,
+        place: &mut Place,
+        log: &mut Log,
+        fx: &mut Effects,
+        cx: &mut Context<'_>,
+    ) -> Poll<(Editing<'a, T>, Base)> {
+        let mut spin = Spin::default();
+        while !log.is_aborted() {
+            let mut state = self.edit();
+            let writer = state.versions.last().map(|version| &version.owner);
+            let writer = writer.filter(|writer| writer.id() != log.txn.id());
+            if !fx.holds_graph() {
+                let reserver = || state.contention.as_ref()?.reservations.exclusive_holder();
+                let holder = writer.or_else(reserver).filter(|holder| holder.id() != log.txn.id());
+                if let Some(holder) = holder.filter(|holder| spin.is_worthwhile(holder)).cloned() {
+                    if !log.has_writes()
+                        && state.contention.as_ref().is_some_and(|c| !c.queue.is_empty())
+                    {
+                        spin.hang_back();
+                    }
+                    drop(state);
+                    spin.wait(&log.txn, &holder, || !self.has_versions());
+                    continue;
+                }
+                if self.needs_graph(&state, &log.txn) {
+                    drop(state);
+                    fx.graph();
+                    continue;
+                }
+            }
+            let is_wanted =
+                writer.is_some() || state.contention.as_ref().is_some_and(|c| c.concerns_writers());
+            state.readers_queue |= is_wanted && self.rewrites(request, log);
+            if request.intent() == Use::Read
+                && place.number.is_some()
+                && let Some(contention) = &mut state.contention
+            {
+                // It has been patient once, whoever has held the variable meanwhile.
+                contention
+                    .reservations
+                    .share_if(|holder| holder.contest().listens() && place.waiting.is_overdue(log));
+            }
+            match self.admit(&mut state, log, request, fx) {
+                Admission::Go(base) => {
+                    self.enter(&mut state, request, base, place, log, &mut fx.wakers);
+                    return Poll::Ready((state, base));
+                }
+                Admission::Wait(holder, need) => {
+                    self.queue_up(&mut state, request.intent(), place, log, &mut fx.wakers, cx);
+                    drop(state);
+                    log.flags.is_behind_slow = holder.contest().is_slow();
+                    place.waiting.note(log, need, || self.clone());
+                    place.waiting.blame(log, &holder, holder.patience());
+                    break;
+                }
+                Admission::Evict(holder, why) => {
+                    let cause = Cause::new(why, state.subject());
+                    drop(state);
+                    fx.abort(&holder, &cause);
+                    *fx = Effects::new();
+                }
+                Admission::Replay(rank) => {
+                    drop(state);
+                    *fx = Effects::new();
+                    ready!(self.poll_refresh(rank, cx));
+                }
+                Admission::LookOn => {
+                    state.contention().look_on(cx.waker());
+                    break;
+                }
+            }
+        }
+        Poll::Pending
+    }
+
+    /// Whether a block is writing what it has just read, which no other reader would survive.
+    fn rewrites(&self, request: Request, log: &Log) -> bool {
+        matches!(request, Request::Set | Request::Update)
+            && !self.is_chained()
+            && log.has_recently_read(self.id())
+    }
+
+    /// Leaves the line, and takes any reservation that goes with the access.
+    fn enter(
+        self: &Arc<Self>,
+        state: &mut State<T>,
+        request: Request,
+        base: Base,
+        place: &mut Place,
+        log: &mut Log,
+        wakers: &mut Wakers,
+    ) {
+        let takes = match base {
+            Base::Own(_) => false,
+            Base::Committed => !state.is_unmet(request),
+            Base::Follow => true,
+        };
+        let mode = self.reservation(state, log, request).filter(|_| takes);
+        let (rank, number) = (state.rank, place.number.take());
+        place.waiting.end(log);
+        if mode.is_none() && state.contention.is_none() {
+            return;
+        }
+        let contention = state.contention();
+        if let Some(number) = number {
+            contention.queue.leave(number);
+            contention.queue.wake_block(&log.txn, wakers);
+        }
+        let age = log.txn.known_age().unwrap_or(u64::MAX);
+        if !contention.reservations.is_empty() && !matches!(request, Request::Reserve(_)) {
+            log.flags.uses_reservations |= contention.reservations.mode_of(age).is_some();
+        }
+        if mode.is_some_and(|mode| contention.reservations.insert(&log.txn, mode, rank)) {
+            log.note_reservation(self.clone());
+        }
+        let excludes = takes && request.intent() == Use::Write || mode == Some(Mode::Exclusive);
+        if excludes {
+            contention.queue.note_taken(age);
+        }
+        if !contention.queue.is_empty() {
+            if excludes || mode.is_some() {
+                log.txn.mark_contested();
+            }
+            if number.is_some() && (!excludes || self.is_chained()) {
+                self.wake_next(state, wakers);
+            }
+        }
+    }
+
+    #[cold]
+    fn queue_up(
+        &self,
+        state: &mut State<T>,
+        intent: Use,
+        place: &mut Place,
+        log: &Log,
+        wakers: &mut Wakers,
+        cx: &mut Context<'_>,
+    ) {
+        let waiter = Waiter {
+            txn: log.txn.clone(),
+            intent,
+            follows: self.lets_follow(log),
+            may_link: log.may_link(),
+            is_overdue: self.is_chained() && place.waiting.is_overdue(log),
+        };
+        let queue = &mut state.contention().queue;
+        queue.wait(place, waiter, log, cx.waker());
+        let Contention { queue, reservations, .. } = state.contention();
+        let is_bound = |first: &Waiter| reservations.may_bind(first.txn.age(), first.intent);
+        if queue.ahead_of(log.txn.age()).is_some_and(|first| !is_bound(first)) {
+            self.wake_next(state, wakers);
+        }
+    }
+
+    /// Wakes the first in line unless another has the variable to itself, and readers with it.
+    ///
+    /// If a shared reservation still binds it, it searches for cycles through those behind it.
+    pub(super) fn wake_next(&self, state: &mut State<T>, wakers: &mut Wakers) {
+        let Some(Contention { queue, reservations, .. }) = state.contention.as_deref_mut() else {
+            return;
+        };
+        let Some((number, first)) =
+            queue.first().filter(|(_, first)| first.follows || state.versions.is_empty())
+        else {
+            return;
+        };
+        let reads = first.intent == Use::Read && !state.readers_queue;
+        // For a partner, or on a chain, a reservation may not bind, which the waiter has to find out.
+        let may_pass = self.is_chained() || first.may_link;
+        if !reservations.is_empty() {
+            first.txn.mark_contested();
+        }
+        if let Some(holder) = reservations.exclusive_holder() {
+            queue.wake_block(holder, wakers);
+            if !may_pass {
+                return;
+            }
+        }
+        if reads {
+            queue.wake_readers_from(number, wakers);
+        } else {
+            queue.wake(number, wakers);
+        }
+    }
+
+    pub(super) fn give_up_place(&self, number: u64) {
+        let mut fx = Effects::new();
+        let mut state = self.edit();
+        let left = state.contention().queue.leave(number);
+        self.wake_next(&mut state, &mut fx.wakers);
+        // It may have been woken to use the value of a partner that has ended.
+        let writer = state.holder(true).filter(|_| left.is_some_and(|left| left.may_link)).cloned();
+        drop(state);
+        if let Some(writer) = writer.filter(|writer| writer.phase() == Phase::Ended) {
+            self.tell_line(Poke::WriterEnded, &writer, &mut fx);
+        }
+    }
+
+    pub(super) fn tell_line(&self, change: Poke, holder: &Txn, fx: &mut Effects) {
+        let mut wakers = Wakers::default();
+        let graph = (change == Poke::WriterEnded).then(|| &*fx.graph());
+        let mut state = self.lock();
+        let Some(contention) = &mut state.contention else {
+            return;
+        };
+        let (queue, is_chained) = (&mut contention.queue, self.is_chained());
+        if change == Poke::ReserverMeets {
+            contention.reservations.share_if(|reserver| reserver.id() == holder.id());
+        }
+        match (change, graph) {
+            (Poke::WriterYields, _) if is_chained => queue.wake_if(&mut wakers, |_| true),
+            (Poke::WriterYields, _) => {
+                _ = queue.first().map(|(n, _)| n).map(|n| queue.wake(n, &mut wakers))
+            }
+            (Poke::WriterEnded | Poke::WriterListens, _) if is_chained => {
+                queue.wake_if(&mut wakers, |waiter| waiter.follows || waiter.may_link);
+            }
+            (Poke::WriterEnded, Some(graph)) => {
+                queue.wake_linked(&mut wakers, |txn| graph.are_linked(txn, holder));
+            }
+            (Poke::WriterEnded | Poke::WriterListens, _) => {}
+            (Poke::ReserverPauses | Poke::ReserverMeets, _)
+                if contention.reservations.mode_of(holder.age()) == Some(Mode::Shared) =>
+            {
+                queue.wake_if(&mut wakers, |waiter| {
+                    is_chained || waiter.may_link || waiter.intent == Use::Read
+                });
+            }
+            (Poke::ReserverPauses | Poke::ReserverMeets, _) => {
+                queue.wake_linked(&mut wakers, |txn| txn.is_in_graph() && holder.is_in_graph());
+            }
+        }
+        drop(state);
+        fx.wakers.absorb(wakers);
+    }
+}

@@ -1,0 +1,113 @@
+//! Timers that work on any thread, whatever becomes of the runtime around them.
+//!
+//! They run on a thread of their own. Only a paused clock, which tests use, is left to tokio.
+
+mod paused;
+mod real;
+mod reminder;
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::sync::LazyLock;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::time::Instant;
+
+use crate::sync::LOOM;
+pub(crate) use reminder::Reminder;
+
+thread_local! {
+    /// Set while this thread blocks, which keeps a paused clock from moving.
+    static BLOCKING: Cell<bool> = const { Cell::new(false) };
+}
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(system_time);
+
+fn system_time() -> Instant {
+    std::time::Instant::now().into()
+}
+
+/// tokio's clock cannot be read in a thread-local's destructor, and is of no use to a blocked thread.
+fn follows_tokio() -> bool {
+    !BLOCKING.get() && (tokio::task::try_id().is_some() || Handle::try_current().is_ok())
+}
+
+/// The time on the clock that a timer set on this thread would follow.
+pub(crate) fn now() -> Instant {
+    match LOOM {
+        true => *EPOCH,
+        false if follows_tokio() => Instant::now(),
+        false => system_time(),
+    }
+}
+
+/// The time in milliseconds, wrapping around, for where an `Instant` is too large.
+pub(crate) fn millis() -> u32 {
+    let epoch = *EPOCH;
+    (now() - epoch).as_millis() as u32
+}
+
+/// A one-shot timer. It ignores the task's budget, so a busy block cannot outrun it.
+pub(crate) struct Timer(Clock);
+
+enum Clock {
+    Never,
+    Real(real::Sleep),
+    Paused(paused::Sleep),
+}
+
+impl Timer {
+    pub(crate) fn after(delay: Duration) -> Self {
+        Self::new(now(), delay)
+    }
+
+    /// `now` has just been read from [`now`].
+    pub(crate) fn new(now: Instant, delay: Duration) -> Self {
+        if LOOM {
+            return Self(Clock::Never);
+        }
+        match follows_tokio().then(|| paused::runtime(now)).flatten() {
+            Some(runtime) => Self(Clock::Paused(paused::Sleep::new(&runtime, now, delay))),
+            None => Self::real(delay),
+        }
+    }
+
+    fn real(delay: Duration) -> Self {
+        let now = std::time::Instant::now();
+        let deadline = now.checked_add(delay);
+        Self(deadline.map_or(Clock::Never, |deadline| Clock::Real(real::Sleep::new(now, deadline))))
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.0 {
+            Clock::Never => Poll::Pending,
+            Clock::Real(sleep) => sleep.poll(cx),
+            Clock::Paused(sleep) => match std::task::ready!(sleep.poll(cx)) {
+                Ok(()) => Poll::Ready(()),
+                Err(paused::RuntimeGone(delay)) => {
+                    *self = Self::real(delay);
+                    self.poll(cx)
+                }
+            },
+        }
+    }
+}
+
+pub(crate) async fn sleep_for(delay: Duration) {
+    let mut timer = Timer::after(delay);
+    poll_fn(|cx| timer.poll(cx)).await;
+}
+
+/// Runs `work`, which blocks this thread, on the system's clock.
+pub(crate) fn while_blocking<R>(work: impl FnOnce() -> R) -> R {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            BLOCKING.set(self.0);
+        }
+    }
+    let _restore = Restore(BLOCKING.replace(true));
+    work()
+}

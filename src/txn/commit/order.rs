@@ -1,0 +1,136 @@
+//! Whether uncommitted transactions have used variables in a way that some serial order explains.
+//!
+//! A cluster needs such an order to commit. A block that reads from ended blocks needs one, with
+//! all of its sources, before it may see the value.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::sync::Arc;
+use crate::txn::state::{
+    Cause, Dependency, Effects, Graph, Log, NodeId, Phase, Reader, RerunCause, Txn, TxnId, Variable,
+};
+
+/// One transaction must come before another, because of a variable.
+struct Precedence<'a> {
+    first: usize,
+    second: usize,
+    var: &'a dyn Variable,
+}
+
+/// If `logs` have no serial order, the youngest of those that cannot be placed.
+pub(in crate::txn) fn misfit<'a>(logs: impl Iterator<Item = &'a Log>) -> Option<(&'a Log, Cause)> {
+    let active = logs.filter(|log| !log.reads.is_empty() || !log.writes.is_empty());
+    let logs: Vec<&Log> = active.collect();
+    if logs.len() < 2 {
+        return None;
+    }
+    let precedences = precedences(&logs);
+
+    // Kahn's algorithm: place whoever has no predecessor left.
+    let mut predecessors = vec![0_usize; logs.len()];
+    precedences.iter().for_each(|p| predecessors[p.second] += 1);
+    let mut free: Vec<usize> = (0..logs.len()).filter(|&i| predecessors[i] == 0).collect();
+    while let Some(placed) = free.pop() {
+        let start = precedences.partition_point(|p| p.first < placed);
+        for p in precedences[start..].iter().take_while(|p| p.first == placed) {
+            predecessors[p.second] -= 1;
+            if predecessors[p.second] == 0 {
+                free.push(p.second);
+            }
+        }
+    }
+    let stuck = precedences.iter().filter(|p| predecessors[p.first] > 0);
+    let youngest = stuck.max_by_key(|p| logs[p.first].txn.age())?;
+    let cause = Cause::new(RerunCause::Order, youngest.var.subject());
+    Some((logs[youngest.first], cause))
+}
+
+/// Sorted by who comes first.
+fn precedences<'a>(logs: &[&'a Log]) -> Vec<Precedence<'a>> {
+    let places: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
+    let place = |txn: Option<TxnId>| places.get(&txn?).copied();
+    let mut found = Vec::new();
+    let mut add = |first: Option<usize>, second: Option<usize>, var: &'a Arc<dyn Variable>| {
+        if let Some((first, second)) = first.zip(second).filter(|(a, b)| a != b) {
+            let var = &**var;
+            found.push(Precedence { first, second, var });
+        }
+    };
+    for (own, log) in logs.iter().enumerate() {
+        for read in &log.reads {
+            let writers = read.var.neighbours(read.seen);
+            add(place(writers.at), Some(own), &read.var);
+            add(Some(own), place(writers.after), &read.var);
+        }
+        for write in &log.writes {
+            let writers = write.var.neighbours(write.rank);
+            add(place(writers.before), Some(own), &write.var);
+        }
+    }
+    found.sort_unstable_by_key(|p| p.first);
+    found
+}
+
+/// Aborts the block of `log` unless what it has seen fits with the values of `source`, an ended
+/// block on which it has just come to depend.
+///
+/// A cycle needs a block whose read was overwritten before its own values were first used. So the
+/// full check is made only if there is such a block among the sources, or if this is one.
+pub(crate) fn confirm_source(log: &Log, source: &Arc<Txn>, fx: &mut Effects) {
+    expose(source, fx);
+    if let Some(stale) = log.stale_read(Reader::Single(log.txn.id())) {
+        fx.abort(&log.txn, &stale);
+    }
+    let graph = fx.graph();
+    let Some(node) = graph.node_of(&log.txn).filter(|&node| graph.is_tainted(node, log)) else {
+        return;
+    };
+    let sources = graph.sources(node).into_iter();
+    let sources: Vec<_> = sources.filter_map(|n| graph.nodes[n].txn.borrow_log()).collect();
+    let all = sources.iter().map(|log| &**log).chain([log]);
+    let objection = misfit(all).map(|(_, cause)| cause);
+    sources.into_iter().for_each(|log| fx.return_log(log));
+    if let Some(cause) = objection {
+        fx.abort(&log.txn, &cause);
+    }
+}
+
+/// From now on `txn` is aborted before anyone can see a commit that overwrites its reads.
+fn expose(txn: &Arc<Txn>, fx: &mut Effects) {
+    let graph = fx.graph();
+    let unexposed = graph.node_of(txn).filter(|&node| graph.nodes[node].tainted.is_none());
+    let Some((node, mut log)) = unexposed.and_then(|node| Some((node, txn.borrow_log()?))) else {
+        return;
+    };
+    graph.nodes[node].tainted = Some(graph.is_tainted(node, &log));
+    log.watch_reads(fx);
+    fx.return_log(log);
+}
+
+impl Graph {
+    fn is_tainted(&self, node: NodeId, log: &Log) -> bool {
+        let overwritten = log.reads.iter().any(|read| {
+            let next = read.var.neighbours(read.seen).after;
+            next.is_some_and(|writer| writer != log.txn.id())
+        });
+        overwritten || self.value_sources(node).any(|n| self.nodes[n].tainted == Some(true))
+    }
+
+    fn value_sources(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        let values = self.dependencies(node).filter(|e| matches!(e.on, Dependency::Value(..)));
+        values.map(|edge| edge.to)
+    }
+
+    /// The ended blocks whose values `node` has seen, directly or through others.
+    fn sources(&self, node: NodeId) -> Vec<NodeId> {
+        let mut seen = HashSet::from([node]);
+        let (mut found, mut next) = (vec![node], 0);
+        while let Some(&reader) = found.get(next) {
+            next += 1;
+            let ended = |&source: &NodeId| self.nodes[source].txn.phase() == Phase::Ended;
+            found.extend(self.value_sources(reader).filter(|n| ended(n) && seen.insert(*n)));
+        }
+        found.swap_remove(0);
+        found
+    }
+}

@@ -1,0 +1,217 @@
+//! Undoing a whole transaction, or one scope of it.
+
+use crate::Error;
+use crate::txn::state::{
+    Cause, Dependency, Effects, Event, Graph, LastAttempt, Log, Mail, Position, Rank, Read,
+    RerunCause, Role, ScopeId, Txn, TxnId, Undo, VarId,
+};
+use crate::wakers::Wakers;
+
+impl Mail {
+    fn undo(&self, failed: bool, has_ended: bool, fx: &mut Effects) {
+        let event = match self.role {
+            Role::Sent => Event::Annihilated,
+            Role::Received(_) => Event::PutBack { failed },
+            Role::KeptReply if has_ended => Event::KeptLive,
+            Role::KeptReply | Role::Served => return,
+        };
+        self.holder.notify(self.seq, event, fx);
+    }
+}
+
+/// Takes out of a log's entries those made in `scope`, looking only at the ones made since it opened.
+fn extract<T>(
+    entries: &mut Vec<T>,
+    position: impl Fn(&T) -> Position,
+    scope: ScopeId,
+    inside: impl Fn(ScopeId) -> bool,
+) -> impl Iterator<Item = T> {
+    let start = entries.partition_point(|entry| position(entry).newest < scope);
+    entries.extract_if(start.., move |entry| inside(position(entry).scope))
+}
+
+impl Log {
+    /// Undoes an aborted transaction. Those who depend on it are aborted already.
+    pub(in crate::txn) fn roll_back_all(&mut self, fx: &mut Effects) {
+        if self.txn.is_in_graph() {
+            // Waits for the aborter's cascade, if another thread is still in it.
+            fx.graph();
+        }
+        for write in &self.writes {
+            write.var.undo(write.rank, &|_| true, fx);
+        }
+        // Oldest first, so that nobody receives a later message while an earlier one is still out.
+        for mail in &self.mail {
+            mail.undo(false, self.flags.has_ended, fx);
+        }
+        self.release(fx);
+        self.stop_sleeping();
+        self.calls.interrupt(ScopeId::ROOT, |_| true, &mut fx.wakers);
+    }
+
+    /// Lets the block's task know that the rollback is complete.
+    pub(in crate::txn) fn report_loss(&mut self, wakers: &mut Wakers) {
+        let last = LastAttempt {
+            was_idle: self.flags.idle,
+            was_retrying: self.flags.retrying,
+            was_in_graph: self.txn.is_in_graph(),
+            had_received: self.mail.iter().any(|mail| matches!(mail.role, Role::Received(_))),
+            overstayed: self.txn.has_overstayed(),
+            owed_to_writers: self.owed_to_writers(),
+        };
+        if !self.flags.retrying {
+            self.remember_awaited();
+            self.throttle_what_it_lost_over();
+        }
+        let (age, id) = (self.txn.age(), self.txn.block_id());
+        let history = self.history_mut();
+        (history.age, history.id) = (age, id);
+        let mut parking = self.txn.parking.lock();
+        // There is none if the block has been given up.
+        if let Some(loss) = &mut parking.loss {
+            std::mem::swap(&mut loss.history, &mut self.history);
+            loss.last = last;
+        }
+        parking.settle(wakers);
+    }
+
+    /// Undoes the writes, sends, receives and actions of `scope`, and keeps its reads. The
+    /// transaction lives on, unless it cannot do without them or has seen too much.
+    pub(crate) fn roll_back(&mut self, scope: ScopeId, why: Undo) {
+        if self.is_aborted() {
+            return;
+        }
+        self.has_extras = true;
+        let mut fx = Effects::new();
+        if let Some(misuse) = self.untangle(scope) {
+            fx.abort(&self.txn, &Cause::fatal(misuse));
+            return;
+        }
+        self.scopes.undo(scope);
+        if self.has_only_read() {
+            return;
+        }
+        let scopes = &self.scopes;
+        let inside = |inner| scopes.contains(scope, inner);
+
+        let mut senders = Vec::new();
+        for mail in extract(&mut self.mail, |mail| mail.position, scope, inside) {
+            mail.undo(why == Undo::Failed, false, &mut fx);
+            match mail.role {
+                Role::Sent | Role::Served => self.flags.sent -= 1,
+                Role::Received(sender) => senders.extend(sender),
+                Role::KeptReply => {}
+            }
+            fx.drop_later(mail.holder);
+        }
+        // Only now: whoever took one of its messages has put it in the graph by then.
+        let in_graph = self.txn.is_in_graph();
+        if in_graph {
+            fx.graph().loosen(&self.txn, inside);
+            // Blocks that undo inner parts can restart each other for ever, so that must count.
+            let defeat = scope != ScopeId::ROOT && self.history.is_rerun();
+            let cause = Cause { defeat, ..Cause::withdrawn() };
+            let sent_inside = |on: &Dependency| matches!(on, Dependency::Message(s) if inside(*s));
+            fx.withdraw_with(&self.txn, &cause, sent_inside);
+        }
+        for write in extract(&mut self.writes, |write| write.position, scope, inside) {
+            write.var.undo(write.rank, &inside, &mut fx);
+            match write.seen {
+                Some(seen) => self.reads.push(Read { var: write.var, seen }),
+                None => fx.drop_later(write.var),
+            }
+        }
+        for action in extract(&mut self.actions, |action| action.position, scope, inside) {
+            fx.later(move || drop(action));
+        }
+        self.waits.extract(inside, |awaited| fx.drop_later(awaited));
+        self.calls.interrupt(scope, inside, &mut fx.wakers);
+
+        if in_graph {
+            fx.roll_back_doomed();
+            self.forget_undone_reads(&mut fx);
+        }
+        if why != Undo::Dropped {
+            let live = senders.iter().filter(|sender| !sender.is_aborted());
+            self.confirm_senders(live.map(|sender| sender.id()).collect(), &mut fx);
+        }
+    }
+
+    fn has_only_read(&self) -> bool {
+        let has_done_nothing =
+            self.writes.is_empty() && self.mail.is_empty() && self.actions.is_empty();
+        has_done_nothing
+            && self.waits.entries.is_empty()
+            && !self.calls.has_asked()
+            && !self.txn.is_in_graph()
+    }
+
+    /// The error for undoing `scope`, if a scope outside it has used its work.
+    fn untangle(&mut self, scope: ScopeId) -> Option<Error> {
+        self.scopes.tangles.first()?;
+        let mut tangles = std::mem::take(&mut self.scopes.tangles);
+        tangles.retain(|tangle| !self.scopes.contains(scope, tangle.user));
+        let tangle = tangles.iter().find(|t| self.scopes.contains(scope, t.maker));
+        let misuse = tangle.map(|tangle| {
+            Error::misuse(format_args!(
+                "two futures joined inside a block both used {}, and then one of them was rolled \
+                 back, which cannot be done alone. Await them one after the other",
+                tangle.subject
+            ))
+        });
+        self.scopes.tangles = tangles;
+        misuse
+    }
+
+    fn forget_undone_reads(&mut self, fx: &mut Effects) {
+        let forgotten = fx.graph().tighten(&self.txn);
+        if forgotten.is_empty() {
+            return;
+        }
+        self.unwatch_reads();
+        let undone = |read: &mut Read| forgotten.contains(&(VarId::of(&*read.var), read.seen));
+        for Read { var, .. } in self.reads.extract_if(.., undone) {
+            let seen = var.committed_rank();
+            self.forgotten.push(Read { var, seen });
+        }
+    }
+
+    /// A result must not rest on a message together with a value that its sender has overwritten.
+    fn confirm_senders(&self, mut senders: Vec<TxnId>, fx: &mut Effects) {
+        if senders.is_empty() {
+            return;
+        }
+        senders.sort_unstable();
+        let mut reads = self.reads.iter();
+        if let Some(read) = reads.find(|read| read.var.is_overwritten_by(read.seen, &senders)) {
+            fx.abort(&self.txn, &Cause::new(RerunCause::Conflict, read.var.subject()));
+        }
+    }
+}
+
+impl Graph {
+    /// Frees `txn` of what its undone scopes depend on, except values: those edges turn soft.
+    fn loosen(&mut self, txn: &Txn, undone: impl Fn(ScopeId) -> bool) {
+        let Some(node) = self.node_of(txn) else {
+            return;
+        };
+        for id in self.nodes[node].dependencies.clone() {
+            let edge = &mut self.edges[id as usize];
+            match edge.on {
+                _ if !undone(edge.scope) => {}
+                Dependency::Value(..) => edge.soft = true,
+                Dependency::Message(_) | Dependency::Order(_) => drop(self.cut(id)),
+            }
+        }
+    }
+
+    /// Hardens the soft edges that survived, and returns the reads of those that did not.
+    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, Rank)> {
+        if let Some(node) = self.node_of(txn) {
+            for &id in &self.nodes[node].dependencies {
+                self.edges[id as usize].soft = false;
+            }
+        }
+        std::mem::take(&mut self.forgotten)
+    }
+}

@@ -1,0 +1,67 @@
+//! Carrying through what an operation has set off: aborts, rollbacks, and commits that are now due.
+
+use super::search::try_commit;
+use crate::sync::Arc;
+use crate::txn::state::{Abort, Cause, Effects, Log, Txn};
+
+impl Effects {
+    /// Aborts `txn` and all that depend on it, unless it is too late. May lock the graph.
+    pub(crate) fn abort(&mut self, txn: &Arc<Txn>, cause: &Cause) -> bool {
+        if !self.holds_graph() {
+            match txn.try_abort(cause, false) {
+                Abort::Done(log) => {
+                    self.fallout().doomed.extend(log);
+                    return true;
+                }
+                Abort::TooLate => return false,
+                Abort::NeedsGraph => {}
+            }
+        }
+        let (graph, fallout) = self.graph_and_fallout();
+        graph.abort(txn, cause, fallout)
+    }
+
+    /// Rolls back those who have been aborted so far, and whoever that aborts in turn.
+    pub(in crate::txn) fn roll_back_doomed(&mut self) {
+        while !self.fallout().doomed.is_empty() {
+            let mut batch = std::mem::take(&mut self.fallout().doomed);
+            for mut log in batch.drain(..) {
+                log.roll_back_all(self);
+                self.fallout().spent.push(log);
+            }
+            if self.fallout().doomed.is_empty() {
+                self.fallout().doomed = batch;
+            }
+        }
+    }
+
+    /// Gives back a log that was borrowed from its descriptor.
+    pub(in crate::txn) fn return_log(&mut self, log: Box<Log>) {
+        let txn = log.txn.clone();
+        let mut parking = txn.parking.lock();
+        if txn.is_aborted() {
+            return self.doom(log);
+        }
+        parking.log = Some(log);
+        self.wakers.append(&mut parking.queued);
+    }
+
+    /// Goes on until nobody is left to roll back or commit.
+    pub(in crate::txn) fn settle(&mut self) {
+        loop {
+            if !self.fallout().doomed.is_empty() {
+                self.roll_back_doomed();
+            }
+            match self.graph_if_held().and_then(|graph| graph.next_ready()) {
+                Some(node) => try_commit(node, self),
+                None => break,
+            }
+        }
+        // Only now, so that no block runs again before the whole cascade is over.
+        if !self.fallout().spent.is_empty() {
+            let mut spent = std::mem::take(&mut self.fallout().spent);
+            spent.iter_mut().for_each(|log| log.report_loss(&mut self.wakers));
+            self.fallout().spent = spent;
+        }
+    }
+}

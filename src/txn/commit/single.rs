@@ -1,0 +1,97 @@
+//! Committing a transaction that depends on nobody, without the graph's lock.
+
+use super::steps::{deliver, evict_watchers, publish, stamp_reads, take_time};
+use crate::txn::state::{Cause, Effects, Kind, Log, Phase, Reader, logical_clock};
+
+#[must_use]
+pub(in crate::txn) enum Decision {
+    Committed,
+    Aborted,
+    /// It is in the graph, or already aborted.
+    Barred,
+}
+
+/// Commits a transaction that depends on nobody.
+#[inline(always)]
+pub(in crate::txn) fn commit_single(log: &mut Log) -> Decision {
+    let announced = match log.kind {
+        // It announced itself before its closure ran.
+        Kind::Standalone => true,
+        // Nobody has seen it, so nobody needs telling.
+        _ if log.writes.is_empty() && log.mail.is_empty() && !log.has_extras => {
+            if log.txn.is_in_graph() {
+                // It has read a tentative value.
+                return Decision::Barred;
+            }
+            return commit_unseen(log);
+        }
+        // With nothing to validate, announcing is the commit point.
+        _ if log.reads.is_empty() => log.txn.try_shift_unlocked(Phase::Committed),
+        _ => log.txn.try_shift_unlocked(Phase::Committing),
+    };
+    if !announced {
+        return Decision::Barred;
+    }
+    let mut fx = Effects::new();
+    let time = take_time(std::iter::once(&*log), &mut fx);
+    if !log.reads.is_empty()
+        && let Some(cause) = log.stale_read(Reader::Single(log.txn.id()))
+    {
+        return refuse(log, &cause, &mut fx);
+    }
+    complete(log, time, &mut fx)
+}
+
+fn commit_unseen(log: &Log) -> Decision {
+    if logical_clock::is_manual_open() {
+        stamp_reads(log, logical_clock::now());
+    }
+    match log.stale_read(Reader::Single(log.txn.id())) {
+        None if log.is_aborted() => Decision::Aborted,
+        None => Decision::Committed,
+        Some(cause) => {
+            log.abort(&cause);
+            Decision::Aborted
+        }
+    }
+}
+
+/// Commits a manual transaction if `certify` accepts the time of its commit.
+pub(in crate::txn) fn commit_manual(
+    log: &mut Log,
+    certify: impl FnOnce(u64) -> bool,
+    fx: &mut Effects,
+) -> Decision {
+    if !log.txn.try_shift(Phase::Running, Phase::Committing) {
+        return Decision::Aborted;
+    }
+    let time = logical_clock::advance();
+    if certify(time) { complete(log, time, fx) } else { refuse(log, &Cause::withdrawn(), fx) }
+}
+
+#[cold]
+fn refuse(log: &Log, cause: &Cause, fx: &mut Effects) -> Decision {
+    log.txn.try_shift(Phase::Committing, Phase::Running);
+    fx.abort(&log.txn, cause);
+    Decision::Aborted
+}
+
+#[inline(always)]
+fn complete(log: &mut Log, time: u64, fx: &mut Effects) -> Decision {
+    // The commit point.
+    log.txn.try_shift(Phase::Committing, Phase::Committed);
+    if !log.writes.is_empty() {
+        evict_watchers(log, fx);
+        publish(log, time, fx);
+    }
+    deliver(log, fx);
+    if log.calls.has_asked() {
+        // The server of an ask that was dropped may be waiting for the log.
+        fx.wakers.append(&mut log.txn.parking.lock().queued);
+    }
+    // Someone may have taken a message of its while it validated.
+    if log.txn.is_in_graph() {
+        fx.graph().resolve(&log.txn);
+    }
+    Decision::Committed
+}

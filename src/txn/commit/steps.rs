@@ -1,0 +1,65 @@
+//! The steps of any commit: announce, take a time, validate, pass the commit point, publish.
+
+use crate::sync::full_fence;
+use crate::txn::state::{Commit, Effects, Event, Kind, Log, Role, logical_clock};
+
+/// Picks the time of a commit, and leaves it where manual transactions will look for it.
+#[inline]
+pub(super) fn take_time<'a>(logs: impl Iterator<Item = &'a Log> + Clone, fx: &mut Effects) -> u64 {
+    let time = logical_clock::now();
+    if logical_clock::is_manual_open() { inform_manuals(logs, time, fx) } else { time }
+}
+
+#[cold]
+fn inform_manuals<'a>(
+    logs: impl Iterator<Item = &'a Log> + Clone,
+    mut time: u64,
+    fx: &mut Effects,
+) -> u64 {
+    let writes = logs.clone().flat_map(|log| &log.writes);
+    let mut watched = writes.filter(|w| w.var.has_manual_readers()).peekable();
+    if watched.peek().is_some() {
+        time = logical_clock::advance();
+    }
+    watched.for_each(|write| write.var.overtake_manual_readers(time, fx));
+    logs.for_each(|log| stamp_reads(log, time));
+    time
+}
+
+pub(super) fn stamp_reads(log: &Log, time: u64) {
+    log.reads.iter().for_each(|read| read.var.stamp_read(time));
+    full_fence();
+}
+
+/// Comes before any value is published: a block that reads from an ended one relies on it.
+#[inline]
+pub(super) fn evict_watchers(log: &Log, fx: &mut Effects) {
+    for write in &log.writes {
+        write.var.evict_watchers(write.rank, fx);
+    }
+}
+
+#[inline]
+pub(super) fn publish(log: &mut Log, time: u64, fx: &mut Effects) {
+    let commit =
+        Commit { time, manual: log.kind == Kind::Manual, slow: log.flags.has_parked_holding };
+    for write in &log.writes {
+        write.var.publish(write.rank, commit, &mut log.handles, fx);
+    }
+}
+
+#[inline(always)]
+pub(super) fn deliver(log: &mut Log, fx: &mut Effects) {
+    for mail in &log.mail {
+        let event = match mail.role {
+            Role::Sent => Event::Stable,
+            Role::Received(_) => Event::Consumed,
+            Role::KeptReply if log.flags.has_ended => Event::KeptLive,
+            Role::KeptReply | Role::Served => continue,
+        };
+        if let Some(handle) = mail.holder.notify(mail.seq, event, fx) {
+            log.handles.keep(handle);
+        }
+    }
+    log.release(fx);
+}

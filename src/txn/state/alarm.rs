@@ -1,0 +1,75 @@
+//! The timeouts of nested blocks that wait in `retry`.
+//!
+//! A retry drops the whole attempt, and the nested block's timer with it. So the deadline goes into
+//! the history, where it wakes the outermost block and is found again by the next attempt.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Log;
+use crate::timer;
+
+/// The deadline of one nested block.
+#[derive(Clone, Copy)]
+pub(crate) struct Alarm {
+    /// What tells the block again in a later attempt: how many with a timeout came before it, and
+    /// its own timeout.
+    key: (u32, Duration),
+    deadline: Instant,
+}
+
+#[derive(Default)]
+pub(in crate::txn) struct Alarms {
+    /// Those that the last attempt to wait came across, and those that this one has.
+    earlier: Vec<Alarm>,
+    current: Vec<Alarm>,
+    /// The earliest deadline that this attempt has retried under.
+    next: Option<Instant>,
+}
+
+impl Alarm {
+    pub(crate) fn time_left(self) -> Duration {
+        self.deadline.saturating_duration_since(timer::now())
+    }
+}
+
+impl Alarms {
+    fn keep(&mut self, alarm: Alarm) {
+        self.current.retain(|other| other.key != alarm.key);
+        self.current.push(alarm);
+    }
+}
+
+impl Log {
+    /// For a nested block that is beginning. `None` if the timeout is as good as for ever.
+    pub(crate) fn alarm(&mut self, timeout: Duration) -> Option<Alarm> {
+        let key = (self.flags.timed_blocks, timeout);
+        self.flags.timed_blocks = self.flags.timed_blocks.wrapping_add(1);
+        if let Some(alarms) = &mut self.history.alarms
+            && let Some(&alarm) = alarms.earlier.iter().find(|alarm| alarm.key == key)
+        {
+            alarms.keep(alarm);
+            return Some(alarm);
+        }
+        Some(Alarm { key, deadline: timer::now().checked_add(timeout)? })
+    }
+
+    /// For a nested block that has called `retry`. Returns false if its time is up instead.
+    pub(crate) fn try_set_alarm(&mut self, alarm: Alarm) -> bool {
+        if alarm.time_left().is_zero() {
+            return false;
+        }
+        let alarms = self.history_mut().alarms.get_or_insert_default();
+        alarms.keep(alarm);
+        alarms.next = Some(alarms.next.map_or(alarm.deadline, |next| next.min(alarm.deadline)));
+        true
+    }
+
+    /// Until when the attempt may wait in `retry`. Blocks that it has not come to start afresh.
+    pub(in crate::txn) fn take_next_alarm(&mut self) -> Option<Instant> {
+        let alarms = self.history.alarms.as_mut()?;
+        alarms.earlier = std::mem::take(&mut alarms.current);
+        alarms.next.take()
+    }
+}

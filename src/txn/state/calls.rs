@@ -1,0 +1,335 @@
+//! The asks of one transaction: which handler runs, and which wait their turn behind it.
+
+use std::collections::VecDeque;
+use std::task::Waker;
+
+use super::{Effects, Event, Log, Notifiable, ScopeId, Subject, Undo, WaitKind};
+use crate::Error;
+use crate::error::Detail;
+use crate::in_place::{PushInPlace, overwrite};
+use crate::sync::Arc;
+use crate::wakers::Wakers;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct CallId(u32);
+
+impl CallId {
+    /// Stands for the block itself, as the caller of its own asks.
+    pub(crate) const ROOT: Self = Self(0);
+}
+
+#[derive(Default)]
+pub(crate) enum CallState {
+    /// No server has begun on it. It may yet be received as an ordinary message.
+    #[default]
+    Sent,
+    /// Its server has set it aside until a sibling has returned.
+    Held,
+    Handling,
+    Handled,
+    /// The handler called `retry`.
+    Retried,
+    Failed(Error),
+}
+
+/// Whether a parked handler of the transaction keeps a server from others.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(in crate::txn) enum ServerHold {
+    #[default]
+    None,
+    /// It has only just parked, and nobody is queued there.
+    Unopposed,
+    Held,
+}
+
+/// Where to find a request that has been set aside.
+pub(crate) struct Held {
+    pub(crate) call: CallId,
+    pub(crate) mailbox: Arc<dyn Notifiable>,
+    pub(crate) seq: u64,
+}
+
+struct Call {
+    caller: CallId,
+    scope: ScopeId,
+    /// The address of the mailbox that was asked.
+    server: usize,
+    /// The address at which its answer waits.
+    answers: usize,
+    state: CallState,
+    /// The server's task, while the handler is parked.
+    handler: Option<Waker>,
+    /// Of the asks that this call's handler made, the one whose turn it is, and those behind it.
+    running: Option<CallId>,
+    #[expect(clippy::box_collection, reason = "a call is made for every ask, and this seldom")]
+    held: Option<Box<VecDeque<Held>>>,
+}
+
+impl Call {
+    #[inline]
+    fn new(caller: CallId, scope: ScopeId, server: usize, answers: usize) -> Self {
+        let state = CallState::Sent;
+        Self { caller, scope, server, answers, state, handler: None, running: None, held: None }
+    }
+}
+
+pub(crate) struct Calls {
+    /// The root comes first.
+    all: Vec<Call>,
+    /// The mailbox whose stable message the block handles.
+    serving: Option<Subject>,
+}
+
+impl Default for Calls {
+    fn default() -> Self {
+        Self { all: vec![Call::new(CallId::ROOT, ScopeId::ROOT, 0, 0)], serving: None }
+    }
+}
+
+impl Calls {
+    #[inline]
+    pub(in crate::txn) fn clear(&mut self) {
+        if self.has_asked() || self.is_handler() {
+            self.reset();
+        }
+    }
+
+    fn reset(&mut self) {
+        self.all.truncate(1);
+        self.all.shrink_to(super::log::KEPT_ENTRIES);
+        let root = self.call(CallId::ROOT);
+        (root.server, root.running, root.held) = (0, None, None);
+        self.serving = None;
+    }
+
+    #[inline]
+    pub(in crate::txn) fn has_asked(&self) -> bool {
+        self.all.len() > 1
+    }
+
+    #[inline]
+    pub(in crate::txn) fn count(&self) -> usize {
+        self.all.len() - 1
+    }
+
+    #[inline]
+    fn call(&mut self, call: CallId) -> &mut Call {
+        &mut self.all[call.0 as usize]
+    }
+
+    #[inline]
+    fn caller_of(&mut self, call: CallId) -> &mut Call {
+        let caller = self.call(call).caller;
+        self.call(caller)
+    }
+
+    /// Notes that the block itself is a handler of the mailbox at `address`.
+    #[inline]
+    pub(crate) fn serve_as(&mut self, address: usize, name: Subject) {
+        self.call(CallId::ROOT).server = address;
+        self.serving = Some(name);
+    }
+
+    /// The mailbox that was given to `serve_as`.
+    pub(in crate::txn) fn served(&self) -> Option<Subject> {
+        self.serving.clone()
+    }
+
+    /// Whether the block itself is a handler, and so has a server in place of a caller.
+    #[inline]
+    pub(in crate::txn) fn is_handler(&self) -> bool {
+        self.serving.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn state(&mut self, call: CallId) -> &mut CallState {
+        &mut self.call(call).state
+    }
+
+    /// Whether the handler of `call` may begin. Once it may, its siblings may not.
+    #[inline]
+    pub(crate) fn try_begin(&mut self, call: CallId) -> bool {
+        *self.caller_of(call).running.get_or_insert(call) == call
+    }
+
+    /// Wakes the handlers that run in `since` or a later scope and that `undone` accepts.
+    pub(in crate::txn) fn interrupt(
+        &mut self,
+        since: ScopeId,
+        undone: impl Fn(ScopeId) -> bool,
+        wakers: &mut Wakers,
+    ) {
+        let later = self.all.iter_mut().rev().take_while(|c| c.scope >= since);
+        wakers.extend(later.filter_map(|call| call.handler.take_if(|_| undone(call.scope))));
+    }
+
+    /// The addresses of the mailboxes that are busy with `call` and its callers, innermost first.
+    #[inline]
+    fn busy_servers(&self, call: CallId) -> impl Iterator<Item = usize> {
+        let outwards = |&id: &CallId| (id != CallId::ROOT).then(|| self.all[id.0 as usize].caller);
+        std::iter::successors(Some(call), outwards).map(|id| self.all[id.0 as usize].server)
+    }
+
+    /// The ask of `caller` whose handler has ended, but which has not returned.
+    #[inline]
+    fn unreturned(&mut self, caller: CallId) -> Option<CallId> {
+        let running = self.call(caller).running?;
+        let state = self.state(running);
+        matches!(state, CallState::Handled | CallState::Retried | CallState::Failed(_))
+            .then_some(running)
+    }
+}
+
+impl Log {
+    /// Opens the scope in which an ask of the mailbox at `address` is sent and handled.
+    /// `None` if that mailbox's server is busy in the same chain of asks.
+    #[inline]
+    pub(crate) fn open_call(
+        &mut self,
+        address: usize,
+        answers: usize,
+    ) -> Option<(CallId, ScopeId)> {
+        let caller = self.scopes.call_of(self.scopes.current);
+        if self.calls.busy_servers(caller).any(|server| server == address) {
+            return None;
+        }
+        let call = CallId(self.calls.all.len() as u32);
+        let scope = self.scopes.open(call);
+        self.calls.all.push_in_place(Call::new(caller, scope, address, answers));
+        Some((call, scope))
+    }
+
+    /// Why `open_call` has refused an ask of `mailbox`, which lies at `address`.
+    #[cold]
+    pub(crate) fn deadlock(&self, address: usize, mailbox: &Subject) -> Error {
+        let inner = self.calls.busy_servers(self.scopes.call_of(self.scopes.current));
+        let name = |server| {
+            let mut awaited = self.waits.iter().map(|wait| &wait.on);
+            let found = awaited.find(|on| Arc::as_ptr(on).addr() == server);
+            format!("{} -> ", found.map(|on| on.subject()).unwrap_or_default())
+        };
+        let inner: Vec<_> = inner.take_while(|&server| server != address).map(name).collect();
+        let between: String = inner.into_iter().rev().collect();
+        Error::Deadlock(Detail::new(format_args!(
+            "a chain of asks came back to a transactor that is busy in it: \
+             {mailbox} -> {between}{mailbox}. \
+             Put what the handler needs in the request, or make the last step a one-way `send`"
+        )))
+    }
+
+    /// Whether the current scope is that of the ask whose answer goes to `answers`.
+    #[inline]
+    pub(crate) fn is_handling(&self, answers: usize) -> bool {
+        let current = self.scopes.current;
+        let call = self.calls.all.get(self.scopes.call_of(current).0 as usize);
+        call.is_some_and(|call| call.answers == answers && call.scope == current)
+    }
+
+    /// Has `waker` woken if the handling of `call` is rolled back while it is parked.
+    /// `has_queue` says whether anyone waits for its server.
+    pub(crate) fn park_handler(&mut self, call: CallId, has_queue: bool, waker: &Waker) {
+        let is_outermost = self.calls.call(call).caller == CallId::ROOT;
+        let is_harmless = is_outermost && !has_queue && self.waits.count(WaitKind::Handler) == 1;
+        self.flags.server_hold = if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
+        self.calls.call(call).handler = Some(waker.clone());
+        self.move_on(call);
+    }
+
+    pub(crate) fn hold(&mut self, held: Held) {
+        let call = held.call;
+        *self.calls.state(call) = CallState::Held;
+        self.calls.caller_of(call).held.get_or_insert_default().push_back(held);
+        self.prod_caller(call);
+    }
+
+    /// Records how the handler of `call` has ended. Its siblings wait on, so that the caller can
+    /// take the result, and perhaps drop them, before they build on what it did.
+    #[inline]
+    pub(crate) fn end_handling(&mut self, call: CallId, state: CallState) {
+        let entry = self.calls.call(call);
+        overwrite(&mut entry.state, state);
+        if entry.handler.take().is_some() && entry.caller == CallId::ROOT {
+            self.flags.server_hold = ServerHold::None;
+        }
+        if self.calls.caller_of(call).held.is_some() {
+            self.prod_caller(call);
+        }
+    }
+
+    /// Has the caller of `call` polled if asks wait for that. The finished ask's waker may not do.
+    #[cold]
+    fn prod_caller(&mut self, call: CallId) {
+        let caller = self.calls.call(call).caller;
+        if self.calls.unreturned(caller).is_some() {
+            let task = match caller {
+                CallId::ROOT => self.txn.parking.lock().driver.clone(),
+                _ => self.calls.call(caller).handler.clone(),
+            };
+            task.into_iter().for_each(Waker::wake);
+        }
+    }
+
+    /// `caller` has been polled. If it has left a finished ask lying, its other asks go on anyway.
+    #[inline]
+    pub(in crate::txn) fn move_on(&mut self, caller: CallId) {
+        if let Some(call) = self.calls.unreturned(caller) {
+            self.finish_call(call);
+        }
+    }
+
+    /// Rolls back an ask that has been dropped. Siblings that have built on it, and whose results
+    /// nobody has taken yet, go with it: most likely they are about to be dropped too.
+    pub(crate) fn undo_call(&mut self, call: CallId) {
+        let mut doomed = vec![call];
+        while let Some(&last) = doomed.last() {
+            if let Some(sibling) = self.unreturned_user_of(last).filter(|s| !doomed.contains(s)) {
+                doomed.push(sibling);
+                continue;
+            }
+            doomed.pop();
+            if last != call {
+                let why = "an `ask` was undone with an earlier one that was joined with it and \
+                           then dropped, because its handler had used that one's work";
+                *self.calls.state(last) = CallState::Failed(Error::misuse(why));
+            }
+            let scope = self.calls.call(last).scope;
+            self.roll_back(scope, Undo::Dropped);
+        }
+    }
+
+    fn unreturned_user_of(&self, call: CallId) -> Option<CallId> {
+        let Call { scope, caller, .. } = self.calls.all[call.0 as usize];
+        let tangles = self.scopes.tangles.iter().filter(|t| self.scopes.contains(scope, t.maker));
+        tangles.map(|tangle| self.scopes.call_of(self.scopes.heir(tangle.user))).find(|&user| {
+            let sibling = &self.calls.all[user.0 as usize];
+            user != call
+                && sibling.caller == caller
+                && matches!(sibling.state, CallState::Handled)
+                && self.scopes.heir(sibling.scope) == sibling.scope
+        })
+    }
+
+    /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.
+    #[inline]
+    pub(crate) fn finish_call(&mut self, call: CallId) {
+        let caller = self.calls.caller_of(call);
+        if caller.running.take_if(|running| *running == call).is_some() && caller.held.is_some() {
+            self.call_next(call);
+        }
+    }
+
+    #[inline(never)]
+    fn call_next(&mut self, sibling: CallId) {
+        while let Some(next) =
+            self.calls.caller_of(sibling).held.as_mut().and_then(|h| h.pop_front())
+        {
+            if !self.scopes.is_undone(self.calls.call(next.call).scope) {
+                *self.calls.state(next.call) = CallState::Sent;
+                self.calls.caller_of(sibling).running = Some(next.call);
+                let event = Event::PutBack { failed: false };
+                next.mailbox.notify(next.seq, event, &mut Effects::new());
+                return;
+            }
+        }
+    }
+}

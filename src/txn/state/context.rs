@@ -1,0 +1,121 @@
+//! The current transaction of a thread.
+
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
+use std::panic::{self, AssertUnwindSafe};
+
+use tracing::span::{EnteredSpan, Span};
+
+use super::{Log, Phase, pool};
+use crate::Error;
+use crate::sync::per_thread;
+
+per_thread! {
+    /// Empty between polls, so it needs no destructor and works in those of other thread-locals.
+    static CURRENT: Cell<ManuallyDrop<Option<Box<Log>>>> = Cell::new(ManuallyDrop::new(None));
+}
+
+#[inline]
+fn replace(log: Option<Box<Log>>) -> Option<Box<Log>> {
+    ManuallyDrop::into_inner(CURRENT.with(|current| current.replace(ManuallyDrop::new(log))))
+}
+
+/// Swaps a log with the thread's current one, and back again when dropped.
+struct Swap<'a>(&'a mut Option<Box<Log>>);
+
+impl<'a> Swap<'a> {
+    #[inline]
+    fn new(log: &'a mut Option<Box<Log>>) -> Self {
+        let mut swap = Self(log);
+        swap.swap();
+        swap
+    }
+
+    #[inline]
+    fn swap(&mut self) {
+        let previous = replace(self.0.take());
+        // `take` left nothing to drop, which the optimizer cannot see through the thread-local.
+        std::mem::forget(std::mem::replace(self.0, previous));
+    }
+}
+
+impl Drop for Swap<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.swap();
+    }
+}
+
+/// Gives `work` the current log, if there is one. User code that `work` runs is outside any block.
+#[inline(always)]
+pub(crate) fn with<R>(work: impl FnOnce(Option<&mut Log>) -> R) -> R {
+    struct Borrowed(ManuallyDrop<Option<Box<Log>>>);
+    impl Drop for Borrowed {
+        #[inline(always)]
+        fn drop(&mut self) {
+            // Whatever `work` made current, it has taken away again.
+            std::mem::forget(replace(self.0.take()));
+        }
+    }
+    let mut borrowed = Borrowed(ManuallyDrop::new(replace(None)));
+    work(borrowed.0.as_deref_mut())
+}
+
+#[inline]
+pub(crate) fn is_in_block() -> bool {
+    with(|log| log.is_some())
+}
+
+/// Makes `log` current, and enters its span, while `work` runs.
+#[inline]
+pub(in crate::txn) fn enter<R>(log: &mut Option<Box<Log>>, work: impl FnOnce() -> R) -> R {
+    struct InSpan(ManuallyDrop<Option<Box<EnteredSpan>>>);
+    impl Drop for InSpan {
+        #[inline(always)]
+        fn drop(&mut self) {
+            if let Some(entered) = self.0.take() {
+                drop(entered);
+            }
+        }
+    }
+    let span = log.as_ref().and_then(|log| log.history.span.as_ref());
+    let _entered = InSpan(ManuallyDrop::new(span.map(enter_span)));
+    enter_unspanned(log, work)
+}
+
+#[cold]
+fn enter_span(span: &Span) -> Box<EnteredSpan> {
+    Box::new(span.clone().entered())
+}
+
+#[inline]
+pub(in crate::txn) fn enter_unspanned<R>(
+    log: &mut Option<Box<Log>>,
+    work: impl FnOnce() -> R,
+) -> R {
+    let _swap = Swap::new(log);
+    work()
+}
+
+/// Runs `work` outside any block.
+pub(crate) fn outside<R>(work: impl FnOnce() -> R) -> R {
+    with(|_| work())
+}
+
+/// Runs `work` in a transaction that is already aborted, so that nothing it sends is delivered.
+pub(crate) fn in_vain<R>(work: impl FnOnce() -> R) -> R {
+    let mut log = Some(pool::take(Phase::Aborted));
+    let result = enter(&mut log, work);
+    if let Some(log) = log {
+        pool::recycle(log);
+    }
+    result
+}
+
+/// Runs `Drop` code outside any block, on behalf of someone who cannot be told if it panics.
+pub(crate) fn quietly(work: impl FnOnce()) {
+    if let Err(payload) = outside(|| panic::catch_unwind(AssertUnwindSafe(work))) {
+        let error = Error::panicked(&*payload);
+        tracing::error!(%error, "a destructor panicked while a transaction was tidied away");
+    }
+}

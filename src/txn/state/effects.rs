@@ -1,0 +1,143 @@
+//! What an operation sets off, collected so that it happens in order and outside the locks.
+
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
+
+use super::{Graph, Log, context, pool};
+use crate::in_place::PushInPlace;
+use crate::sync::{Arc, GlobalGuard};
+use crate::wakers::Wakers;
+
+/// A backlog that has held more than this is not kept for reuse.
+const KEPT_ENTRIES: usize = 256;
+
+thread_local! {
+    static REUSED_BACKLOG: Cell<Option<Box<Backlog>>> = const { Cell::new(None) };
+}
+
+/// Holds the graph's lock from when it is first needed. When dropped, it rolls back whoever was
+/// aborted, commits whoever became ready, unlocks, drops user values, and wakes, in that order.
+#[derive(Default)]
+pub(crate) struct Effects {
+    backlog: ManuallyDrop<Option<Box<Backlog>>>,
+    pub(crate) wakers: Wakers,
+}
+
+/// What aborts leave for the caller to do.
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
+pub(in crate::txn) struct Fallout {
+    /// Logs to roll back.
+    pub(in crate::txn) doomed: Vec<Box<Log>>,
+    /// Logs that have been rolled back.
+    pub(in crate::txn) spent: Vec<Box<Log>>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    graph: Option<GlobalGuard<'static, Graph>>,
+    fallout: Fallout,
+    shared: Vec<Arc<dyn Send + Sync>>,
+    chores: Vec<Box<dyn FnOnce()>>,
+}
+
+impl Effects {
+    #[inline]
+    pub(crate) fn new() -> Self {
+        Self::default()
+    }
+
+    #[inline]
+    fn backlog(&mut self) -> &mut Backlog {
+        #[cold]
+        fn spare() -> Box<Backlog> {
+            REUSED_BACKLOG.try_with(Cell::take).ok().flatten().unwrap_or_default()
+        }
+        self.backlog.get_or_insert_with(spare)
+    }
+
+    /// Locks the graph, unless it is locked already. No other lock may be held the first time.
+    #[inline]
+    pub(crate) fn graph(&mut self) -> &mut Graph {
+        self.graph_and_fallout().0
+    }
+
+    #[inline]
+    pub(in crate::txn) fn graph_and_fallout(&mut self) -> (&mut Graph, &mut Fallout) {
+        let backlog = self.backlog();
+        (backlog.graph.get_or_insert_with(super::graph::lock), &mut backlog.fallout)
+    }
+
+    #[inline]
+    pub(in crate::txn) fn fallout(&mut self) -> &mut Fallout {
+        &mut self.backlog().fallout
+    }
+
+    #[inline]
+    pub(crate) fn graph_if_held(&mut self) -> Option<&mut Graph> {
+        self.backlog.as_mut()?.graph.as_deref_mut()
+    }
+
+    #[inline]
+    pub(crate) fn holds_graph(&self) -> bool {
+        self.backlog.as_ref().is_some_and(|backlog| backlog.graph.is_some())
+    }
+
+    /// Drops what may be the last reference to a user's value, once no lock is held.
+    pub(crate) fn drop_later(&mut self, shared: Arc<dyn Send + Sync>) {
+        self.backlog().shared.push_in_place(shared);
+    }
+
+    /// Runs `chore`, which may run user code, once no lock is held.
+    pub(crate) fn later(&mut self, chore: impl FnOnce() + 'static) {
+        self.backlog().chores.push(Box::new(chore));
+    }
+
+    /// Drops a user's value, now if that is safe. The caller holds no lock but the graph's.
+    #[inline]
+    pub(crate) fn discard<T: 'static>(&mut self, value: T) {
+        if !std::mem::needs_drop::<T>() {
+            return;
+        }
+        if self.holds_graph() {
+            self.later(move || drop(value));
+        } else {
+            context::quietly(|| drop(value));
+        }
+    }
+
+    pub(in crate::txn) fn doom(&mut self, log: Box<Log>) {
+        self.backlog().fallout.doomed.push(log);
+    }
+
+    #[inline(never)]
+    fn finish(&mut self) {
+        self.settle();
+        let Some(mut backlog) = self.backlog.take() else {
+            return;
+        };
+        let Backlog { graph, fallout, shared, chores } = &mut *backlog;
+        *graph = None;
+        let entries = chores.len() + shared.len() + fallout.spent.len();
+        if entries > 0 {
+            chores.drain(..).for_each(context::quietly);
+            while !shared.is_empty() {
+                context::quietly(|| while shared.pop().is_some() {});
+            }
+            fallout.spent.drain(..).for_each(|log| context::quietly(|| pool::recycle(log)));
+        }
+        if entries <= KEPT_ENTRIES {
+            // A thread that is already exiting keeps nothing.
+            let _ = REUSED_BACKLOG.try_with(|spare| spare.set(Some(backlog)));
+        }
+    }
+}
+
+impl Drop for Effects {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if self.backlog.is_some() {
+            self.finish();
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! The dependency graph: who has taken whose pending messages and tentative values.
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::{Group, Marks, Phase, Rank, ScopeId, Search, Subject, Txn, VarId};
+use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
+
+global! {
+    static GRAPH: GlobalMutex<Graph> = GlobalMutex::new(Graph::new());
+}
+
+/// An empty graph gives up its memory if it had room for more nodes or edges than this.
+const KEPT_CAPACITY: usize = 4096;
+/// How many edges `reaches` looks at before it gives up.
+const REACH_BUDGET: usize = 256;
+
+pub(in crate::txn) fn lock() -> GlobalGuard<'static, Graph> {
+    GRAPH.lock()
+}
+
+pub(in crate::txn) type NodeId = usize;
+pub(in crate::txn) type EdgeId = u32;
+
+#[derive(Clone)]
+pub(crate) enum Dependency {
+    /// On a pending message, which the other side sent in this scope.
+    Message(ScopeId),
+    /// On a tentative value.
+    Value(VarId, Rank, Subject),
+    /// Only on committing later: a replayable write survives the one before it.
+    Order(VarId),
+}
+
+/// Which edges a path may use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Route {
+    Any,
+    Chains,
+}
+
+pub(in crate::txn) struct Edge {
+    pub(in crate::txn) from: NodeId,
+    pub(in crate::txn) to: NodeId,
+    /// Where it stands in the two nodes' lists.
+    from_index: usize,
+    to_index: usize,
+    /// The dependent's scope.
+    pub(in crate::txn) scope: ScopeId,
+    pub(in crate::txn) on: Dependency,
+    /// The dependent is undoing that scope. If that undoes the value, it forgets the read.
+    pub(in crate::txn) soft: bool,
+}
+
+pub(in crate::txn) struct Node {
+    pub(in crate::txn) txn: Arc<Txn>,
+    pub(in crate::txn) dependencies: SmallVec<[EdgeId; 4]>,
+    pub(in crate::txn) dependents: SmallVec<[EdgeId; 4]>,
+    pub(in crate::txn) group: Option<Arc<Group>>,
+    pub(in crate::txn) search: Marks,
+    /// Set once others read its values: whether it may have no serial order with its sources.
+    pub(in crate::txn) tainted: Option<bool>,
+    /// The group in whose line it has last waited for a turn.
+    pub(in crate::txn) queued_in: Option<Arc<Group>>,
+    queued: bool,
+}
+
+pub(crate) struct Graph {
+    pub(in crate::txn) nodes: Slab<Node>,
+    pub(in crate::txn) edges: Slab<Edge>,
+    /// Ended transactions that may now be able to commit.
+    ready: VecDeque<NodeId>,
+    /// The reads whose soft edges have been cut.
+    pub(in crate::txn) forgotten: Vec<(VarId, Rank)>,
+    pub(in crate::txn) search: Search,
+}
+
+impl Graph {
+    const fn new() -> Self {
+        Self {
+            nodes: Slab::new(),
+            edges: Slab::new(),
+            ready: VecDeque::new(),
+            forgotten: Vec::new(),
+            search: Search::new(),
+        }
+    }
+
+    #[inline]
+    pub(in crate::txn) fn node_of(&self, txn: &Txn) -> Option<NodeId> {
+        let id = txn.node.load(Relaxed) as usize;
+        (self.nodes.get(id)?.txn.id() == txn.id()).then_some(id)
+    }
+
+    pub(in crate::txn) fn edge(&self, id: EdgeId) -> &Edge {
+        &self.edges[id as usize]
+    }
+
+    pub(in crate::txn) fn dependencies(&self, node: NodeId) -> impl Iterator<Item = &Edge> {
+        self.nodes[node].dependencies.iter().map(|&id| self.edge(id))
+    }
+
+    /// Gives `txn` a node, unless it has finished.
+    #[inline]
+    pub(in crate::txn) fn enrol(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
+        self.node_of(txn).or_else(|| self.add_node(txn))
+    }
+
+    fn add_node(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
+        if txn.enter_graph().is_finished() {
+            return None;
+        }
+        let node = self.nodes.insert(Node {
+            txn: txn.clone(),
+            dependencies: SmallVec::new(),
+            dependents: SmallVec::new(),
+            group: None,
+            search: Marks::default(),
+            tainted: None,
+            queued_in: None,
+            queued: false,
+        });
+        txn.node.store(node as u32, Relaxed);
+        Some(node)
+    }
+
+    /// Brings `txn` under the graph's lock, and returns its phase. If it can be followed, that
+    /// stays so until the lock is released.
+    pub(crate) fn pin(&mut self, txn: &Arc<Txn>) -> Phase {
+        self.enrol(txn);
+        txn.phase()
+    }
+
+    /// Makes `txn`, in `scope`, depend on `other`. Does nothing if either has finished, so the
+    /// caller pins `other` first.
+    pub(crate) fn depend(
+        &mut self,
+        txn: &Arc<Txn>,
+        scope: ScopeId,
+        other: &Arc<Txn>,
+        on: Dependency,
+    ) {
+        let (Some(from), Some(to)) = (self.enrol(txn), self.enrol(other)) else {
+            return;
+        };
+        let mut recent = self.nodes[from].dependencies.iter().rev().take(4);
+        let repeats = |edge: &Edge| edge.to == to && edge.scope == scope && edge.on.is_same(&on);
+        if from == to || recent.any(|&id| repeats(self.edge(id))) {
+            return;
+        }
+        if matches!(on, Dependency::Message(_)) {
+            self.link(from, to);
+        }
+        let id = self.edges.insert(Edge {
+            from,
+            to,
+            from_index: self.nodes[from].dependencies.len(),
+            to_index: self.nodes[to].dependents.len(),
+            scope,
+            on,
+            soft: false,
+        }) as EdgeId;
+        self.nodes[from].dependencies.push(id);
+        self.nodes[to].dependents.push(id);
+    }
+
+    #[inline]
+    pub(in crate::txn) fn cut(&mut self, id: EdgeId) -> Edge {
+        let edge = self.edges.remove(id as usize);
+        let dependencies = &mut self.nodes[edge.from].dependencies;
+        dependencies.swap_remove(edge.from_index);
+        if let Some(&moved) = dependencies.get(edge.from_index) {
+            self.edges[moved as usize].from_index = edge.from_index;
+        }
+        let dependents = &mut self.nodes[edge.to].dependents;
+        dependents.swap_remove(edge.to_index);
+        if let Some(&moved) = dependents.get(edge.to_index) {
+            self.edges[moved as usize].to_index = edge.to_index;
+        }
+        edge
+    }
+
+    pub(in crate::txn) fn mark_ready(&mut self, node: NodeId) {
+        let entry = &mut self.nodes[node];
+        if entry.txn.phase() == Phase::Ended && !std::mem::replace(&mut entry.queued, true) {
+            self.ready.push_back(node);
+        }
+    }
+
+    #[inline]
+    pub(in crate::txn) fn next_ready(&mut self) -> Option<NodeId> {
+        while let Some(node) = self.ready.pop_front() {
+            // The node may have gone since, and its number with it to another.
+            if self.nodes.get_mut(node).is_some_and(|n| std::mem::take(&mut n.queued)) {
+                return Some(node);
+            }
+        }
+        let capacity = self.nodes.capacity().max(self.edges.capacity());
+        if self.nodes.is_empty() && capacity > KEPT_CAPACITY {
+            (self.nodes, self.edges) = (Slab::new(), Slab::new());
+            self.ready = VecDeque::new();
+            self.search.shrink();
+        }
+        None
+    }
+
+    /// Takes a committed transaction out, and looks again at those who waited for it.
+    pub(in crate::txn) fn resolve(&mut self, txn: &Txn) -> Option<Arc<Txn>> {
+        let node = self.node_of(txn)?;
+        while let Some(&edge) = self.nodes[node].dependents.last() {
+            let dependent = self.cut(edge).from;
+            self.mark_ready(dependent);
+        }
+        Some(self.remove(node))
+    }
+
+    pub(in crate::txn) fn remove(&mut self, node: NodeId) -> Arc<Txn> {
+        while let Some(&edge) = self.nodes[node].dependencies.last() {
+            self.cut(edge);
+        }
+        self.nodes.remove(node).txn
+    }
+
+    /// Whether `txn` already depends on a value of `other`'s.
+    pub(crate) fn has_read_from(&self, txn: &Txn, other: &Txn) -> bool {
+        let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
+            return false;
+        };
+        let reads = |edge: &Edge| edge.to == to && matches!(edge.on, Dependency::Value(..));
+        self.nodes[to].tainted.is_some()
+            && self.nodes[from].dependencies.iter().rev().any(|&id| reads(self.edge(id)))
+    }
+
+    /// Whether `txn` depends on `other`, directly or not. `None` if the graph is too big to tell.
+    pub(crate) fn reaches(&self, txn: &Txn, other: &Txn, route: Route) -> Option<bool> {
+        let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
+            return Some(false);
+        };
+        if self.nodes[to].dependents.is_empty() {
+            return Some(false);
+        }
+        let mut seen = SmallVec::<[NodeId; 16]>::from_elem(from, 1);
+        let (mut next, mut budget) = (0, REACH_BUDGET);
+        while let Some(&node) = seen.get(next) {
+            next += 1;
+            for edge in self.dependencies(node) {
+                budget = budget.checked_sub(1)?;
+                if route == Route::Chains && !edge.on.is_chain() {
+                    continue;
+                }
+                if edge.to == to {
+                    return Some(true);
+                }
+                if !seen.contains(&edge.to) {
+                    seen.push(edge.to);
+                }
+            }
+        }
+        Some(false)
+    }
+
+    /// Whether `txn` depends on `other` and not the other way round.
+    pub(crate) fn depends_one_way(&self, txn: &Txn, other: &Txn) -> bool {
+        self.reaches(txn, other, Route::Any) == Some(true)
+            && self.reaches(other, txn, Route::Any) == Some(false)
+    }
+}
+
+impl Dependency {
+    /// Whether it comes from a variable rather than a message.
+    pub(in crate::txn) fn is_chain(&self) -> bool {
+        !matches!(self, Self::Message(_))
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Message(a), Self::Message(b)) => a == b,
+            (Self::Value(a, ..), Self::Value(b, ..)) | (Self::Order(a), Self::Order(b)) => a == b,
+            _ => false,
+        }
+    }
+}

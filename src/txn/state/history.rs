@@ -1,0 +1,146 @@
+//! What a block carries from one attempt to the next.
+
+use std::time::Duration;
+
+use smallvec::SmallVec;
+use tokio::time::Instant;
+use tracing::Span;
+
+use super::alarm::Alarms;
+use super::{Effects, Need, Release, Subject, Throttle, Use, Variable};
+use crate::sync::Arc;
+use crate::{Error, timer};
+
+/// How long others wait for a parked block at first. It doubles whenever the block outlasts it.
+pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Fewer defeats than this never end a block, however long it has waited between them.
+const LOSING_STREAK: u32 = 4;
+
+const DEFAULT_STALL_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(crate) struct History {
+    pub(crate) name: Option<&'static str>,
+    pub(crate) stall_limit: Option<Duration>,
+    pub(crate) span: Option<Span>,
+    /// Both are zero until the block first parks or meets a conflict.
+    pub(in crate::txn) id: u64,
+    pub(in crate::txn) age: u64,
+    pub(in crate::txn) patience_doublings: u8,
+    /// When it first failed to make progress, moved on by any time since that does not count.
+    pub(in crate::txn) stalled_since: Option<Instant>,
+    idle_since: Option<Instant>,
+    /// Conflicts that it has lost since it last called `retry`.
+    pub(in crate::txn) defeats: u32,
+    pub(in crate::txn) retries: u32,
+    pub(in crate::txn) restarts: u32,
+    /// What it was waiting for when it lost, which it reserves before it runs again.
+    pub(in crate::txn) awaited: Option<(Arc<dyn Variable>, Use)>,
+    pub(in crate::txn) granted: Granted,
+    /// Keeps alive the one that it has set up, until others use it.
+    pub(in crate::txn) throttle: Option<Arc<Throttle>>,
+    /// It touches variables only while no linked block that takes turns does.
+    pub(in crate::txn) takes_turns: bool,
+    /// It follows no stranger on a chain, since that has drawn it into a cluster or a cycle.
+    pub(crate) avoids_chains: bool,
+    /// A closure given to `apply` has panicked, so from now on the block reads what it changes.
+    pub(crate) avoids_replay: bool,
+    /// It waits in `receive` for more than mail, so it does not give way at once.
+    pub(in crate::txn) wakes_without_mail: bool,
+    pub(in crate::txn) alarms: Option<Box<Alarms>>,
+}
+
+/// The variables that wait for a block which they have woken from `retry`, until it runs again.
+/// Dropping this, with no lock held, lets them go on without it.
+#[derive(Default)]
+pub(in crate::txn) struct Granted {
+    pub(in crate::txn) age: u64,
+    pub(in crate::txn) variables: SmallVec<[Arc<dyn Variable>; 1]>,
+}
+
+impl Drop for Granted {
+    fn drop(&mut self) {
+        for var in &self.variables {
+            var.release(Release::unused(self.age), &mut Effects::new());
+        }
+    }
+}
+
+impl History {
+    #[inline]
+    pub(crate) fn has_lost(&self) -> bool {
+        self.defeats > 0
+    }
+
+    /// Whether it reserves what it reads.
+    #[inline]
+    pub(crate) fn has_lost_twice(&self) -> bool {
+        self.defeats > 1
+    }
+
+    pub(in crate::txn) fn is_on_losing_streak(&self) -> bool {
+        self.defeats >= LOSING_STREAK
+    }
+
+    /// Whether it has ever kept another block waiting past the patience.
+    pub(crate) fn has_overstayed(&self) -> bool {
+        self.patience_doublings > 0
+    }
+
+    pub(in crate::txn) fn is_rerun(&self) -> bool {
+        self.id != 0
+    }
+
+    pub(in crate::txn) fn stall_limit(&self) -> Duration {
+        self.stall_limit.unwrap_or(DEFAULT_STALL_LIMIT)
+    }
+
+    /// How soon the clock looks at a wait.
+    pub(in crate::txn) fn review_interval(&self, need: Need) -> Duration {
+        let limit = self.stall_limit();
+        let interval = if need.is_behind_block() { limit.min(PATIENCE) } else { limit / 2 };
+        interval.max(Duration::from_millis(1))
+    }
+
+    pub(in crate::txn) fn has_stalled(&self, now: Instant) -> bool {
+        let now = self.idle_since.unwrap_or(now);
+        self.stalled_since.is_some_and(|since| now - since >= self.stall_limit())
+    }
+
+    /// Time spent idle in `receive` does not count towards the stall limit.
+    #[inline]
+    pub(in crate::txn) fn set_idle(&mut self, is_idle: bool) {
+        if let Some(stalled_since) = &mut self.stalled_since
+            && (is_idle || self.idle_since.is_some())
+        {
+            let now = timer::now();
+            *stalled_since += now - self.idle_since.unwrap_or(now);
+            self.idle_since = is_idle.then_some(now);
+        }
+    }
+
+    /// What to do about a block that cannot get past `obstacle`.
+    pub(in crate::txn) fn advice_on(obstacle: &Subject) -> String {
+        let way_out = match obstacle {
+            Subject::Variable(_) => {
+                "Blocks that wait for each other must not hold it across the wait: touch it after \
+                 the barrier or reply, or make it `TVar::chained`. If they are only slow, shorten \
+                 them or raise `Block::stall_limit`"
+            }
+            Subject::Partner => {
+                "An inner block that is undone after a send or a barrier makes its partners run \
+                 again, and they may do the same to it. Decide first, and then communicate"
+            }
+            _ => "Ask transactors in one order, shorten the block, or raise `Block::stall_limit`",
+        };
+        format!("over {obstacle}. {way_out}")
+    }
+
+    /// It logs a warning, so no lock may be held.
+    pub(in crate::txn) fn stalled(&self, advice: &str) -> Error {
+        let block = self.name.map_or("a block".into(), |name| format!("block `{name}`"));
+        let limit = self.stall_limit();
+        Error::stalled(format_args!("{block} made no progress for {limit:?} {advice}"))
+    }
+}

@@ -1,0 +1,78 @@
+//! Which transactions are linked by pending messages.
+//!
+//! Links form a union-find forest and are never taken apart. Two blocks may so count as linked
+//! after the block between them has gone, which only lets one use a value instead of waiting.
+
+use std::sync::OnceLock;
+
+use super::{Graph, NodeId, Txn};
+use crate::line::Line;
+use crate::sync::{Arc, AtomicUsize, Mutex, Relaxed};
+
+pub(crate) struct Group {
+    parent: OnceLock<Arc<Group>>,
+    /// Merging the smaller into the larger keeps the path to the root logarithmic.
+    size: AtomicUsize,
+    pub(in crate::txn) turn: Mutex<Turn>,
+}
+
+/// Which of a group's blocks that take turns may touch variables, and which wait for that.
+#[derive(Default)]
+pub(in crate::txn) struct Turn {
+    pub(in crate::txn) holder: Option<Arc<Txn>>,
+    pub(in crate::txn) line: Line<Queuer>,
+}
+
+pub(in crate::txn) struct Queuer {
+    pub(in crate::txn) txn: Arc<Txn>,
+    /// One that must have its turn first.
+    pub(in crate::txn) behind: Option<Arc<Txn>>,
+}
+
+fn root(mut group: &Arc<Group>) -> &Arc<Group> {
+    while let Some(parent) = group.parent.get() {
+        group = parent;
+    }
+    group
+}
+
+impl Graph {
+    pub(in crate::txn) fn group_of(&self, txn: &Txn) -> Option<&Arc<Group>> {
+        Some(root(self.nodes[self.node_of(txn)?].group.as_ref()?))
+    }
+
+    /// Whether a pending message or a barrier has joined it to any other.
+    pub(crate) fn has_links(&self, txn: &Txn) -> bool {
+        self.group_of(txn).is_some()
+    }
+
+    pub(crate) fn are_linked(&self, one: &Txn, other: &Txn) -> bool {
+        let groups = self.group_of(one).zip(self.group_of(other));
+        groups.is_some_and(|(one, other)| Arc::ptr_eq(one, other))
+    }
+
+    pub(in crate::txn) fn link(&mut self, one: NodeId, other: NodeId) {
+        let group = |node: NodeId| self.nodes[node].group.as_ref().map(root);
+        let (joined, added) = match (group(one), group(other)) {
+            (Some(one), Some(other)) if Arc::ptr_eq(one, other) => return,
+            (Some(one), Some(other)) => {
+                let swap = one.size.load(Relaxed) < other.size.load(Relaxed);
+                let (large, small) = if swap { (other, one) } else { (one, other) };
+                small.parent.get_or_init(|| large.clone());
+                (large.clone(), small.size.load(Relaxed))
+            }
+            (Some(group), None) | (None, Some(group)) => (group.clone(), 1),
+            (None, None) => {
+                let group = Group {
+                    parent: OnceLock::new(),
+                    size: AtomicUsize::new(0),
+                    turn: Mutex::new(Turn::default()),
+                };
+                (Arc::new(group), 2)
+            }
+        };
+        joined.size.store(joined.size.load(Relaxed) + added, Relaxed);
+        self.nodes[one].group.get_or_insert_with(|| joined.clone());
+        self.nodes[other].group.get_or_insert(joined);
+    }
+}

@@ -1,0 +1,175 @@
+//! Why an attempt did not commit.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{History, Subject};
+use crate::Error;
+use crate::sync::Arc;
+
+/// Why a block ran again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RerunCause {
+    /// Another block overwrote what it had read, or had the better claim to a variable.
+    Conflict,
+    /// It was part of a waiting cycle, and gave way.
+    Cycle,
+    /// It kept another block waiting past that block's patience.
+    Patience,
+    /// It held a variable that another block wanted, while it was idle in `receive`.
+    Idle,
+    /// A message or tentative value that it had taken was undone or changed.
+    Dependency,
+    /// The members of its cluster used variables in a way that no serial order explains.
+    Order,
+    /// It would have committed inside a cluster with which it had exchanged no message.
+    Bystander,
+    /// It called [`retry`](crate::retry), and something that it had read changed.
+    Retry,
+    /// It called [`restart`](crate::restart), or its `apply` panicked on a tentative value.
+    Restart,
+    /// A transactor crashed or was killed while it handled the block's `ask`.
+    Interrupted,
+}
+
+impl RerunCause {
+    /// Every cause, in the order of its discriminant.
+    pub(crate) const ALL: [Self; 10] = [
+        Self::Conflict,
+        Self::Cycle,
+        Self::Patience,
+        Self::Idle,
+        Self::Dependency,
+        Self::Order,
+        Self::Bystander,
+        Self::Retry,
+        Self::Restart,
+        Self::Interrupted,
+    ];
+
+    fn is_defeat(self) -> bool {
+        use RerunCause::{Bystander, Conflict, Cycle, Order, Patience};
+        matches!(self, Conflict | Cycle | Patience | Order | Bystander)
+    }
+}
+
+impl fmt::Display for RerunCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Conflict => "conflict",
+            Self::Cycle => "cycle",
+            Self::Patience => "patience",
+            Self::Idle => "idle",
+            Self::Dependency => "dependency",
+            Self::Order => "order",
+            Self::Bystander => "bystander",
+            Self::Retry => "retry",
+            Self::Restart => "restart",
+            Self::Interrupted => "interrupted",
+        })
+    }
+}
+
+/// Why a transaction is being aborted.
+#[derive(Clone)]
+pub(crate) struct Cause {
+    pub(in crate::txn) rerun: RerunCause,
+    pub(in crate::txn) subject: Subject,
+    /// It lost a conflict, or fell with one that did. It then reserves, and its stall clock runs.
+    pub(in crate::txn) defeat: bool,
+    /// The conflict was among linked blocks, which should now take turns.
+    pub(in crate::txn) among_linked: bool,
+    pub(in crate::txn) replay_panicked: bool,
+    /// It takes a new age, since a block that it cannot get ahead of is the younger.
+    pub(in crate::txn) demotes: bool,
+    /// Ends the block instead of running it again.
+    pub(in crate::txn) ending: Option<Ending>,
+}
+
+#[derive(Clone)]
+pub(in crate::txn) enum Ending {
+    Failed(Error),
+    /// With advice. The error is made by the block's own task, since making it logs a warning.
+    Stalled(Arc<str>),
+}
+
+impl Ending {
+    pub(in crate::txn) fn into_error(self, history: &History) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            Self::Stalled(advice) => history.stalled(&advice),
+        }
+    }
+}
+
+impl Cause {
+    pub(crate) fn new(rerun: RerunCause, subject: Subject) -> Self {
+        Self {
+            rerun,
+            subject,
+            defeat: rerun.is_defeat(),
+            among_linked: rerun == RerunCause::Order,
+            replay_panicked: false,
+            demotes: false,
+            ending: None,
+        }
+    }
+
+    pub(crate) fn fatal(error: Error) -> Self {
+        Self { ending: Some(Ending::Failed(error)), ..Self::withdrawn() }
+    }
+
+    pub(in crate::txn) fn stalled(advice: String) -> Self {
+        Self { ending: Some(Ending::Stalled(advice.into())), ..Self::withdrawn() }
+    }
+
+    /// Whether it is the clock that has run out.
+    pub(crate) fn is_overstay(&self) -> bool {
+        matches!(self.rerun, RerunCause::Patience | RerunCause::Idle)
+    }
+
+    /// A block took its own work back, with no conflict behind it.
+    pub(crate) fn withdrawn() -> Self {
+        Self::new(RerunCause::Dependency, Subject::Partner)
+    }
+
+    /// A tentative value of `variable` was changed or undone.
+    pub(crate) fn value_gone(variable: Subject) -> Self {
+        Self { defeat: true, ..Self::new(RerunCause::Dependency, variable) }
+    }
+
+    /// A replayable write to `variable` panicked, perhaps on a value that never commits.
+    pub(crate) fn replay_panicked(variable: Subject) -> Self {
+        Self { replay_panicked: true, ..Self::new(RerunCause::Restart, variable) }
+    }
+
+    /// The cause for those who fall with this transaction.
+    pub(in crate::txn) fn passed_on(&self) -> Self {
+        let (rerun, subject) = (RerunCause::Dependency, self.subject.clone());
+        Self { rerun, subject, replay_panicked: false, demotes: false, ending: None, ..*self }
+    }
+}
+
+/// What an aborted attempt leaves for the next one.
+pub(crate) struct Loss {
+    pub(in crate::txn) cause: Cause,
+    pub(crate) history: History,
+    pub(in crate::txn) last: LastAttempt,
+    /// What comes before the next attempt, once the loss has been judged.
+    pub(crate) rest: Option<Duration>,
+}
+
+/// How the attempt stood when it was aborted.
+#[derive(Default)]
+pub(in crate::txn) struct LastAttempt {
+    /// It was parked in `receive` and had sent nothing.
+    pub(in crate::txn) was_idle: bool,
+    pub(in crate::txn) was_retrying: bool,
+    pub(in crate::txn) was_in_graph: bool,
+    /// Its rollback has put messages back, which wakes it as new mail would.
+    pub(in crate::txn) had_received: bool,
+    /// It had kept another block waiting past the patience.
+    pub(in crate::txn) overstayed: bool,
+    pub(in crate::txn) owed_to_writers: Duration,
+}

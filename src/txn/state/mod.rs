@@ -1,0 +1,56 @@
+//! What the engine knows of an attempt.
+//!
+//! A descriptor holds a log, a log lists variables and mailboxes, these report through `Effects`,
+//! and that holds the graph of descriptors. So those types are defined together here, and the
+//! parts that build on this one add their methods.
+
+mod alarm;
+mod calls;
+pub(crate) mod context;
+pub(crate) mod counters;
+mod descriptor;
+mod effects;
+mod graph;
+mod history;
+mod linked;
+mod log;
+pub(crate) mod logical_clock;
+mod loss;
+mod notifiable;
+pub(super) mod pool;
+mod reads;
+mod scope;
+mod searches;
+mod subject;
+mod throttle;
+mod variable;
+mod waits;
+
+pub(super) use calls::ServerHold;
+pub(crate) use calls::{CallId, CallState, Held};
+pub(super) use descriptor::{Abort, Parking};
+pub(crate) use descriptor::{Phase, Posture, Txn, TxnId};
+pub(crate) use effects::Effects;
+pub(super) use effects::Fallout;
+pub(crate) use graph::{Dependency, Graph, Route};
+pub(super) use graph::{Edge, EdgeId, NodeId};
+pub(crate) use history::{History, PATIENCE};
+pub(super) use linked::{Group, Queuer, Turn};
+pub(super) use log::{KEPT_ENTRIES, Mail};
+pub(crate) use log::{Kind, Log, Role, note_progress, poll_gate};
+pub(super) use loss::LastAttempt;
+pub use loss::RerunCause;
+pub(crate) use loss::{Cause, Loss};
+pub(crate) use notifiable::{Event, Notifiable};
+pub(crate) use pool::Handles;
+pub(crate) use reads::Read;
+pub(super) use scope::Position;
+pub(crate) use scope::{Scope, ScopeId, Undo};
+pub(super) use searches::{Marks, Search, Step, Trail};
+pub(crate) use subject::{Name, Subject};
+pub(crate) use throttle::{Throttle, Throttled};
+pub(crate) use variable::{
+    Commit, Neighbours, Place, Poke, Rank, Reader, Readiness, Release, Use, VarId, Variable,
+};
+pub(crate) use waits::{Awaited, Blocker, Need, Obstacle, Until, Waiting};
+pub(super) use waits::{Review, Suspect, Wait, WaitKind};

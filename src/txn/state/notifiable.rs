@@ -1,0 +1,38 @@
+//! How the engine tells mailboxes what became of a transaction.
+
+use super::{Effects, Subject, Throttled, Txn};
+use crate::sync::Arc;
+
+/// Something that holds cells: a mailbox, a reply or a barrier.
+pub(crate) trait Notifiable: Send + Sync {
+    /// Tells it what became of the cell numbered `seq`. The cell may be gone already.
+    /// May return a reference to the sender or receiver that it no longer needs, for reuse.
+    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>>;
+
+    /// Itself, if it is a mailbox.
+    fn as_throttled(&self) -> Option<&dyn Throttled> {
+        None
+    }
+
+    /// Names the mailbox if that cell is a pending one-way message to a server, which will not
+    /// handle it before its sender commits.
+    fn withheld(&self, _seq: u64) -> Option<Subject> {
+        None
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Event {
+    /// The sender committed.
+    Stable,
+    /// The sender was rolled back.
+    Annihilated,
+    /// The receiver committed.
+    Consumed,
+    /// The receiver was rolled back; `failed` if by its own error or panic.
+    PutBack { failed: bool },
+    /// The receiver ended, so the copy of a reply that it keeps for a put-back cannot answer.
+    KeptIdle,
+    /// That receiver committed or aborted.
+    KeptLive,
+}

@@ -1,0 +1,136 @@
+//! Reuse of logs and descriptors, and the list of descriptors from which a snapshot is taken.
+//!
+//! A descriptor is listed once, when it is allocated, so blocks in the steady state pay nothing
+//! for being findable. The list orders nothing, so it stays outside loom's model.
+
+use std::cell::RefCell;
+use std::sync::Weak;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use parking_lot::Mutex;
+use slab::Slab;
+
+use super::{Log, Phase, Txn, TxnId};
+use crate::in_place::PushInPlace;
+use crate::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
+
+const KEPT_LOGS: usize = 128;
+const KEPT_HANDLES: usize = 8;
+const SHARDS: usize = 16;
+/// Each log draws attempt numbers from the shared counter in batches of this many.
+const ATTEMPTS_PER_BATCH: u64 = 1 << 16;
+
+static LISTED: [Padded<Mutex<Slab<Weak<Txn>>>>; SHARDS] =
+    [const { Padded(Mutex::new(Slab::new())) }; SHARDS];
+static NEXT_SHARD: AtomicUsize = AtomicUsize::new(0);
+static NEXT_BATCH: AtomicU64 = AtomicU64::new(ATTEMPTS_PER_BATCH);
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
+    static FREE: RefCell<Vec<Box<Log>>> = const { RefCell::new(Vec::new()) };
+    static SHARD: usize = NEXT_SHARD.fetch_add(1, Relaxed) % SHARDS;
+}
+
+/// Counted references to one log's descriptor that its writes and messages have finished with.
+/// Using them again spares two atomic operations each.
+pub(crate) struct Handles {
+    of: TxnId,
+    spare: Vec<Arc<Txn>>,
+}
+
+impl Handles {
+    pub(in crate::txn) fn new(txn: &Txn) -> Self {
+        Self { of: txn.id(), spare: Vec::new() }
+    }
+
+    #[inline]
+    pub(crate) fn keep(&mut self, handle: Arc<Txn>) {
+        if handle.id() == self.of && self.spare.len() < KEPT_HANDLES {
+            self.spare.push_in_place(handle);
+        }
+    }
+}
+
+impl Log {
+    /// A reference to its descriptor.
+    #[inline]
+    pub(crate) fn handle(&mut self) -> Arc<Txn> {
+        self.handles.spare.pop().unwrap_or_else(|| self.txn.clone())
+    }
+}
+
+/// A descriptor's entry in the list.
+pub(in crate::txn) struct Listing {
+    shard: usize,
+    key: usize,
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        let mut listed = LISTED[self.shard].0.lock();
+        listed.remove(self.key);
+        if listed.len() * 16 + 1024 < listed.capacity() {
+            shrink(&mut listed);
+        }
+    }
+}
+
+/// Shrinks a mostly empty slab now and then. Each try is linear, and one high key defeats it.
+fn shrink<T>(slab: &mut Slab<T>) {
+    if slab.is_empty() || slab.len().is_power_of_two() && slab.len() > KEPT_LOGS * 2 {
+        slab.shrink_to_fit();
+    }
+}
+
+/// Every descriptor that exists, in use or not.
+pub(in crate::txn) fn descriptors() -> Vec<Arc<Txn>> {
+    let mut found = Vec::new();
+    for shard in &LISTED {
+        found.extend(shard.0.lock().iter().filter_map(|(_, txn)| txn.upgrade()));
+    }
+    found
+}
+
+#[cold]
+fn new_descriptor() -> Arc<Txn> {
+    let shard = SHARD.try_with(|shard| *shard).unwrap_or(0);
+    Arc::new_cyclic(|txn| {
+        let key = LISTED[shard].0.lock().insert(txn.clone());
+        Txn::new(Listing { shard, key })
+    })
+}
+
+/// An empty log whose transaction is in `phase`.
+#[inline]
+pub(in crate::txn) fn take(phase: Phase) -> Box<Log> {
+    let free = FREE.try_with(|free| free.borrow_mut().pop()).ok().flatten();
+    let mut log = free.unwrap_or_else(|| Log::new(new_descriptor()));
+    // Whoever still holds the old descriptor must go on seeing how it finished.
+    if Arc::strong_count(&log.txn) > 1 + log.handles.spare.len() {
+        log.txn = new_descriptor();
+        log.handles = Handles::new(&log.txn);
+    }
+    fence(Acquire);
+    log.txn.reset(phase);
+    if log.attempt.is_multiple_of(ATTEMPTS_PER_BATCH) {
+        log.attempt = NEXT_BATCH.fetch_add(ATTEMPTS_PER_BATCH, Relaxed);
+    }
+    log.attempt += 1;
+    log
+}
+
+/// Drops what the log holds, which may run user code, and keeps it for another attempt.
+#[inline(always)]
+pub(in crate::txn) fn recycle(mut log: Box<Log>) {
+    log.clear();
+    if LOOM {
+        return;
+    }
+    // A thread that is already exiting keeps nothing.
+    let _ = FREE.try_with(|free| {
+        let mut free = free.borrow_mut();
+        if free.len() < KEPT_LOGS {
+            free.push_in_place(log);
+        }
+    });
+}

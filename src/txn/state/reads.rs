@@ -1,0 +1,105 @@
+//! What an attempt has read, and whether that still holds.
+
+use super::log::empty;
+use super::{Cause, Effects, Log, Rank, Reader, RerunCause, VarId, Variable, logical_clock};
+use crate::in_place::PushInPlace;
+use crate::sync::Arc;
+
+/// Up to this many reads are validated afresh rather than by advancing the shared clock.
+const FEW_READS: usize = 8;
+
+pub(crate) struct Read {
+    pub(crate) var: Arc<dyn Variable>,
+    pub(crate) seen: Rank,
+}
+
+impl Log {
+    #[inline(always)]
+    pub(crate) fn note_read(&mut self, read: Read) {
+        self.reads.push_in_place(read);
+    }
+
+    /// Notes that its latest read has found only that `var` does not meet `need`.
+    pub(crate) fn note_unmet(&mut self, var: VarId, need: usize) {
+        self.has_extras = true;
+        self.unmet.push((var, need));
+    }
+
+    pub(crate) fn has_recently_read(&self, var: VarId) -> bool {
+        self.reads.iter().rev().take(FEW_READS).any(|read| VarId::of(&*read.var) == var)
+    }
+
+    /// Takes a recent read of `var` out of the log, for a write to stand in for it.
+    #[inline]
+    pub(crate) fn take_recent_read(&mut self, var: VarId, seen: Rank) -> Option<Read> {
+        let start = self.reads.len().saturating_sub(FEW_READS);
+        let start = start.max(self.watches.len());
+        let is_it = |read: &Read| VarId::of(&*read.var) == var && read.seen == seen;
+        let offset = self.reads[start..].iter().rposition(is_it)?;
+        Some(self.reads.swap_remove(start + offset))
+    }
+
+    /// The first variable that has been overwritten since it was read.
+    #[inline]
+    pub(in crate::txn) fn stale_read(&self, reader: Reader) -> Option<Cause> {
+        let mut reads = self.reads.iter();
+        let stale = reads.find(|read| !read.var.is_current(read.seen, reader))?;
+        Some(Cause::new(RerunCause::Conflict, stale.var.subject()))
+    }
+
+    /// Whether a value committed at `time` is known to fit with the reads so far.
+    #[inline]
+    pub(crate) fn fits(&self, time: u64) -> bool {
+        time <= self.snapshot || self.reads.is_empty()
+    }
+
+    /// Checks that a value committed at `time` fits with the reads so far, and aborts if not.
+    pub(crate) fn extend_snapshot(&mut self, time: u64, fx: &mut Effects) {
+        let mut settled = logical_clock::settled();
+        if time > settled && self.reads.len() > FEW_READS {
+            settled = logical_clock::advance() - 1;
+        }
+        match self.stale_read(Reader::Single(self.txn.id())) {
+            None => self.snapshot = settled,
+            Some(cause) => drop(fx.abort(&self.txn, &cause)),
+        }
+    }
+
+    /// Has the block aborted as soon as a read of its goes stale, which one may have already.
+    pub(in crate::txn) fn watch_reads(&mut self, fx: &mut Effects) {
+        for read in &self.reads[self.watches.len()..] {
+            self.watches.push(read.var.watch(&self.txn, read.seen, self.flags.is_owed_a_look));
+            if !read.var.is_current(read.seen, Reader::Single(self.txn.id())) {
+                let cause = Cause::new(RerunCause::Conflict, read.var.subject());
+                fx.abort(&self.txn, &cause);
+                return;
+            }
+        }
+    }
+
+    pub(in crate::txn) fn unwatch_reads(&mut self) {
+        for at in 0..self.watches.len() {
+            if self.reads[at].var.unwatch(self.watches[at]) {
+                self.keep_grant(self.reads[at].var.clone());
+            }
+        }
+        empty(&mut self.watches);
+    }
+
+    pub(in crate::txn) fn stop_sleeping(&mut self) {
+        while let Some((var, need)) = self.sleeps.pop() {
+            match var.stop_sleeping(&self.txn, need) {
+                true => self.keep_grant(var),
+                false => self.released.push(var),
+            }
+        }
+    }
+
+    /// Keeps for the next attempt what `var` has granted as it woke the block.
+    fn keep_grant(&mut self, var: Arc<dyn Variable>) {
+        let age = self.txn.age();
+        let granted = &mut self.history_mut().granted;
+        granted.age = age;
+        granted.variables.push(var);
+    }
+}

@@ -1,0 +1,344 @@
+//! What a parked transaction waits for, as the cycle search, the clock and snapshots see it.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Cause, Effects, Graph, Log, PATIENCE, ScopeId, Subject, Txn, Use, Variable, context};
+use crate::seq_map::SeqMap;
+use crate::sync::Arc;
+use crate::timer::{self, Timer};
+use crate::wakers::Wakers;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// A variable that another has written, or that goes to an older waiter first.
+    Variable(Use),
+    /// A variable that another block has reserved.
+    Reserved(Use),
+    /// Its turn among linked blocks.
+    Turn,
+    /// Having ended, the commit of those ahead of it in a chain.
+    Chain,
+    /// A place among the blocks that may use a variable or a server.
+    Throttle,
+    Message,
+    /// Room in a bounded mailbox.
+    Room,
+    /// The end of the handler that serves the request with this number.
+    Handling(u64),
+    /// The answer to the request with this number, from a mailbox not known to be served.
+    Reply(u64),
+    Barrier,
+}
+
+/// How far a transaction must get before it stops being in the way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Until {
+    /// To the end of its block.
+    Ended,
+    /// To its commit, which takes all that it depends on.
+    Finished,
+}
+
+pub(crate) struct Blocker {
+    pub(crate) txn: Arc<Txn>,
+    pub(crate) until: Until,
+    /// Whether aborting it lets the waiter through.
+    pub(crate) can_yield: bool,
+    /// It has only reserved the variable, or stands ahead in line, so it yields without an abort.
+    pub(crate) is_advisory: bool,
+}
+
+impl Blocker {
+    pub(crate) fn new(txn: &Arc<Txn>, until: Until) -> Self {
+        Self { txn: txn.clone(), until, can_yield: true, is_advisory: false }
+    }
+}
+
+/// What the clock finds in the way of a wait that has lasted.
+pub(crate) enum Obstacle {
+    /// It gives way after its patience. `commits` changes whenever the awaited thing is written.
+    Block { txn: Arc<Txn>, patience: Duration, commits: u64, over: Subject },
+    /// It ends the waiter if it is still there, under the same `key`, half a stall limit later.
+    Lasting { key: u64, advice: String },
+    /// The same, but it may yet go by itself, so it only earns a warning.
+    Doubtful { key: u64, advice: String },
+}
+
+/// Something that transactions wait for.
+pub(crate) trait Awaited: Send + Sync {
+    fn subject(&self) -> Subject;
+
+    fn as_variable(self: Arc<Self>) -> Option<Arc<dyn Variable>> {
+        None
+    }
+
+    /// Whether `blockers` might find any. Takes no lock.
+    fn may_be_blocked(&self, _need: Need) -> bool {
+        false
+    }
+
+    /// Adds the transactions that stand between `waiter` and what it needs, right now.
+    fn blockers(&self, _need: Need, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
+
+    /// Tells the clock what is in the way, and may wake the waiter to look for itself.
+    fn obstacle(&self, _need: Need, _waiter: &Log, _: &mut Effects) -> Option<Obstacle> {
+        None
+    }
+
+    /// Lets `waiter` through at no cost to anyone, if that is possible.
+    fn relent(&self, _need: Need, _waiter: &Txn, _: &mut Wakers) -> bool {
+        false
+    }
+
+    /// Has the waiter served next, since another has been let through for its sake.
+    fn hasten(&self, _need: Need) {}
+
+    /// Gets `blocker` out of the way. Returns false if it is too late. Needs the graph's lock.
+    fn make_way(
+        &self,
+        _need: Need,
+        _waiter: &Txn,
+        blocker: &Arc<Txn>,
+        cause: &Cause,
+        fx: &mut Effects,
+    ) -> bool {
+        fx.abort(blocker, cause)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Wait {
+    pub(crate) on: Arc<dyn Awaited>,
+    pub(crate) need: Need,
+    scope: ScopeId,
+}
+
+impl Need {
+    #[inline]
+    pub(in crate::txn) fn kind(self) -> WaitKind {
+        match self {
+            Self::Message => WaitKind::Receive,
+            Self::Reply(_) | Self::Barrier => WaitKind::Partner,
+            Self::Handling(_) => WaitKind::Handler,
+            Self::Variable(_) | Self::Reserved(_) => WaitKind::Variable,
+            Self::Turn | Self::Chain | Self::Throttle | Self::Room => WaitKind::Other,
+        }
+    }
+
+    /// Whether what is in the way is always a block, to which the patience applies.
+    pub(in crate::txn) fn is_behind_block(self) -> bool {
+        matches!(self, Self::Variable(_) | Self::Reserved(_) | Self::Turn | Self::Chain)
+    }
+}
+
+/// What a wait says about the posture of its transaction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::txn) enum WaitKind {
+    Receive,
+    Partner,
+    Handler,
+    Variable,
+    Other,
+}
+
+/// What was in the way when the clock last looked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::txn) struct Suspect {
+    /// The id of a block, or the key of another obstacle.
+    pub(in crate::txn) key: u64,
+    /// Tells a block from its own attempt before it last gave way.
+    pub(in crate::txn) patience: Duration,
+}
+
+/// The clock's record of one wait.
+pub(in crate::txn) struct Review {
+    /// `None` if it will never be looked at again.
+    pub(in crate::txn) due: Option<Instant>,
+    pub(in crate::txn) began: Instant,
+    pub(in crate::txn) suspect: Option<Suspect>,
+    /// Since when that block has been in the way, and since when with that patience.
+    pub(in crate::txn) block_since: Instant,
+    pub(in crate::txn) attempt_since: Instant,
+    /// The count of commits at the last look, if the suspect was then waiting for a partner.
+    pub(in crate::txn) stuck_at: Option<u64>,
+}
+
+#[derive(Default)]
+pub(crate) struct Waits {
+    pub(in crate::txn) entries: SeqMap<Wait>,
+    next: u64,
+    by_kind: [u32; WaitKind::Other as usize + 1],
+    /// For those waits that could last for ever unnoticed, under the same keys.
+    pub(in crate::txn) reviews: SeqMap<Review>,
+    /// No review is due before this.
+    pub(in crate::txn) due: Option<Instant>,
+    /// When a wait began in the poll that is under way, which spares reading the clock again.
+    pub(in crate::txn) just_now: Option<Instant>,
+    /// The transaction's only timer, and what it is set for.
+    pub(in crate::txn) timer: Option<(Instant, Timer)>,
+}
+
+impl Waits {
+    #[inline]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Wait> {
+        self.entries.pushed().map(|(_, wait)| wait)
+    }
+
+    #[inline]
+    pub(in crate::txn) fn has(&self, kind: WaitKind) -> bool {
+        self.count(kind) > 0
+    }
+
+    #[inline]
+    pub(in crate::txn) fn count(&self, kind: WaitKind) -> u32 {
+        self.by_kind[kind as usize]
+    }
+
+    /// A number that differs between the waits that a transaction has at one time.
+    pub(crate) fn next_key(&self) -> u64 {
+        self.next
+    }
+
+    /// Has the clock look no later than at `due`.
+    pub(in crate::txn) fn look_by(&mut self, due: Option<Instant>) {
+        self.due = self.due.into_iter().chain(due).min();
+    }
+
+    #[inline]
+    pub(in crate::txn) fn clear(&mut self) {
+        if !self.entries.is_empty() {
+            self.by_kind = Default::default();
+            self.entries.drain(drop);
+            self.reviews.drain(drop);
+        }
+        if self.due.take().is_some() || self.timer.is_some() {
+            (self.timer, self.just_now) = (None, None);
+        }
+    }
+
+    #[inline]
+    fn remove(&mut self, key: u64) -> Option<Arc<dyn Awaited>> {
+        let Wait { on, need, .. } = self.entries.remove(key)?;
+        self.by_kind[need.kind() as usize] -= 1;
+        if !self.reviews.is_empty() {
+            self.remove_review(key);
+        }
+        Some(on)
+    }
+
+    #[inline(never)]
+    fn remove_review(&mut self, key: u64) {
+        self.reviews.remove(key);
+        self.due.take_if(|_| self.reviews.is_empty());
+        self.just_now = None;
+    }
+
+    /// Takes out the waits made in the scopes that `undone` accepts.
+    pub(in crate::txn) fn extract(
+        &mut self,
+        undone: impl Fn(ScopeId) -> bool,
+        mut each: impl FnMut(Arc<dyn Awaited>),
+    ) {
+        let mut from = 0;
+        while let Some((key, wait)) = self.entries.first_from(from) {
+            from = key + 1;
+            undone(wait.scope).then(|| self.remove(key)).flatten().into_iter().for_each(&mut each);
+        }
+    }
+}
+
+/// A future's entry among its transaction's waits, if it has one. Dropping it removes the entry.
+#[derive(Default)]
+pub(crate) struct Waiting {
+    /// Zero when there is no entry.
+    attempt: u64,
+    key: u64,
+}
+
+impl Waiting {
+    /// Makes the entry, or brings it up to date.
+    #[inline]
+    pub(crate) fn note(
+        &mut self,
+        log: &mut Log,
+        need: Need,
+        on: impl FnOnce() -> Arc<dyn Awaited>,
+    ) {
+        log.refund_operation();
+        log.waits.by_kind[need.kind() as usize] += 1;
+        if self.attempt == log.attempt
+            && let Some(wait) = log.waits.entries.get_mut(self.key)
+        {
+            log.waits.by_kind[std::mem::replace(&mut wait.need, need).kind() as usize] -= 1;
+        } else {
+            log.has_extras = true;
+            (self.attempt, self.key) = (log.attempt, log.waits.next);
+            log.waits.next += 1;
+            let (on, scope) = (on(), log.scopes.current);
+            log.waits.entries.push(self.key, Wait { on, need, scope });
+        }
+        let may_last = match need {
+            Need::Handling(_) | Need::Barrier | Need::Throttle => false,
+            Need::Message => log.flags.sent_to_server,
+            _ => true,
+        };
+        if may_last {
+            self.start_review(log, need);
+        }
+    }
+
+    #[inline(never)]
+    fn start_review(&self, log: &mut Log, need: Need) {
+        if log.waits.reviews.get(self.key).is_none() {
+            let began = timer::now();
+            let due = began.checked_add(log.history.review_interval(need));
+            let (block_since, attempt_since) = (began, began);
+            let review =
+                Review { due, began, suspect: None, block_since, attempt_since, stuck_at: None };
+            log.waits.reviews.insert(self.key, review);
+            log.waits.look_by(due);
+            log.waits.just_now = Some(began);
+        }
+    }
+
+    /// Names the block that is in the way as the wait begins, so that its patience runs from now.
+    pub(crate) fn blame(&self, log: &mut Log, holder: &Txn, patience: Duration) {
+        if let Some(review) = log.waits.reviews.get_mut(self.key) {
+            review.suspect.get_or_insert(Suspect { key: holder.block_id(), patience });
+        }
+    }
+
+    /// Whether the wait has outlasted one patience, whoever has been in the way.
+    pub(crate) fn is_overdue(&self, log: &Log) -> bool {
+        let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
+        review.is_some_and(|review| timer::now() - review.began >= PATIENCE)
+    }
+
+    /// Removes the entry. Call it before the log is given back, when it is at hand.
+    #[inline]
+    pub(crate) fn end(&mut self, log: &mut Log) {
+        if std::mem::take(&mut self.attempt) == log.attempt {
+            log.waits.remove(self.key);
+        }
+    }
+
+    /// Leaves the entry in place for as long as the attempt lasts.
+    pub(in crate::txn) fn keep(mut self) {
+        self.attempt = 0;
+    }
+}
+
+impl Drop for Waiting {
+    #[inline]
+    fn drop(&mut self) {
+        #[cold]
+        fn end(waiting: &mut Waiting) {
+            context::with(|log| log.map(|log| waiting.end(log)));
+        }
+        if self.attempt != 0 {
+            end(self);
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! An ended block's wait for the strangers ahead of it in a chain.
+
+use crate::sync::Arc;
+use crate::txn::state::{
+    Awaited, Edge, Effects, Graph, Log, Need, NodeId, Obstacle, Phase, Subject, Waiting,
+};
+
+struct Chain;
+
+impl Graph {
+    fn strangers_ahead(&self, node: NodeId) -> impl Iterator<Item = &Edge> {
+        let is_linked =
+            move |to: NodeId| self.are_linked(&self.nodes[node].txn, &self.nodes[to].txn);
+        self.dependencies(node).filter(move |edge| edge.on.is_chain() && !is_linked(edge.to))
+    }
+
+    /// One that has ended behind another stranger is only a follower, with a clock of its own.
+    fn owns_chain(&self, node: NodeId) -> bool {
+        self.nodes[node].txn.phase() != Phase::Ended || self.strangers_ahead(node).next().is_none()
+    }
+}
+
+impl Awaited for Chain {
+    fn subject(&self) -> Subject {
+        Subject::Partner
+    }
+
+    fn obstacle(&self, _: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
+        let graph = &*fx.graph();
+        let mut ahead = graph.strangers_ahead(graph.node_of(&waiter.txn)?);
+        let edge = ahead.find(|edge| graph.owns_chain(edge.to))?;
+        let txn = graph.nodes[edge.to].txn.clone();
+        let over = waiter.variable_of(&edge.on).unwrap_or_default();
+        Some(Obstacle::Block { patience: txn.patience(), txn, commits: 0, over })
+    }
+}
+
+impl Log {
+    /// Whether an ended block may be in a chain.
+    pub(in crate::txn) fn may_follow(&self) -> bool {
+        self.flags.follows || !self.reads.is_empty()
+    }
+
+    /// Has the clock watch the strangers that an ended block follows, for as long as there are any.
+    pub(in crate::txn) fn await_chain(&mut self, fx: &mut Effects) {
+        let graph = &*fx.graph();
+        if graph.node_of(&self.txn).is_none_or(|node| graph.strangers_ahead(node).next().is_none())
+        {
+            return self.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+        }
+        if self.waits.iter().all(|wait| wait.need != Need::Chain) {
+            let mut waiting = Waiting::default();
+            waiting.note(self, Need::Chain, || Arc::new(Chain));
+            if let Some(Obstacle::Block { txn, patience, .. }) =
+                Chain.obstacle(Need::Chain, self, fx)
+            {
+                waiting.blame(self, &txn, patience);
+            }
+            waiting.keep();
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Reservations, by which a block that has lost keeps others off what it uses.
+//!
+//! Before it runs again it reserves what it was waiting for, and so does that waiting while it has
+//! no work to lose. From its second loss on it also reserves each variable that it reads.
+
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use crate::sync::Arc;
+use crate::timer;
+use crate::txn::state::{
+    Cause, Effects, History, KEPT_ENTRIES, LastAttempt, Log, Need, PATIENCE, Place, Release,
+    RerunCause, Use, Variable,
+};
+
+/// So many of its first reads tell whether a loser reads what another reader has just let go of.
+const TELLING_READS: usize = 8;
+/// Not every loss shows who won, so after this many a block with partners assumes that they did.
+const UNEXPLAINED_DEFEATS: u32 = 2;
+
+/// A wait for one reservation. Dropping it gives up its place in line.
+pub(crate) struct Reserving {
+    var: Arc<dyn Variable>,
+    intent: Use,
+    place: Place,
+}
+
+impl Reserving {
+    pub(crate) fn poll(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.var.clone().poll_reserve(self.intent, &mut self.place, log, cx));
+        log.flags.reserved_ahead = log.reservations.len();
+        Poll::Ready(())
+    }
+}
+
+impl Drop for Reserving {
+    fn drop(&mut self) {
+        self.var.leave_line(&mut self.place);
+    }
+}
+
+impl History {
+    /// Draws the lesson from a loss.
+    pub(super) fn escalate(&mut self, cause: &Cause, last: &LastAttempt) {
+        self.avoids_chains |= cause.rerun == RerunCause::Bystander;
+        self.takes_turns |= cause.among_linked;
+        if cause.defeat {
+            self.defeats = self.defeats.saturating_add(1);
+            self.takes_turns |= last.was_in_graph && self.defeats > UNEXPLAINED_DEFEATS;
+        }
+        self.patience_doublings = self.patience_doublings.saturating_add(last.overstayed.into());
+        if last.overstayed || cause.demotes {
+            self.age = 0;
+        }
+        if last.overstayed || !cause.defeat {
+            self.awaited = None;
+        }
+    }
+}
+
+impl Log {
+    /// Notes that `var` has granted it a reservation.
+    pub(crate) fn note_reservation(&mut self, var: Arc<dyn Variable>) {
+        self.has_extras = true;
+        self.reservations.push(var);
+        if self.history.has_lost_twice() {
+            self.flags.reserving_since.get_or_insert_with(timer::millis);
+        }
+    }
+
+    /// The wait that comes before its body, if there is one.
+    pub(crate) fn take_reserving(&mut self) -> Option<Reserving> {
+        let (var, intent) = self.history.awaited.take()?;
+        Some(Reserving { var, intent, place: Place::default() })
+    }
+
+    /// Takes over what was granted to the attempt before.
+    pub(in crate::txn) fn adopt_grants(&mut self) {
+        for var in self.history.granted.variables.drain(..) {
+            var.adopt(&self.txn);
+            self.reservations.push(var);
+        }
+        self.flags.reserved_ahead = self.reservations.len();
+    }
+
+    /// Notes, as it is rolled back, what the next attempt should reserve before it runs.
+    pub(in crate::txn) fn remember_awaited(&mut self) {
+        // One that talks must not wait for its partners' variables before it has met them.
+        if !self.may_link() && !self.flags.has_received {
+            let awaited = self.awaited_variables().next();
+            self.history_mut().awaited = awaited;
+        }
+    }
+
+    /// Whether it has partners, or has sent something that may bring it one.
+    pub(crate) fn may_link(&self) -> bool {
+        self.txn.is_in_graph() || self.flags.sent_one_way || self.flags.has_listened
+    }
+
+    /// Whether it has written anything.
+    pub(crate) fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
+    /// The variables that it waits for, and could reserve.
+    pub(super) fn awaited_variables(&self) -> impl Iterator<Item = (Arc<dyn Variable>, Use)> {
+        self.waits.iter().filter_map(|wait| match wait.need {
+            Need::Variable(intent) | Need::Reserved(intent) => {
+                Some((wait.on.clone().as_variable().filter(|var| !var.is_chained())?, intent))
+            }
+            _ => None,
+        })
+    }
+
+    /// How long a reader that has lost leaves to writers before it reserves. They get as long as
+    /// the last reader has kept them waiting, so readers in a loop take half of the time at most.
+    pub(in crate::txn) fn owed_to_writers(&self) -> Duration {
+        let reads = self.reads.iter().take(TELLING_READS).filter(|_| self.writes.is_empty());
+        let owed = reads.filter_map(|read| read.var.left_to_writers_until());
+        let left = owed.map(|until| until.wrapping_sub(timer::millis()).into());
+        left.map(Duration::from_millis).filter(|left| *left <= PATIENCE).max().unwrap_or_default()
+    }
+
+    /// Gives up what it has reserved ahead, for a block that does something slow before using it.
+    pub(super) fn release_unused_reservations(&mut self, fx: &mut Effects) {
+        if !self.flags.uses_reservations {
+            for var in self.reservations.drain(..std::mem::take(&mut self.flags.reserved_ahead)) {
+                var.release(Release::unused(self.txn.age()), fx);
+                self.released.push(var);
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(in crate::txn) fn release_reservations(&mut self, fx: &mut Effects) {
+        let has_held_up_writers = self.writes.is_empty() && self.txn.is_contested();
+        let since = self.flags.reserving_since.take().filter(|_| has_held_up_writers);
+        let left_to_writers_until = since.and_then(|since| {
+            let now = timer::millis();
+            // Less the millisecond that rounding may have added.
+            let held = now.wrapping_sub(since).checked_sub(1).filter(|held| *held > 0)?;
+            Some(now.wrapping_add(held.min(PATIENCE.as_millis() as u32)))
+        });
+        let slow = self.flags.has_parked_holding;
+        let release = Release { age: self.txn.age(), slow, left_to_writers_until };
+        self.flags.reserved_ahead = 0;
+        self.reservations.iter().for_each(|var| var.release(release, fx));
+        self.released.append(&mut self.reservations);
+        self.reservations.shrink_to(KEPT_ENTRIES);
+    }
+}

@@ -1,0 +1,57 @@
+//! Waiting in `retry`: a block that has undone its work, and is aborted when its reads change.
+
+use crate::Error;
+use crate::txn::state::{Cause, Effects, Log, RerunCause, VarId};
+
+/// Each time it has been woken this often, the next change waits for it to look.
+const WAKES_BETWEEN_GRANTS: u32 = 3;
+
+impl Log {
+    /// Call it once the block has been rolled back.
+    pub(in crate::txn) fn begin_retry(&mut self) {
+        let mut fx = Effects::new();
+        self.release(&mut fx);
+        self.reads.append(&mut self.forgotten);
+        (self.flags.retrying, self.flags.yielding) = (true, false);
+        if self.reads.is_empty() {
+            let misuse = Error::misuse(
+                "a block called `retry` without having read a variable, so nothing could ever \
+                 wake it. Read the `TVar` that it waits for inside the block",
+            );
+            fx.abort(&self.txn, &Cause::fatal(misuse));
+        }
+        let deadline = self.take_next_alarm();
+        self.waits.look_by(deadline);
+        // A handler runs again only when its server is free, so nobody may wait for that.
+        if self.calls.is_handler() {
+            self.unmet.clear();
+        } else {
+            self.flags.is_owed_a_look =
+                self.history.retries % WAKES_BETWEEN_GRANTS == WAKES_BETWEEN_GRANTS - 1;
+            self.sleep_until_met(&mut fx);
+        }
+    }
+
+    /// Turns each read that only found too little into a wait until there is enough.
+    fn sleep_until_met(&mut self, fx: &mut Effects) {
+        while let Some((var, need)) = self.unmet.pop() {
+            let Some(at) = self.reads.iter().rposition(|read| VarId::of(&*read.var) == var) else {
+                continue;
+            };
+            let var = self.reads.remove(at).var;
+            if !var.sleep(&self.txn, need, self.flags.is_owed_a_look) {
+                fx.abort(&self.txn, &Cause::new(RerunCause::Conflict, var.subject()));
+            }
+            self.sleeps.push((var, need));
+        }
+    }
+}
+
+/// Aborts a sleeper if one of its needs is met, and otherwise lets it sleep on.
+pub(in crate::txn) fn answer_call(log: Box<Log>) {
+    let mut fx = Effects::new();
+    if log.sleeps.iter().any(|(var, need)| var.look(&log.txn, *need, &mut fx)) {
+        fx.abort(&log.txn, &Cause::withdrawn());
+    }
+    fx.return_log(log);
+}

@@ -1,0 +1,108 @@
+//! A look at every parked transaction, and at who is in its way.
+
+use std::collections::HashSet;
+
+use crate::sync::Arc;
+use crate::txn::state::{
+    Dependency, Effects, Graph, Kind, Log, Need, Subject, Txn, VarId, Variable, Wait, pool,
+};
+
+/// One parked transaction. It goes by its block's id, as do those in its way.
+pub(crate) struct Sighting {
+    pub(crate) id: u64,
+    pub(crate) kind: Kind,
+    pub(crate) name: Option<&'static str>,
+    /// The mailbox whose stable message it handles.
+    pub(crate) serving: Option<Subject>,
+    pub(crate) has_ended: bool,
+    pub(crate) needs: Vec<(Need, Subject, Vec<u64>)>,
+    /// What it has read, if it waits in `retry`.
+    pub(crate) watched: Vec<Subject>,
+    /// Whose pending messages it has taken.
+    pub(crate) senders: Vec<u64>,
+    /// Whose uncommitted writes it follows, and on which variable.
+    pub(crate) writers: Vec<(Subject, u64)>,
+}
+
+/// What is copied out of a log to be asked later, since the descriptor's lock comes last.
+struct Leads {
+    waits: Vec<Wait>,
+    watched: Vec<Arc<dyn Variable>>,
+    followed: Vec<Arc<dyn Variable>>,
+}
+
+pub(crate) fn survey() -> Vec<Sighting> {
+    // Declared first, so that they are dropped after the graph is unlocked.
+    let descriptors = pool::descriptors();
+    let mut fx = Effects::new();
+    fx.graph();
+    descriptors.iter().filter_map(|txn| sight(txn, &mut fx)).collect()
+}
+
+fn sight(txn: &Txn, fx: &mut Effects) -> Option<Sighting> {
+    let (mut sighting, leads) =
+        txn.parking.lock().log.as_deref().filter(|_| txn.phase().can_be_aborted()).map(read_log)?;
+    for wait in leads.waits {
+        let mut blockers = Vec::new();
+        if wait.on.may_be_blocked(wait.need) {
+            wait.on.blockers(wait.need, txn, fx.graph(), &mut blockers);
+        }
+        let unfinished = |txn: &&Txn| !txn.phase().is_finished();
+        let ids = blockers.iter().map(|b| &*b.txn).filter(unfinished).map(Txn::block_id).collect();
+        sighting.needs.push((wait.need, wait.on.subject(), ids));
+        blockers.into_iter().for_each(|blocker| fx.drop_later(blocker.txn));
+        fx.drop_later(wait.on);
+    }
+    let mut seen = HashSet::new();
+    let distinct = leads.watched.iter().filter(|var| seen.insert(VarId::of(&***var)));
+    sighting.watched.extend(distinct.map(|var| var.subject()));
+    add_dependencies(&mut sighting, txn, &leads.followed, fx.graph());
+    leads.watched.into_iter().chain(leads.followed).for_each(|var| fx.drop_later(var));
+    Some(sighting)
+}
+
+fn read_log(log: &Log) -> (Sighting, Leads) {
+    let sighting = Sighting {
+        id: log.txn.block_id(),
+        kind: log.kind,
+        name: log.history.name,
+        serving: log.calls.served(),
+        has_ended: log.flags.has_ended,
+        needs: Vec::new(),
+        watched: Vec::new(),
+        senders: Vec::new(),
+        writers: Vec::new(),
+    };
+    let reads = if log.flags.retrying { &log.reads[..] } else { &[] };
+    let writes = if log.flags.follows { &log.writes[..] } else { &[] };
+    let leads = Leads {
+        waits: log.waits.iter().filter(|wait| wait.need != Need::Chain).cloned().collect(),
+        watched: reads
+            .iter()
+            .map(|read| &read.var)
+            .chain(log.sleeps.iter().map(|(var, _)| var))
+            .cloned()
+            .collect(),
+        followed: writes.iter().map(|write| write.var.clone()).collect(),
+    };
+    (sighting, leads)
+}
+
+fn add_dependencies(
+    sighting: &mut Sighting,
+    txn: &Txn,
+    followed: &[Arc<dyn Variable>],
+    graph: &Graph,
+) {
+    for edge in graph.node_of(txn).into_iter().flat_map(|node| graph.dependencies(node)) {
+        let block = graph.nodes[edge.to].txn.block_id();
+        match &edge.on {
+            Dependency::Message(_) => sighting.senders.push(block),
+            Dependency::Value(_, _, variable) => sighting.writers.push((variable.clone(), block)),
+            Dependency::Order(id) => {
+                let var = followed.iter().find(|var| VarId::of(&***var) == *id);
+                sighting.writers.push((var.map(|var| var.subject()).unwrap_or_default(), block));
+            }
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! When a block passes a throttle, and how variables and servers come to have one.
+//!
+//! No order of waiting saves a crowd of blocks that each hold a few hot things across a wait: every
+//! commit starts several, and they cross. So a loser puts what it has lost over behind one
+//! throttle, and blocks wait there while they hold nothing.
+
+use std::task::{Context, Poll};
+
+use crate::sync::Arc;
+use crate::txn::state::{
+    Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, Waiting,
+};
+use crate::wakers::Wakers;
+
+/// So many of a loser's latest reads, writes and asks are looked at.
+const LATEST: usize = 8;
+
+impl Log {
+    /// Whether it has no place, and could wait for one. `asks` counts one that it is about to send.
+    #[inline]
+    pub(crate) fn needs_throttle(&self, asks: usize) -> bool {
+        self.throttle.is_none()
+            && self.writes.is_empty()
+            && self.mail.is_empty()
+            && self.reservations.is_empty()
+            && self.calls.count() == asks
+            && !self.calls.is_handler()
+            && self.kind == Kind::Block
+    }
+
+    /// For one that is being rolled back.
+    pub(in crate::txn) fn throttle_what_it_lost_over(&mut self) {
+        // One that never waits is over sooner than it could pass a throttle.
+        if !self.flags.has_parked_otherwise || self.may_link() || !self.txn.has_lost_conflict() {
+            return;
+        }
+        let awaited: Vec<_> = self.awaited_variables().take(LATEST).collect();
+        let is_stale = |read: &&Read| !read.var.is_current(read.seen, Reader::Outsider);
+        let read = self.reads.iter().rev().take(LATEST).filter(is_stale).map(|read| &read.var);
+        let written = self.writes.iter().rev().take(LATEST).map(|write| &write.var);
+        let variables = read.chain(written).chain(awaited.iter().map(|(var, _)| var));
+        let variables =
+            variables.filter(|var| !var.is_chained()).map(|var| &**var as &dyn Throttled);
+        let servers =
+            self.mail.iter().rev().take(LATEST).filter_map(|mail| mail.holder.as_throttled());
+        let things = variables.chain(servers);
+
+        // The busiest, so that the throttles of one crowd merge.
+        let known = things.clone().filter_map(Throttled::throttle);
+        let throttle = known.max_by_key(|throttle| throttle.load()).unwrap_or_else(Throttle::new);
+        throttle.tighten();
+        things.for_each(|thing| thing.set_throttle(&throttle));
+        // It does its waiting at the throttle.
+        let history = self.history_mut();
+        (history.awaited, history.throttle) = (None, Some(throttle));
+    }
+
+    #[inline]
+    pub(in crate::txn) fn leave_throttle(&mut self, fx: &mut Effects) {
+        if self.throttle.is_some() {
+            self.throttle.take().inspect(|throttle| throttle.leave(None, &mut fx.wakers));
+        }
+    }
+}
+
+/// A block's wait for a place. Dropping it gives that up.
+pub(crate) struct ThrottleWait {
+    throttle: Arc<Throttle>,
+    ticket: Option<u64>,
+    waiting: Waiting,
+}
+
+impl ThrottleWait {
+    pub(crate) fn new(throttle: Arc<Throttle>) -> Self {
+        Self { throttle, ticket: None, waiting: Waiting::default() }
+    }
+
+    pub(crate) fn poll(
+        &mut self,
+        log: &mut Log,
+        subject: impl FnOnce() -> Arc<dyn Awaited>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        // A future joined with this one may have found a place meanwhile.
+        if log.throttle.is_some() {
+            self.waiting.end(log);
+            return Poll::Ready(());
+        }
+        if log.is_aborted() {
+            return Poll::Pending;
+        }
+        if !self.throttle.try_enter(log, &mut self.ticket, cx.waker()) {
+            self.waiting.note(log, Need::Throttle, subject);
+            return Poll::Pending;
+        }
+        self.waiting.end(log);
+        (log.throttle, log.has_extras) = (Some(self.throttle.clone()), true);
+        Poll::Ready(())
+    }
+}
+
+impl Drop for ThrottleWait {
+    fn drop(&mut self) {
+        if self.ticket.is_some() {
+            self.throttle.leave(self.ticket, &mut Wakers::default());
+        }
+    }
+}
