@@ -219,6 +219,9 @@ impl<T> SeqMap<T> {
     fn position(&self, seq: u64) -> Result<usize, usize> {
         match self.slots.get(self.head) {
             Some((first, _)) if *first == seq => Ok(self.head),
+            Some(_) if self.slots.last().is_some_and(|(last, _)| *last < seq) => {
+                Err(self.slots.len())
+            }
             Some((first, _)) if *first < seq => self.search(seq),
             _ => Err(self.head),
         }

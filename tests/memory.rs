@@ -15,8 +15,8 @@ use futures::poll;
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, Stats, StatsAlloc};
 use tokio::task::{unconstrained, yield_now};
 use transactors::{
-    Barrier, Error, Mailbox, Options, Reply, Result, Strategy, Supervisor, TMap, TVar, Topic,
-    Transactor, atomic, bounded, mailbox, manual, registry, wait_until,
+    Barrier, Error, Mailbox, Options, Reply, Result, Strategy, Supervisor, TMap, TQueue, TVar,
+    Topic, Transactor, atomic, bounded, mailbox, manual, registry, wait_until,
 };
 
 #[global_allocator]
@@ -51,6 +51,8 @@ fn memory_follows_live_work() {
             a_burst_of_children_leaves_little_behind().await;
             a_burst_of_subscribers_leaves_little_behind().await;
             a_burst_of_open_inserts_leaves_little_behind().await;
+            a_burst_of_linked_blocks_leaves_little_behind_while_its_last_lives_on().await;
+            an_attempt_that_pops_costs_the_same_whatever_the_backlog().await;
         });
     });
 }
@@ -359,4 +361,49 @@ async fn a_burst_of_open_inserts_leaves_little_behind() {
         let held = held_by(map).await;
         assert!(held < 6 * SLACK_BYTES, "open inserts: {held} bytes stay");
     }
+}
+
+async fn a_burst_of_linked_blocks_leaves_little_behind_while_its_last_lives_on() {
+    let (release, released) = tokio::sync::watch::channel(false);
+    let party = async |barrier: Barrier| {
+        let wait = || async {
+            barrier.wait().await?;
+            released.clone().wait_for(|released| *released).await.map(drop).map_err(Error::abort)
+        };
+        unconstrained(atomic(wait)).await.unwrap();
+    };
+    let pair = || {
+        let barrier = Barrier::new(2);
+        Box::pin(futures::future::join(party(barrier.clone()), party(barrier)))
+    };
+    let mut last = None;
+    let kept = kept_by(async {
+        let mut pairs: Vec<_> = (0..MANY).map(|_| pair()).collect();
+        for pair in &mut pairs {
+            assert!(poll!(pair).is_pending());
+        }
+        last = pairs.pop();
+    })
+    .await;
+    // The graph keeps room for 4,096 blocks, and a thread keeps 128 logs.
+    assert!(kept < 1024 * 1024, "{kept} bytes stay after {MANY} pairs");
+    release.send_replace(true);
+    join_all(last).await;
+}
+
+async fn an_attempt_that_pops_costs_the_same_whatever_the_backlog() {
+    let mut costs = Vec::new();
+    for backlog in [100, 100_000] {
+        let queue = TQueue::new(backlog);
+        for item in 0..backlog {
+            queue.push(item).await.unwrap();
+        }
+        let pop_in_vain = async || {
+            let popped =
+                atomic(async || Err::<(), _>(Error::abort(queue.pop().await?.to_string())));
+            assert_eq!(popped.await.unwrap_err().to_string(), "0");
+        };
+        costs.push(measure(100, pop_in_vain).await.bytes_allocated);
+    }
+    assert!(costs[1] <= 4 * costs[0], "bytes allocated: {costs:?}");
 }

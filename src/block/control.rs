@@ -133,6 +133,7 @@ where
     F2: Future<Output = Result<T, E>>,
 {
     Run::new(|| async {
+        context::with(|log| log.map(|log| log.flags.has_choices = true));
         let mut branch = pin!(Run::new(&first));
         if let Some(result) = poll_fn(|cx| branch.as_mut().poll_branch(&Block::new(), cx)).await {
             return result;

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use tokio::task::coop::unconstrained;
 
 use super::items::Items;
+use crate::stm::Outcome::{Hidden, Shown};
 use crate::{Result, TVar, atomic, retry, wait_until};
 
 /// A first-in, first-out queue of limited length. Cloning it gives another handle to it.
@@ -131,10 +132,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     pub async fn push(&self, item: T) -> Result<()> {
         let item = &Arc::new(item);
         atomic(|| async {
-            if self.back.update_if(ROOM, |back| back.try_push(item)).await == Some(true) {
+            if self.back.update_if(ROOM, Hidden, |back| back.try_push(item)).await == Some(true) {
                 return Ok(());
             }
-            let Some(popped) = self.front.update_if(ROOM, Front::report).await else {
+            let Some(popped) = self.front.update_if(ROOM, Shown, Front::report).await else {
                 return retry().await;
             };
             wait_until(self.back.update(|back| back.learn(popped).try_push(item)).await).await
@@ -149,10 +150,10 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     /// Those of [`atomic`], if it is a block of its own.
     pub async fn pop(&self) -> Result<T> {
         let item = atomic(|| async {
-            if let Some(Some(item)) = self.front.update_if(ITEM, Front::pop).await {
+            if let Some(Some(item)) = self.front.update_if(ITEM, Shown, Front::pop).await {
                 return Ok(item);
             }
-            let item = match self.back.update_if(ITEM, Back::pop_sole).await {
+            let item = match self.back.update_if(ITEM, Shown, Back::pop_sole).await {
                 // Without yielding, or a `pop` joined with this one could find the items at neither end.
                 Some(None) => unconstrained(self.pop_and_refill()).await,
                 sole => sole.flatten(),

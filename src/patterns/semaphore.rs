@@ -1,5 +1,6 @@
 //! A count of permits that blocks take and give back.
 
+use crate::stm::Outcome;
 use crate::{Error, Result, TVar, atomic, wait_until};
 
 /// A counting semaphore for blocks. Cloning it gives another handle to it.
@@ -7,7 +8,7 @@ use crate::{Error, Result, TVar, atomic, wait_until};
 /// Each method is part of the current block, or else a block of its own, and has done nothing if
 /// its future is dropped. A rollback gives back the permits that it took; after a commit they stay
 /// taken until someone calls [`release`](Self::release). Of the waiters for whom there are
-/// enough permits, the oldest is woken first, and newcomers pass it at most twice. Permits are not
+/// enough permits, the oldest is woken first, and newcomers pass it only a few times. Permits are not
 /// saved up, so small requests can keep a large one waiting.
 ///
 /// ```
@@ -45,7 +46,10 @@ impl TSemaphore {
         // One step, so that futures joined in a block cannot both take the same permits.
         let take = |available: &mut usize| available.checked_sub(permits).map(|n| *available = n);
         atomic(|| async {
-            wait_until(self.permits.update_if(permits, take).await.flatten().is_some()).await
+            wait_until(
+                self.permits.update_if(permits, Outcome::Hidden, take).await.flatten().is_some(),
+            )
+            .await
         })
         .await
     }

@@ -4,6 +4,7 @@ use std::task::{Context, Poll, ready};
 
 use super::admission::Request;
 use super::chain::Change;
+use super::sleepers::Outcome;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::sync::Arc;
@@ -14,7 +15,7 @@ pub(super) enum Intent<T> {
     Set(Value<T>),
     Update,
     /// Only in a block, on a variable that blocks can sleep on.
-    UpdateIf(usize),
+    UpdateIf(usize, Outcome),
     /// Only on a chained variable.
     Apply(Change<T>),
 }
@@ -62,7 +63,7 @@ impl<'a, T: Data> Access<'a, T> {
             Intent::Read => Request::Read,
             Intent::Set(_) => Request::Set,
             Intent::Update => Request::Update,
-            Intent::UpdateIf(need) => Request::UpdateIf(need),
+            Intent::UpdateIf(need, _) => Request::UpdateIf(need),
             Intent::Apply(_) => Request::Apply,
         }
     }

@@ -4,6 +4,7 @@ use std::hint::{black_box, cold_path};
 use std::mem::ManuallyDrop;
 
 use super::contention::Contention;
+use super::sleepers::Outcome;
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
@@ -86,15 +87,20 @@ impl<T: Data> Var<T> {
 
     /// The same for an update that has a need. Gives `Some(None)` if the value does not meet it.
     #[inline]
-    pub(super) fn try_lease_if(self: &Arc<Self>, need: usize) -> Option<Option<(Rank, Value<T>)>> {
+    pub(super) fn try_lease_if(
+        self: &Arc<Self>,
+        need: usize,
+        outcome: Outcome,
+    ) -> Option<Option<(Rank, Value<T>)>> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
             let (time, mut lease) = (state.time, None);
-            if !state.meets(need) {
-                self.note_unmet(&state, need, log);
-            } else if state.hinders_writer(log) {
+            let is_met = state.meets(need);
+            if is_met && state.hinders_writer(log) {
                 return None;
-            } else {
+            }
+            self.note_finding(&state, (need, is_met), outcome, log);
+            if is_met {
                 let (rank, _) =
                     *lease.insert((state.versions.next_rank(), state.committed.clone()));
                 self.overwrite_committed(&mut state, rank, None, true, log);
@@ -105,10 +111,21 @@ impl<T: Data> Var<T> {
         })
     }
 
-    /// Logs a read of its own, which a `retry` can turn into a wait for the need alone.
-    pub(super) fn note_unmet(self: &Arc<Self>, state: &State<T>, need: usize, log: &mut Log) {
-        log.note_read(Read { var: self.clone(), seen: state.rank });
-        log.note_unmet(self.id(), need);
+    /// Logs what a `retry` can make of the committed value's meeting `need`, or not.
+    #[inline(always)]
+    pub(super) fn note_finding(
+        self: &Arc<Self>,
+        state: &State<T>,
+        (need, is_met): (usize, bool),
+        outcome: Outcome,
+        log: &mut Log,
+    ) {
+        if !is_met {
+            log.note_read(Read { var: self.clone(), seen: state.rank });
+            log.note_unmet(self.id(), need);
+        } else if outcome == Outcome::Hidden && state.last_reader != log.attempt {
+            log.note_met(self.id());
+        }
     }
 
     #[inline(always)]
@@ -182,12 +199,12 @@ impl<T: Data> Var<T> {
     }
 }
 
-impl<T> State<T> {
+impl<T: Data> State<T> {
     #[inline(always)]
     fn hinders_reader(&self, log: &Log) -> bool {
         let hinders =
             |others: &Contention<T>| others.reservations.has_exclusive() || others.throttles(log);
-        self.readers_queue | self.contention.as_deref().is_some_and(hinders)
+        self.queues_reader(log) | self.contention.as_deref().is_some_and(hinders)
     }
 
     #[inline(always)]

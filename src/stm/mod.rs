@@ -21,5 +21,6 @@ mod versions;
 mod waiting;
 mod weak;
 
+pub(crate) use sleepers::Outcome;
 pub use tvar::TVar;
 pub use weak::WeakTVar;

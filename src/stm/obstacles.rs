@@ -109,7 +109,7 @@ impl<T: Data> Awaited for Var<T> {
         }
         let is_shared = only_reads
             && state.contention().reservations.share_if(|holder| holder.id() == blocker.id());
-        if !is_shared && !state.revoke(blocker) {
+        if !is_shared && !state.contention().reservations.revoke(blocker) {
             state.contention().queue.open_past(blocker);
         } else if cause.is_overstay() {
             blocker.mark_overstayed();
@@ -117,7 +117,7 @@ impl<T: Data> Awaited for Var<T> {
             let others = self.reservers(&state, waiter, intent_of(need), Some(graph));
             let parked = others.filter(|other| other.contest() != Posture::Active);
             for other in parked.cloned().collect::<Vec<_>>() {
-                state.revoke(&other);
+                state.contention().reservations.revoke(&other);
                 other.mark_overstayed();
             }
         }

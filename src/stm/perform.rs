@@ -71,11 +71,12 @@ impl<T: Data> Access<'_, T> {
             }
             return Grant::Value(self.var.read_committed(state, log));
         }
-        if let Intent::UpdateIf(need) = intent
-            && !state.meets(need)
-        {
-            self.var.note_unmet(state, need, log);
-            return Grant::Unmet;
+        if let Intent::UpdateIf(need, outcome) = intent {
+            let is_met = state.meets(need);
+            self.var.note_finding(state, (need, is_met), outcome, log);
+            if !is_met {
+                return Grant::Unmet;
+            }
         }
         let (rank, reads) = (state.versions.next_rank(), !matches!(intent, Intent::Set(_)));
         let (value, grant) = intent.write(rank, || state.committed.clone());
@@ -149,6 +150,7 @@ impl<T: Data> Access<'_, T> {
         fx: &mut Effects,
     ) -> Grant<T> {
         let Version { rank, scope, .. } = state.versions[at];
+        log.forget_met(self.var.id());
         let replayable = state.versions[at].replay.is_some();
         log.scopes.note_use(scope, || state.subject());
         if replayable && !matches!(intent, Intent::Apply(_)) {
@@ -192,7 +194,7 @@ impl<T: Data> Intent<T> {
         match self {
             Self::Set(value) => (Some(value), Grant::Written),
             Self::Apply(change) => (None, Grant::Lease(rank, current(), Some(change))),
-            Self::Read | Self::Update | Self::UpdateIf(_) => {
+            Self::Read | Self::Update | Self::UpdateIf(..) => {
                 (None, Grant::Lease(rank, current(), None))
             }
         }

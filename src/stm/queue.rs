@@ -80,7 +80,9 @@ impl Queue {
                 self.first().is_some_and(|(first, _)| first == number) && !self.is_closed(),
             );
         }
-        let number = *place.number.get_or_insert_with(|| Place::vacant(&self.line, log));
+        let number = *place
+            .number
+            .get_or_insert_with(|| Place::vacant(log, |at| self.line.get(at).is_some()));
         self.has_siblings |= Place::is_sibling(number);
         self.linkable -= usize::from(self.line.get(number).is_some_and(|known| known.may_link));
         self.linkable += usize::from(waiter.may_link);
@@ -145,6 +147,9 @@ impl Queue {
 
     /// Wakes all the operations of `txn`.
     pub(super) fn wake_block(&mut self, txn: &Txn, wakers: &mut Wakers) {
+        if self.is_empty() {
+            return;
+        }
         if !self.has_siblings {
             self.wake(Place::of_block(txn).start, wakers);
             return;

@@ -64,6 +64,11 @@ impl Reservations {
         }
     }
 
+    /// Takes the reservation of `txn` away. Returns whether it had one.
+    pub(super) fn revoke(&mut self, txn: &Txn) -> bool {
+        self.remove(txn.age()).is_some()
+    }
+
     fn remove(&mut self, age: u64) -> Option<(Mode, Reservation)> {
         let mode = self.mode_of(age)?;
         Some((mode, self.0[mode as usize].remove(age)?))
@@ -166,23 +171,21 @@ impl<T: Data> Var<T> {
 impl<T: Data> State<T> {
     /// What a block reserves as it reads the variable.
     pub(super) fn reservation_for_read(&self, log: &Log) -> Option<Mode> {
-        if log.kind != Kind::Block || !self.readers_queue && !log.history.has_lost_twice() {
+        let queues = self.queues_reader(log);
+        if log.kind != Kind::Block || !queues && !log.history.has_lost_twice() {
             return None;
         }
-        // One that is slow, or may be waited for, is given the benefit of the doubt.
-        let shares =
-            !self.readers_queue || log.history.has_overstayed() || self.has_listening_reader();
+        let shares = !queues || self.has_listening_reader();
         Some(if shares { Mode::Shared } else { Mode::Exclusive })
+    }
+
+    /// A throttle keeps readers apart at less cost.
+    #[inline(always)]
+    pub(super) fn queues_reader(&self, log: &Log) -> bool {
+        self.readers_queue && !log.has_passed_throttle()
     }
 
     pub(super) fn has_listening_reader(&self) -> bool {
         self.contention.as_ref().is_some_and(|c| c.reservations.has_listening_reader())
-    }
-
-    /// Takes the reservation of `txn` away. Returns whether it had one.
-    pub(super) fn revoke(&mut self, txn: &Txn) -> bool {
-        let revoked = self.contention().reservations.remove(txn.age());
-        self.readers_queue &= revoked.as_ref().is_none_or(|(mode, _)| *mode == Mode::Shared);
-        revoked.is_some()
     }
 }

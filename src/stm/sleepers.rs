@@ -15,13 +15,21 @@ use crate::timer::Reminder;
 use crate::txn::{Cause, Effects, PATIENCE, RerunCause, Txn};
 
 /// Whether a value meets a need. It runs under locks, so it is never a user's code.
+/// If there are more than two needs, a value that meets one must meet all lower ones.
 pub(crate) type Meets<T> = fn(&T, usize) -> bool;
 
-/// So many needs are remembered when nobody has them.
+/// Whether a block gets to see more of a variable than that it met a need.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Shown,
+    Hidden,
+}
+
+/// So many needs are remembered when nobody has them, and need not be in any order.
 const KEPT_NEEDS: usize = 2;
 
 /// A sleeper that has looked in vain so often has the variable reserved by its next call.
-const MOST_PASSES: u32 = 3;
+const MOST_PASSES: u32 = 7;
 
 struct Sleeper {
     txn: Arc<Txn>,
@@ -30,7 +38,7 @@ struct Sleeper {
 
 pub(super) struct Sleepers<T> {
     pub(super) meets: Meets<T>,
-    /// Each need, with its sleepers by age.
+    /// Each need in rising order, with its sleepers by age.
     by_need: Vec<(usize, SeqMap<Sleeper>)>,
     /// The age of the one that has yet to have its look.
     called: Option<u64>,
@@ -51,14 +59,14 @@ impl<T: Data> Sleepers<T> {
         })
     }
 
-    fn position(&self, need: usize) -> Option<usize> {
-        self.by_need.iter().position(|(known, _)| *known == need)
+    fn search(&self, need: usize) -> Result<usize, usize> {
+        self.by_need.binary_search_by_key(&need, |(known, _)| *known)
     }
 
     pub(super) fn add(&mut self, txn: &Arc<Txn>, need: usize, is_owed: bool) {
-        let at = self.position(need).unwrap_or_else(|| {
-            self.by_need.push((need, SeqMap::default()));
-            self.by_need.len() - 1
+        let at = self.search(need).unwrap_or_else(|at| {
+            self.by_need.insert(at, (need, SeqMap::default()));
+            at
         });
         let sleepers = &mut self.by_need[at].1;
         if sleepers.get(txn.age()).is_none() {
@@ -69,19 +77,19 @@ impl<T: Data> Sleepers<T> {
 
     /// Returns whether the others wait for it to have its look.
     pub(super) fn remove(&mut self, txn: &Txn, need: usize) -> bool {
-        self.position(need).and_then(|at| self.remove_at(at, txn.age()));
+        self.search(need).ok().and_then(|at| self.remove_at(at, txn.age()));
         self.called == Some(txn.age())
     }
 
     fn get_mut(&mut self, age: u64, need: usize) -> Option<&mut Sleeper> {
-        let at = self.position(need)?;
+        let at = self.search(need).ok()?;
         self.by_need[at].1.get_mut(age)
     }
 
     fn remove_at(&mut self, at: usize, age: u64) -> Option<Sleeper> {
         let sleeper = self.by_need[at].1.remove(age);
         if self.by_need[at].1.is_empty() && self.by_need.len() > KEPT_NEEDS {
-            self.by_need.swap_remove(at);
+            self.by_need.remove(at);
             self.by_need.shrink_to(KEPT_NEEDS.max(4 * self.by_need.len()));
         }
         sleeper
@@ -94,10 +102,9 @@ impl<T: Data> Sleepers<T> {
 
     /// The oldest sleeper from this age on whose need `value` meets.
     fn oldest_met(&self, value: &T, from: u64) -> Option<(u64, &Sleeper)> {
-        let met = self
-            .by_need
-            .iter()
-            .filter(|(need, sleepers)| !sleepers.is_empty() && (self.meets)(value, *need));
+        let meets = |(need, _): &&(usize, _)| (self.meets)(value, *need);
+        let (few, rest) = self.by_need.split_at(KEPT_NEEDS.min(self.by_need.len()));
+        let met = few.iter().filter(meets).chain(rest.iter().take_while(meets));
         met.filter_map(|(_, sleepers)| sleepers.first_from(from)).min_by_key(|(age, _)| *age)
     }
 }

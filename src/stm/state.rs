@@ -170,6 +170,9 @@ impl<T: Data> State<T> {
         handles: &mut Handles,
         fx: &mut Effects,
     ) {
+        if let Some(version) = self.versions.take_sole(rank) {
+            handles.keep(self.promote(version, commit.time, fx));
+        }
         while self.versions.first().is_some_and(|version| version.rank <= rank) {
             let version = self.versions.remove(0);
             handles.keep(self.promote(version, commit.time, fx));

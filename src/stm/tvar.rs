@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::task::Waker;
 
 use super::access::{Access, Grant, Intent};
-use super::sleepers::{Meets, Sleepers};
+use super::sleepers::{Meets, Outcome, Sleepers};
 use super::value::Value;
 use super::var::Var;
 use crate::sync::Arc;
@@ -126,16 +126,20 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Like `update`, unless the committed value does not meet `need`. If the block then calls
     /// `retry`, only a value that meets it wakes the block, and only after those that came before.
     ///
+    /// With `Outcome::Hidden` the caller promises to show the block only whether the need was met,
+    /// and to call `retry` if not.
+    ///
     /// It needs a block. `change` may be given a tentative value, which it must check for itself.
     pub(crate) async fn update_if<R>(
         &self,
         need: usize,
+        outcome: Outcome,
         change: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
-        if let Some(lease) = self.var.try_lease_if(need) {
+        if let Some(lease) = self.var.try_lease_if(need, outcome) {
             return lease.map(|(rank, value)| self.var.lend(rank, value, change));
         }
-        let mut access = Access::new(&self.var, Intent::UpdateIf(need));
+        let mut access = Access::new(&self.var, Intent::UpdateIf(need, outcome));
         match poll_fn(move |cx| access.poll(cx)).await {
             (Grant::Lease(rank, value, _), _) => Some(self.var.lend(rank, value, change)),
             _ => None,

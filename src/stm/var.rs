@@ -64,7 +64,7 @@ fn disband_if_empty<T>(contention: &mut Option<Box<Contention<T>>>) {
 impl<T> Drop for Editing<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.state.contention.is_some() {
+        if self.state.contention.as_ref().is_some_and(|contention| contention.sleepers.is_none()) {
             disband_if_empty(&mut self.state.contention);
         }
         self.summary.store(self.summarize(), sync::Release);
@@ -359,6 +359,10 @@ impl<T: Data> Throttled for Var<T> {
             *known = Weak::new();
         }
         throttle
+    }
+
+    fn is_in_demand(&self) -> bool {
+        self.lock().contention.as_ref().is_some_and(|contention| !contention.queue.is_empty())
     }
 
     fn set_throttle(&self, throttle: &Arc<Throttle>) {

@@ -52,13 +52,11 @@ impl<T: Data> Var<T> {
                 writer.is_some() || state.contention.as_ref().is_some_and(|c| c.concerns_writers());
             state.readers_queue |= is_wanted && self.rewrites(request, log);
             if request.intent() == Use::Read
-                && place.number.is_some()
+                && place.waiting.has_outwaited(log)
                 && let Some(contention) = &mut state.contention
             {
-                // It has been patient once, whoever has held the variable meanwhile.
-                contention
-                    .reservations
-                    .share_if(|holder| holder.contest().listens() && place.waiting.is_overdue(log));
+                // Or blocks that wait for partners could take turns at keeping it out.
+                contention.reservations.share_if(|holder| holder.contest().listens());
             }
             match self.admit(&mut state, log, request, fx) {
                 Admission::Go(base) => {
@@ -115,7 +113,7 @@ impl<T: Data> Var<T> {
             Base::Committed => !state.is_unmet(request),
             Base::Follow => true,
         };
-        let mode = self.reservation(state, log, request).filter(|_| takes);
+        let mode = self.reservation(state, log, request).filter(|_| !matches!(base, Base::Own(_)));
         let (rank, number) = (state.rank, place.number.take());
         place.waiting.end(log);
         if mode.is_none() && state.contention.is_none() {
@@ -176,7 +174,14 @@ impl<T: Data> Var<T> {
     /// Wakes the first in line unless another has the variable to itself, and readers with it.
     ///
     /// If a shared reservation still binds it, it searches for cycles through those behind it.
+    #[inline]
     pub(super) fn wake_next(&self, state: &mut State<T>, wakers: &mut Wakers) {
+        if state.contention.as_ref().is_some_and(|contention| !contention.queue.is_empty()) {
+            self.wake_first(state, wakers);
+        }
+    }
+
+    fn wake_first(&self, state: &mut State<T>, wakers: &mut Wakers) {
         let Some(Contention { queue, reservations, .. }) = state.contention.as_deref_mut() else {
             return;
         };
@@ -236,9 +241,12 @@ impl<T: Data> Var<T> {
             (Poke::WriterEnded | Poke::WriterListens, _) if is_chained => {
                 queue.wake_if(&mut wakers, |waiter| waiter.follows || waiter.may_link);
             }
-            (Poke::WriterEnded, Some(graph)) => {
-                queue.wake_linked(&mut wakers, |txn| graph.are_linked(txn, holder));
-            }
+            (Poke::WriterEnded, Some(graph)) => match graph.few_partners(holder) {
+                Some(partners) => {
+                    partners.for_each(|partner| queue.wake_block(partner, &mut wakers))
+                }
+                None => queue.wake_linked(&mut wakers, |txn| graph.are_linked(txn, holder)),
+            },
             (Poke::WriterEnded | Poke::WriterListens, _) => {}
             (Poke::ReserverPauses | Poke::ReserverMeets, _)
                 if contention.reservations.mode_of(holder.age()) == Some(Mode::Shared) =>

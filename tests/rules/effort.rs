@@ -62,8 +62,7 @@ async fn blocks_that_read_wait_and_write_do_not_all_lose_to_each_commit() {
         yield_now().await;
         Ok(x.set(seen + 1).await)
     };
-    // Only the attempts are bounded: each commit still wakes all who wait.
-    assert_effort(CROWD, (8, CROWD), block).await;
+    assert_effort(CROWD, (3, 8), block).await;
     assert_eq!(x.load(), CROWD as i64);
 }
 

@@ -1,7 +1,9 @@
 //! Plain threads, runtimes without timers, and several runtimes at once.
 
+use std::cell::OnceCell;
 use std::thread;
 
+use futures::FutureExt;
 use tokio::runtime::Builder;
 
 use crate::support::*;
@@ -155,4 +157,98 @@ fn a_block_may_hold_values_that_are_not_send() {
         });
         assert_eq!((*local.unwrap(), x.load()), (1, 2));
     });
+}
+
+/// A writer of `x` that is parked until it is dropped.
+fn parked_writer(x: &'static TVar<i64>) -> impl Sized {
+    let mut writer = Box::pin(atomic(move || async move {
+        x.set(1).await;
+        pending::<Result<()>>().await
+    }));
+    assert!(writer.as_mut().now_or_never().is_none());
+    writer
+}
+
+#[test]
+fn a_waiter_outlives_the_runtime_that_it_waits_in() {
+    for is_paused in [false, true] {
+        within(HANG_LIMIT, move || {
+            let runtime =
+                Builder::new_current_thread().enable_time().start_paused(is_paused).build();
+            let (runtime, x, waits) = (runtime.unwrap(), var(0), gate());
+            let (_writer, handle) = (parked_writer(x), runtime.handle().clone());
+            let waiter = thread::spawn(move || {
+                handle.block_on(async { tokio::join!(biased; x.set(7), async { waits.open() }) })
+            });
+            futures::executor::block_on(waits.pass());
+            drop(runtime);
+            waiter.join().unwrap();
+            assert_eq!(x.load(), 7);
+        });
+    }
+}
+
+#[test]
+fn the_patience_runs_out_in_a_runtime_that_nobody_drives() {
+    within(HANG_LIMIT, || {
+        let (runtime, x) = (Builder::new_current_thread().enable_time().build().unwrap(), var(0));
+        let _writer = parked_writer(x);
+        runtime.handle().block_on(x.set(7));
+        assert_eq!(x.load(), 7);
+    });
+}
+
+#[apply(without_timers)]
+async fn nothing_panics_to_find_out_that_there_are_no_timers() {
+    let (this_thread, panics, earlier) =
+        (thread::current().id(), counter(), std::panic::take_hook());
+    std::panic::set_hook(Box::new(move |panic| {
+        if thread::current().id() == this_thread {
+            panics.bump();
+        }
+        earlier(panic);
+    }));
+    let x = var(0);
+    let _writer = parked_writer(x);
+    add(x, 7).await;
+    assert_fails!(Block::new().timeout(MS).run(pending::<Result<()>>).await, Error::Timeout);
+    assert_eq!((x.load(), panics.get()), (7, 0));
+}
+
+#[test]
+fn a_block_in_a_thread_locals_destructor_waits_and_commits() {
+    struct Farewell(&'static TVar<i64>);
+    impl Drop for Farewell {
+        fn drop(&mut self) {
+            let _writer = parked_writer(self.0);
+            atomic_blocking(async || Ok(add(self.0, 7).await)).unwrap();
+        }
+    }
+    thread_local! {
+        static FAREWELL: OnceCell<Farewell> = const { OnceCell::new() };
+    }
+    within(HANG_LIMIT, || {
+        let x = var(0);
+        let leaving = thread::spawn(move || {
+            // First, so that it is destroyed after the thread-locals of tokio and of the library.
+            FAREWELL.with(|farewell| _ = farewell.set(Farewell(x)));
+            let runtime = Builder::new_current_thread().enable_time().build().unwrap();
+            let _writer = parked_writer(x);
+            runtime.block_on(add(x, 1));
+        });
+        leaving.join().unwrap();
+        assert_eq!(x.load(), 8);
+    });
+}
+
+#[apply(on_paused_clock)]
+async fn a_timeout_on_the_blocking_pool_runs_out_though_the_clock_is_paused() {
+    let (x, runs) = (var(0), counter());
+    let never = move || async move {
+        runs.bump();
+        wait_until(x.get().await > 0).await
+    };
+    let timed = move || atomic_blocking(|| Block::new().timeout(20 * MS).run(never));
+    assert_fails!(tokio::task::spawn_blocking(timed).await.unwrap(), Error::Timeout);
+    assert!(runs.get() <= 2, "it ran {} times", runs.get());
 }

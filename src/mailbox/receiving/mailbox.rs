@@ -62,8 +62,8 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     /// # Ok(()) }
     /// ```
     pub async fn receive_if(&self, wanted: impl Fn(&M) -> bool) -> Result<M> {
-        let mut receiving = Receiving::new(&self.shared);
-        poll_fn(move |cx| receiving.poll_filtered(&wanted, cx)).await
+        let (mut receiving, mut accepted) = (Receiving::new(&self.shared), None);
+        poll_fn(move |cx| receiving.poll_filtered(&wanted, &mut accepted, cx)).await
     }
 
     /// Notes that the transactor of this mailbox starts only if the current block commits.

@@ -80,24 +80,28 @@ impl<'a, M: Message> Receiving<'a, M> {
     pub(in crate::mailbox) fn poll_filtered(
         &mut self,
         wanted: impl Fn(&M) -> bool,
+        accepted: &mut Option<u64>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<M>> {
         loop {
-            let (seq, copy) = ready!(context::with(|log| self.poll_candidate(log, cx)))?;
-            if wanted(&copy)
-                && let Some(message) = context::with(|log| self.take_candidate(seq, log))
-            {
-                return Poll::Ready(Ok(message));
+            let (seq, copy) = ready!(context::with(|log| self.poll_candidate(*accepted, log, cx)))?;
+            if copy.as_ref().is_none_or(&wanted) {
+                *accepted = Some(seq);
+                if let Some(message) = context::with(|log| self.take_candidate(seq, log)) {
+                    return Poll::Ready(Ok(message));
+                }
             }
         }
     }
 
-    /// A copy of the next cell that the filter has not seen, to be judged outside the lock.
+    /// The next cell that the filter has not turned down, with a copy to be judged outside the lock,
+    /// unless it is `accepted` already.
     fn poll_candidate(
         &mut self,
+        accepted: Option<u64>,
         mut log: Option<&mut Log>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(u64, M)>> {
+    ) -> Poll<Result<(u64, Option<M>)>> {
         ready!(poll_gate(log.as_deref_mut(), cx));
         let own = log.as_ref().map(|log| log.txn.id());
         let mut queue = self.shared.queue.lock();
@@ -108,13 +112,16 @@ impl<'a, M: Message> Receiving<'a, M> {
         }
         let cursor = *self.cursor(&mut queue);
         let interest = if own.is_some() { Interest::Block } else { Interest::Outside };
-        if let Some((seq, _)) = queue.next_for(interest, cursor)
-            && let Some(original) = queue.peek(seq)
-        {
+        if let Some((seq, _)) = queue.next_for(interest, cursor) {
+            // Two filters that peeked again each time could keep each other from taking anything.
+            let original = (accepted != Some(seq)).then(|| queue.peek(seq)).flatten();
             *self.cursor(&mut queue) = seq + 1;
             drop(queue);
             note_progress(log.as_deref(), cx);
-            return Poll::Ready(Ok((seq, self.shared.copy_peeked(seq, original))));
+            return Poll::Ready(Ok((
+                seq,
+                original.map(|original| self.shared.copy_peeked(seq, original)),
+            )));
         }
         if queue.is_exhausted(own) {
             drop(queue);

@@ -87,12 +87,17 @@ impl<M> Throttled for Shared<M> {
         throttle
     }
 
+    fn is_in_demand(&self) -> bool {
+        let queue = self.queue.lock();
+        let is_busy =
+            |lanes: &Tentative<M>| lanes.service.parked.is_some() || !lanes.asks.is_empty();
+        queue.has_server && queue.tentative.as_deref().is_some_and(is_busy)
+    }
+
     fn set_throttle(&self, throttle: &Arc<Throttle>) {
         let mut queue = self.queue.lock();
-        if queue.has_server {
-            queue.tentative().service.throttle = Arc::downgrade(throttle);
-            self.is_throttled.store(true, Relaxed);
-        }
+        queue.tentative().service.throttle = Arc::downgrade(throttle);
+        self.is_throttled.store(true, Relaxed);
     }
 }
 
@@ -107,10 +112,10 @@ impl<M> Queue<M> {
     /// For a server that has found no job.
     #[cold]
     pub(in crate::mailbox) fn free_buffers(&mut self) {
-        self.stable = SeqMap::default();
-        self.tentative.take_if(|lanes| {
-            lanes.one_ways.is_empty() && lanes.taken.is_empty() && lanes.poison.is_none()
-        });
+        if self.len() == 0 {
+            self.stable = SeqMap::default();
+            self.tentative.take_if(|lanes| lanes.taken.is_empty() && lanes.poison.is_none());
+        }
     }
 
     /// The cell to serve next: the oldest, unless an ask has been put ahead of it.

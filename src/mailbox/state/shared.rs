@@ -120,6 +120,10 @@ impl<M: Message> Shared<M> {
         fx: &mut Effects,
     ) -> Option<Arc<Txn>> {
         if let Some(taken) = queue.tentative.as_mut()?.taken.get_mut(seq) {
+            if taken.taker.is_none() {
+                // The end of a peek shows the cell to nobody.
+                queue.receivers.show_filters(seq, &mut fx.wakers);
+            }
             return Some(taken.origin.take()?.txn);
         }
         match queue.remove_pending(seq) {

@@ -22,6 +22,11 @@ const IN_GRAPH: u8 = 1 << 3;
 const CONTESTED: u8 = 1 << 4;
 /// It has kept another block waiting past the patience.
 const OVERSTAYED: u8 = 1 << 5;
+/// It waits in `retry`, or did.
+const RETRYING: u8 = 1 << 6;
+
+/// How long a variable is kept for a block that has been woken from `retry`, whose task may be busy.
+const PATIENCE_WITH_SLEEPERS: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -249,6 +254,10 @@ impl Txn {
         self.status.fetch_or(OVERSTAYED, AcqRel);
     }
 
+    pub(in crate::txn) fn mark_retrying(&self) {
+        self.status.fetch_or(RETRYING, AcqRel);
+    }
+
     pub(in crate::txn) fn has_overstayed(&self) -> bool {
         self.status.load(Acquire) & OVERSTAYED != 0
     }
@@ -339,6 +348,9 @@ impl Txn {
 
     /// How long others wait for it while it is parked.
     pub(crate) fn patience(&self) -> Duration {
+        if self.status.load(Acquire) & RETRYING != 0 {
+            return PATIENCE_WITH_SLEEPERS;
+        }
         PATIENCE * (1 << self.patience_doublings.load(Relaxed).min(24))
     }
 

@@ -12,7 +12,7 @@ global! {
     static GRAPH: GlobalMutex<Graph> = GlobalMutex::new(Graph::new());
 }
 
-/// An empty graph gives up its memory if it had room for more nodes or edges than this.
+/// A graph that has all but emptied gives up its memory, if it has room for more than this.
 const KEPT_CAPACITY: usize = 4096;
 /// How many edges `reaches` looks at before it gives up.
 const REACH_BUDGET: usize = 256;
@@ -198,12 +198,29 @@ impl Graph {
             }
         }
         let capacity = self.nodes.capacity().max(self.edges.capacity());
-        if self.nodes.is_empty() && capacity > KEPT_CAPACITY {
-            (self.nodes, self.edges) = (Slab::new(), Slab::new());
-            self.ready = VecDeque::new();
-            self.search.shrink();
+        if capacity > KEPT_CAPACITY + 8 * self.nodes.len().max(self.edges.len()) {
+            self.shrink();
         }
         None
+    }
+
+    /// Renumbers the nodes and edges, so nobody may be holding a number.
+    #[cold]
+    fn shrink(&mut self) {
+        let Self { nodes, edges, .. } = self;
+        nodes.compact(|node, _, to| {
+            node.txn.node.store(to as u32, Relaxed);
+            node.dependencies.iter().for_each(|&id| edges[id as usize].from = to);
+            node.dependents.iter().for_each(|&id| edges[id as usize].to = to);
+            true
+        });
+        edges.compact(|edge, _, to| {
+            nodes[edge.from].dependencies[edge.from_index] = to as EdgeId;
+            nodes[edge.to].dependents[edge.to_index] = to as EdgeId;
+            true
+        });
+        self.ready = VecDeque::new();
+        self.search.shrink();
     }
 
     /// Takes a committed transaction out, and looks again at those who waited for it.

@@ -83,11 +83,6 @@ impl History {
         self.defeats >= LOSING_STREAK
     }
 
-    /// Whether it has ever kept another block waiting past the patience.
-    pub(crate) fn has_overstayed(&self) -> bool {
-        self.patience_doublings > 0
-    }
-
     pub(in crate::txn) fn is_rerun(&self) -> bool {
         self.id != 0
     }
@@ -108,7 +103,7 @@ impl History {
         self.stalled_since.is_some_and(|since| now - since >= self.stall_limit())
     }
 
-    /// Time spent idle in `receive` does not count towards the stall limit.
+    /// Time spent idle in `receive`, or queued for a server or at a throttle, does not count towards the stall limit.
     #[inline]
     pub(in crate::txn) fn set_idle(&mut self, is_idle: bool) {
         if let Some(stalled_since) = &mut self.stalled_since

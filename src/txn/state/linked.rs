@@ -5,9 +5,13 @@
 
 use std::sync::OnceLock;
 
+use smallvec::SmallVec;
+
 use super::{Graph, NodeId, Txn};
 use crate::line::Line;
 use crate::sync::{Arc, AtomicUsize, Mutex, Relaxed};
+
+const FEW: usize = 8;
 
 pub(crate) struct Group {
     parent: OnceLock<Arc<Group>>,
@@ -49,6 +53,31 @@ impl Graph {
     pub(crate) fn are_linked(&self, one: &Txn, other: &Txn) -> bool {
         let groups = self.group_of(one).zip(self.group_of(other));
         groups.is_some_and(|(one, other)| Arc::ptr_eq(one, other))
+    }
+
+    /// All that are linked to `txn`, if they are few and edges lead to them all.
+    pub(crate) fn few_partners(&self, txn: &Txn) -> Option<impl Iterator<Item = &Txn>> {
+        let size = self.group_of(txn).map_or(1, |group| group.size.load(Relaxed));
+        let mut found =
+            SmallVec::<[NodeId; FEW]>::from_elem(self.node_of(txn).filter(|_| size <= FEW)?, 1);
+        let mut next = 0;
+        while let Some(node) = found.get(next).map(|&node| &self.nodes[node]) {
+            next += 1;
+            let edges = node
+                .dependencies
+                .iter()
+                .chain(&node.dependents)
+                .take(2 * FEW)
+                .map(|&id| self.edge(id));
+            for end in
+                edges.filter(|edge| !edge.on.is_chain()).flat_map(|edge| [edge.from, edge.to])
+            {
+                if !found.contains(&end) {
+                    found.push(end);
+                }
+            }
+        }
+        (found.len() == size).then(|| found.into_iter().skip(1).map(|node| &*self.nodes[node].txn))
     }
 
     pub(in crate::txn) fn link(&mut self, one: NodeId, other: NodeId) {

@@ -3,11 +3,12 @@
 use std::task::{Context, Poll, Waker, ready};
 
 use super::calls::Calls;
+use super::reads::Finding;
 use super::scope::Scopes;
 use super::waits::Waits;
 use super::{
-    Cause, Effects, Group, Handles, History, Notifiable, Position, Rank, Read, ScopeId, ServerHold,
-    Subject, Throttle, Txn, VarId, Variable,
+    Cause, Effects, Group, Handles, History, Notifiable, Position, Rank, Read, Round, ScopeId,
+    ServerHold, Subject, Throttle, Txn, VarId, Variable,
 };
 use crate::budget;
 use crate::in_place::PushInPlace;
@@ -85,8 +86,8 @@ pub(crate) struct Log {
     pub(crate) waits: Waits,
     /// The keys under which the first so many reads are watched.
     pub(in crate::txn) watches: Vec<u64>,
-    /// Reads that found too little, with what they needed, and what a `retry` has made of them.
-    pub(in crate::txn) unmet: Vec<(VarId, usize)>,
+    /// What `retry` needs to know of the accesses that had a need, and what it has made of them.
+    pub(in crate::txn) findings: Vec<(VarId, Finding)>,
     pub(in crate::txn) sleeps: Vec<(Arc<dyn Variable>, usize)>,
     /// The variables that have granted it something. Those reserved ahead come first.
     pub(in crate::txn) reservations: Vec<Arc<dyn Variable>>,
@@ -96,7 +97,7 @@ pub(crate) struct Log {
     pub(in crate::txn) forgotten: Vec<Read>,
     pub(in crate::txn) turn: Option<Arc<Group>>,
     /// Where it has a place.
-    pub(in crate::txn) throttle: Option<Arc<Throttle>>,
+    pub(in crate::txn) throttle: Option<(Arc<Throttle>, Round)>,
     pub(crate) flags: Flags,
 }
 
@@ -129,6 +130,8 @@ pub(crate) struct Flags {
     pub(crate) follows: bool,
     /// How many messages it has sent, less those that a rollback has annihilated.
     pub(in crate::txn) sent: u32,
+    /// It has entered an `or_else`, so a `retry` may not end it.
+    pub(crate) has_choices: bool,
     pub(in crate::txn) timed_blocks: u32,
     pub(crate) sent_one_way: bool,
     /// It has sent a one-way message to a mailbox that is, or may turn out to be, served.
@@ -172,7 +175,7 @@ impl Log {
             calls: Calls::default(),
             waits: Waits::default(),
             watches: Vec::new(),
-            unmet: Vec::new(),
+            findings: Vec::new(),
             sleeps: Vec::new(),
             reservations: Vec::new(),
             released: Vec::new(),
@@ -206,7 +209,7 @@ impl Log {
         self.driver = None;
         self.waits.clear();
         empty(&mut self.forgotten);
-        empty(&mut self.unmet);
+        empty(&mut self.findings);
         empty(&mut self.released);
         // A rollback empties these without shrinking them.
         if self.writes.capacity().max(self.mail.capacity()) > KEPT_ENTRIES {

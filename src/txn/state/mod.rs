@@ -43,11 +43,13 @@ pub use loss::RerunCause;
 pub(crate) use loss::{Cause, Loss};
 pub(crate) use notifiable::{Event, Notifiable};
 pub(crate) use pool::Handles;
+pub(super) use reads::Finding;
 pub(crate) use reads::Read;
 pub(super) use scope::Position;
 pub(crate) use scope::{Scope, ScopeId, Undo};
 pub(super) use searches::{Marks, Search, Step, Trail};
 pub(crate) use subject::{Name, Subject};
+pub(super) use throttle::Round;
 pub(crate) use throttle::{Throttle, Throttled};
 pub(crate) use variable::{
     Commit, Neighbours, Place, Poke, Rank, Reader, Readiness, Release, Use, VarId, Variable,

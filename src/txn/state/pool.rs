@@ -4,11 +4,11 @@
 //! for being findable. The list orders nothing, so it stays outside loom's model.
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::Weak;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
-use slab::Slab;
 
 use super::{Log, Phase, Txn, TxnId};
 use crate::in_place::PushInPlace;
@@ -20,8 +20,8 @@ const SHARDS: usize = 16;
 /// Each log draws attempt numbers from the shared counter in batches of this many.
 const ATTEMPTS_PER_BATCH: u64 = 1 << 16;
 
-static LISTED: [Padded<Mutex<Slab<Weak<Txn>>>>; SHARDS] =
-    [const { Padded(Mutex::new(Slab::new())) }; SHARDS];
+static LISTED: [Padded<Mutex<BTreeMap<u64, Weak<Txn>>>>; SHARDS] =
+    [const { Padded(Mutex::new(BTreeMap::new())) }; SHARDS];
 static NEXT_SHARD: AtomicUsize = AtomicUsize::new(0);
 static NEXT_BATCH: AtomicU64 = AtomicU64::new(ATTEMPTS_PER_BATCH);
 
@@ -62,23 +62,12 @@ impl Log {
 /// A descriptor's entry in the list.
 pub(in crate::txn) struct Listing {
     shard: usize,
-    key: usize,
+    key: u64,
 }
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        let mut listed = LISTED[self.shard].0.lock();
-        listed.remove(self.key);
-        if listed.len() * 16 + 1024 < listed.capacity() {
-            shrink(&mut listed);
-        }
-    }
-}
-
-/// Shrinks a mostly empty slab now and then. Each try is linear, and one high key defeats it.
-fn shrink<T>(slab: &mut Slab<T>) {
-    if slab.is_empty() || slab.len().is_power_of_two() && slab.len() > KEPT_LOGS * 2 {
-        slab.shrink_to_fit();
+        LISTED[self.shard].0.lock().remove(&self.key);
     }
 }
 
@@ -86,7 +75,7 @@ fn shrink<T>(slab: &mut Slab<T>) {
 pub(in crate::txn) fn descriptors() -> Vec<Arc<Txn>> {
     let mut found = Vec::new();
     for shard in &LISTED {
-        found.extend(shard.0.lock().iter().filter_map(|(_, txn)| txn.upgrade()));
+        found.extend(shard.0.lock().values().filter_map(Weak::upgrade));
     }
     found
 }
@@ -95,7 +84,9 @@ pub(in crate::txn) fn descriptors() -> Vec<Arc<Txn>> {
 fn new_descriptor() -> Arc<Txn> {
     let shard = SHARD.try_with(|shard| *shard).unwrap_or(0);
     Arc::new_cyclic(|txn| {
-        let key = LISTED[shard].0.lock().insert(txn.clone());
+        let mut listed = LISTED[shard].0.lock();
+        let key = listed.last_key_value().map_or(0, |(last, _)| last + 1);
+        listed.insert(key, txn.clone());
         Txn::new(Listing { shard, key })
     })
 }

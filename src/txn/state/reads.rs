@@ -13,6 +13,16 @@ pub(crate) struct Read {
     pub(crate) seen: Rank,
 }
 
+/// All that an access has learnt of a variable.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::txn) enum Finding {
+    /// It does not meet this need.
+    Unmet(usize),
+    /// It met a need, and the block would have called `retry` otherwise. So if the block goes on
+    /// to call that anyway, no change to the variable can help it.
+    Met,
+}
+
 impl Log {
     #[inline(always)]
     pub(crate) fn note_read(&mut self, read: Read) {
@@ -22,7 +32,27 @@ impl Log {
     /// Notes that its latest read has found only that `var` does not meet `need`.
     pub(crate) fn note_unmet(&mut self, var: VarId, need: usize) {
         self.has_extras = true;
-        self.unmet.push((var, need));
+        self.findings.push((var, Finding::Unmet(need)));
+    }
+
+    /// Notes that its first write to `var` will show it only that a need was met.
+    #[inline]
+    pub(crate) fn note_met(&mut self, var: VarId) {
+        if !self.flags.has_choices
+            && self.flags.timed_blocks == 0
+            && self.findings.len() < FEW_READS
+        {
+            self.has_extras = true;
+            self.findings.push((var, Finding::Met));
+        }
+    }
+
+    /// Notes that it uses `var` again, and so may learn more.
+    #[inline]
+    pub(crate) fn forget_met(&mut self, var: VarId) {
+        let first =
+            self.findings.iter().take(FEW_READS).position(|known| *known == (var, Finding::Met));
+        first.map(|at| self.findings.remove(at));
     }
 
     pub(crate) fn has_recently_read(&self, var: VarId) -> bool {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::{Log, Place};
 use crate::line::Line;
+use crate::seq_map::SeqMap;
 use crate::sync::{Arc, AtomicBool, Mutex, Relaxed};
 use crate::timer::Reminder;
 use crate::wakers::Wakers;
@@ -15,13 +16,18 @@ use crate::wakers::Wakers;
 /// So many blocks that come through earn one more place.
 const BLOCKS_PER_PLACE: u32 = 16;
 /// With so many places to spare, it is no longer needed.
-const SPARE_PLACES: usize = 8;
-/// If nobody comes through in this time, those inside are slow, and the limit doubles.
-const STANDSTILL: Duration = Duration::from_millis(1);
+const SPARE_PLACES: usize = 16;
+/// After so many blocks it makes way for a new one, which leaves out what is no longer hot.
+const LIFETIME: u32 = 1 << 17;
+/// The shortest time in which someone must come through. It adapts to the pace of the crowd.
+const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 
 /// A variable or a mailbox. It holds its throttle weakly, so that goes with the last of the crowd.
 pub(crate) trait Throttled {
     fn throttle(&self) -> Option<Arc<Throttle>>;
+
+    /// Whether anyone waits for it.
+    fn is_in_demand(&self) -> bool;
 
     fn set_throttle(&self, throttle: &Arc<Throttle>);
 }
@@ -32,14 +38,22 @@ pub(crate) struct Throttle {
     reminder: Arc<Reminder<Self>>,
 }
 
+/// A place counts only in the round in which it was given.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(in crate::txn) struct Round(u32);
+
 #[derive(Default)]
 struct Places {
     limit: usize,
+    round: Round,
     /// Those who have been called count too.
     taken: usize,
     /// By age.
     line: Line<()>,
+    /// Those who have been given a place, and have yet to come for it.
+    called: SeqMap<Round>,
     come_through: u32,
+    period: Duration,
     /// While the reminder is set: how many had come through by then.
     watched_since: Option<u32>,
 }
@@ -48,6 +62,7 @@ impl Places {
     fn fill(&mut self, wakers: &mut Wakers) {
         while let Some((ticket, ())) = self.line.first().filter(|_| self.taken < self.limit) {
             self.line.call(ticket, wakers);
+            self.called.insert(ticket, self.round);
             self.taken += 1;
         }
     }
@@ -55,8 +70,10 @@ impl Places {
 
 impl Throttle {
     pub(in crate::txn) fn new() -> Arc<Self> {
+        let places =
+            Places { limit: SPARE_PLACES / 2, period: SHORTEST_PERIOD, ..Places::default() };
         Arc::new_cyclic(|own| Self {
-            places: Mutex::new(Places { limit: SPARE_PLACES, ..Places::default() }),
+            places: Mutex::new(places),
             is_retired: AtomicBool::new(false),
             reminder: Reminder::new(own.clone(), Self::check_movement),
         })
@@ -78,58 +95,74 @@ impl Throttle {
         places.limit = places.limit.div_ceil(2);
     }
 
-    /// Takes a place and returns true, or waits under `ticket`. No lock may be held.
+    /// Takes a place, or waits under `ticket`. No lock may be held.
     pub(in crate::txn) fn try_enter(
         &self,
         log: &Log,
         ticket: &mut Option<u64>,
         waker: &Waker,
-    ) -> bool {
+    ) -> Option<Round> {
         let mut places = self.places.lock();
         if let Some(known) = *ticket {
-            ticket.take_if(|_| !places.line.renew(known, waker));
-            return ticket.is_none();
+            ticket.take_if(|_| !places.line.renew(known, waker))?;
+            return places.called.remove(known);
         }
         if places.taken < places.limit {
             places.taken += 1;
-            return true;
+            return Some(places.round);
         }
-        let number = *ticket.insert(Place::vacant(&places.line, log));
+        let is_taken =
+            |number| places.line.get(number).is_some() || places.called.get(number).is_some();
+        let number = *ticket.insert(Place::vacant(log, is_taken));
         places.line.wait(number, (), waker);
         if places.watched_since.is_none() {
             places.watched_since = Some(places.come_through);
+            let period = places.period;
             drop(places);
-            self.reminder.clone().set(STANDSTILL);
+            self.reminder.clone().set(period);
         }
-        false
+        None
     }
 
-    /// Gives up a place, or with a `ticket` the wait for one.
-    pub(in crate::txn) fn leave(&self, ticket: Option<u64>, wakers: &mut Wakers) {
+    pub(in crate::txn) fn stop_waiting(&self, ticket: u64) {
         let mut places = self.places.lock();
-        if ticket.and_then(|ticket| places.line.leave(ticket)).is_some() {
-            return;
-        }
-        places.taken -= 1;
+        let round =
+            places.line.leave(ticket).map_or_else(|| places.called.remove(ticket), |()| None);
+        drop(places);
+        round.into_iter().for_each(|round| self.leave(round, &mut Wakers::default()));
+    }
+
+    pub(in crate::txn) fn leave(&self, round: Round, wakers: &mut Wakers) {
+        let mut places = self.places.lock();
+        places.taken -= usize::from(round == places.round);
         places.come_through = places.come_through.wrapping_add(1);
         places.limit += usize::from(places.come_through.is_multiple_of(BLOCKS_PER_PLACE));
         places.fill(wakers);
-        if places.limit > places.taken + 2 * SPARE_PLACES {
+        if places.limit > places.taken + SPARE_PLACES || places.come_through >= LIFETIME {
             self.is_retired.store(true, Relaxed);
         }
     }
 
+    /// If nobody has come through, those inside are slow or stuck, and stop counting.
     fn check_movement(&self) {
         let mut wakers = Wakers::default();
         let mut places = self.places.lock();
-        if places.watched_since == Some(places.come_through) && !places.line.is_empty() {
-            places.limit = 2 * places.limit.max(places.taken);
-            places.fill(&mut wakers);
+        let since = places.watched_since.take().filter(|_| !places.line.is_empty());
+        match since.map(|since| places.come_through.wrapping_sub(since)) {
+            None => return,
+            Some(0) => {
+                (places.round.0, places.taken) = (places.round.0.wrapping_add(1), 0);
+                places.limit =
+                    places.limit.saturating_mul(2).min(places.line.len().max(places.limit));
+                places.period = places.period.saturating_mul(2);
+                places.fill(&mut wakers);
+            }
+            Some(BLOCKS_PER_PLACE..) => places.period = SHORTEST_PERIOD.max(places.period / 2),
+            Some(_) => {}
         }
-        places.watched_since = (!places.line.is_empty()).then_some(places.come_through);
-        if places.watched_since.is_some() {
-            drop(places);
-            self.reminder.clone().set(STANDSTILL);
-        }
+        places.watched_since = Some(places.come_through);
+        let period = places.period;
+        drop(places);
+        self.reminder.clone().set(period);
     }
 }

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::task::{Context, Poll};
 
 use super::{Awaited, Effects, Handles, Log, ScopeId, Throttled, Txn, TxnId, Waiting};
-use crate::line::Line;
 use crate::sync::Arc;
 
 /// The place of a transaction's writes among all those ever made to one variable.
@@ -53,14 +52,15 @@ impl Place {
         number.trailing_zeros() < Self::OPERATION_BITS
     }
 
-    /// A number in `line` for one more operation of the block of `log`.
-    pub(crate) fn vacant<T>(line: &Line<T>, log: &Log) -> u64 {
+    /// A number for one more operation of the block of `log`.
+    pub(crate) fn vacant(log: &Log, is_taken: impl Fn(u64) -> bool) -> u64 {
         let numbers = Self::of_block(&log.txn);
-        if line.get(numbers.start).is_none() {
+        if !is_taken(numbers.start) {
             return numbers.start;
         }
-        let mut number = numbers.start + log.waits.next_key() % (numbers.end - numbers.start);
-        while line.get(number).is_some() {
+        let mut number =
+            numbers.start + 1 + log.waits.next_key() % (numbers.end - numbers.start - 1);
+        while is_taken(number) {
             number += 1;
         }
         number

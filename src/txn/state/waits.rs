@@ -123,7 +123,8 @@ impl Need {
             Self::Reply(_) | Self::Barrier => WaitKind::Partner,
             Self::Handling(_) => WaitKind::Handler,
             Self::Variable(_) | Self::Reserved(_) => WaitKind::Variable,
-            Self::Turn | Self::Chain | Self::Throttle | Self::Room => WaitKind::Other,
+            Self::Throttle => WaitKind::Throttle,
+            Self::Turn | Self::Chain | Self::Room => WaitKind::Other,
         }
     }
 
@@ -140,6 +141,7 @@ pub(in crate::txn) enum WaitKind {
     Partner,
     Handler,
     Variable,
+    Throttle,
     Other,
 }
 
@@ -163,6 +165,8 @@ pub(in crate::txn) struct Review {
     pub(in crate::txn) attempt_since: Instant,
     /// The count of commits at the last look, if the suspect was then waiting for a partner.
     pub(in crate::txn) stuck_at: Option<u64>,
+    /// Some block has had to give way to it.
+    pub(in crate::txn) has_outwaited: bool,
 }
 
 #[derive(Default)]
@@ -295,8 +299,15 @@ impl Waiting {
             let began = timer::now();
             let due = began.checked_add(log.history.review_interval(need));
             let (block_since, attempt_since) = (began, began);
-            let review =
-                Review { due, began, suspect: None, block_since, attempt_since, stuck_at: None };
+            let review = Review {
+                due,
+                began,
+                suspect: None,
+                block_since,
+                attempt_since,
+                stuck_at: None,
+                has_outwaited: false,
+            };
             log.waits.reviews.insert(self.key, review);
             log.waits.look_by(due);
             log.waits.just_now = Some(began);
@@ -306,7 +317,14 @@ impl Waiting {
     /// Names the block that is in the way as the wait begins, so that its patience runs from now.
     pub(crate) fn blame(&self, log: &mut Log, holder: &Txn, patience: Duration) {
         if let Some(review) = log.waits.reviews.get_mut(self.key) {
-            review.suspect.get_or_insert(Suspect { key: holder.block_id(), patience });
+            let suspect = Suspect { key: holder.block_id(), patience };
+            if patience < PATIENCE && review.suspect != Some(suspect) {
+                let now = timer::now();
+                (review.suspect, review.attempt_since, review.due) =
+                    (Some(suspect), now, Some(now + patience));
+                log.waits.due = log.waits.due.into_iter().chain(review.due).min();
+            }
+            review.suspect.get_or_insert(suspect);
         }
     }
 
@@ -314,6 +332,12 @@ impl Waiting {
     pub(crate) fn is_overdue(&self, log: &Log) -> bool {
         let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
         review.is_some_and(|review| timer::now() - review.began >= PATIENCE)
+    }
+
+    /// Whether it has outlasted the patience of some one block.
+    pub(crate) fn has_outwaited(&self, log: &Log) -> bool {
+        let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
+        review.is_some_and(|review| review.has_outwaited)
     }
 
     /// Removes the entry. Call it before the log is given back, when it is at hand.

@@ -126,6 +126,7 @@ impl Log {
                     review.attempt_since = now;
                 }
                 if now - review.attempt_since >= patience && posture != Posture::Active {
+                    review.has_outwaited = true;
                     // One that idles sleeps until it is woken, or it would be in the way again.
                     let idles = posture == Posture::Idle;
                     let why = if idles { RerunCause::Idle } else { RerunCause::Patience };

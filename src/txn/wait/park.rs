@@ -146,7 +146,12 @@ impl Txn {
         }
         if posture.listens() {
             log.release_turn(&mut fx);
-            log.leave_throttle(&mut fx);
+            // Its partner may be behind it, unless it has only asked.
+            if log.throttle.is_some()
+                && log.waits.iter().any(|wait| matches!(wait.need, Need::Message | Need::Barrier))
+            {
+                log.leave_throttle(&mut fx);
+            }
         }
         if !log.reservations.is_empty() {
             match posture {
@@ -170,7 +175,10 @@ impl Txn {
         driver: Option<&Waker>,
         fx: &mut Effects,
     ) -> bool {
-        log.history.set_idle(log.flags.idle);
+        let is_queued = log.waits.has(WaitKind::Handler)
+            && log.flags.server_hold == ServerHold::None
+            || log.waits.has(WaitKind::Throttle);
+        log.history.set_idle(log.flags.idle || is_queued);
         let reserves = !log.reservations.is_empty();
         log.flags.has_parked_holding |=
             posture != Posture::Behind && (reserves || !log.writes.is_empty());
@@ -186,6 +194,8 @@ impl Txn {
             }
         }
         if self.is_aborted() {
+            // What has been granted to it outlasts it, and must be open to revocation.
+            parking.posture = Posture::Away;
             fx.doom(log);
             return false;
         }

@@ -1,7 +1,7 @@
 //! Waiting in `retry`: a block that has undone its work, and is aborted when its reads change.
 
 use crate::Error;
-use crate::txn::state::{Cause, Effects, Log, RerunCause, VarId};
+use crate::txn::state::{Cause, Effects, Finding, Log, RerunCause, VarId};
 
 /// Each time it has been woken this often, the next change waits for it to look.
 const WAKES_BETWEEN_GRANTS: u32 = 3;
@@ -11,6 +11,7 @@ impl Log {
     pub(in crate::txn) fn begin_retry(&mut self) {
         let mut fx = Effects::new();
         self.release(&mut fx);
+        self.txn.mark_retrying();
         self.reads.append(&mut self.forgotten);
         (self.flags.retrying, self.flags.yielding) = (true, false);
         if self.reads.is_empty() {
@@ -24,7 +25,7 @@ impl Log {
         self.waits.look_by(deadline);
         // A handler runs again only when its server is free, so nobody may wait for that.
         if self.calls.is_handler() {
-            self.unmet.clear();
+            self.findings.clear();
         } else {
             self.flags.is_owed_a_look =
                 self.history.retries % WAKES_BETWEEN_GRANTS == WAKES_BETWEEN_GRANTS - 1;
@@ -34,11 +35,15 @@ impl Log {
 
     /// Turns each read that only found too little into a wait until there is enough.
     fn sleep_until_met(&mut self, fx: &mut Effects) {
-        while let Some((var, need)) = self.unmet.pop() {
+        while let Some((var, finding)) = self.findings.pop() {
             let Some(at) = self.reads.iter().rposition(|read| VarId::of(&*read.var) == var) else {
                 continue;
             };
             let var = self.reads.remove(at).var;
+            let Finding::Unmet(need) = finding else {
+                self.released.push(var);
+                continue;
+            };
             if !var.sleep(&self.txn, need, self.flags.is_owed_a_look) {
                 fx.abort(&self.txn, &Cause::new(RerunCause::Conflict, var.subject()));
             }

@@ -10,7 +10,6 @@ use crate::sync::Arc;
 use crate::txn::state::{
     Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, Waiting,
 };
-use crate::wakers::Wakers;
 
 /// So many of a loser's latest reads, writes and asks are looked at.
 const LATEST: usize = 8;
@@ -28,28 +27,41 @@ impl Log {
             && self.kind == Kind::Block
     }
 
+    #[inline]
+    pub(crate) fn has_passed_throttle(&self) -> bool {
+        self.throttle.is_some()
+    }
+
     /// For one that is being rolled back.
     pub(in crate::txn) fn throttle_what_it_lost_over(&mut self) {
         // One that never waits is over sooner than it could pass a throttle.
-        if !self.flags.has_parked_otherwise || self.may_link() || !self.txn.has_lost_conflict() {
+        if !self.flags.has_parked_otherwise
+            || self.txn.is_in_graph()
+            || !self.txn.has_lost_conflict()
+        {
             return;
         }
-        let awaited: Vec<_> = self.awaited_variables().take(LATEST).collect();
+        let awaited: Vec<_> = self.awaited_variables().take(LATEST).map(|(var, _)| var).collect();
         let is_stale = |read: &&Read| !read.var.is_current(read.seen, Reader::Outsider);
-        let read = self.reads.iter().rev().take(LATEST).filter(is_stale).map(|read| &read.var);
+        let is_wanted = |read: &&Read| is_stale(read) || read.var.is_in_demand();
+        let read = self.reads.iter().rev().take(LATEST).filter(is_wanted).map(|read| &read.var);
         let written = self.writes.iter().rev().take(LATEST).map(|write| &write.var);
-        let variables = read.chain(written).chain(awaited.iter().map(|(var, _)| var));
+        let variables = read.chain(written.filter(|var| var.is_in_demand())).chain(&awaited);
         let variables =
             variables.filter(|var| !var.is_chained()).map(|var| &**var as &dyn Throttled);
         let servers =
             self.mail.iter().rev().take(LATEST).filter_map(|mail| mail.holder.as_throttled());
-        let things = variables.chain(servers);
+        let things: Vec<_> =
+            variables.chain(servers.filter(|server| server.is_in_demand())).collect();
+        if things.is_empty() {
+            return;
+        }
 
         // The busiest, so that the throttles of one crowd merge.
-        let known = things.clone().filter_map(Throttled::throttle);
+        let known = things.iter().filter_map(|thing| thing.throttle());
         let throttle = known.max_by_key(|throttle| throttle.load()).unwrap_or_else(Throttle::new);
         throttle.tighten();
-        things.for_each(|thing| thing.set_throttle(&throttle));
+        things.iter().for_each(|thing| thing.set_throttle(&throttle));
         // It does its waiting at the throttle.
         let history = self.history_mut();
         (history.awaited, history.throttle) = (None, Some(throttle));
@@ -58,7 +70,9 @@ impl Log {
     #[inline]
     pub(in crate::txn) fn leave_throttle(&mut self, fx: &mut Effects) {
         if self.throttle.is_some() {
-            self.throttle.take().inspect(|throttle| throttle.leave(None, &mut fx.wakers));
+            self.throttle
+                .take()
+                .inspect(|(throttle, round)| throttle.leave(*round, &mut fx.wakers));
         }
     }
 }
@@ -89,20 +103,18 @@ impl ThrottleWait {
         if log.is_aborted() {
             return Poll::Pending;
         }
-        if !self.throttle.try_enter(log, &mut self.ticket, cx.waker()) {
+        let Some(round) = self.throttle.try_enter(log, &mut self.ticket, cx.waker()) else {
             self.waiting.note(log, Need::Throttle, subject);
             return Poll::Pending;
-        }
+        };
         self.waiting.end(log);
-        (log.throttle, log.has_extras) = (Some(self.throttle.clone()), true);
+        (log.throttle, log.has_extras) = (Some((self.throttle.clone(), round)), true);
         Poll::Ready(())
     }
 }
 
 impl Drop for ThrottleWait {
     fn drop(&mut self) {
-        if self.ticket.is_some() {
-            self.throttle.leave(self.ticket, &mut Wakers::default());
-        }
+        self.ticket.into_iter().for_each(|ticket| self.throttle.stop_waiting(ticket));
     }
 }

@@ -201,8 +201,10 @@ impl TurnWait {
             log.turn = Some(group);
             return Poll::Ready(());
         };
+        // An operation that has been admitted still goes by its number, so none is used twice.
+        let is_taken = |at| !Place::is_sibling(at) || turn.line.get(at).is_some();
         let (_, place) =
-            *self.place.get_or_insert_with(|| (group.clone(), Place::vacant(&turn.line, log)));
+            *self.place.get_or_insert_with(|| (group.clone(), Place::vacant(log, is_taken)));
         turn.line.wait(place, Queuer { txn: log.txn.clone(), behind }, cx.waker());
         turn.wake_next(&mut fx.wakers);
         drop(turn);
