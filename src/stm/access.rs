@@ -8,7 +8,7 @@ use super::sleepers::Outcome;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::sync::Arc;
-use crate::txn::{Attempt, Effects, Log, Place, Rank, ThrottleWait, Throttled, TurnWait, context};
+use crate::txn::{Attempt, Effects, Log, Place, Rank, ThrottleWait, TurnWait, context};
 
 pub(super) enum Intent<T> {
     Read,
@@ -75,7 +75,7 @@ impl<'a, T: Data> Access<'a, T> {
             ready!(self.turn.get_or_insert_default().poll(log, cx));
             self.turn = None;
         }
-        if self.place.number.is_none() && log.needs_throttle(0) || self.throttled.is_some() {
+        if self.place.number.is_none() && log.needs_throttle() || self.throttled.is_some() {
             ready!(self.poll_throttle(log, cx));
         }
         let (var, mut fx) = (self.var, Effects::new());
@@ -86,8 +86,7 @@ impl<'a, T: Data> Access<'a, T> {
 
     fn poll_throttle(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
         if self.throttled.is_none() {
-            self.throttled =
-                self.var.throttle().map(|throttle| Box::new(ThrottleWait::new(throttle)));
+            self.throttled = ThrottleWait::before(&**self.var, log);
         }
         if let Some(throttled) = &mut self.throttled {
             ready!(throttled.poll(log, || self.var.clone(), cx));

@@ -69,7 +69,7 @@ impl<T> Contention<T> {
     /// Whether the block of `log` may have to pass the throttle first.
     #[inline]
     pub(super) fn throttles(&self, log: &Log) -> bool {
-        self.is_throttled() && log.needs_throttle(0)
+        self.is_throttled() && log.needs_throttle()
     }
 
     /// Whether a writer has others to think of. One watcher may be the writer itself.

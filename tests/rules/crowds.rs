@@ -85,6 +85,36 @@ async fn crossing_asks_stay_cheap() {
 }
 
 #[apply(on_both_runtimes)]
+async fn joined_asks_wait_for_a_place_together_and_keep_their_order() {
+    let (balances, servers) = (balances(5), servers(5).await);
+    let transfer = move |from: usize, to: usize| async move {
+        let pay = |amount| servers[from].add(balances[from], amount);
+        let (first, _, second) =
+            tokio::try_join!(biased; pay(-1), servers[to].add(balances[to], 2), pay(-1))?;
+        Ok(assert_eq!(second, first - 1))
+    };
+    assert_steady((CROWD, 5), transfer).await;
+    assert_eq!(total(balances), 0);
+}
+
+#[apply(on_paused_clock)]
+async fn a_block_that_holds_something_does_not_wait_for_a_place() {
+    let (hot, cold) = (balances(2), var(0));
+    let crowd = task(try_join_all((0..CROWD).map(|client| {
+        task(atomic(move || async move {
+            add(hot[client % 2], -1).await;
+            sleep(10 * MS).await;
+            Ok(add(hot[1 - client % 2], 1).await)
+        }))
+    })));
+    sleep(SECOND).await;
+    let joined = move || async move { Ok(tokio::join!(biased; hot[0].get(), add(cold, 1))) };
+    Block::new().timeout(SECOND).run(joined).await.unwrap();
+    assert!(crowd.is_waiting().await);
+    crowd.await.unwrap();
+}
+
+#[apply(on_both_runtimes)]
 async fn blocks_that_read_wait_and_write_stay_cheap() {
     let x = var(0);
     let increment = move |_, _| async move {

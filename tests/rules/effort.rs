@@ -77,3 +77,14 @@ async fn parties_that_write_a_chain_before_a_barrier_and_a_plain_variable_after_
     assert_effort(3, (3, 15), party).await;
     assert_eq!((before.load(), after.load()), (3, 3));
 }
+
+#[apply(on_paused_clock)]
+async fn those_far_back_in_a_slow_line_are_seldom_woken() {
+    let x = var(0);
+    let block = move || async move {
+        add(x, 1).await;
+        Ok(sleep(90 * MS).await)
+    };
+    // A look at every patience would make 450 polls.
+    assert_effort(5 * CROWD, (1, 100), block).await;
+}

@@ -30,6 +30,7 @@ mod mixed_load;
 mod nested_timeouts;
 mod nesting;
 mod on_commit;
+mod parking;
 mod patience;
 mod races;
 mod random_asks;

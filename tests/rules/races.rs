@@ -99,3 +99,54 @@ async fn a_read_overwritten_in_a_blocks_last_poll_is_not_committed() {
         assert_eq!((copy.load(), runs.get()), (1, 2));
     }
 }
+
+#[apply(on_paused_clock)]
+async fn a_follower_does_not_see_an_aborted_write_that_has_yet_to_be_undone() {
+    let (other, chain, bait, (resume, look), seen) =
+        (elsewhere(), chained(0), var(0), (gate(), gate()), log());
+    let runs = counter();
+    let owner = start(atomic(move || async move {
+        if runs.bump() == 1 {
+            bait.get().await;
+            chain.set(10).await;
+            resume.pass().await;
+            // It is aborted while this thread has its log, so its write stays for now.
+            other.spawn(bait.set(1));
+            look.open();
+            other.run();
+        }
+        Ok(())
+    }))
+    .await;
+    other.spawn(atomic(move || async move {
+        chain.apply(|value| *value += 1).await;
+        look.pass().await;
+        Ok(seen.push(chain.get().await))
+    }));
+    resume.open();
+    owner.await.unwrap();
+    assert_eq!((seen.entries(), chain.load()), (vec![1], 1));
+}
+
+#[apply(on_paused_clock)]
+async fn a_read_is_stale_once_a_writer_has_begun_to_commit() {
+    let (other, x, copy, runs) = (elsewhere(), var(0), var(0), counter());
+    let (has_begun, may_finish) = leak((std::sync::Barrier::new(2), std::sync::Barrier::new(2)));
+    let writer = leak(std::sync::Mutex::new(None));
+    let block = atomic(async || {
+        if runs.bump() == 2 {
+            may_finish.wait();
+        }
+        copy.set(x.get().await + 1).await;
+        if runs.get() == 1 {
+            // A call outside a block is past aborting while its closure runs.
+            let slowly = move |x: &mut i64| *x = (has_begun.wait(), may_finish.wait(), 10).2;
+            *writer.lock().unwrap() = Some(thread::spawn(move || other.spawn(x.update(slowly))));
+            has_begun.wait();
+        }
+        Ok(())
+    });
+    block.await.unwrap();
+    assert_eq!((copy.load(), runs.get()), (11, 2));
+    writer.lock().unwrap().take().unwrap().join().unwrap();
+}

@@ -160,3 +160,60 @@ fn a_dropped_inner_block_that_followed_its_receiver_makes_a_cluster_of_the_two()
     let receiver = block([Update(0), refused, Receive(0, None)]);
     judged(&[Chained, Plain], [vec![sender], vec![receiver]]);
 }
+
+fn ask<const N: usize>(server: usize, handler: [Op; N]) -> Op {
+    Ask(server, handler.into())
+}
+
+#[test]
+fn a_receiver_waits_its_turn_behind_a_sender_that_will_use_its_chain() {
+    let sender = block([Send(0, Red), ask(0, [SleepMillis(150), Get(0)])]);
+    let receiver = block([Receive(0, None), Apply(0), ask(0, [Update(0)])]);
+    assert!(!judged(&[Chained], [vec![sender], vec![receiver]]).iter().any(stalls));
+}
+
+#[test]
+fn an_ask_behind_its_senders_message_does_not_keep_beating_what_that_has_given_way_to() {
+    let tell = Tell(1, [SleepMillis(450), Update(0)].into());
+    let (first, second) = (block([Update(1), ask(1, [])]), block([Update(0), ask(1, [Update(1)])]));
+    assert!(!judged(&[Plain, Plain], [vec![tell, first], vec![second]]).iter().any(stalls));
+}
+
+#[test]
+fn an_ask_does_not_overtake_its_senders_message_that_follows_a_partner_on_a_chain() {
+    let tell = Tell(0, [Send(1, Red), Get(0)].into());
+    let asker = block([Send(0, Red), Send(0, Red), ask(0, [])]);
+    let (writer, link) =
+        (block([Receive(0, None), Update(0)]), block([Receive(0, None), Receive(1, None)]));
+    judged(&[Chained], [vec![tell, asker], vec![writer], vec![link]]);
+}
+
+#[test]
+fn a_block_that_takes_turns_and_has_no_partner_yet_comes_to_rest() {
+    let idler = block([Update(0), ask(0, [Update(1)]), Receive(0, None)]);
+    let follower = block([Send(0, Red), Receive(0, None), SleepMillis(150), Get(1), Get(0)]);
+    judged(&[Plain, Chained], [vec![idler], vec![follower]]);
+}
+
+#[test]
+fn linked_blocks_that_ask_in_a_ring_along_a_chain_do_not_spin() {
+    let first = block([ask(0, [Update(0), Yield]), SleepMillis(100)]);
+    let second = [
+        block([Tell(1, [Update(0)].into()), Yield, Yield, Yield]),
+        block([Send(1, Red), Receive(0, None)]),
+    ];
+    let third = block([
+        Yield,
+        Receive(1, None),
+        Yield,
+        ask(0, [Update(0), ask(1, [])]),
+        SleepMillis(150),
+        ask(1, [Yield]),
+    ]);
+    let fourth = [
+        ask(1, [Yield, Yield]),
+        block([ask(0, [ask(1, [Update(0), Yield])]), Yield]),
+        Send(0, Red),
+    ];
+    judged(&[Chained], [vec![block([Yield]), first], second.into(), vec![third], fourth.into()]);
+}

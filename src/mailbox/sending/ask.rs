@@ -13,9 +13,7 @@ use crate::mailbox::cell::{Message, Origin, Pending};
 use crate::mailbox::reply::{Answers, Reply};
 use crate::mailbox::state::{Reading, Shared};
 use crate::sync::Arc;
-use crate::txn::{
-    CallId, CallState, Log, Need, Scope, ThrottleWait, Throttled, TurnWait, Waiting, context,
-};
+use crate::txn::{CallId, CallState, Log, Need, Scope, ThrottleWait, TurnWait, Waiting, context};
 use crate::wakers::Wakers;
 use crate::{Error, Result};
 
@@ -168,9 +166,8 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 ready!(self.turn.get_or_insert_default().poll(log, cx));
                 self.turn = None;
             }
-            if is_first && let Some(throttle) = shared.throttle().filter(|_| log.needs_throttle(1))
-            {
-                self.throttled = Some(Box::new(ThrottleWait::new(throttle)));
+            if is_first && let Some(wait) = ThrottleWait::before(&**shared, log) {
+                self.throttled = Some(wait);
             }
             if let Some(throttled) = &mut self.throttled {
                 ready!(throttled.poll(log, || shared.clone(), cx));

@@ -108,11 +108,6 @@ impl Calls {
     }
 
     #[inline]
-    pub(in crate::txn) fn count(&self) -> usize {
-        self.all.len() - 1
-    }
-
-    #[inline]
     fn call(&mut self, call: CallId) -> &mut Call {
         &mut self.all[call.0 as usize]
     }
@@ -228,8 +223,8 @@ impl Log {
     /// Has `waker` woken if the handling of `call` is rolled back while it is parked.
     /// `has_queue` says whether anyone waits for its server.
     pub(crate) fn park_handler(&mut self, call: CallId, has_queue: bool, waker: &Waker) {
-        let is_outermost = self.calls.call(call).caller == CallId::ROOT;
-        let is_harmless = is_outermost && !has_queue && self.waits.count(WaitKind::Handler) == 1;
+        // Any other ask may be the one whose handler has made this, and keep a server of its own.
+        let is_harmless = !has_queue && self.waits.count(WaitKind::Handler) == 1;
         self.flags.server_hold = if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
         self.calls.call(call).handler = Some(waker.clone());
         self.move_on(call);

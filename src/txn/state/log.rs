@@ -98,6 +98,8 @@ pub(crate) struct Log {
     pub(in crate::txn) turn: Option<Arc<Group>>,
     /// Where it has a place.
     pub(in crate::txn) throttle: Option<(Arc<Throttle>, Round)>,
+    /// Where it has last waited for one.
+    pub(in crate::txn) last_throttle: Option<Arc<Throttle>>,
     pub(crate) flags: Flags,
 }
 
@@ -182,6 +184,7 @@ impl Log {
             forgotten: Vec::new(),
             turn: None,
             throttle: None,
+            last_throttle: None,
             flags: Flags::default(),
         })
     }
@@ -206,7 +209,7 @@ impl Log {
         if std::mem::take(&mut self.has_history) {
             self.history = History::default();
         }
-        self.driver = None;
+        (self.driver, self.last_throttle) = (None, None);
         self.waits.clear();
         empty(&mut self.forgotten);
         empty(&mut self.findings);

@@ -20,8 +20,9 @@ const SHARDS: usize = 16;
 /// Each log draws attempt numbers from the shared counter in batches of this many.
 const ATTEMPTS_PER_BATCH: u64 = 1 << 16;
 
-static LISTED: [Padded<Mutex<BTreeMap<u64, Weak<Txn>>>>; SHARDS] =
-    [const { Padded(Mutex::new(BTreeMap::new())) }; SHARDS];
+type Shard = Padded<Mutex<BTreeMap<u64, Weak<Txn>>>>;
+
+static LISTED: [Shard; SHARDS] = [const { Padded(Mutex::new(BTreeMap::new())) }; SHARDS];
 static NEXT_SHARD: AtomicUsize = AtomicUsize::new(0);
 static NEXT_BATCH: AtomicU64 = AtomicU64::new(ATTEMPTS_PER_BATCH);
 

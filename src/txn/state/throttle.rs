@@ -6,7 +6,7 @@ use std::sync::Weak;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::{Log, Place};
+use super::{Log, Place, Txn};
 use crate::line::Line;
 use crate::seq_map::SeqMap;
 use crate::sync::{Arc, AtomicBool, Mutex, Relaxed};
@@ -122,6 +122,18 @@ impl Throttle {
             self.reminder.clone().set(period);
         }
         None
+    }
+
+    /// Wakes all the operations of `txn` that wait here.
+    #[cold]
+    pub(in crate::txn) fn wake_block(&self, txn: &Txn, wakers: &mut Wakers) {
+        let (line, mut tickets) = (&mut self.places.lock().line, Place::of_block(txn));
+        while let Some((ticket, ())) =
+            line.first_from(tickets.start).filter(|(t, _)| *t < tickets.end)
+        {
+            line.wake(ticket, wakers);
+            tickets.start = ticket + 1;
+        }
     }
 
     pub(in crate::txn) fn stop_waiting(&self, ticket: u64) {

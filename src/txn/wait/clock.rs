@@ -9,8 +9,8 @@ use tracing::Span;
 use crate::Result;
 use crate::timer::{self, Timer};
 use crate::txn::state::{
-    Cause, Effects, History, Kind, Log, Loss, Obstacle, Phase, Posture, RerunCause, Review,
-    Suspect, Wait, counters,
+    Cause, Effects, History, Kind, Log, Loss, Obstacle, PATIENCE, Phase, Posture, RerunCause,
+    Review, Suspect, Wait, counters,
 };
 
 /// After this many it is not about to win, and stops burning the processor.
@@ -147,10 +147,15 @@ impl Log {
 
     /// Another block is in the way now. Time in a line that gets on is no step towards a stall.
     fn note_movement(&mut self, review: &mut Review, now: Instant, is_progress: bool) {
-        let waited = now - std::mem::replace(&mut review.block_since, now);
-        if let Some(stalled_since) = self.history.stalled_since.as_mut().filter(|_| is_progress) {
-            *stalled_since += waited;
+        if !is_progress {
+            review.block_since = now;
+            return;
         }
+        // It looks away for a while, or each commit would cost a look by all who stand in the line.
+        let away = ((now - review.began) / 8).saturating_sub(PATIENCE);
+        review.due = review.due.and_then(|due| due.checked_add(away));
+        let waited = now + away - std::mem::replace(&mut review.block_since, now + away);
+        self.history.stalled_since.iter_mut().for_each(|since| *since += waited);
     }
 
     fn carry_out(&self, verdict: Verdict, fx: &mut Effects) {

@@ -144,6 +144,7 @@ impl Txn {
         if watches && log.reads.len() > log.watches.len() && !log.is_aborted() {
             log.watch_reads(&mut fx);
         }
+        log.end_needless_throttling(&mut fx);
         if posture.listens() {
             log.release_turn(&mut fx);
             // Its partner may be behind it, unless it has only asked.

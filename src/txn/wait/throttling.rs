@@ -8,23 +8,36 @@ use std::task::{Context, Poll};
 
 use crate::sync::Arc;
 use crate::txn::state::{
-    Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, Waiting,
+    Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, WaitKind, Waiting,
 };
 
 /// So many of a loser's latest reads, writes and asks are looked at.
 const LATEST: usize = 8;
 
 impl Log {
-    /// Whether it has no place, and could wait for one. `asks` counts one that it is about to send.
+    /// Whether it has no place, and holds nothing, so that it could wait for one.
     #[inline]
-    pub(crate) fn needs_throttle(&self, asks: usize) -> bool {
+    pub(crate) fn needs_throttle(&self) -> bool {
         self.throttle.is_none()
             && self.writes.is_empty()
             && self.mail.is_empty()
             && self.reservations.is_empty()
-            && self.calls.count() == asks
             && !self.calls.is_handler()
             && self.kind == Kind::Block
+    }
+
+    /// Ends the waits at a throttle of a block in which a joined future has found a place, or has
+    /// taken hold of something.
+    #[inline]
+    pub(super) fn end_needless_throttling(&self, fx: &mut Effects) {
+        if let Some(throttle) = self.queued_at().filter(|_| !self.needs_throttle()) {
+            throttle.wake_block(&self.txn, &mut fx.wakers);
+        }
+    }
+
+    #[inline]
+    fn queued_at(&self) -> Option<&Arc<Throttle>> {
+        self.last_throttle.as_ref().filter(|_| self.waits.has(WaitKind::Throttle))
     }
 
     #[inline]
@@ -85,8 +98,12 @@ pub(crate) struct ThrottleWait {
 }
 
 impl ThrottleWait {
-    pub(crate) fn new(throttle: Arc<Throttle>) -> Self {
-        Self { throttle, ticket: None, waiting: Waiting::default() }
+    /// The wait that comes before a use of `thing`. Futures joined with one that waits stay behind it.
+    #[inline]
+    pub(crate) fn before(thing: &impl Throttled, log: &Log) -> Option<Box<Self>> {
+        let own = || log.needs_throttle().then(|| thing.throttle()).flatten();
+        let throttle = log.queued_at().cloned().or_else(own)?;
+        Some(Box::new(Self { throttle, ticket: None, waiting: Waiting::default() }))
     }
 
     pub(crate) fn poll(
@@ -95,8 +112,7 @@ impl ThrottleWait {
         subject: impl FnOnce() -> Arc<dyn Awaited>,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        // A future joined with this one may have found a place meanwhile.
-        if log.throttle.is_some() {
+        if log.throttle.is_some() || self.ticket.is_some() && !log.needs_throttle() {
             self.waiting.end(log);
             return Poll::Ready(());
         }
@@ -105,6 +121,7 @@ impl ThrottleWait {
         }
         let Some(round) = self.throttle.try_enter(log, &mut self.ticket, cx.waker()) else {
             self.waiting.note(log, Need::Throttle, subject);
+            log.last_throttle = Some(self.throttle.clone());
             return Poll::Pending;
         };
         self.waiting.end(log);

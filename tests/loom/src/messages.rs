@@ -161,3 +161,16 @@ fn a_receiver_that_ends_without_answering_gives_the_asker_no_reply() {
         receiver.join().unwrap().unwrap();
     });
 }
+
+#[test]
+fn a_receiver_gets_the_first_message_whenever_a_filter_peeks_at_it() {
+    model(|| {
+        let (addr, inbox) = mailbox();
+        let inbox = std::sync::Arc::new(inbox);
+        [1, 2].into_iter().for_each(|message| addr.try_send(message).unwrap());
+        let filtered = inbox.clone();
+        let filter = spawn(async move { filtered.receive_if(|message| *message == 2).await });
+        assert_eq!(block_on(inbox.receive()).unwrap(), 1);
+        assert_eq!(filter.join().unwrap().unwrap(), 2);
+    });
+}

@@ -1,7 +1,7 @@
 use std::cell::Cell;
 
 use transactors::manual::Transaction;
-use transactors::{Error, TVar, atomic, wait_until};
+use transactors::{Error, TSemaphore, TVar, atomic, wait_until};
 
 use crate::{PauseOnce, block_on, model, pause, run, spawn, start};
 
@@ -165,11 +165,11 @@ fn a_manual_transaction_and_a_block_do_not_skew() {
     });
 }
 
-/// Races a writer against the end of a block that has lost twice, and so claims what it reads.
-fn writer_against_lapsing_claim(commits: bool) {
+/// Races a writer against the end of a block that has lost twice, and so reserves what it reads.
+fn writer_against_lapsing_reservation(commits: bool) {
     let (x, witness) = (TVar::new(0), TVar::new(0));
     let (attempts, writer) = (Cell::new(0), Cell::new(None));
-    let mut claimant = start(atomic(|| async {
+    let mut loser = start(atomic(|| async {
         attempts.set(attempts.get() + 1);
         witness.get().await;
         if attempts.get() <= 2 {
@@ -184,20 +184,46 @@ fn writer_against_lapsing_claim(commits: bool) {
     }));
     block_on(witness.set(1));
     while attempts.get() < 2 {
-        drop(start(claimant.as_mut()));
+        drop(start(loser.as_mut()));
     }
     block_on(witness.set(2));
-    assert_eq!((block_on(claimant).is_ok(), attempts.get()), (commits, 3));
+    assert_eq!((block_on(loser).is_ok(), attempts.get()), (commits, 3));
     writer.take().unwrap().join().unwrap();
     assert_eq!(x.load(), 10);
 }
 
 #[test]
-fn a_claim_that_lapses_by_a_commit_frees_a_writer_that_is_beginning_to_wait() {
-    model(|| writer_against_lapsing_claim(true));
+fn a_reservation_that_lapses_by_a_commit_frees_a_writer_that_is_beginning_to_wait() {
+    model(|| writer_against_lapsing_reservation(true));
 }
 
 #[test]
-fn a_claim_that_lapses_by_a_rollback_frees_a_writer_that_is_beginning_to_wait() {
-    model(|| writer_against_lapsing_claim(false));
+fn a_reservation_that_lapses_by_a_rollback_frees_a_writer_that_is_beginning_to_wait() {
+    model(|| writer_against_lapsing_reservation(false));
+}
+
+#[test]
+fn a_release_wakes_a_sleeper_that_is_just_parking() {
+    model(|| {
+        let permits = TSemaphore::new(0);
+        let wanted = permits.clone();
+        let sleeper = spawn(async move { wanted.acquire(1).await });
+        block_on(permits.release(1)).unwrap();
+        sleeper.join().unwrap().unwrap();
+        assert_eq!(block_on(permits.available()), 0);
+    });
+}
+
+#[test]
+fn a_sleeper_that_is_dropped_as_it_is_called_hands_the_call_on() {
+    model(|| {
+        let permits = TSemaphore::new(0);
+        let first = start(permits.acquire(1));
+        let mut second = start(permits.acquire(1));
+        let released = permits.clone();
+        let releaser = spawn(async move { released.release(1).await });
+        drop(first);
+        block_on(second.as_mut()).unwrap();
+        releaser.join().unwrap().unwrap();
+    });
 }
