@@ -22,9 +22,9 @@ pub enum Error {
     /// The request can no longer be answered: every copy of its reply has been dropped, or it was
     /// made in a block and its handler ended without answering.
     NoReply,
-    /// The handler of the request panicked. Holds the panic's message.
+    /// The method, or the handler of the request, panicked. Holds the panic's message.
     Panicked(Detail),
-    /// A chain of asks came back to a transactor that is busy in that chain. Names the chain.
+    /// A chain of calls or asks came back to a transactor that is busy in that chain. Names the chain.
     Deadlock(Detail),
     /// The block made no progress within its stall limit. Names the obstacle and the way out.
     Stalled(Detail),
@@ -80,10 +80,18 @@ impl Error {
     }
 
     pub(crate) fn panicked(payload: &(dyn Any + Send)) -> Self {
-        let literal = payload.downcast_ref::<&str>().copied();
-        let formatted = payload.downcast_ref::<String>().map(String::as_str);
-        Self::Panicked(Detail::new(literal.or(formatted).unwrap_or("(no message)")))
+        Self::Panicked(Detail::new(message_of(payload)))
     }
+
+    pub(crate) fn panicked_in(method: &str, payload: &(dyn Any + Send)) -> Self {
+        Self::Panicked(Detail::new(format_args!("{} (in `{method}`)", message_of(payload))))
+    }
+}
+
+fn message_of(payload: &(dyn Any + Send)) -> &str {
+    let literal = payload.downcast_ref::<&str>().copied();
+    let formatted = payload.downcast_ref::<String>().map(String::as_str);
+    literal.or(formatted).unwrap_or("(no message)")
 }
 
 impl fmt::Display for Error {

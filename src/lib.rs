@@ -72,6 +72,7 @@ mod in_place;
 pub mod inspect;
 mod line;
 mod mailbox;
+mod methods;
 mod patterns;
 mod seq_map;
 mod stm;
@@ -89,8 +90,13 @@ pub use error::{Detail, Error, Reason, Result, TrySendError};
 pub use mailbox::{
     Addr, DeadLetter, DeadLetters, Ended, Exit, Mailbox, Reply, WeakAddr, bounded, mailbox,
 };
+#[doc(hidden)]
+pub use methods::plumbing as __private;
+pub use methods::{Context, Methods, NamedTimer};
 pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
+#[cfg(feature = "macros")]
+pub use transactors_macros::transactor;
 
 /// The listings in the README and the docs run as tests.
 #[cfg(doctest)]

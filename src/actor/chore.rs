@@ -22,7 +22,7 @@ static REFUGE: LazyLock<UnboundedSender<BoxFuture<'static, ()>>> = LazyLock::new
     refuge
 });
 
-pub(super) trait Chore: Send + 'static {
+pub(crate) trait Chore: Send + 'static {
     /// It may be dropped at any `await` and called again, so its progress belongs in `self`.
     fn run(&mut self) -> impl Future<Output = ()> + Send;
 
@@ -31,7 +31,7 @@ pub(super) trait Chore: Send + 'static {
 }
 
 /// Runs `chore` on the current runtime, whose clock may be paused, for as long as there is one.
-pub(super) fn spawn(chore: impl Chore) {
+pub(crate) fn spawn(chore: impl Chore) {
     let unfinished = Unfinished(Some(chore));
     match Handle::try_current() {
         Ok(runtime) => drop(runtime.spawn(unfinished.finish())),
@@ -58,7 +58,7 @@ impl<C: Chore> Drop for Unfinished<C> {
         };
         chore.leave();
         if REFUGE.send(Box::pin(async move { chore.run().await })).is_err() {
-            tracing::error!("the system refused a thread, so a timer, monitor or clean-up is lost");
+            tracing::error!("the system refused a thread, so mail, a timer or a clean-up is lost");
         }
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{AbortRegistration, Abortable, Either, select};
-use tokio::time::Instant;
 
+use super::Stopwatch;
 use super::chore::Chore;
 use crate::mailbox::{Message, dead_letter};
-use crate::timer::{self, sleep_for};
+use crate::timer::sleep_for;
 use crate::{Addr, Ended, Error, Exit, Result, TVar, WeakAddr, atomic};
 
 /// What is left to do.
@@ -110,33 +110,6 @@ impl<M: Message> Plan<M> {
                 Self::Nothing => return Err(Error::Closed),
             }
         }
-    }
-}
-
-/// Adds up time across runtimes, whose instants cannot be compared once one has been paused.
-#[derive(Default)]
-struct Stopwatch {
-    earlier: Duration,
-    since: Option<Instant>,
-}
-
-impl Stopwatch {
-    fn start(&mut self) {
-        self.since.get_or_insert_with(timer::now);
-    }
-
-    fn stop(&mut self) {
-        (self.earlier, self.since) = (self.elapsed(), None);
-    }
-
-    fn elapsed(&self) -> Duration {
-        self.earlier + self.since.map_or(Duration::ZERO, |since| timer::now() - since)
-    }
-
-    fn next_multiple_of(&self, period: Duration) -> Duration {
-        let elapsed = self.elapsed();
-        let past = Duration::from_nanos_u128(elapsed.as_nanos() % period.as_nanos());
-        (elapsed - past).saturating_add(period)
     }
 }
 

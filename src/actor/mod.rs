@@ -1,7 +1,7 @@
 //! Transactors: tasks that own a mailbox, their serving, supervision, names and timers.
 
 mod child;
-mod chore;
+pub(crate) mod chore;
 mod errand;
 mod options;
 pub mod registry;
@@ -12,6 +12,7 @@ mod scheduled;
 mod serve;
 mod serve_ask;
 mod span;
+mod stopwatch;
 mod supervisor;
 mod transactor;
 
@@ -19,5 +20,7 @@ pub use options::Options;
 pub use restart::Restart;
 pub use roster::Strategy;
 pub use scheduled::Scheduled;
+pub(crate) use serve::{Handler, Serve};
+pub(crate) use stopwatch::Stopwatch;
 pub use supervisor::Supervisor;
 pub use transactor::{Transactor, spawn};

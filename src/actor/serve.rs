@@ -13,7 +13,7 @@ use crate::block::outermost::{Outcome, Outermost};
 use crate::in_place::overwrite;
 use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server, dead_letter};
 use crate::timer::Timer;
-use crate::txn::{Attempt, Effects, History, Kind, Loss, Until, break_cycles, context};
+use crate::txn::{Attempt, Effects, History, Kind, Loss, Subject, Until, break_cycles, context};
 use crate::{Error, Mailbox, Result, budget};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
@@ -44,15 +44,43 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     where
         F: Future<Output = Result<()>>,
     {
-        Serve { server: Server::new(self), handler, desk: None }
+        Serve::new(self, handler)
     }
 }
 
-struct Serve<'a, M: Message, H, F> {
+/// What a server does with its messages.
+pub(crate) trait Handler<M: Message, F> {
+    fn handle(&self, message: M) -> F;
+
+    /// Gives up on a message for good.
+    fn reject(cell: Cell<M>, mailbox: &Subject, cause: Error) {
+        dead_letter::reject(cell, mailbox, cause);
+    }
+}
+
+impl<M: Message, F, H: Fn(M) -> F> Handler<M, F> for H {
+    #[inline(always)]
+    fn handle(&self, message: M) -> F {
+        self(message)
+    }
+}
+
+pub(crate) struct Serve<'a, M: Message, H, F> {
     server: Server<'a, M>,
     handler: H,
     /// Made when there is work, so that an idle transactor can be small.
     desk: Option<Box<Desk<M, F>>>,
+}
+
+impl<'a, M: Message, H, F> Serve<'a, M, H, F> {
+    pub(crate) fn new(mailbox: &'a Mailbox<M>, handler: H) -> Self {
+        Self { server: Server::new(mailbox), handler, desk: None }
+    }
+
+    /// Whether it holds no message but those that it has set aside.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.desk.as_ref().is_none_or(|desk| matches!(desk.work, Work::None))
+    }
 }
 
 /// Nothing in it is pinned but the handler's future, which has a box of its own.
@@ -93,7 +121,7 @@ impl<M> Future for Aside<M> {
 impl<M, H, F> Future for Serve<'_, M, H, F>
 where
     M: Message,
-    H: Fn(M) -> F,
+    H: Handler<M, F>,
     F: Future<Output = Result<()>>,
 {
     type Output = Result<()>;
@@ -108,7 +136,7 @@ where
             let mut has_lent = false;
             if let Some(desk) = desk {
                 ready!(desk.poll_work(server, handler, cx));
-                has_lent = desk.recall_aside(server, cx);
+                has_lent = desk.recall_aside::<H>(server, cx);
             }
             ready!(budget::poll_remaining(cx));
             let Poll::Ready(is_open) = server.poll_job(has_lent, desk, cx.waker()) else {
@@ -120,7 +148,8 @@ where
             if !is_open {
                 for Aside(lent, _) in desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten()
                 {
-                    lent.into_iter().for_each(|lent| reject(server, lent, Error::Closed));
+                    lent.into_iter()
+                        .for_each(|lent| reject(server, lent, Error::Closed, H::reject));
                 }
                 return Poll::Ready(Ok(()));
             }
@@ -167,8 +196,10 @@ fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<()
     Outermost::new(attempt)
 }
 
-fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error) {
-    context::quietly(|| dead_letter::reject(lent.cell, &server.subject(), error));
+type Reject<M> = fn(Cell<M>, &Subject, Error);
+
+fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error, how: Reject<M>) {
+    context::quietly(|| how(lent.cell, &server.subject(), error));
 }
 
 /// Puts a message back for another attempt, and returns the pause that should come before it.
@@ -176,6 +207,7 @@ fn requeue<M: Message>(
     server: &Server<'_, M>,
     mut lent: Lent<M>,
     rerun: Result<Box<Loss>>,
+    how: Reject<M>,
 ) -> Option<Timer> {
     match rerun {
         Ok(loss) => {
@@ -184,7 +216,7 @@ fn requeue<M: Message>(
             loss.rest.map(Timer::after)
         }
         Err(error) => {
-            reject(server, lent, error);
+            reject(server, lent, error, how);
             None
         }
     }
@@ -196,7 +228,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
     fn poll_work(
         &mut self,
         server: &mut Server<'_, M>,
-        handler: &impl Fn(M) -> F,
+        handler: &impl Handler<M, F>,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         loop {
@@ -215,10 +247,10 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
 
     /// Runs one attempt at a stable message.
     #[inline(never)]
-    fn poll_message(
+    fn poll_message<H: Handler<M, F>>(
         &mut self,
         server: &mut Server<'_, M>,
-        handler: &impl Fn(M) -> F,
+        handler: &H,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         if let Work::Delivered(_) = self.work
@@ -230,7 +262,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         let Work::Message(lent, outermost) = &mut self.work else {
             return Poll::Ready(());
         };
-        let make = || handler(lent.cell.message.clone());
+        let make = || handler.handle(lent.cell.message.clone());
         let polled = match outermost.poll(self.body.as_mut(), make, cx) {
             Poll::Ready(Some(())) => {
                 self.work = Work::None;
@@ -255,13 +287,15 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         };
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
-            Outcome::Finished(Ok(Err(error))) => reject(server, lent, error),
-            Outcome::Finished(Err(panic)) => reject(server, lent, Error::panicked(&*panic)),
+            Outcome::Finished(Ok(Err(error))) => reject(server, lent, error, H::reject),
+            Outcome::Finished(Err(panic)) => {
+                reject(server, lent, Error::panicked(&*panic), H::reject)
+            }
             Outcome::Retrying => {
                 self.aside.get_or_insert_default().push(Aside(Some(lent), outermost))
             }
             Outcome::Lost(rerun) => {
-                if let Some(timer) = requeue(server, lent, rerun) {
+                if let Some(timer) = requeue(server, lent, rerun, H::reject) {
                     self.work = Work::Resting(timer);
                 }
             }
@@ -271,11 +305,15 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
 
     /// Puts back the messages whose wait is over. Returns whether any are still aside.
     #[inline]
-    fn recall_aside(&mut self, server: &Server<'_, M>, cx: &mut Context<'_>) -> bool {
+    fn recall_aside<H: Handler<M, F>>(
+        &mut self,
+        server: &Server<'_, M>,
+        cx: &mut Context<'_>,
+    ) -> bool {
         while let Some(aside) = &mut self.aside {
             match aside.poll_next_unpin(cx) {
                 Poll::Ready(Some(woken)) => {
-                    drop(woken.map(|(lent, rerun)| requeue(server, lent, rerun)))
+                    drop(woken.map(|(lent, rerun)| requeue(server, lent, rerun, H::reject)))
                 }
                 Poll::Ready(None) => self.aside = None,
                 Poll::Pending => return true,

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use tracing::Span;
 
+use super::serve::Handler;
 use super::span;
 use crate::block::nested::{self, Ending};
 use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};
@@ -48,7 +49,7 @@ impl<M: Message> Answering<M> {
         &mut self,
         mut body: Pin<&mut Option<F>>,
         server: &mut Server<'_, M>,
-        handler: &impl Fn(M) -> F,
+        handler: &impl Handler<M, F>,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         let Self { cell, origin, span, progress } = self;
@@ -77,7 +78,7 @@ impl<M: Message> Answering<M> {
             let (Step::OneWay(_, scope) | Step::Ask(scope)) = progress.step else {
                 unreachable!("`advance` picks a handler");
             };
-            let make = || handler(message.expect("a handler is started with its message"));
+            let make = || handler.handle(message.expect("a handler is started with its message"));
             let result = match visit.enter(|| nested::poll_in(scope, body.as_mut(), make, cx)) {
                 Poll::Ready(Ending::Succeeded(())) => None,
                 Poll::Ready(Ending::Failed(error)) => Some(error),

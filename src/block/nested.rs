@@ -29,7 +29,7 @@ pub(super) fn poll_body<G: Future>(
 
 /// Rolls `scope` back and drops its body, whose `Drop` code is rolled back too.
 #[cold]
-pub(super) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo) {
+pub(crate) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo) {
     // First, so that the scopes inside it fall together rather than one by one.
     scope.roll_back(why);
     if body.is_none() {

@@ -59,10 +59,13 @@ pub struct BlockInfo {
     /// What waits call it.
     pub id: BlockId,
     /// From [`Block::name`](crate::Block::name). It is `"TVar call"` for a call on a variable
-    /// outside any block, and `"manual"` for a [`manual`](crate::manual) transaction.
+    /// outside any block, and `"manual"` for a [`manual`](crate::manual) transaction. A method
+    /// that is a block of its own gives its name, such as `"Account::pay"`.
     pub name: Option<&'static str>,
     /// The served mailbox, if the block is the handler of a message from outside any block.
     pub serving: Option<Resource>,
+    /// The methods that it is in, outermost first, or those that have called `retry`.
+    pub methods: Vec<&'static str>,
     /// How far it has got.
     pub state: BlockState,
     /// What stands between it and its commit.
@@ -83,7 +86,8 @@ pub enum BlockState {
 
 impl BlockInfo {
     fn running(id: BlockId) -> Self {
-        Self { id, name: None, serving: None, state: BlockState::Running, waits: Vec::new() }
+        let (methods, waits) = (Vec::new(), Vec::new());
+        Self { id, name: None, serving: None, methods, state: BlockState::Running, waits }
     }
 
     fn parked(seen: Sighting) -> Self {
@@ -105,6 +109,7 @@ impl BlockInfo {
                 Kind::Manual => Some("manual"),
             },
             serving: seen.serving.and_then(Resource::of),
+            methods: seen.methods,
             state: if seen.has_ended { BlockState::Ended } else { BlockState::Parked },
             waits: waits.into_iter().map(|(kind, on, by)| Wait::new(kind, on, by)).collect(),
         }
@@ -133,6 +138,10 @@ impl fmt::Display for BlockInfo {
             (None, Some(mailbox)) => write!(f, "{} handler of {mailbox}", self.id),
             (name, _) => write!(f, "{} {}", self.id, name.unwrap_or("block")),
         }?;
+        let methods = self.methods.iter().skip_while(|method| Some(**method) == self.name);
+        for (index, method) in methods.enumerate() {
+            write!(f, "{} {method}", if index == 0 { " in" } else { "," })?;
+        }
         write!(f, " ({})", self.state)
     }
 }

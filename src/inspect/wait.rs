@@ -49,18 +49,21 @@ pub enum WaitKind {
     Throttle,
 }
 
-/// A variable or a mailbox. `Display` gives its name, or else the type of its contents.
+/// A variable, a mailbox or a transactor with methods. `Display` gives its name, or else the type
+/// of its contents.
 #[derive(Clone, Debug)]
 pub struct Resource(Subject);
 
 impl Resource {
     pub(super) fn of(subject: Subject) -> Option<Self> {
-        matches!(subject, Subject::Variable(_) | Subject::Mailbox(_)).then_some(Self(subject))
+        (!matches!(subject, Subject::Barrier | Subject::Partner)).then_some(Self(subject))
     }
 
     /// The name that it was given, if any.
     pub fn name(&self) -> Option<&str> {
-        let (Subject::Variable(name) | Subject::Mailbox(name)) = &self.0 else {
+        let (Subject::Variable(name) | Subject::Transactor(name) | Subject::Mailbox(name)) =
+            &self.0
+        else {
             return None;
         };
         match name {

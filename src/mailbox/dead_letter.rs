@@ -91,6 +91,7 @@ impl fmt::Debug for DeadLetters {
 pub struct DeadLetter {
     message: Box<dyn Any + Send>,
     message_type: &'static str,
+    method: Option<&'static str>,
     mailbox: Subject,
     cause: Error,
 }
@@ -102,6 +103,7 @@ impl DeadLetter {
     }
 
     /// The [name](crate::Options::name) of the transactor that it was sent to, if that has one.
+    /// One with methods goes by the name of its type.
     pub fn recipient(&self) -> Option<&str> {
         match &self.mailbox {
             Subject::Mailbox(Name::Static(name)) => Some(name),
@@ -110,7 +112,12 @@ impl DeadLetter {
         }
     }
 
-    /// The message, if it is an `M`.
+    /// The `#[mail]` method that it was for, such as `"Account::deposit"`.
+    pub fn method(&self) -> Option<&str> {
+        self.method
+    }
+
+    /// The message, if it is an `M`. For a `#[mail]` method it is the tuple of the arguments.
     pub fn message<M: 'static>(&self) -> Option<&M> {
         self.message.downcast_ref()
     }
@@ -119,7 +126,10 @@ impl DeadLetter {
 impl fmt::Display for DeadLetter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { message_type, mailbox, cause, .. } = self;
-        write!(f, "a `{message_type}` for {mailbox} was not handled: {cause}")
+        match self.method {
+            Some(method) => write!(f, "mail for `{method}` was not handled: {cause}"),
+            None => write!(f, "a `{message_type}` for {mailbox} was not handled: {cause}"),
+        }
     }
 }
 
@@ -128,6 +138,7 @@ impl fmt::Debug for DeadLetter {
         f.debug_struct("DeadLetter")
             .field("message_type", &self.message_type)
             .field("recipient", &self.recipient())
+            .field("method", &self.method)
             .field("cause", &self.cause)
             .finish_non_exhaustive()
     }
@@ -143,9 +154,19 @@ pub(crate) fn reject<M: Message>(cell: Cell<M>, mailbox: &Subject, cause: Error)
 
 /// No lock may be held.
 pub(crate) fn report<M: Message>(message: M, mailbox: &Subject, cause: Error) {
+    report_for(None, message, mailbox, cause);
+}
+
+/// The same for a message that may be the arguments of a `method`.
+pub(crate) fn report_for<M: Message>(
+    method: Option<&'static str>,
+    message: M,
+    mailbox: &Subject,
+    cause: Error,
+) {
     match cause {
-        Error::Closed => tracing::debug!(%mailbox, %cause, "dead letter"),
-        _ => tracing::warn!(%mailbox, %cause, "dead letter"),
+        Error::Closed => tracing::debug!(%mailbox, method, %cause, "dead letter"),
+        _ => tracing::warn!(%mailbox, method, %cause, "dead letter"),
     }
     // A copy, since cloning and dropping a message may lead back here.
     let subscribers = SUBSCRIBERS.read().clone();
@@ -155,6 +176,7 @@ pub(crate) fn report<M: Message>(message: M, mailbox: &Subject, cause: Error) {
         let letter = DeadLetter {
             message: Box::new(message),
             message_type: type_name::<M>(),
+            method,
             mailbox: mailbox.clone(),
             cause: cause.clone(),
         };

@@ -172,7 +172,7 @@ impl<T: Data> Var<T> {
     }
 
     #[inline(always)]
-    fn store(&self, rank: Rank, value: Option<Value<T>>) {
+    pub(super) fn store(&self, rank: Rank, value: Option<Value<T>>) {
         let value = ManuallyDrop::new(value);
         let mut state = self.lock();
         let is_alone = !state.contention.as_deref().is_some_and(Contention::has_onlookers);

@@ -6,6 +6,7 @@ mod chain;
 mod conflict_graph;
 mod contention;
 mod direct;
+mod loan;
 pub mod manual;
 mod obstacles;
 mod perform;
@@ -22,5 +23,6 @@ mod waiting;
 mod weak;
 
 pub(crate) use sleepers::Outcome;
+pub use loan::{Draft, View};
 pub use tvar::TVar;
 pub use weak::WeakTVar;

@@ -18,6 +18,8 @@ pub(super) struct State<T> {
     pub(super) versions: Versions<T>,
     /// Its readers have gone on to write it while others wanted it, so they take it one at a time.
     pub(super) readers_queue: bool,
+    /// It goes by the name of its type, which unlike a name in `notes` takes no memory.
+    pub(super) is_transactor: bool,
     /// In the timer's milliseconds, or zero.
     pub(super) left_to_writers_until: u32,
     pub(super) contention: Option<Box<Contention<T>>>,
@@ -58,6 +60,7 @@ impl<T: Data> State<T> {
             last_reader: 0,
             versions: Versions::default(),
             readers_queue: false,
+            is_transactor: false,
             left_to_writers_until: 0,
             contention: None,
             notes: None,
@@ -65,6 +68,9 @@ impl<T: Data> State<T> {
     }
 
     pub(super) fn subject(&self) -> Subject {
+        if self.is_transactor {
+            return Subject::Transactor(Name::short::<T>());
+        }
         let unnamed = Name::OfType(std::any::type_name::<T>());
         Subject::Variable(self.name().map_or(unnamed, Name::Static))
     }

@@ -9,7 +9,7 @@ use super::sleepers::{Meets, Outcome, Sleepers};
 use super::value::Value;
 use super::var::Var;
 use crate::sync::Arc;
-use crate::txn::{Attempt, context};
+use crate::txn::{Attempt, context, logical_clock};
 
 /// A variable that blocks read and write atomically. Cloning it gives another handle to it.
 ///
@@ -65,6 +65,26 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         let tvar = Self::new(value);
         tvar.var.lock().contention().sleepers = Some(Sleepers::new(&tvar.var, meets));
         tvar
+    }
+
+    /// The state of a transactor with methods.
+    pub(crate) fn of_transactor(state: T) -> Self {
+        let tvar = Self::new(state);
+        tvar.var.lock().is_transactor = true;
+        tvar
+    }
+
+    /// A variable that may stand for one that has been freed, so its value counts as just written.
+    pub(crate) fn remade(value: T) -> Self {
+        let tvar = Self::new(value);
+        tvar.var.lock().time = logical_clock::now();
+        tvar
+    }
+
+    /// The same for all its handles, and for no other variable that lives.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.var).addr()
     }
 
     /// Names the variable in errors, traces and snapshots.
@@ -192,7 +212,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     }
 
     #[inline]
-    fn read(&self) -> impl Future<Output = Value<T>> {
+    pub(super) fn read(&self) -> impl Future<Output = Value<T>> {
         let mut access = Access::new(&self.var, Intent::Read);
         poll_fn(move |cx| {
             access.poll(cx).map(|(grant, standalone)| {

@@ -66,9 +66,19 @@ struct Stack<T> {
     /// The usual only version. While it is there, `several` is empty.
     sole: Option<Version<T>>,
     last_rank: Rank,
-    several: Vec<Version<T>>,
-    /// So many of `several` are husks. A long chain commits from the bottom, and must not move each time.
+    several: Option<Box<Several<T>>>,
+}
+
+struct Several<T> {
+    versions: Vec<Version<T>>,
+    /// So many of them are husks. A long chain commits from the bottom, and must not move each time.
     published: usize,
+}
+
+impl<T> Stack<T> {
+    fn several(&mut self) -> &mut Several<T> {
+        self.several.get_or_insert_with(|| Box::new(Several { versions: Vec::new(), published: 0 }))
+    }
 }
 
 impl<T> Default for Versions<T> {
@@ -82,7 +92,7 @@ impl<T: Data> Versions<T> {
     fn stack(&mut self) -> &mut Stack<T> {
         #[cold]
         fn new<T>() -> Box<Stack<T>> {
-            Box::new(Stack { sole: None, last_rank: Rank(0), several: Vec::new(), published: 0 })
+            Box::new(Stack { sole: None, last_rank: Rank(0), several: None })
         }
         self.0.get_or_insert_with(new)
     }
@@ -103,8 +113,10 @@ impl<T: Data> Versions<T> {
 
     pub(super) fn insert(&mut self, at: usize, version: Version<T>) {
         let stack = self.stack();
-        stack.several.extend(stack.sole.take());
-        stack.several.insert(stack.published + at, version);
+        let sole = stack.sole.take();
+        let Several { versions, published } = stack.several();
+        versions.extend(sole);
+        versions.insert(*published + at, version);
     }
 
     /// Takes out the version at `rank`, if there has been no other.
@@ -114,11 +126,14 @@ impl<T: Data> Versions<T> {
     }
 
     pub(super) fn remove(&mut self, at: usize) -> Version<T> {
-        let Stack { sole, several, published, .. } = self.stack();
-        let version = match sole.take() {
-            Some(sole) => return sole,
-            None if at > 0 => several.remove(*published + at),
-            None => {
+        let stack = self.stack();
+        if let Some(sole) = stack.sole.take() {
+            return sole;
+        }
+        let Several { versions: several, published } = stack.several();
+        let version = match at {
+            1.. => several.remove(*published + at),
+            0 => {
                 let husk = &mut several[*published];
                 *published += 1;
                 let (value, replay) = (husk.value.take(), husk.replay.take());
@@ -140,8 +155,10 @@ impl<T> Deref for Versions<T> {
     fn deref(&self) -> &[Version<T>] {
         match self.0.as_deref() {
             Some(Stack { sole: Some(sole), .. }) => slice::from_ref(sole),
-            Some(Stack { several, published, .. }) => several.get(*published..).unwrap_or_default(),
-            None => &[],
+            Some(Stack { several: Some(several), .. }) => {
+                several.versions.get(several.published..).unwrap_or_default()
+            }
+            _ => &[],
         }
     }
 }
@@ -151,10 +168,10 @@ impl<T> DerefMut for Versions<T> {
     fn deref_mut(&mut self) -> &mut [Version<T>] {
         match self.0.as_deref_mut() {
             Some(Stack { sole: Some(sole), .. }) => slice::from_mut(sole),
-            Some(Stack { several, published, .. }) => {
-                several.get_mut(*published..).unwrap_or_default()
+            Some(Stack { several: Some(several), .. }) => {
+                several.versions.get_mut(several.published..).unwrap_or_default()
             }
-            None => &mut [],
+            _ => &mut [],
         }
     }
 }

@@ -88,8 +88,8 @@ impl Attempt {
     /// Hands the log in. If the transaction is aborted, now or later, `waker` is woken.
     pub(crate) fn park(&mut self, waker: &Waker) {
         if let Some((txn, mut log)) = self.take_log() {
-            if log.calls.has_asked() {
-                log.move_on(CallId::ROOT);
+            if log.calls.has_called() {
+                log.move_on(CallId::ROOT, waker);
             }
             txn.check_in(log, Some(waker), true);
         }

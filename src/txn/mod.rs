@@ -45,7 +45,7 @@ mod wait;
 
 pub(crate) use attempt::Attempt;
 pub(crate) use commit::*;
-pub use state::RerunCause;
 pub(crate) use state::*;
+pub use state::{Method, RerunCause};
 pub(crate) use visit::Visit;
 pub(crate) use wait::*;

@@ -1,7 +1,7 @@
 //! Committing a cluster, under the graph's lock.
 
 use super::order::misfit;
-use super::steps::{deliver, evict_watchers, publish, take_time};
+use super::steps::{deliver, deliver_ahead, evict_watchers, publish, take_time};
 use crate::txn::state::{
     Cause, Dependency, Effects, Log, NodeId, Phase, Reader, Readiness, RerunCause, Subject, VarId,
     counters,
@@ -20,6 +20,9 @@ pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
             counters::count_cluster(logs.len());
         }
         logs.iter().for_each(|log| evict_watchers(log, fx));
+        if logs.iter().any(|log| log.may_have_sent_from_method()) {
+            deliver_ahead(logs.iter_mut().map(|log| &mut **log), fx);
+        }
         logs.iter_mut().for_each(|log| publish(log, time, fx));
         logs.iter_mut().for_each(|log| deliver(log, fx));
         for log in logs {

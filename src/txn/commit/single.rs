@@ -1,6 +1,6 @@
 //! Committing a transaction that depends on nobody, without the graph's lock.
 
-use super::steps::{deliver, evict_watchers, publish, stamp_reads, take_time};
+use super::steps::{deliver, deliver_ahead, evict_watchers, publish, stamp_reads, take_time};
 use crate::txn::state::{Cause, Effects, Kind, Log, Phase, Reader, logical_clock};
 
 #[must_use]
@@ -82,6 +82,9 @@ fn complete(log: &mut Log, time: u64, fx: &mut Effects) -> Decision {
     log.txn.try_shift(Phase::Committing, Phase::Committed);
     if !log.writes.is_empty() {
         evict_watchers(log, fx);
+        if log.may_have_sent_from_method() {
+            deliver_ahead(std::iter::once(&mut *log), fx);
+        }
         publish(log, time, fx);
     }
     deliver(log, fx);

@@ -1,5 +1,7 @@
 //! The steps of any commit: announce, take a time, validate, pass the commit point, publish.
 
+use smallvec::SmallVec;
+
 use crate::sync::full_fence;
 use crate::txn::state::{Commit, Effects, Event, Kind, Log, Role, logical_clock};
 
@@ -36,6 +38,26 @@ pub(super) fn stamp_reads(log: &Log, time: u64) {
 pub(super) fn evict_watchers(log: &Log, fx: &mut Effects) {
     for write in &log.writes {
         write.var.evict_watchers(write.rank, fx);
+    }
+}
+
+impl Log {
+    #[inline]
+    pub(super) fn may_have_sent_from_method(&self) -> bool {
+        self.flags.sent_one_way && self.calls.has_called_method()
+    }
+}
+
+/// A transactor's methods run on any task, and the next may run as soon as the state is published.
+/// So what they have sent turns stable before that, oldest first, or it could be overtaken.
+#[inline(never)]
+pub(super) fn deliver_ahead<'a>(logs: impl Iterator<Item = &'a mut Log>, fx: &mut Effects) {
+    let mail = logs.flat_map(|log| &mut log.mail);
+    let mut sent: SmallVec<[_; 8]> = mail.filter(|mail| matches!(mail.role, Role::Sent)).collect();
+    sent.sort_unstable_by_key(|mail| mail.seq);
+    for mail in sent {
+        mail.holder.notify(mail.seq, Event::Stable, fx);
+        mail.role = Role::Served;
     }
 }
 

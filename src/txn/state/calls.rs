@@ -1,9 +1,9 @@
-//! The asks of one transaction: which handler runs, and which wait their turn behind it.
+//! The asks and method calls of one transaction: which runs, and which wait their turn behind it.
 
 use std::collections::VecDeque;
 use std::task::Waker;
 
-use super::{Effects, Event, Log, Notifiable, ScopeId, Subject, Undo, WaitKind};
+use super::{Effects, Event, Log, Method, Notifiable, ScopeId, Subject, Undo, WaitKind};
 use crate::Error;
 use crate::error::Detail;
 use crate::in_place::{PushInPlace, overwrite};
@@ -49,47 +49,68 @@ pub(crate) struct Held {
     pub(crate) seq: u64,
 }
 
-struct Call {
+/// A call that waits for a sibling to return.
+pub(super) enum Queued {
+    Ask(Held),
+    Method(CallId),
+}
+
+pub(super) struct Call {
     caller: CallId,
-    scope: ScopeId,
-    /// The address of the mailbox that was asked.
-    server: usize,
+    pub(super) scope: ScopeId,
+    /// The address of the mailbox that was asked, or of the transactor whose method it is.
+    pub(super) server: usize,
+    pub(super) method: Option<&'static Method>,
     /// The address at which its answer waits.
     answers: usize,
-    state: CallState,
-    /// The server's task, while the handler is parked.
-    handler: Option<Waker>,
-    /// Of the asks that this call's handler made, the one whose turn it is, and those behind it.
-    running: Option<CallId>,
+    pub(super) state: CallState,
+    /// It is a method that has been given its turn, and its caller has parked since.
+    pub(super) is_late: bool,
+    /// The server's task while the handler is parked, or whoever polls a method.
+    pub(super) handler: Option<Waker>,
+    /// Of the calls that this one has made, the one whose turn it is, and those behind it.
+    pub(super) running: Option<CallId>,
     #[expect(clippy::box_collection, reason = "a call is made for every ask, and this seldom")]
-    held: Option<Box<VecDeque<Held>>>,
+    held: Option<Box<VecDeque<Queued>>>,
 }
 
 impl Call {
     #[inline]
     fn new(caller: CallId, scope: ScopeId, server: usize, answers: usize) -> Self {
-        let state = CallState::Sent;
-        Self { caller, scope, server, answers, state, handler: None, running: None, held: None }
+        Self {
+            caller,
+            scope,
+            server,
+            method: None,
+            answers,
+            state: CallState::Sent,
+            is_late: false,
+            handler: None,
+            running: None,
+            held: None,
+        }
     }
 }
 
 pub(crate) struct Calls {
     /// The root comes first.
-    all: Vec<Call>,
+    pub(super) all: Vec<Call>,
+    /// How many of them are asks.
+    asks: usize,
     /// The mailbox whose stable message the block handles.
     serving: Option<Subject>,
 }
 
 impl Default for Calls {
     fn default() -> Self {
-        Self { all: vec![Call::new(CallId::ROOT, ScopeId::ROOT, 0, 0)], serving: None }
+        Self { all: vec![Call::new(CallId::ROOT, ScopeId::ROOT, 0, 0)], asks: 0, serving: None }
     }
 }
 
 impl Calls {
     #[inline]
     pub(in crate::txn) fn clear(&mut self) {
-        if self.has_asked() || self.is_handler() {
+        if self.has_called() || self.is_handler() {
             self.reset();
         }
     }
@@ -99,16 +120,26 @@ impl Calls {
         self.all.shrink_to(super::log::KEPT_ENTRIES);
         let root = self.call(CallId::ROOT);
         (root.server, root.running, root.held) = (0, None, None);
-        self.serving = None;
+        (self.asks, self.serving) = (0, None);
     }
 
     #[inline]
-    pub(in crate::txn) fn has_asked(&self) -> bool {
+    pub(in crate::txn) fn has_called(&self) -> bool {
         self.all.len() > 1
     }
 
     #[inline]
-    fn call(&mut self, call: CallId) -> &mut Call {
+    pub(in crate::txn) fn has_asked(&self) -> bool {
+        self.asks > 0
+    }
+
+    #[inline]
+    pub(in crate::txn) fn has_called_method(&self) -> bool {
+        self.all.len() > 1 + self.asks
+    }
+
+    #[inline]
+    pub(super) fn call(&mut self, call: CallId) -> &mut Call {
         &mut self.all[call.0 as usize]
     }
 
@@ -158,11 +189,11 @@ impl Calls {
         wakers.extend(later.filter_map(|call| call.handler.take_if(|_| undone(call.scope))));
     }
 
-    /// The addresses of the mailboxes that are busy with `call` and its callers, innermost first.
+    /// `call` and its callers, innermost first.
     #[inline]
-    fn busy_servers(&self, call: CallId) -> impl Iterator<Item = usize> {
+    fn chain(&self, call: CallId) -> impl Iterator<Item = &Call> {
         let outwards = |&id: &CallId| (id != CallId::ROOT).then(|| self.all[id.0 as usize].caller);
-        std::iter::successors(Some(call), outwards).map(|id| self.all[id.0 as usize].server)
+        std::iter::successors(Some(call), outwards).map(|id| &self.all[id.0 as usize])
     }
 
     /// The ask of `caller` whose handler has ended, but which has not returned.
@@ -184,32 +215,55 @@ impl Log {
         address: usize,
         answers: usize,
     ) -> Option<(CallId, ScopeId)> {
-        let caller = self.scopes.call_of(self.scopes.current);
-        if self.calls.busy_servers(caller).any(|server| server == address) {
+        if self.busy_calls().any(|call| call.server == address) {
             return None;
         }
+        self.calls.asks += 1;
+        Some(self.push_call(address, answers, None))
+    }
+
+    #[inline(always)]
+    pub(super) fn push_call(
+        &mut self,
+        address: usize,
+        answers: usize,
+        method: Option<&'static Method>,
+    ) -> (CallId, ScopeId) {
+        let caller = self.scopes.call_of(self.scopes.current);
         let call = CallId(self.calls.all.len() as u32);
         let scope = self.scopes.open(call);
-        self.calls.all.push_in_place(Call::new(caller, scope, address, answers));
-        Some((call, scope))
+        self.calls.all.push_in_place(Call { method, ..Call::new(caller, scope, address, answers) });
+        (call, scope)
+    }
+
+    /// The calls that the current scope is in, innermost first.
+    #[inline]
+    pub(super) fn busy_calls(&self) -> impl Iterator<Item = &Call> {
+        self.calls.chain(self.scopes.call_of(self.scopes.current))
     }
 
     /// Why `open_call` has refused an ask of `mailbox`, which lies at `address`.
     #[cold]
     pub(crate) fn deadlock(&self, address: usize, mailbox: &Subject) -> Error {
-        let inner = self.calls.busy_servers(self.scopes.call_of(self.scopes.current));
-        let name = |server| {
-            let mut awaited = self.waits.iter().map(|wait| &wait.on);
-            let found = awaited.find(|on| Arc::as_ptr(on).addr() == server);
-            format!("{} -> ", found.map(|on| on.subject()).unwrap_or_default())
-        };
-        let inner: Vec<_> = inner.take_while(|&server| server != address).map(name).collect();
-        let between: String = inner.into_iter().rev().collect();
+        let between = self.name_calls(self.busy_calls().take_while(|call| call.server != address));
         Error::Deadlock(Detail::new(format_args!(
             "a chain of asks came back to a transactor that is busy in it: \
              {mailbox} -> {between}{mailbox}. \
              Put what the handler needs in the request, or make the last step a one-way `send`"
         )))
+    }
+
+    /// Lists `calls`, which come innermost first, in the order in which they were made.
+    pub(super) fn name_calls<'a>(&self, calls: impl Iterator<Item = &'a Call>) -> String {
+        let name = |call: &Call| {
+            if let Some(method) = call.method {
+                return format!("`{}` -> ", method.name);
+            }
+            let mut awaited = self.waits.iter().map(|wait| &wait.on);
+            let found = awaited.find(|on| Arc::as_ptr(on).addr() == call.server);
+            format!("{} -> ", found.map(|on| on.subject()).unwrap_or_default())
+        };
+        calls.map(name).collect::<Vec<_>>().into_iter().rev().collect()
     }
 
     /// Whether the current scope is that of the ask whose answer goes to `answers`.
@@ -227,14 +281,18 @@ impl Log {
         let is_harmless = !has_queue && self.waits.count(WaitKind::Handler) == 1;
         self.flags.server_hold = if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
         self.calls.call(call).handler = Some(waker.clone());
-        self.move_on(call);
+        self.move_on(call, waker);
     }
 
     pub(crate) fn hold(&mut self, held: Held) {
         let call = held.call;
-        *self.calls.state(call) = CallState::Held;
-        self.calls.caller_of(call).held.get_or_insert_default().push_back(held);
+        self.queue_call(call, Queued::Ask(held));
         self.prod_caller(call);
+    }
+
+    pub(super) fn queue_call(&mut self, call: CallId, queued: Queued) {
+        *self.calls.state(call) = CallState::Held;
+        self.calls.caller_of(call).held.get_or_insert_default().push_back(queued);
     }
 
     /// Records how the handler of `call` has ended. Its siblings wait on, so that the caller can
@@ -264,11 +322,15 @@ impl Log {
         }
     }
 
-    /// `caller` has been polled. If it has left a finished ask lying, its other asks go on anyway.
+    /// `caller` has been polled by `task`. If it has left a finished ask lying, or a method whose
+    /// turn has come, its other calls go on anyway.
     #[inline]
-    pub(in crate::txn) fn move_on(&mut self, caller: CallId) {
+    pub(in crate::txn) fn move_on(&mut self, caller: CallId, task: &Waker) {
         if let Some(call) = self.calls.unreturned(caller) {
             self.finish_call(call);
+        }
+        if self.calls.call(caller).held.as_ref().is_some_and(|held| !held.is_empty()) {
+            self.pass_over_late_method(caller, task);
         }
     }
 
@@ -318,13 +380,20 @@ impl Log {
         while let Some(next) =
             self.calls.caller_of(sibling).held.as_mut().and_then(|h| h.pop_front())
         {
-            if !self.scopes.is_undone(self.calls.call(next.call).scope) {
-                *self.calls.state(next.call) = CallState::Sent;
-                self.calls.caller_of(sibling).running = Some(next.call);
-                let event = Event::PutBack { failed: false };
-                next.mailbox.notify(next.seq, event, &mut Effects::new());
-                return;
+            let (Queued::Ask(Held { call, .. }) | Queued::Method(call)) = next;
+            let entry = self.calls.call(call);
+            if self.scopes.is_undone(entry.scope) || !matches!(entry.state, CallState::Held) {
+                continue;
             }
+            entry.state = CallState::Sent;
+            match next {
+                Queued::Ask(Held { mailbox, seq, .. }) => {
+                    mailbox.notify(seq, Event::PutBack { failed: false }, &mut Effects::new());
+                }
+                Queued::Method(_) => entry.handler.take().into_iter().for_each(Waker::wake),
+            }
+            self.calls.caller_of(sibling).running = Some(call);
+            return;
         }
     }
 }

@@ -123,6 +123,11 @@ impl History {
                  the barrier or reply, or make it `TVar::chained`. If they are only slow, shorten \
                  them or raise `Block::stall_limit`"
             }
+            Subject::Transactor(_) => {
+                "A block holds it from a `&mut self` call until it commits, so make that call \
+                 after any barrier or reply. If the blocks are only slow, shorten them or raise \
+                 `Block::stall_limit`"
+            }
             Subject::Partner => {
                 "An inner block that is undone after a send or a barrier makes its partners run \
                  again, and they may do the same to it. Decide first, and then communicate"

@@ -38,7 +38,7 @@ pub(in crate::txn) struct Write {
 
 pub(crate) enum Role {
     Sent,
-    /// A request of its own whose handler has begun, so that the mailbox need not hear of it again.
+    /// Its own, and the mailbox need not hear of it again: its handler has begun, or it is stable.
     Served,
     /// With its sender, if the message was pending.
     Received(Option<Arc<Txn>>),

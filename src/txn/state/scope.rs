@@ -1,4 +1,4 @@
-//! The tree of scopes in a transaction: nested blocks, branches of `or_else`, and served asks.
+//! The tree of scopes in a transaction: nested blocks, branches of `or_else`, and calls.
 
 use super::{CallId, Log, Subject, context};
 use crate::in_place::PushInPlace;
@@ -40,7 +40,7 @@ enum State {
 struct Record {
     parent: ScopeId,
     state: State,
-    /// The innermost ask whose handler this scope is in.
+    /// The innermost ask or method call that this scope is in.
     call: CallId,
 }
 

@@ -12,10 +12,21 @@ pub(crate) enum Name {
     Shared(Arc<str>),
 }
 
+impl Name {
+    /// The name of `T`, without its path and parameters.
+    pub(crate) fn short<T>() -> Self {
+        let full = std::any::type_name::<T>();
+        let path = full.split_once('<').map_or(full, |(path, _)| path);
+        Self::Static(path.rsplit_once("::").map_or(path, |(_, name)| name))
+    }
+}
+
 /// The thing that a block waits for, or lost a conflict over.
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Subject {
     Variable(Name),
+    /// The variable that holds the state of a transactor with methods, by the name of its type.
+    Transactor(Name),
     Mailbox(Name),
     Barrier,
     #[default]
@@ -26,6 +37,7 @@ impl fmt::Display for Subject {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (noun, name) = match self {
             Self::Variable(name) => ("variable", name),
+            Self::Transactor(name) => ("transactor", name),
             Self::Mailbox(name) => ("mailbox", name),
             Self::Barrier => return f.write_str("a barrier"),
             Self::Partner => return f.write_str("another block"),

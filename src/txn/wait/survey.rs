@@ -14,6 +14,7 @@ pub(crate) struct Sighting {
     pub(crate) name: Option<&'static str>,
     /// The mailbox whose stable message it handles.
     pub(crate) serving: Option<Subject>,
+    pub(crate) methods: Vec<&'static str>,
     pub(crate) has_ended: bool,
     pub(crate) needs: Vec<(Need, Subject, Vec<u64>)>,
     /// What it has read, if it waits in `retry`.
@@ -67,6 +68,7 @@ fn read_log(log: &Log) -> (Sighting, Leads) {
         kind: log.kind,
         name: log.history.name,
         serving: log.calls.served(),
+        methods: log.open_methods(),
         has_ended: log.flags.has_ended,
         needs: Vec::new(),
         watched: Vec::new(),

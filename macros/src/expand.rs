@@ -1,0 +1,165 @@
+//! What the whole `impl` becomes: itself, a handle, and a type for its mail.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, format_ident, quote};
+use syn::{Error, Generics, Ident, ImplItem, ItemImpl, Type};
+
+use crate::method::{self, Method};
+use crate::types;
+
+/// The type whose `impl` it is.
+pub(crate) struct State<'a> {
+    pub(crate) ty: &'a Type,
+    pub(crate) name: &'a Ident,
+    pub(crate) generics: &'a Generics,
+}
+
+impl<'a> State<'a> {
+    fn read(item: &'a ItemImpl) -> syn::Result<Self> {
+        if let Some((path, _)) = &item.trait_ {
+            let why = "`#[transactor]` goes on a type's own `impl`, not on that of a trait";
+            return Err(Error::new_spanned(path, why));
+        }
+        if let Some(lifetime) = item.generics.lifetimes().next() {
+            let why = "a transactor outlives its callers, so its state cannot borrow";
+            return Err(Error::new_spanned(lifetime, why));
+        }
+        let ty = &*item.self_ty;
+        let unnamed = || Error::new_spanned(ty, "a transactor's state is a struct or an enum");
+        let name = &types::last_segment(ty).ok_or_else(unnamed)?.ident;
+        Ok(Self { ty, name, generics: &item.generics })
+    }
+
+    pub(crate) fn spell(&self, tokens: &impl ToTokens) -> TokenStream {
+        types::without_self(tokens.to_token_stream(), self.ty)
+    }
+}
+
+/// Whatever is wrong, the user's own code is kept, so that one mistake gives one error.
+pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStream {
+    let mut item: ItemImpl = match syn::parse2(tokens.clone()) {
+        Ok(item) => item,
+        Err(error) => {
+            let why = "`#[transactor]` goes on the `impl` that has the methods";
+            let error = Error::new(error.span(), why).into_compile_error();
+            return quote!(#error #tokens);
+        }
+    };
+    let options = (!options.is_empty()).then(|| {
+        Error::new_spanned(options, "`#[transactor]` takes no options").into_compile_error()
+    });
+    let generated = State::read(&item).map_or_else(Error::into_compile_error, |state| {
+        let functions = item.items.iter().filter_map(|item| match item {
+            ImplItem::Fn(function) => Method::read(function, state.name),
+            _ => None,
+        });
+        generate(&state, &functions.collect::<Vec<_>>())
+    });
+    for item in &mut item.items {
+        if let ImplItem::Fn(function) = item {
+            function.attrs.retain(|attribute| !method::is_mail(attribute));
+        }
+    }
+    quote!(#options #item #generated)
+}
+
+fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
+    let State { ty, name, generics } = state;
+    let (handle, mail) = (format_ident!("{name}Ref"), format_ident!("{name}RefMail"));
+    let (parameters, arguments, bounds) = generics.split_for_impl();
+    let (parameters, bounds) = (state.spell(&parameters), state.spell(&bounds));
+    let calls = methods.iter().filter(|method| method.is_call()).map(|m| m.as_call(state));
+    let letters = methods.iter().filter(|method| method.is_mail).map(|m| m.as_mail(state));
+    let unplaced = methods.iter().filter(|method| !method.is_call() && !method.is_mail);
+    let errors = unplaced.filter_map(|method| method.mistake.as_ref().map(Error::to_compile_error));
+
+    let (handle_name, mail_name) = (handle.to_string(), mail.to_string());
+    let handle_docs = format!(
+        "A handle to a transactor whose state is the type `{name}`. Cloning it is cheap.\n\n\
+         A call is part of the current block, or else a block of its own."
+    );
+    let mail_docs = format!(
+        "The `#[mail]` methods of [`{handle}`]. Each is sent if the current block commits, and \
+         handled later in a block of its own."
+    );
+    quote! {
+        #(#errors)*
+
+        #[doc = #handle_docs]
+        pub struct #handle #parameters(::transactors::__private::Handle<#ty>) #bounds;
+
+        #[doc = #mail_docs]
+        #[must_use = "nothing is sent until one of its methods is awaited"]
+        pub struct #mail #parameters(::transactors::__private::Sender<#ty>) #bounds;
+
+        #[allow(dead_code, deprecated, private_interfaces)]
+        impl #parameters #handle #arguments #bounds {
+            /// Makes a transactor of `state`. It lives while it has a handle, mail or a timer.
+            pub fn new(state: #ty) -> Self {
+                Self(::transactors::__private::Handle::new(state))
+            }
+
+            /// Its `#[mail]` methods, to send one-way.
+            pub fn mail(&self) -> #mail #arguments {
+                self.0.mail()
+            }
+
+            /// Its timer of this name, to set or cancel.
+            pub fn timer(&self, name: impl ::core::fmt::Display) -> ::transactors::NamedTimer<#ty> {
+                self.0.timer(name)
+            }
+
+            #(#calls)*
+        }
+
+        #[allow(dead_code, deprecated, private_interfaces)]
+        impl #parameters #mail #arguments #bounds {
+            #(#letters)*
+        }
+
+        impl #parameters ::transactors::Methods for #ty #bounds {
+            type Ref = #handle #arguments;
+            type Mail = #mail #arguments;
+
+            fn __wrap_handle(handle: ::transactors::__private::Handle<Self>) -> Self::Ref {
+                #handle(handle)
+            }
+
+            fn __wrap_sender(sender: ::transactors::__private::Sender<Self>) -> Self::Mail {
+                #mail(sender)
+            }
+        }
+
+        impl #parameters ::core::clone::Clone for #handle #arguments #bounds {
+            fn clone(&self) -> Self {
+                Self(::core::clone::Clone::clone(&self.0))
+            }
+        }
+
+        impl #parameters ::core::cmp::PartialEq for #handle #arguments #bounds {
+            fn eq(&self, other: &Self) -> bool {
+                self.0 == other.0
+            }
+        }
+
+        impl #parameters ::core::cmp::Eq for #handle #arguments #bounds {}
+
+        impl #parameters ::core::hash::Hash for #handle #arguments #bounds {
+            fn hash<__Hasher: ::core::hash::Hasher>(&self, hasher: &mut __Hasher) {
+                ::core::hash::Hash::hash(&self.0, hasher);
+            }
+        }
+
+        impl #parameters ::core::fmt::Debug for #handle #arguments #bounds {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                f.debug_tuple(#handle_name).field(&self.0).finish()
+            }
+        }
+
+        impl #parameters ::core::fmt::Debug for #mail #arguments #bounds {
+            fn fmt(&self, f: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                f.debug_struct(#mail_name).finish_non_exhaustive()
+            }
+        }
+    }
+}

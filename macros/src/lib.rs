@@ -1,0 +1,63 @@
+//! The `#[transactor]` attribute. Use it through the `transactors` crate, which has all its logic.
+
+mod call;
+mod expand;
+mod method;
+mod types;
+
+use proc_macro::TokenStream;
+
+/// Makes a transactor of a struct: put it on the `impl` that has its methods.
+///
+/// For `impl Account` it makes the handle `AccountRef`. Each method that is not private and takes
+/// `&self` or `&mut self` becomes an async method of the handle. A call is a nested part of the
+/// caller's block, or else a block of its own. An `Err` or a panic undoes it.
+///
+/// ```
+/// use transactors::{Result, atomic, transactor, wait_until};
+///
+/// #[derive(Clone)]
+/// pub struct Account { balance: i64 }
+///
+/// #[transactor]
+/// impl Account {
+///     pub fn balance(&self) -> i64 { self.balance }
+///
+///     #[mail]
+///     pub fn deposit(&mut self, amount: i64) { self.balance += amount }
+///
+///     pub async fn pay(&mut self, to: &AccountRef, amount: i64) -> Result<()> {
+///         wait_until(self.balance >= amount).await?;
+///         self.balance -= amount;
+///         to.deposit(amount).await
+///     }
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+/// let [ann, bob] = [0, 0].map(|balance| AccountRef::new(Account { balance }));
+/// ann.mail().deposit(50).await?;
+/// ann.pay(&bob, 30).await?; // waits for the deposit
+/// let both = atomic(|| async { Ok((ann.balance().await?, bob.balance().await?)) });
+/// assert_eq!(both.await?, (20, 30));
+/// # Ok(()) }
+/// ```
+///
+/// | In the `impl` | On the handle |
+/// | --- | --- |
+/// | `-> Result<T>`, or `-> Result<T, E>` with `E: From<Error>` | the same |
+/// | `-> T` | `Result<T>` |
+/// | a first argument `&Context<Self>` | supplied for the caller |
+/// | `#[mail]` | also on `handle.mail()` and `handle.timer(name).after(delay)` |
+/// | a private method, or a function without `self` | nothing |
+///
+/// The state is `Clone + Send + Sync`, and a `&mut self` call clones it for a rollback. Arguments
+/// are `Clone` or shared references, and those of a `#[mail]` method are owned. The handle keeps
+/// the names `new`, `key`, `mail` and `timer` for itself. Like any block, a method may run more
+/// than once, so its I/O belongs in `on_commit`.
+///
+/// Dropping the future of a call rolls the call back, as with `atomic`. Dropping that of mail
+/// leaves it unsent. `docs/methods.md` in the `transactors` package has all the rules and limits.
+#[proc_macro_attribute]
+pub fn transactor(options: TokenStream, item: TokenStream) -> TokenStream {
+    expand::transactor(options.into(), item.into()).into()
+}

@@ -1,0 +1,119 @@
+//! What a generated handle wraps.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::post::Post;
+use super::teardown::Teardown;
+use super::{Context, Methods};
+use crate::TVar;
+use crate::stm::{Draft, View};
+
+/// A counted reference to a transactor.
+pub struct Handle<T: Methods>(Arc<Anchor<T>>);
+
+/// What the handles of a transactor share. Its post outlives it while there is mail, and makes
+/// another for each letter.
+pub(super) struct Anchor<T: Methods> {
+    state: TVar<T>,
+    post: Mutex<Weak<Post<T>>>,
+    /// Last, so that it is dropped after the state.
+    teardown: Teardown<T>,
+}
+
+impl<T: Methods> Handle<T> {
+    /// A new transactor.
+    pub fn new(state: T) -> Self {
+        Self::anchor(TVar::of_transactor(state), Weak::new())
+    }
+
+    pub(super) fn anchor(state: TVar<T>, post: Weak<Post<T>>) -> Self {
+        Self(Arc::new(Anchor { state, post: Mutex::new(post), teardown: Teardown::new() }))
+    }
+
+    pub(super) fn downgrade(&self) -> Weak<Anchor<T>> {
+        Arc::downgrade(&self.0)
+    }
+
+    pub(super) fn upgrade(anchor: &Weak<Anchor<T>>) -> Option<Self> {
+        anchor.upgrade().map(Self)
+    }
+
+    #[inline]
+    pub(super) fn address(&self) -> usize {
+        self.0.state.address()
+    }
+
+    /// The state, for a call that takes `&self`.
+    #[inline]
+    pub fn view(&self) -> impl Future<Output = View<T>> {
+        self.0.state.view()
+    }
+
+    /// The state, for a call that takes `&mut self`.
+    #[inline]
+    pub fn draft(&self) -> impl Future<Output = Draft<'_, T>> {
+        self.0.state.draft()
+    }
+
+    /// For a method that asks for it.
+    pub fn context(&self) -> Context<T> {
+        Context { me: T::__wrap_handle(self.clone()) }
+    }
+
+    /// Its post, which is made if there is none.
+    pub(super) fn post(&self) -> Arc<Post<T>> {
+        let mut known = self.0.post.lock();
+        known.upgrade().unwrap_or_else(|| {
+            let post = Arc::new(Post::new(self.0.state.clone(), self));
+            *known = Arc::downgrade(&post);
+            post
+        })
+    }
+
+    /// Frees the memory of a post that has been dropped.
+    pub(super) fn forget_post(&self) {
+        let mut known = self.0.post.lock();
+        if known.strong_count() == 0 {
+            *known = Weak::new();
+        }
+    }
+}
+
+impl<T: Methods> Drop for Anchor<T> {
+    fn drop(&mut self) {
+        self.teardown.begin(&self.state);
+        if let Some(post) = self.post.get_mut().upgrade() {
+            post.nudge();
+        }
+    }
+}
+
+impl<T: Methods> Clone for Handle<T> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: Methods> PartialEq for Handle<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.address() == other.address()
+    }
+}
+
+impl<T: Methods> Hash for Handle<T> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.address().hash(hasher);
+    }
+}
+
+/// Tells transactors apart, and needs no `T: Debug`.
+impl<T: Methods> fmt::Debug for Handle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#x}", self.address())
+    }
+}

@@ -1,0 +1,89 @@
+//! Transactors written as structs with methods: what `#[transactor]` expands to.
+//!
+//! The state is one variable, and a call is a scope of the caller's transaction that borrows it.
+//! Mail and timers go through a [`post`], which exists only while it is in use.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`handle`], [`teardown`] | what keeps a transactor alive, and its end |
+//! | [`call`], [`stack`] | one call, in the caller's block or one of its own |
+//! | [`post`], [`letter`], [`round`] | a transactor's mail, and the task that serves it |
+//! | [`timer`], [`setting`], [`countdown`] | a named timer, its variable, and its task |
+//! | [`sender`], [`outcome`], [`plumbing`] | the rest of what generated code uses |
+
+mod call;
+mod countdown;
+mod handle;
+mod letter;
+mod outcome;
+pub mod plumbing;
+mod post;
+mod round;
+mod sender;
+mod setting;
+mod stack;
+mod teardown;
+mod timer;
+
+use std::fmt;
+use std::hash::Hash;
+
+pub use timer::NamedTimer;
+
+/// The state of a transactor that is written as a struct with methods.
+///
+/// `#[transactor]` implements it. It is for naming in bounds, and not for implementing by hand.
+pub trait Methods: Clone + Send + Sync + 'static {
+    /// Its handle, such as `AccountRef`.
+    type Ref: Clone + Send + Sync + fmt::Debug + Eq + Hash + 'static;
+
+    /// What has its `#[mail]` methods, such as `AccountRefMail`.
+    type Mail;
+
+    #[doc(hidden)]
+    fn __wrap_handle(handle: handle::Handle<Self>) -> Self::Ref;
+
+    #[doc(hidden)]
+    fn __wrap_sender(sender: sender::Sender<Self>) -> Self::Mail;
+}
+
+/// What a method knows of its own transactor. Take `&Context<Self>` as the first argument after
+/// `self`, and it is supplied for the caller.
+///
+/// ```
+/// use transactors::{Context, Result, transactor};
+///
+/// #[derive(Clone)]
+/// struct Countdown(u32);
+///
+/// #[transactor]
+/// impl Countdown {
+///     #[mail]
+///     pub async fn tick(&mut self, cx: &Context<Self>) -> Result<()> {
+///         self.0 -= 1;
+///         if self.0 > 0 { cx.me().mail().tick().await } else { Ok(()) }
+///     }
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+/// CountdownRef::new(Countdown(3)).tick().await
+/// # }
+/// ```
+pub struct Context<T: Methods> {
+    me: T::Ref,
+}
+
+impl<T: Methods> Context<T> {
+    /// The transactor's own handle, for its mail and timers or to give to others.
+    ///
+    /// A state that keeps its own handle is never dropped.
+    pub fn me(&self) -> &T::Ref {
+        &self.me
+    }
+}
+
+impl<T: Methods> fmt::Debug for Context<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Context").field("me", &self.me).finish()
+    }
+}

@@ -1,0 +1,137 @@
+//! The public face of a named timer.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures::future::AbortHandle;
+use tokio::runtime;
+
+use super::Methods;
+use super::countdown::{Countdown, When};
+use super::handle::Handle;
+use super::letter::Contents;
+use super::sender::Sender;
+use super::setting::Dial;
+use crate::actor::chore;
+use crate::{Error, Result, atomic, on_commit};
+
+/// One of a transactor's timers, from `handle.timer(name)`: mail with a name and a time.
+///
+/// Choose the time, then call a `#[mail]` method. That replaces whatever was set under the name.
+/// Setting and cancelling are part of the current block, and a delay counts from its commit.
+///
+/// A timer is pending until the block that handles it commits, so it either fires or is cancelled,
+/// never both. It keeps its transactor alive meanwhile. It follows tokio's clock if that is paused.
+///
+/// ```
+/// use std::time::Duration;
+/// use transactors::{Result, transactor};
+///
+/// #[derive(Clone)]
+/// struct Session { is_open: bool }
+///
+/// #[transactor]
+/// impl Session {
+///     pub fn is_open(&self) -> bool { self.is_open }
+///
+///     #[mail]
+///     pub fn close(&mut self) { self.is_open = false }
+/// }
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() -> Result<()> {
+/// let session = SessionRef::new(Session { is_open: true });
+/// session.timer("idle").after(Duration::from_secs(60)).close().await?;
+/// tokio::time::sleep(Duration::from_secs(61)).await;
+/// assert!(!session.is_open().await?);
+/// assert!(!session.timer("idle").cancel().await?, "it has fired");
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[must_use = "naming a timer neither sets nor cancels it"]
+pub struct NamedTimer<T: Methods> {
+    of: Handle<T>,
+    name: Arc<str>,
+}
+
+impl<T: Methods> NamedTimer<T> {
+    /// Fires once, no sooner than `delay` after the commit.
+    pub fn after(&self, delay: Duration) -> T::Mail {
+        self.mail(When::After(delay))
+    }
+
+    /// Fires once, no sooner than `time`, and at once if that has passed.
+    ///
+    /// It is late if the system's clock jumps ahead while it waits.
+    pub fn at(&self, time: SystemTime) -> T::Mail {
+        self.mail(When::At(time))
+    }
+
+    /// Fires each time another `period` has passed, until it is cancelled or replaced, also after
+    /// its method has failed. If it has missed several periods, it fires once for them all.
+    ///
+    /// With a period of zero, the method gives [`Error::Misuse`] and sets nothing.
+    pub fn every(&self, period: Duration) -> T::Mail {
+        self.mail(When::Every(period))
+    }
+
+    /// Makes sure that the timer does not fire again, and returns whether it was pending.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
+    ///
+    /// # Dropping the future
+    ///
+    /// As for [`atomic`].
+    pub fn cancel(&self) -> impl Future<Output = Result<bool>> + Send + use<T> {
+        let Self { of, name } = self.clone();
+        async move {
+            let dial = Dial::named(&name, &of.post());
+            atomic(|| async { Ok(dial.cancel().await) }).await
+        }
+    }
+
+    fn mail(&self, when: When) -> T::Mail {
+        T::__wrap_sender(Sender { to: self.of.clone(), timer: Some((self.name.clone(), when)) })
+    }
+}
+
+impl<T: Methods> fmt::Debug for NamedTimer<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NamedTimer").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl<T: Methods> Handle<T> {
+    /// The timer whose name is the text of `name`.
+    pub fn timer(&self, name: impl fmt::Display) -> NamedTimer<T> {
+        NamedTimer { of: self.clone(), name: name.to_string().into() }
+    }
+
+    pub(super) async fn set_timer(
+        &self,
+        name: &Arc<str>,
+        when: When,
+        contents: Arc<dyn Contents<T>>,
+    ) -> Result<()> {
+        if when == When::Every(Duration::ZERO) {
+            let why = format_args!("timer `{name}` needs a period longer than zero");
+            return Err(Error::misuse(why));
+        }
+        let dial = Dial::named(name, &self.post());
+        atomic(|| async {
+            let (countdown, cancellation) = AbortHandle::new_pair();
+            let setting = dial.set(countdown, matches!(when, When::Every(_))).await;
+            let (recipient, contents) = (self.clone(), contents.clone());
+            let runtime = runtime::Handle::try_current().ok();
+            on_commit(move || {
+                // The commit may be on a thread that has neither this runtime nor its clock.
+                let _entered = runtime.as_ref().map(runtime::Handle::enter);
+                chore::spawn(Countdown::start(recipient, contents, setting, when, cancellation));
+            });
+            Ok(())
+        })
+        .await
+    }
+}

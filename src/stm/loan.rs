@@ -1,0 +1,79 @@
+//! A variable's value lent out across `await`s, for a method to run on.
+
+use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
+
+use super::TVar;
+use super::access::{Access, Grant, Intent};
+use super::value::Value;
+use super::var::Var;
+use crate::txn::Rank;
+
+/// A value that the current block has read.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct View<T>(Value<T>);
+
+/// The value of a write that the current block has begun. Until it is stored, the block must leave
+/// the variable alone. If it never is, the scope that began the write must be rolled back.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Draft<'a, T> {
+    var: &'a Var<T>,
+    rank: Rank,
+    value: Value<T>,
+}
+
+impl<T: Clone + Send + Sync + 'static> TVar<T> {
+    #[inline]
+    pub(crate) async fn view(&self) -> View<T> {
+        if let Some(value) = self.var.try_read() {
+            return View(value);
+        }
+        View(self.read().await)
+    }
+
+    /// It needs a block.
+    #[inline]
+    pub(crate) async fn draft(&self) -> Draft<'_, T> {
+        if let Some((rank, value)) = self.var.try_lease() {
+            return Draft { var: &self.var, rank, value };
+        }
+        let mut access = Access::new(&self.var, Intent::Update);
+        let (Grant::Lease(rank, value, _), None) = poll_fn(move |cx| access.poll(cx)).await else {
+            unreachable!("an update in a block is granted a lease");
+        };
+        Draft { var: &self.var, rank, value }
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Draft<'_, T> {
+    /// Completes the write.
+    #[inline]
+    pub fn store(self) {
+        self.var.store(self.rank, Some(self.value));
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Deref for View<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.0.get()
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Deref for Draft<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.value.get()
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> DerefMut for Draft<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        self.value.get_mut()
+    }
+}
