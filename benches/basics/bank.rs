@@ -171,7 +171,7 @@ fn add(balance: &TVar<i64>, change: i64) -> impl Future<Output = i64> {
     })
 }
 
-fn paid(outcome: Result<()>) -> bool {
+pub fn paid(outcome: Result<()>) -> bool {
     match outcome {
         Ok(()) => true,
         Err(Error::Aborted(..)) => false,

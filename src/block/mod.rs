@@ -10,6 +10,7 @@ mod run;
 pub use blocking::atomic_blocking;
 pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};
 pub use options::Block;
+pub(crate) use run::Named;
 
 use crate::{Error, Result};
 

@@ -78,6 +78,22 @@ where
     G: Future<Output = Result<T, E>>,
     E: From<Error>,
 {
+    /// Passes a nested block's `retry` on to the block around it.
+    #[inline(always)]
+    fn poll_with(
+        self: Pin<&mut Self>,
+        options: &Block,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<T, E>> {
+        match ready!(self.poll_branch(options, cx)) {
+            Some(result) => Poll::Ready(result),
+            None => {
+                context::with(|log| log.map(|log| log.retried = true));
+                Poll::Pending
+            }
+        }
+    }
+
     /// `None` if the block is nested and has called `retry`.
     #[inline(always)]
     pub(super) fn poll_branch(
@@ -188,12 +204,37 @@ where
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match ready!(self.poll_branch(&const { Block::new() }, cx)) {
-            Some(result) => Poll::Ready(result),
-            None => {
-                context::with(|log| log.map(|log| log.retried = true));
-                Poll::Pending
-            }
-        }
+        self.poll_with(&const { Block::new() }, cx)
+    }
+}
+
+pin_project! {
+    /// A block with a name. Its future is smaller than that of [`Block::run`].
+    pub(crate) struct Named<B, G, T, E> {
+        name: &'static str,
+        #[pin]
+        run: Run<B, G, T, E>,
+    }
+}
+
+impl<B, G, T, E> Named<B, G, T, E> {
+    #[inline]
+    pub(crate) fn new(name: &'static str, block: B) -> Self {
+        Self { name, run: Run::new(block) }
+    }
+}
+
+impl<B, G, T, E> Future for Named<B, G, T, E>
+where
+    B: Fn() -> G,
+    G: Future<Output = Result<T, E>>,
+    E: From<Error>,
+{
+    type Output = Result<T, E>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.run.poll_with(&Block::new().name(this.name), cx)
     }
 }

@@ -9,9 +9,10 @@ use tracing::Span;
 
 use super::Methods;
 use super::handle::Handle;
+use crate::block::Named;
 use crate::block::nested::{self, Ending};
 use crate::txn::{CallId, CallState, Log, Method, Scope, Undo, context};
-use crate::{Block, Error, debugging};
+use crate::{Error, debugging};
 
 impl<T: Methods> Handle<T> {
     /// Runs `body` as a call of `method`. Only a call that is a block of its own may have to run
@@ -32,7 +33,7 @@ impl<T: Methods> Handle<T> {
         let callee = Callee { address: self.address(), method };
         let launch = move |arguments: A| {
             let attempt = move || Nested::new(callee, arguments.clone(), body);
-            Block::new().name(method.name).try_run(attempt)
+            Named::new(method.name, attempt)
         };
         Call { nested: Nested::new(callee, arguments, body), launch: Some(launch), block: None }
     }

@@ -4,8 +4,6 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-
 use super::post::Post;
 use super::teardown::Teardown;
 use super::{Context, Methods};
@@ -13,50 +11,61 @@ use crate::TVar;
 use crate::stm::{Draft, View};
 
 /// A counted reference to a transactor.
-pub struct Handle<T: Methods>(Arc<Anchor<T>>);
+// Through `dyn`, or the compiler would prove it `Send` by walking every state that this one leads
+// to, and reach its recursion limit after a few of them.
+pub struct Handle<T: Methods>(Arc<dyn Anchored<T>>);
+
+pub(super) trait Anchored<T>: Send + Sync {
+    fn state(&self) -> &TVar<T>;
+}
 
 /// What the handles of a transactor share. Its post outlives it while there is mail, and makes
 /// another for each letter.
-pub(super) struct Anchor<T: Methods> {
+struct Anchor<T: Methods> {
     state: TVar<T>,
-    post: Mutex<Weak<Post<T>>>,
     /// Last, so that it is dropped after the state.
     teardown: Teardown<T>,
+}
+
+impl<T: Methods> Anchored<T> for Anchor<T> {
+    fn state(&self) -> &TVar<T> {
+        &self.state
+    }
 }
 
 impl<T: Methods> Handle<T> {
     /// A new transactor.
     pub fn new(state: T) -> Self {
-        Self::anchor(TVar::of_transactor(state), Weak::new())
+        Self::anchor(TVar::of_transactor(state))
     }
 
-    pub(super) fn anchor(state: TVar<T>, post: Weak<Post<T>>) -> Self {
-        Self(Arc::new(Anchor { state, post: Mutex::new(post), teardown: Teardown::new() }))
+    pub(super) fn anchor(state: TVar<T>) -> Self {
+        Self(Arc::new(Anchor { state, teardown: Teardown::new() }))
     }
 
-    pub(super) fn downgrade(&self) -> Weak<Anchor<T>> {
+    pub(super) fn downgrade(&self) -> Weak<dyn Anchored<T>> {
         Arc::downgrade(&self.0)
     }
 
-    pub(super) fn upgrade(anchor: &Weak<Anchor<T>>) -> Option<Self> {
+    pub(super) fn upgrade(anchor: &Weak<dyn Anchored<T>>) -> Option<Self> {
         anchor.upgrade().map(Self)
     }
 
     #[inline]
     pub(super) fn address(&self) -> usize {
-        self.0.state.address()
+        self.0.state().address()
     }
 
     /// The state, for a call that takes `&self`.
     #[inline]
     pub fn view(&self) -> impl Future<Output = View<T>> {
-        self.0.state.view()
+        self.0.state().view()
     }
 
     /// The state, for a call that takes `&mut self`.
     #[inline]
     pub fn draft(&self) -> impl Future<Output = Draft<'_, T>> {
-        self.0.state.draft()
+        self.0.state().draft()
     }
 
     /// For a method that asks for it.
@@ -66,27 +75,15 @@ impl<T: Methods> Handle<T> {
 
     /// Its post, which is made if there is none.
     pub(super) fn post(&self) -> Arc<Post<T>> {
-        let mut known = self.0.post.lock();
-        known.upgrade().unwrap_or_else(|| {
-            let post = Arc::new(Post::new(self.0.state.clone(), self));
-            *known = Arc::downgrade(&post);
-            post
-        })
-    }
-
-    /// Frees the memory of a post that has been dropped.
-    pub(super) fn forget_post(&self) {
-        let mut known = self.0.post.lock();
-        if known.strong_count() == 0 {
-            *known = Weak::new();
-        }
+        let state = self.0.state();
+        state.attachment_or(|| Post::new(state.clone(), self))
     }
 }
 
 impl<T: Methods> Drop for Anchor<T> {
     fn drop(&mut self) {
         self.teardown.begin(&self.state);
-        if let Some(post) = self.post.get_mut().upgrade() {
+        if let Some(post) = self.state.attachment::<Post<T>>() {
             post.nudge();
         }
     }

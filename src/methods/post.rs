@@ -6,7 +6,7 @@ use futures::task::AtomicWaker;
 use parking_lot::Mutex;
 
 use super::Methods;
-use super::handle::{Anchor, Handle};
+use super::handle::{Anchored, Handle};
 use super::letter::Letter;
 use super::round::Round;
 use super::setting::Timers;
@@ -14,7 +14,8 @@ use crate::actor::chore;
 use crate::txn::Name;
 use crate::{Addr, TVar, WeakAddr, mailbox};
 
-/// It keeps the state alive but is no handle, so that it can tell when the last of those has gone.
+/// It is attached to the state, and keeps that alive but is no handle, so it can tell when the
+/// last of those has gone.
 pub(super) struct Post<T: Methods> {
     state: TVar<T>,
     links: Mutex<Links<T>>,
@@ -22,7 +23,7 @@ pub(super) struct Post<T: Methods> {
 }
 
 struct Links<T: Methods> {
-    anchor: Weak<Anchor<T>>,
+    anchor: Weak<dyn Anchored<T>>,
     /// How often a letter has found no handle, and made one.
     revivals: u64,
     /// The mailbox of the latest round, and its task.
@@ -40,10 +41,10 @@ impl<T: Methods> Post<T> {
     }
 
     /// A handle, even if all others have gone.
-    pub(super) fn handle(self: &Arc<Self>) -> Handle<T> {
+    pub(super) fn handle(&self) -> Handle<T> {
         let mut links = self.links.lock();
         Handle::upgrade(&links.anchor).unwrap_or_else(|| {
-            let handle = Handle::anchor(self.state.clone(), Arc::downgrade(self));
+            let handle = Handle::anchor(self.state.clone());
             (links.anchor, links.revivals) = (handle.downgrade(), links.revivals + 1);
             handle
         })
@@ -81,8 +82,6 @@ impl<T: Methods> Post<T> {
 
 impl<T: Methods> Drop for Post<T> {
     fn drop(&mut self) {
-        if let Some(handle) = Handle::upgrade(&self.links.get_mut().anchor) {
-            handle.forget_post();
-        }
+        self.state.sweep_attachment();
     }
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod admission;
+mod attachment;
 mod chain;
 mod conflict_graph;
 mod contention;

@@ -1,5 +1,8 @@
 //! What a variable's lock guards: the committed value and the tentative versions on top of it.
 
+use std::any::Any;
+use std::sync::Weak;
+
 use super::contention::Contention;
 use super::value::{Data, Value};
 use super::versions::{Version, Versions};
@@ -34,9 +37,21 @@ pub(super) struct Notes {
     pub(super) read_at: u64,
     /// The last value that a manual transaction committed.
     pub(super) manual_rank: Option<Rank>,
+    /// Of a type that only a layer above knows.
+    pub(super) attachment: Option<Weak<dyn Any + Send + Sync>>,
+}
+
+impl Notes {
+    pub(super) fn is_blank(&self) -> bool {
+        matches!(self, Self { name: None, read_at: 0, manual_rank: None, attachment: None })
+    }
 }
 
 impl<T> State<T> {
+    pub(super) fn attachment(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        self.notes.as_ref()?.attachment.as_ref()?.upgrade()
+    }
+
     pub(super) fn notes(&mut self) -> &mut Notes {
         self.notes.get_or_insert_default()
     }

@@ -72,6 +72,11 @@ async fn a_cancellation_wakes_the_waiting_traveller() {
 }
 
 #[tokio::test]
+async fn the_shop_sells_what_is_paid_for_and_takes_back_the_rest() {
+    assert_says("shop", "--customers 30", "20 orders were paid and 10 expired").await;
+}
+
+#[tokio::test]
 async fn lee_routes_and_draws_its_own_board() {
     let picture = Path::new(env!("CARGO_TARGET_TMPDIR")).join("lee.svg");
     let text = stdout(run("lee", ["--svg", picture.to_str().unwrap()]).await);
@@ -96,6 +101,7 @@ async fn a_size_that_cannot_work_is_refused_with_the_range_that_can() {
         ("bank_variables", "--clients 0"),
         ("philosophers", "--philosophers 1"),
         ("booking", "--places 0"),
+        ("shop", "--customers 0"),
         ("lee", "--threads 0"),
     ] {
         assert_refuses(example, arguments, "is not in").await;

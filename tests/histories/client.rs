@@ -17,6 +17,8 @@ pub enum Style {
     Block,
     /// An inner block that fails, and then one that counts.
     Nested,
+    /// A block whose accesses are joined.
+    Joined,
     /// `atomic_blocking`, on a thread outside the runtime.
     Blocking,
     /// One access, outside any block.
@@ -63,6 +65,13 @@ impl Client {
                     let inner = atomic(|| attempt(&store, &undone, true)).await;
                     assert!(inner.is_err());
                     atomic(|| attempt(&store, &accesses, refuse)).await
+                });
+                journal.record(process, &accesses, block).await;
+            }
+            Style::Joined => {
+                let block = atomic(|| async {
+                    let done = store.perform_joined(&accesses).await?;
+                    if refuse { Err(Error::abort(Refused)) } else { Ok(done) }
                 });
                 journal.record(process, &accesses, block).await;
             }

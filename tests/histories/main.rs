@@ -16,9 +16,9 @@ use tokio::time::timeout;
 use transactors::atomic;
 
 use client::Client;
-use client::Style::{self, Bare, Block, Blocking, Nested, SharingCluster, WholeCluster};
+use client::Style::{self, Bare, Block, Blocking, Joined, Nested, SharingCluster, WholeCluster};
 use journal::Journal;
-use store::Storage::{self, Chained, Plain, Served};
+use store::Storage::{self, Chained, Methods, Plain, Served};
 use store::{Access, Store};
 
 const DEFAULT_HISTORIES: u64 = 5;
@@ -91,6 +91,17 @@ async fn clusters_are_strictly_serializable() {
     check_histories(&[Plain, Plain, Plain, Served, Served], [EVERY; CLIENTS]).await;
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn method_calls_are_strictly_serializable_joined_or_not() {
+    let styles = &[Block, Joined, Joined, Nested, Blocking, Bare];
+    check_histories(&[Methods; 4], [styles; CLIENTS]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn method_calls_mix_with_asks_variables_and_clusters() {
+    check_histories(&[Methods, Methods, Methods, Plain, Served], [EVERY; CLIENTS]).await;
+}
+
 /// Chains can tie two clusters into one, whose parts may interleave. So either the members are
 /// recorded one by one, as here, or only one client makes clusters, as in the next test.
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -130,7 +141,7 @@ async fn write_skew(storage: Storage, in_blocks: bool) -> Report {
 
 #[tokio::test]
 async fn write_skew_without_blocks_is_caught() {
-    for storage in [Plain, Chained, Served] {
+    for storage in [Plain, Chained, Served, Methods] {
         let report = write_skew(storage, false).await;
         assert_eq!(report.valid, Valid::False, "{storage:?}");
         assert_eq!(report.anomaly_types, ["G2-item"], "{storage:?}");
@@ -139,7 +150,7 @@ async fn write_skew_without_blocks_is_caught() {
 
 #[tokio::test]
 async fn the_same_interleaving_within_blocks_passes() {
-    for storage in [Plain, Chained, Served] {
+    for storage in [Plain, Chained, Served, Methods] {
         assert_eq!(write_skew(storage, true).await.valid, Valid::True, "{storage:?}");
     }
 }

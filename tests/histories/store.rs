@@ -1,12 +1,14 @@
 //! Lists of numbers, each kept in one of the ways that the crate offers.
 
-use transactors::{Addr, Mailbox, Reply, Result, TVar, Transactor, spawn};
+use futures::future::try_join_all;
+use transactors::{Addr, Mailbox, Reply, Result, TVar, Transactor, spawn, transactor};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Storage {
     Plain,
     Chained,
     Served,
+    Methods,
 }
 
 #[derive(Clone, Debug)]
@@ -48,20 +50,33 @@ impl Store {
     pub async fn perform(&self, accesses: &[Access]) -> Result<Vec<Access>> {
         let mut done = accesses.to_vec();
         for access in &mut done {
-            match access {
-                Access::Read { key, list } => *list = Some(self.0[*key].read().await?),
-                Access::Append { key, element } => self.0[*key].append(*element).await?,
-            }
-            // Gives other threads a chance to get in between two accesses.
-            std::thread::yield_now();
+            self.make(access).await?;
         }
         Ok(done)
+    }
+
+    /// The same with all of them joined, which keeps their order if they are method calls.
+    pub async fn perform_joined(&self, accesses: &[Access]) -> Result<Vec<Access>> {
+        let mut done = accesses.to_vec();
+        try_join_all(done.iter_mut().map(|access| self.make(access))).await?;
+        Ok(done)
+    }
+
+    async fn make(&self, access: &mut Access) -> Result<()> {
+        match access {
+            Access::Read { key, list } => *list = Some(self.0[*key].read().await?),
+            Access::Append { key, element } => self.0[*key].append(*element).await?,
+        }
+        // Gives other threads a chance to get in between two accesses.
+        std::thread::yield_now();
+        Ok(())
     }
 }
 
 enum List {
     Shared(TVar<Vec<i64>>),
     Served(Addr<Request>),
+    Methods(NumbersRef),
 }
 
 impl List {
@@ -70,6 +85,7 @@ impl List {
             Storage::Plain => Self::Shared(TVar::new(Vec::new())),
             Storage::Chained => Self::Shared(TVar::chained(Vec::new())),
             Storage::Served => Self::Served(spawn(Keeper { list: TVar::new(Vec::new()) })),
+            Storage::Methods => Self::Methods(NumbersRef::new(Numbers(Vec::new()))),
         }
     }
 
@@ -77,6 +93,7 @@ impl List {
         match self {
             Self::Shared(list) => Ok(list.get().await),
             Self::Served(keeper) => keeper.ask(Request::Read).await,
+            Self::Methods(numbers) => numbers.read().await,
         }
     }
 
@@ -85,8 +102,29 @@ impl List {
             (Self::Shared(list), 0) => list.update(|list| list.push(element)).await,
             (Self::Shared(list), _) => list.apply(move |list| list.push(element)).await,
             (Self::Served(keeper), _) => keeper.ask(|done| Request::Append(element, done)).await?,
+            (Self::Methods(numbers), 0) => numbers.append(element).await?,
+            (Self::Methods(numbers), _) => numbers.append_slowly(element).await?,
         }
         Ok(())
+    }
+}
+
+#[derive(Clone)]
+struct Numbers(Vec<i64>);
+
+#[transactor]
+impl Numbers {
+    pub fn read(&self) -> Vec<i64> {
+        self.0.clone()
+    }
+
+    pub fn append(&mut self, element: i64) {
+        self.0.push(element);
+    }
+
+    pub async fn append_slowly(&mut self, element: i64) {
+        tokio::task::yield_now().await;
+        self.append(element);
     }
 }
 

@@ -10,7 +10,9 @@ use tracing::{Event, Instrument, Subscriber};
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
-use transactors::{Addr, Block, Mailbox, Reply, Result, TVar, Transactor, atomic, spawn};
+use transactors::{
+    Addr, Block, Mailbox, Reply, Result, TVar, Transactor, atomic, spawn, transactor,
+};
 
 use crate::support::{gate, leak, paused, settle, start_as};
 
@@ -18,6 +20,7 @@ use crate::support::{gate, leak, paused, settle, start_as};
 struct Record {
     /// Each span by its path from the root.
     opened: Vec<String>,
+    fields: Vec<String>,
     closed: usize,
     links: Vec<(String, String)>,
     events: Vec<String>,
@@ -60,7 +63,10 @@ fn path<S: Subscriber + for<'a> LookupSpan<'a>>(id: &Id, cx: &Context<'_, S>) ->
 }
 
 impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Recorder {
-    fn on_new_span(&self, _: &Attributes<'_>, id: &Id, cx: Context<'_, S>) {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, cx: Context<'_, S>) {
+        attributes.record(&mut |field: &Field, value: &dyn Debug| {
+            note(|record| record.fields.push(format!("{field}={value:?}")));
+        });
         note(|record| record.opened.push(path(id, &cx)));
     }
 
@@ -176,6 +182,33 @@ fn a_rerun_is_an_event_in_its_block_that_names_the_cause_and_the_variable() {
         let rerun = r#"block message=rerun cause=conflict subject=variable `price` block="quote""#;
         assert_eq!(recorded().events, [rerun]);
         assert_eq!(recorded().opened, ["block"], "one span covers both attempts");
+        Ok(())
+    });
+}
+
+#[derive(Clone)]
+struct Greeter;
+
+#[transactor]
+impl Greeter {
+    pub async fn greet(&self, next: Option<&GreeterRef>) -> Result<()> {
+        tokio::task::yield_now().await;
+        tracing::info!("hello");
+        match next {
+            Some(next) => next.greet(None).await,
+            None => Ok(()),
+        }
+    }
+}
+
+#[test]
+fn a_call_is_a_span_that_names_its_method() {
+    traced(async {
+        GreeterRef::new(Greeter).greet(Some(&GreeterRef::new(Greeter))).await?;
+        let Record { events, fields, opened, closed, .. } = recorded();
+        assert_eq!(events, ["block/call message=hello", "block/call/call message=hello"]);
+        assert_eq!(fields, ["name", "method", "method"].map(|f| format!("{f}=\"Greeter::greet\"")));
+        assert_eq!(opened.len(), closed);
         Ok(())
     });
 }

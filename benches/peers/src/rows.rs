@@ -8,7 +8,7 @@ use crate::measure::Flavor;
 use crate::two_phase::TwoPhase;
 use crate::workloads::routing::{self, Board};
 use crate::workloads::transfer::{AsyncStm, FastStm, Locks, among};
-use crate::workloads::{barrier, linearity, scaling, sum};
+use crate::workloads::{barrier, linearity, methods, scaling, sum};
 use crate::{ask, ring};
 
 /// Does so many operations, checks the result, and returns the nanoseconds that each took.
@@ -79,6 +79,17 @@ pub fn headline() -> Vec<Row> {
             ring::block_per_hop, "ractor's plain hop", ractor::ring).target(0.75),
         Row::new(("bank-served", "20 clients, 100 served accounts"), 100_000,
             twenty_clients::<Served>, "two-phase commit", twenty_clients::<TwoPhase>).target(1.0),
+        Row::new(("methods-bank", "20 clients, 100 accounts with methods"), 200_000,
+            twenty_clients::<methods::Accounts>, "two-phase commit", twenty_clients::<TwoPhase>)
+            .target(0.6),
+        Row::new(("methods-hot", "20 clients, 5 accounts with methods"), 200_000,
+            methods::on_five::<20, methods::Accounts>,
+            "two-phase commit", methods::on_five::<20, TwoPhase>).target(1.0),
+        Row::new(("methods-crowd", "2,000 clients, 5 accounts with methods"), 300_000,
+            methods::on_five::<2000, methods::Accounts>,
+            "two-phase commit", methods::on_five::<2000, TwoPhase>).target(1.0),
+        Row::new(("methods-call", "one method call outside a block"), 300_000,
+            methods::call, "ractor's plain ask", ractor::ask).target(0.4),
         Row::new(("barrier", "20 parties at a barrier, in blocks"), 200_000,
             barrier::in_blocks, "tokio's barrier", barrier::tokio).target(2.5),
         Row::new(("transfer", TRANSFER), 400_000,

@@ -15,6 +15,7 @@ const TRANSACTORS: u64 = 1_000_000;
 /// A transactor that has been busy keeps its buffers.
 const ANSWERED: [u32; 2] = [1, 40];
 const IDLE_TARGET_BYTES: f64 = 750.0;
+const METHODS_TARGET_BYTES: f64 = 250.0;
 const OPERATIONS: u64 = 20_000;
 
 /// Measures the memory that transactors uses, and prints a Markdown table.
@@ -22,6 +23,8 @@ const OPERATIONS: u64 = 20_000;
 enum Part {
     /// Resident bytes of an idle transactor
     Idle,
+    /// The same for one with methods
+    MethodsIdle,
     /// Allocations for each operation in the steady state
     Allocations,
 }
@@ -29,6 +32,7 @@ enum Part {
 fn main() {
     match Part::parse() {
         Part::Idle => report_idle(),
+        Part::MethodsIdle => report_methods_idle(),
         Part::Allocations => report_allocations(),
     }
     println!();
@@ -42,6 +46,14 @@ fn report_idle() {
         let verdict = if bytes <= IDLE_TARGET_BYTES { "met" } else { "**missed**" };
         println!("| {answered} | {bytes:.0} | {IDLE_TARGET_BYTES}, {verdict} |");
     }
+}
+
+fn report_methods_idle() {
+    let bytes = idle::bytes_each_with_methods(TRANSACTORS);
+    let verdict = if bytes <= METHODS_TARGET_BYTES { "met" } else { "**missed**" };
+    println!("### Idle memory of {TRANSACTORS} transactors with methods and an 8-byte state\n");
+    println!("| Resident bytes each | Target |\n| ---: | --- |");
+    println!("| {bytes:.0} | {METHODS_TARGET_BYTES}, {verdict} |");
 }
 
 fn report_allocations() {

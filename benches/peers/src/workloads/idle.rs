@@ -1,5 +1,6 @@
-//! The resident memory of served transactors that have answered and now wait for mail.
+//! The resident memory of transactors that have been used and are now idle.
 
+use super::methods;
 use crate::bank::{Account, OPENING_BALANCE, Request};
 use crate::measure::Flavor;
 
@@ -24,6 +25,24 @@ pub fn bytes_each<const N: usize>(transactors: u64, answered: [u32; N]) -> [f64;
             (*bytes, asked) = ((resident_bytes() - before) / transactors as f64, answered);
         }
         bytes
+    })
+}
+
+/// The same for transactors with methods, each with its handle, after a call and a letter.
+pub fn bytes_each_with_methods(transactors: u64) -> f64 {
+    Flavor::CurrentThread.run(async move {
+        let before = resident_bytes();
+        let mut accounts = Vec::with_capacity(transactors as usize);
+        for _ in 0..transactors {
+            let account = methods::open();
+            account.add(1).await.expect("a deposit");
+            account.mail().add(1).await.expect("mail");
+            while account.balance().await.expect("an answer") != OPENING_BALANCE + 2 {
+                tokio::task::yield_now().await;
+            }
+            accounts.push(account);
+        }
+        (resident_bytes() - before) / transactors as f64
     })
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod barrier;
 pub mod idle;
 pub(crate) mod linearity;
+pub(crate) mod methods;
 pub mod routing;
 pub(crate) mod scaling;
 pub(crate) mod sum;

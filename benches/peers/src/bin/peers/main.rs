@@ -20,6 +20,7 @@ use options::Options;
 
 const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
 const CROWD_GROWTH: &str = "crowd-growth";
+const MEMORY_PARTS: [&str; 3] = ["idle", "methods-idle", "allocations"];
 
 fn main() -> Result<()> {
     let options = Options::parse();
@@ -35,7 +36,7 @@ fn main() -> Result<()> {
     let rows = headline.iter().chain(&growth).chain(&others);
     let crowds = peers::crowd::rows();
     let names = rows.map(|row| row.name).chain(crowds.iter().map(|row| row.name));
-    let names: Vec<_> = names.chain([CROWD_GROWTH, "latency", "idle", "allocations"]).collect();
+    let names: Vec<_> = names.chain([CROWD_GROWTH, "latency"]).chain(MEMORY_PARTS).collect();
     let selected = options.select(&names)?;
     for rows in [&mut headline, &mut growth, &mut others] {
         rows.retain(|row| selected.contains(&row.name));
@@ -53,7 +54,7 @@ fn main() -> Result<()> {
     if selected.contains(&"latency") {
         latency::table(&crowds, &options);
     }
-    for part in ["idle", "allocations"] {
+    for part in MEMORY_PARTS {
         if selected.contains(&part) {
             measure_memory(part)?;
         }

@@ -1,0 +1,17 @@
+use transactors::transactor;
+
+#[derive(Clone)]
+struct Account(i64);
+
+#[transactor]
+impl Account {
+    #[mail]
+    pub fn label(&mut self, text: &str) {
+        self.0 = text.len() as i64;
+    }
+}
+
+fn main() {
+    let account = AccountRef::new(Account(0));
+    let _ = (account.label("a"), account.mail().label("b"));
+}

@@ -1,0 +1,8 @@
+use transactors::transactor;
+
+#[transactor]
+struct Account;
+
+fn main() {
+    let _ = Account;
+}
