@@ -18,42 +18,52 @@ fn local(name: &str) -> Ident {
     Ident::new(name, Span::mixed_site())
 }
 
+/// Makes the compiler blame the user's line for generated code, which lints still see as such.
+fn generated_at(tokens: &impl ToTokens) -> Span {
+    let first = tokens.to_token_stream().into_iter().next();
+    first.map_or_else(Span::call_site, |token| Span::call_site().located_at(token.span()))
+}
+
 impl Method<'_> {
     pub(crate) fn as_call(&self, state: &State<'_>) -> TokenStream {
         let head = self.head(state);
-        if let Some(refusal) = self.refusal() {
-            return quote!(#head #refusal);
-        }
         let output = match self.output().map(|ty| state.spell(ty)) {
             Some(output) if self.is_fallible() => output,
             Some(output) => quote!(::transactors::Result<#output>),
             None => quote!(::transactors::Result<()>),
         };
+        if let Some(refusal) = self.refusal(state, &output) {
+            return refusal;
+        }
         let (handle, description, arguments) =
             (local("handle"), self.describe(state), self.tuple());
-        let mut body = self.body(state, &TokenStream::new());
-        if self.item.sig.asyncness.is_some() {
-            body = quote!(::transactors::__private::Boxed::new(#body));
-        }
-        // So that the compiler blames the return type for an error that is not `From<Error>`.
-        let call = Ident::new("call", self.item.sig.output.span());
+        let body = self.body(state, &TokenStream::new());
+        let kind = if self.item.sig.asyncness.is_some() { "call_async" } else { "call" };
+        let kind = Ident::new(kind, self.at_output());
+        let (copy, body) = (self.copier(state), quote!(move |#arguments| #body));
+        let future = quote_spanned! {self.at_output()=>
+            impl ::core::future::Future<Output = #output> + ::core::marker::Send
+        };
+        let call = quote_spanned! {self.at_output()=>
+            ::transactors::__private::Handle::#kind(#handle, #description, #arguments, #copy, #body)
+        };
         quote! {
             #[inline]
-            #head -> impl ::core::future::Future<Output = #output> + ::core::marker::Send {
+            #head -> #future {
                 let #handle = &self.0;
-                #handle.#call(#description, #arguments, move |#arguments| #body)
+                #call
             }
         }
     }
 
     pub(crate) fn as_mail(&self, state: &State<'_>) -> TokenStream {
         let head = self.head(state);
-        if let Some(refusal) = self.refusal() {
-            return quote!(#head #refusal);
+        if let Some(refusal) = self.refusal(state, &quote!(::transactors::Result<()>)) {
+            return refusal;
         }
         let (handle, description, arguments) =
             (local("handle"), self.describe(state), self.tuple());
-        let error = local("error");
+        let (copy, error) = (self.copier(state), local("error"));
         let cause = self.is_fallible().then(|| {
             quote!(.map_err(|#error| {
                 use ::transactors::__private::{
@@ -68,12 +78,12 @@ impl Method<'_> {
             GenericParam::Const(parameter) => parameter.ident.to_token_stream(),
             GenericParam::Lifetime(parameter) => parameter.lifetime.to_token_stream(),
         });
-        quote! {
+        quote_spanned! {generated_at(&self.item.sig.ident)=>
             #head -> impl ::core::future::Future<Output = ::transactors::Result<()>>
                 + ::core::marker::Send
                 + use<#(#captured),*>
             {
-                self.0.send(#description, #arguments, |#handle, #arguments| #body)
+                self.0.send(#description, #arguments, #copy, |#handle, #arguments| #body)
             }
         }
     }
@@ -94,10 +104,25 @@ impl Method<'_> {
         quote!(#(#attributes)* #(#[doc = #docs])* #visibility fn #name #generics(&self, #(#arguments),*))
     }
 
-    /// The rest of a method that has a mistake. With the error as its type, its uses cause no more.
-    fn refusal(&self) -> Option<TokenStream> {
+    /// A method that has a mistake. It keeps its signature, so that its uses cause no more errors.
+    fn refusal(&self, state: &State<'_>, output: &TokenStream) -> Option<TokenStream> {
         let error = self.mistake.as_ref()?.to_compile_error();
-        Some(quote!(-> #error { ::core::unreachable!() }))
+        if self.is_named("new") {
+            // The handle's own is far more likely to be in use.
+            return Some(error);
+        }
+        let (head, bounds) = (self.head(state), state.spell(&self.item.sig.generics.where_clause));
+        Some(quote! {
+            #head -> impl ::core::future::Future<Output = #output> + ::core::marker::Send #bounds {
+                #error;
+                ::core::future::pending()
+            }
+        })
+    }
+
+    /// Where what is wrong with the result is reported. Errors at one place are merged.
+    fn at_output(&self) -> Span {
+        self.output().map_or_else(|| generated_at(&self.item.sig.ident), generated_at)
     }
 
     fn is_fallible(&self) -> bool {
@@ -118,17 +143,33 @@ impl Method<'_> {
         quote!((#(#names,)*))
     }
 
+    /// The closure that clones the arguments. One that is not `Clone` is blamed where it stands.
+    fn copier(&self, state: &State<'_>) -> TokenStream {
+        let copies = self.arguments.iter().map(|(name, ty)| {
+            let spelled = state.spell(ty);
+            quote_spanned!(ty.span()=> ::transactors::__private::copy_argument::<#spelled>(#name))
+        });
+        let arguments = self.tuple();
+        quote!(|#arguments| (#(#copies,)*))
+    }
+
     /// The future that borrows the state, runs the method, and gives its result with `adapt`.
     fn body(&self, state: &State<'_>, adapt: &TokenStream) -> TokenStream {
-        let (handle, value, result) = (local("handle"), local("state"), local("result"));
+        let (handle, value) = (local("handle"), local("state"));
+        let result = Ident::new("result", Span::mixed_site().located_at(self.at_output()));
         let (ty, name) = (state.ty, &self.item.sig.ident);
         let context = self.takes_context.then(|| quote!(&#handle.context(),));
         let names = self.arguments.iter().map(|(name, _)| name);
         let wait = self.item.sig.asyncness.map(|_| quote!(.await));
         let mutable = self.writes.then(|| quote!(mut));
-        let mut run = quote!(<#ty>::#name(&#mutable *#value, #context #(#names),*) #wait);
+        let (borrow, lend) = match self.writes {
+            true => (quote!(draft), quote!(edit)),
+            false => (quote!(view), quote!(read)),
+        };
+        let receiver = quote!(::transactors::__private::#lend(&#mutable #value));
+        let mut run = quote!(<#ty>::#name(#receiver, #context #(#names),*) #wait);
         if !self.is_fallible() {
-            run = quote!(::transactors::Result::<_>::Ok(#run));
+            run = quote_spanned!(self.at_output()=> ::transactors::Result::<_>::Ok(#run));
         }
         let check = self.output().filter(|_| !self.is_fallible()).map(|output| {
             let spelled = state.spell(output);
@@ -138,14 +179,9 @@ impl Method<'_> {
                 ::transactors::__private::refuse_result(#kind);
             }
         });
-        let (borrow, store) = match self.writes {
-            true => (
-                quote!(draft),
-                quote!(if #result.is_ok() { ::transactors::__private::Draft::store(#value); }),
-            ),
-            false => (quote!(view), quote!()),
-        };
-        quote!(async move {
+        let store =
+            self.writes.then(|| quote!(::transactors::__private::finish(#value, &#result);));
+        quote_spanned!(self.at_output()=> async move {
             #check
             let #mutable #value = #handle.#borrow().await;
             let #result = #run;

@@ -1,6 +1,6 @@
 //! What the whole `impl` becomes: itself, a handle, and a type for its mail.
 
-use proc_macro2::TokenStream;
+use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
 use syn::{Error, Generics, Ident, ImplItem, ItemImpl, Type};
 
@@ -28,6 +28,14 @@ impl<'a> State<'a> {
         let unnamed = || Error::new_spanned(ty, "a transactor's state is a struct or an enum");
         let name = &types::last_segment(ty).ok_or_else(unnamed)?.ident;
         Ok(Self { ty, name, generics: &item.generics })
+    }
+
+    fn handle(&self) -> Ident {
+        format_ident!("{}Ref", self.name, span = Span::call_site())
+    }
+
+    fn mail(&self) -> Ident {
+        format_ident!("{}Mail", self.handle())
     }
 
     pub(crate) fn spell(&self, tokens: &impl ToTokens) -> TokenStream {
@@ -65,13 +73,12 @@ pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStre
 
 fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
     let State { ty, name, generics } = state;
-    let (handle, mail) = (format_ident!("{name}Ref"), format_ident!("{name}RefMail"));
+    let (handle, mail) = (state.handle(), state.mail());
     let (parameters, arguments, bounds) = generics.split_for_impl();
     let (parameters, bounds) = (state.spell(&parameters), state.spell(&bounds));
     let calls = methods.iter().filter(|method| method.is_call()).map(|m| m.as_call(state));
     let letters = methods.iter().filter(|method| method.is_mail).map(|m| m.as_mail(state));
-    let unplaced = methods.iter().filter(|method| !method.is_call() && !method.is_mail);
-    let errors = unplaced.filter_map(|method| method.mistake.as_ref().map(Error::to_compile_error));
+    let own = own_methods(state, methods);
 
     let (handle_name, mail_name) = (handle.to_string(), mail.to_string());
     let handle_docs = format!(
@@ -82,9 +89,11 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         "The `#[mail]` methods of [`{handle}`]. Each is sent if the current block commits, and \
          handled later in a block of its own."
     );
+    // The user's own methods are linted for all of these, and their docs' links resolve there.
+    let allowed = quote! {
+        #[allow(dead_code, deprecated, private_interfaces, rustdoc::broken_intra_doc_links)]
+    };
     quote! {
-        #(#errors)*
-
         #[doc = #handle_docs]
         pub struct #handle #parameters(::transactors::__private::Handle<#ty>) #bounds;
 
@@ -92,27 +101,13 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         #[must_use = "nothing is sent until one of its methods is awaited"]
         pub struct #mail #parameters(::transactors::__private::Sender<#ty>) #bounds;
 
-        #[allow(dead_code, deprecated, private_interfaces)]
+        #allowed
         impl #parameters #handle #arguments #bounds {
-            /// Makes a transactor of `state`. It lives while it has a handle, mail or a timer.
-            pub fn new(state: #ty) -> Self {
-                Self(::transactors::__private::Handle::new(state))
-            }
-
-            /// Its `#[mail]` methods, to send one-way.
-            pub fn mail(&self) -> #mail #arguments {
-                self.0.mail()
-            }
-
-            /// Its timer of this name, to set or cancel.
-            pub fn timer(&self, name: impl ::core::fmt::Display) -> ::transactors::NamedTimer<#ty> {
-                self.0.timer(name)
-            }
-
+            #own
             #(#calls)*
         }
 
-        #[allow(dead_code, deprecated, private_interfaces)]
+        #allowed
         impl #parameters #mail #arguments #bounds {
             #(#letters)*
         }
@@ -121,11 +116,11 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
             type Ref = #handle #arguments;
             type Mail = #mail #arguments;
 
-            fn __wrap_handle(handle: ::transactors::__private::Handle<Self>) -> Self::Ref {
+            fn __wrap_handle(handle: ::transactors::__private::Handle<#ty>) -> #handle #arguments {
                 #handle(handle)
             }
 
-            fn __wrap_sender(sender: ::transactors::__private::Sender<Self>) -> Self::Mail {
+            fn __wrap_sender(sender: ::transactors::__private::Sender<#ty>) -> #mail #arguments {
                 #mail(sender)
             }
         }
@@ -161,5 +156,36 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
                 f.debug_struct(#mail_name).finish_non_exhaustive()
             }
         }
+    }
+}
+
+/// Those that every handle has. One gives way to a refused method of its name, whose uses then pass.
+fn own_methods(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
+    let (ty, mail, (_, arguments, _)) = (state.ty, state.mail(), state.generics.split_for_impl());
+    let is_free = |name| !methods.iter().any(|method| method.is_call() && method.is_named(name));
+    let mail = is_free("mail").then(|| {
+        quote! {
+            /// Its `#[mail]` methods, to send one-way.
+            pub fn mail(&self) -> #mail #arguments {
+                self.0.mail()
+            }
+        }
+    });
+    let timer = is_free("timer").then(|| {
+        quote! {
+            /// Its timer of this name, to set or cancel.
+            pub fn timer(&self, name: impl ::core::fmt::Display) -> ::transactors::NamedTimer<#ty> {
+                self.0.timer(name)
+            }
+        }
+    });
+    quote! {
+        /// Makes a transactor of `state`. It lives while it has a handle, mail or a timer.
+        pub fn new(state: #ty) -> Self {
+            Self(::transactors::__private::Handle::new(state))
+        }
+
+        #mail
+        #timer
     }
 }

@@ -2,6 +2,7 @@
 
 use proc_macro2::Span;
 use quote::{ToTokens, format_ident};
+use syn::ext::IdentExt;
 use syn::{
     Attribute, Error, FnArg, Ident, ImplItemFn, Pat, Receiver, ReceiverKind, ReturnType, Safety,
     Signature, Type, Visibility,
@@ -54,11 +55,15 @@ impl<'a> Method<'a> {
 
     /// Whether it can be called. A private one can only be sent as mail.
     pub(crate) fn is_call(&self) -> bool {
-        !matches!(self.item.vis, Visibility::Inherited) && !self.is_reserved()
+        !matches!(self.item.vis, Visibility::Inherited)
     }
 
     fn is_reserved(&self) -> bool {
-        RESERVED.iter().any(|reserved| self.item.sig.ident == reserved)
+        RESERVED.iter().any(|reserved| self.is_named(reserved))
+    }
+
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.item.sig.ident.unraw() == name
     }
 
     pub(crate) fn output(&self) -> Option<&'a Type> {

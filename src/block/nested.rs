@@ -19,7 +19,10 @@ pub(super) fn poll_body<G: Future>(
         if body.is_none() {
             body.set(Some(make()));
         }
-        let polled = body.as_mut().as_pin_mut().map_or(Poll::Pending, |body| body.poll(cx));
+        let polled = match body.as_mut().as_pin_mut() {
+            Some(body) => body.poll(cx),
+            None => Poll::Pending,
+        };
         if polled.is_ready() {
             body.set(None);
         }
@@ -66,12 +69,28 @@ where
     G: Future<Output = Result<T, E>>,
 {
     let Some(outer) = scope.enter() else {
-        abandon(scope, body, Undo::Dropped);
-        let misuse = Error::misuse("a nested block was polled outside the block that began it");
-        return Poll::Ready(Ending::Failed(misuse.into()));
+        return stray(scope, body);
     };
     let polled = poll_body(body.as_mut(), make, cx);
-    let (ending, why) = match (polled, scope.leave(outer)) {
+    conclude(scope, body, polled, scope.leave(outer))
+}
+
+#[cold]
+fn stray<T, E: From<Error>, G>(scope: Scope, body: Pin<&mut Option<G>>) -> Poll<Ending<T, E>> {
+    abandon(scope, body, Undo::Dropped);
+    let misuse = Error::misuse("a nested block was polled outside the block that began it");
+    Poll::Ready(Ending::Failed(misuse.into()))
+}
+
+/// A frame of its own in a debug build, where scopes would otherwise nest far less deep.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn conclude<T, E, G>(
+    scope: Scope,
+    body: Pin<&mut Option<G>>,
+    polled: thread::Result<Poll<Result<T, E>>>,
+    has_retried: bool,
+) -> Poll<Ending<T, E>> {
+    let (ending, why) = match (polled, has_retried) {
         (Ok(Poll::Ready(Ok(value))), false) => return Poll::Ready(Ending::Succeeded(value)),
         (Ok(Poll::Pending), false) => return Poll::Pending,
         (Ok(Poll::Ready(Err(error))), false) => (Ending::Failed(error), Undo::Failed),

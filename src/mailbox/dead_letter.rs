@@ -154,13 +154,14 @@ pub(crate) fn reject<M: Message>(cell: Cell<M>, mailbox: &Subject, cause: Error)
 
 /// No lock may be held.
 pub(crate) fn report<M: Message>(message: M, mailbox: &Subject, cause: Error) {
-    report_for(None, message, mailbox, cause);
+    report_for(None, message, M::clone, mailbox, cause);
 }
 
 /// The same for a message that may be the arguments of a `method`.
-pub(crate) fn report_for<M: Message>(
+pub(crate) fn report_for<M: Send + 'static>(
     method: Option<&'static str>,
     message: M,
+    copy: fn(&M) -> M,
     mailbox: &Subject,
     cause: Error,
 ) {
@@ -170,9 +171,9 @@ pub(crate) fn report_for<M: Message>(
     }
     // A copy, since cloning and dropping a message may lead back here.
     let subscribers = SUBSCRIBERS.read().clone();
-    for (subscriber, message) in
-        subscribers.iter().zip(std::iter::repeat_n(message, subscribers.len()))
-    {
+    let mut messages: Vec<_> = (1..subscribers.len()).map(|_| copy(&message)).collect();
+    messages.push(message);
+    for (subscriber, message) in subscribers.iter().zip(messages) {
         let letter = DeadLetter {
             message: Box::new(message),
             message_type: type_name::<M>(),

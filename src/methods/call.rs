@@ -6,9 +6,12 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 use tracing::Span;
+use tracing::span::Entered;
 
 use super::Methods;
+use super::demands::CallError;
 use super::handle::Handle;
+use super::stack::{self, Boxed};
 use crate::block::Named;
 use crate::block::nested::{self, Ending};
 use crate::txn::{CallId, CallState, Log, Method, Scope, Undo, context};
@@ -16,25 +19,44 @@ use crate::{Error, debugging};
 
 impl<T: Methods> Handle<T> {
     /// Runs `body` as a call of `method`. Only a call that is a block of its own may have to run
-    /// again by itself, so only that clones its arguments.
+    /// again by itself, so only that uses `copy`.
     #[inline]
-    pub fn call<A, B, G, R, E>(
+    pub fn call<A, B, G, R, E, C>(
         &self,
         method: &'static Method,
         arguments: A,
+        copy: C,
         body: B,
-    ) -> impl Future<Output = Result<R, E>> + use<T, A, B, G, R, E>
+    ) -> impl Future<Output = Result<R, E>> + use<T, A, B, G, R, E, C>
     where
-        A: Clone,
+        C: Fn(&A) -> A,
         B: FnOnce(A) -> G + Copy,
         G: Future<Output = Result<R, E>>,
-        E: From<Error>,
+        E: CallError,
     {
         let callee = Callee { address: self.address(), method };
-        let launch = move |arguments: A| {
-            let attempt = move || Nested::new(callee, arguments.clone(), body);
-            Named::new(method.name, attempt)
-        };
+        let launch = move |arguments| callee.block(arguments, copy, body);
+        Call { nested: Nested::new(callee, arguments, body), launch: Some(launch), block: None }
+    }
+
+    /// The same for an async method. Its future is small, since a chain has one for each link.
+    #[inline]
+    pub fn call_async<A, B, G, R, E, C>(
+        &self,
+        method: &'static Method,
+        arguments: A,
+        copy: C,
+        body: B,
+    ) -> impl Future<Output = Result<R, E>> + use<T, A, B, G, R, E, C>
+    where
+        C: Fn(&A) -> A,
+        B: FnOnce(A) -> G + Copy,
+        G: Future<Output = Result<R, E>>,
+        E: CallError,
+    {
+        let callee = Callee { address: self.address(), method };
+        let body = move |arguments| Boxed::new(body(arguments));
+        let launch = move |arguments| Box::pin(callee.block(arguments, copy, body));
         Call { nested: Nested::new(callee, arguments, body), launch: Some(launch), block: None }
     }
 }
@@ -51,6 +73,15 @@ pin_project! {
 }
 
 impl<A, B, G, L: FnOnce(A) -> F, F> Call<A, B, G, L, F> {
+    #[inline]
+    fn launch_if_alone(mut self: Pin<&mut Self>) {
+        if let Some(launch) = self.as_mut().project().launch.take()
+            && !context::is_in_block()
+        {
+            self.launch(launch);
+        }
+    }
+
     /// Out of line, so that a chain of nested calls does not pay for it in stack.
     #[inline(never)]
     fn launch(self: Pin<&mut Self>, launch: L) {
@@ -69,11 +100,7 @@ where
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(launch) = self.as_mut().project().launch.take()
-            && !context::is_in_block()
-        {
-            self.as_mut().launch(launch);
-        }
+        self.as_mut().launch_if_alone();
         let this = self.project();
         match this.block.as_pin_mut() {
             Some(block) => block.poll(cx),
@@ -86,6 +113,24 @@ where
 struct Callee {
     address: usize,
     method: &'static Method,
+}
+
+impl Callee {
+    /// A block of which the call is the only part.
+    #[inline]
+    fn block<A, B, G, R, E>(
+        self,
+        arguments: A,
+        copy: impl Fn(&A) -> A,
+        body: B,
+    ) -> impl Future<Output = Result<R, E>>
+    where
+        B: FnOnce(A) -> G + Copy,
+        G: Future<Output = Result<R, E>>,
+        E: From<Error>,
+    {
+        Named::new(self.method.name, move || Nested::new(self, copy(&arguments), body))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -151,12 +196,24 @@ impl<A, B, G> Nested<A, B, G> {
 impl Stage {
     /// Opens the call if it is fresh, and lets it run once it has its turn.
     #[inline]
-    fn advance(&mut self, callee: Callee, log: &mut Log, cx: &Context<'_>) -> Result<(), Error> {
-        let Callee { address, method } = callee;
+    fn advance(&mut self, callee: &Callee, cx: &Context<'_>) -> Result<(), Error> {
+        context::with(|log| self.advance_in(log.ok_or_else(|| strayed(callee.method))?, callee, cx))
+    }
+
+    #[inline]
+    fn advance_in(
+        &mut self,
+        log: &mut Log,
+        callee: &Callee,
+        cx: &Context<'_>,
+    ) -> Result<(), Error> {
+        let Callee { address, method } = *callee;
         let (scope, call) = match *self {
-            Self::Fresh => log
-                .open_method(address, method)
-                .ok_or_else(|| log.method_deadlock(address, method))?,
+            Self::Fresh => {
+                stack::check_room()?;
+                let opened = log.open_method(address, method);
+                opened.ok_or_else(|| log.method_deadlock(address, method))?
+            }
             Self::Queued(scope, call) if scope.is_of(log) => (scope, call),
             Self::Queued(..) => return Err(strayed(method)),
             Self::Running(..) | Self::Retried(..) | Self::Over => return Ok(()),
@@ -166,6 +223,37 @@ impl Stage {
             false => Self::Queued(scope, call),
         };
         Ok(())
+    }
+
+    /// Records what a poll of the method has come to.
+    #[inline]
+    fn settle<R, E: From<Error>>(
+        &mut self,
+        scope: Scope,
+        call: CallId,
+        method: &Method,
+        polled: Poll<Ending<R, E>>,
+        cx: &Context<'_>,
+    ) -> Poll<Result<R, E>> {
+        let result = match polled {
+            Poll::Ready(Ending::Succeeded(value)) => Ok(value),
+            Poll::Ready(Ending::Failed(error)) => Err(error),
+            Poll::Ready(Ending::Panicked(panic)) => Err(panicked(method, panic).into()),
+            Poll::Ready(Ending::Retried) => {
+                *self = Self::Retried(scope, call);
+                scope.with_log(|log| {
+                    (*log.calls.state(call), log.retried) = (CallState::Retried, true);
+                });
+                return Poll::Pending;
+            }
+            Poll::Pending => {
+                scope.with_log(|log| log.park_method(call, cx.waker()));
+                return Poll::Pending;
+            }
+        };
+        *self = Self::Over;
+        scope.with_log(|log| log.end_method(scope, call));
+        Poll::Ready(result)
     }
 }
 
@@ -177,44 +265,39 @@ where
 {
     type Output = Result<R, E>;
 
+    /// A chain of calls has one frame of this for each link, so the rest is in other functions.
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let (callee, method) = (*this.callee, this.callee.method);
-        let advanced = context::with(|log| {
-            this.stage.advance(callee, log.ok_or_else(|| strayed(method))?, cx)
-        });
-        if let Err(error) = advanced {
-            return Poll::Ready(Err(error.into()));
+        let method = this.callee.method;
+        if let Err(error) = this.stage.advance(this.callee, cx) {
+            return refuse(error);
         }
         let Stage::Running(scope, call) = *this.stage else {
             return Poll::Pending;
         };
-        if debugging::is_enabled() && this.arguments.is_some() {
-            *this.span = open_span(method);
-        }
-        let _entered = this.span.as_deref().map(Span::enter);
+        let _entered = enter_span(this.span, method, this.arguments.is_some());
         let make = || (*this.make)(this.arguments.take().expect("a body is made only once"));
-        let result = match nested::poll_in(scope, this.body, make, cx) {
-            Poll::Ready(Ending::Succeeded(value)) => Ok(value),
-            Poll::Ready(Ending::Failed(error)) => Err(error),
-            Poll::Ready(Ending::Panicked(panic)) => Err(panicked(method, panic).into()),
-            Poll::Ready(Ending::Retried) => {
-                *this.stage = Stage::Retried(scope, call);
-                scope.with_log(|log| {
-                    (*log.calls.state(call), log.retried) = (CallState::Retried, true);
-                });
-                return Poll::Pending;
-            }
-            Poll::Pending => {
-                scope.with_log(|log| log.park_method(call, cx.waker()));
-                return Poll::Pending;
-            }
-        };
-        *this.stage = Stage::Over;
-        scope.with_log(|log| log.end_method(scope, call));
-        Poll::Ready(result)
+        let polled = nested::poll_in(scope, this.body, make, cx);
+        this.stage.settle(scope, call, method, polled, cx)
     }
+}
+
+#[inline]
+fn enter_span<'a>(
+    span: &'a mut Option<Box<Span>>,
+    method: &Method,
+    is_new: bool,
+) -> Option<Entered<'a>> {
+    if debugging::is_enabled() && is_new {
+        *span = open_span(method);
+    }
+    span.as_deref().map(Span::enter)
+}
+
+#[cold]
+fn refuse<R, E: From<Error>>(error: Error) -> Poll<Result<R, E>> {
+    Poll::Ready(Err(error.into()))
 }
 
 #[cold]

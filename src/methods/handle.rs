@@ -8,7 +8,6 @@ use super::post::Post;
 use super::teardown::Teardown;
 use super::{Context, Methods};
 use crate::TVar;
-use crate::stm::{Draft, View};
 
 /// A counted reference to a transactor.
 // Through `dyn`, or the compiler would prove it `Send` by walking every state that this one leads
@@ -52,20 +51,13 @@ impl<T: Methods> Handle<T> {
     }
 
     #[inline]
+    pub(super) fn state(&self) -> &TVar<T> {
+        self.0.state()
+    }
+
+    #[inline]
     pub(super) fn address(&self) -> usize {
-        self.0.state().address()
-    }
-
-    /// The state, for a call that takes `&self`.
-    #[inline]
-    pub fn view(&self) -> impl Future<Output = View<T>> {
-        self.0.state().view()
-    }
-
-    /// The state, for a call that takes `&mut self`.
-    #[inline]
-    pub fn draft(&self) -> impl Future<Output = Draft<'_, T>> {
-        self.0.state().draft()
+        self.state().address()
     }
 
     /// For a method that asks for it.
@@ -75,7 +67,7 @@ impl<T: Methods> Handle<T> {
 
     /// Its post, which is made if there is none.
     pub(super) fn post(&self) -> Arc<Post<T>> {
-        let state = self.0.state();
+        let state = self.state();
         state.attachment_or(|| Post::new(state.clone(), self))
     }
 }

@@ -27,32 +27,44 @@ pub(super) struct Invocation<A, B> {
     method: &'static Method,
     /// Lets it be shared although the arguments need not be `Sync`.
     arguments: Mutex<A>,
+    copy: fn(&A) -> A,
     body: B,
 }
 
 impl<A, B> Invocation<A, B> {
-    pub(super) fn new(method: &'static Method, arguments: A, body: B) -> Self {
-        Self { method, arguments: Mutex::new(arguments), body }
+    pub(super) fn new(method: &'static Method, arguments: A, copy: fn(&A) -> A, body: B) -> Self {
+        Self { method, arguments: Mutex::new(arguments), copy, body }
+    }
+
+    fn arguments(&self) -> A {
+        (self.copy)(&self.arguments.lock())
     }
 }
 
 impl<T, A, B, G> Contents<T> for Invocation<A, B>
 where
     T: Methods,
-    A: Clone + Send + 'static,
+    A: Send + 'static,
     B: Fn(Handle<T>, A) -> G + Copy + Send + Sync + 'static,
     G: Future<Output = Result<()>> + Send + 'static,
 {
     fn call(&self, on: Handle<T>) -> BoxFuture<'static, Result<()>> {
-        let (method, body, arguments) = (self.method, self.body, self.arguments.lock().clone());
+        let Self { method, copy, body, .. } = *self;
         context::with(|log| log.map(|log| log.name_after(method)));
-        on.call(method, (on.clone(), arguments), move |(on, arguments)| body(on, arguments)).boxed()
+        let copy = move |(on, arguments): &(Handle<T>, A)| (on.clone(), copy(arguments));
+        let body = move |(on, arguments)| body(on, arguments);
+        on.call(method, (on.clone(), self.arguments()), copy, body).boxed()
     }
 
     fn bury(&self, cause: Error) {
-        let (arguments, recipient) = (self.arguments.lock().clone(), Name::short::<T>());
-        let method = Some(self.method.name);
-        dead_letter::report_for(method, arguments, &Subject::Mailbox(recipient), cause);
+        let recipient = Subject::Mailbox(Name::short::<T>());
+        dead_letter::report_for(
+            Some(self.method.name),
+            self.arguments(),
+            self.copy,
+            &recipient,
+            cause,
+        );
     }
 }
 

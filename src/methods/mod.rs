@@ -6,13 +6,15 @@
 //! | Part | Job |
 //! | --- | --- |
 //! | [`handle`], [`teardown`] | what keeps a transactor alive, and its end |
-//! | [`call`], [`stack`] | one call, in the caller's block or one of its own |
+//! | [`call`], [`access`], [`stack`] | one call, in the caller's block or one of its own |
 //! | [`post`], [`letter`], [`round`] | a transactor's mail, and the task that serves it |
 //! | [`timer`], [`setting`], [`countdown`] | a named timer, its variable, and its task |
-//! | [`sender`], [`outcome`], [`plumbing`] | the rest of what generated code uses |
+//! | [`sender`], [`outcome`], [`demands`], [`plumbing`] | the rest of what generated code uses |
 
+mod access;
 mod call;
 mod countdown;
+mod demands;
 mod handle;
 mod letter;
 mod outcome;

@@ -30,14 +30,15 @@ impl<T: Methods> Sender<T> {
         &self,
         method: &'static Method,
         arguments: A,
+        copy: fn(&A) -> A,
         body: B,
     ) -> impl Future<Output = Result<()>> + Send + use<T, A, B, G>
     where
-        A: Clone + Send + 'static,
+        A: Send + 'static,
         B: Fn(Handle<T>, A) -> G + Copy + Send + Sync + 'static,
         G: Future<Output = Result<()>> + Send + 'static,
     {
-        self.clone().dispatch(Arc::new(Invocation::new(method, arguments, body)))
+        self.clone().dispatch(Arc::new(Invocation::new(method, arguments, copy, body)))
     }
 
     async fn dispatch(self, contents: Arc<dyn Contents<T>>) -> Result<()> {

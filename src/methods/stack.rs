@@ -1,4 +1,4 @@
-//! The future of an async method. A chain of them is polled by recursion, so it watches the stack.
+//! A chain of async methods is polled by recursion, so it watches the stack.
 
 use std::cell::Cell;
 use std::pin::Pin;
@@ -14,41 +14,56 @@ thread_local! {
     static BASE: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
-/// Boxed, so that methods can call each other in a circle.
-#[derive(Debug)]
-pub struct Boxed<F>(Pin<Box<F>>);
+/// The future of an async method. It is boxed so that methods can call each other in a circle.
+pub(super) struct Boxed<F>(Pin<Box<F>>);
 
 impl<F> Boxed<F> {
-    /// Moves `body` to the heap.
     #[inline]
-    pub fn new(body: F) -> Self {
+    pub(super) fn new(body: F) -> Self {
         Self(Box::pin(body))
     }
 }
 
-impl<R, E: From<Error>, F: Future<Output = Result<R, E>>> Future for Boxed<F> {
-    type Output = Result<R, E>;
+impl<F: Future> Future for Boxed<F> {
+    type Output = F::Output;
 
     #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let outer = Restore(BASE.get());
-        let here = std::ptr::from_ref(&outer).addr();
-        let base = outer.0.unwrap_or(here);
-        if base.abs_diff(here) > MAX_BYTES {
-            return Poll::Ready(Err(too_deep().into()));
-        }
-        BASE.set(Some(base));
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let _marked = Restore::mark();
         self.0.as_mut().poll(cx)
     }
 }
 
 struct Restore(Option<usize>);
 
+impl Restore {
+    /// Makes this the base, unless an outer method is being polled.
+    #[inline]
+    fn mark() -> Self {
+        Self(BASE.replace(Some(BASE.get().unwrap_or_else(here))))
+    }
+}
+
 impl Drop for Restore {
     #[inline]
     fn drop(&mut self) {
         BASE.set(self.0);
     }
+}
+
+/// Fails if the chain has no room for another call.
+#[inline]
+pub(super) fn check_room() -> Result<(), Error> {
+    match BASE.get() {
+        Some(base) if base.abs_diff(here()) > MAX_BYTES => Err(too_deep()),
+        _ => Ok(()),
+    }
+}
+
+#[inline]
+fn here() -> usize {
+    let marker = 0_u8;
+    std::ptr::from_ref(&marker).addr()
 }
 
 #[cold]

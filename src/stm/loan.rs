@@ -1,7 +1,6 @@
 //! A variable's value lent out across `await`s, for a method to run on.
 
 use std::future::poll_fn;
-use std::ops::{Deref, DerefMut};
 
 use super::TVar;
 use super::access::{Access, Grant, Intent};
@@ -38,42 +37,29 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
             return Draft { var: &self.var, rank, value };
         }
         let mut access = Access::new(&self.var, Intent::Update);
-        let (Grant::Lease(rank, value, _), None) = poll_fn(move |cx| access.poll(cx)).await else {
+        let (Grant::Lease(rank, value, _), None) = poll_fn(|cx| access.poll(cx)).await else {
             unreachable!("an update in a block is granted a lease");
         };
         Draft { var: &self.var, rank, value }
     }
 }
 
-impl<T: Clone + Send + Sync + 'static> Draft<'_, T> {
-    /// Completes the write.
+impl<T: Clone + Send + Sync + 'static> View<T> {
     #[inline]
-    pub fn store(self) {
-        self.var.store(self.rank, Some(self.value));
-    }
-}
-
-impl<T: Clone + Send + Sync + 'static> Deref for View<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
+    pub(crate) fn get(&self) -> &T {
         self.0.get()
     }
 }
 
-impl<T: Clone + Send + Sync + 'static> Deref for Draft<'_, T> {
-    type Target = T;
-
+impl<T: Clone + Send + Sync + 'static> Draft<'_, T> {
     #[inline]
-    fn deref(&self) -> &T {
-        self.value.get()
-    }
-}
-
-impl<T: Clone + Send + Sync + 'static> DerefMut for Draft<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
+    pub(crate) fn get_mut(&mut self) -> &mut T {
         self.value.get_mut()
+    }
+
+    /// Completes the write.
+    #[inline]
+    pub(crate) fn store(self) {
+        self.var.store(self.rank, Some(self.value));
     }
 }

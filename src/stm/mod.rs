@@ -23,7 +23,7 @@ mod versions;
 mod waiting;
 mod weak;
 
-pub(crate) use sleepers::Outcome;
 pub use loan::{Draft, View};
+pub(crate) use sleepers::Outcome;
 pub use tvar::TVar;
 pub use weak::WeakTVar;

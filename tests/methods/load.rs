@@ -103,5 +103,4 @@ async fn the_deepest_chain_that_is_allowed_can_be_dropped_while_it_waits() {
         }
     }
     assert!(allowed >= 500, "{allowed}");
-    eprintln!("DEPTH {allowed}");
 }

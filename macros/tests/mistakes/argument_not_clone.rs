@@ -14,5 +14,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.add(Coin(1));
+    let _ = async { account.add(Coin(1)).await.is_ok() };
 }

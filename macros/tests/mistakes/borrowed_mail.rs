@@ -13,5 +13,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = (account.label("a"), account.mail().label("b"));
+    let _ = async { account.label("a").await.is_ok() && account.mail().label("b").await.is_ok() };
 }

@@ -12,5 +12,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.balance();
+    let _ = async { account.balance().await.is_ok() };
 }

@@ -13,5 +13,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = (account.add(1), account.mail().add(1));
+    let _ = async { account.add(1).await.is_ok() && account.mail().add(1).await.is_ok() };
 }

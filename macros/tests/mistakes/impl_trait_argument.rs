@@ -12,5 +12,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.add(1);
+    let _ = async { account.add(1).await.is_ok() };
 }

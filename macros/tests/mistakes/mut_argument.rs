@@ -12,5 +12,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.add_to(&mut 0);
+    let _ = async { account.add_to(&mut 0).await.is_ok() };
 }

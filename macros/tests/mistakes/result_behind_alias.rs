@@ -15,5 +15,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.check();
+    let _ = async { account.check().await.is_ok() };
 }

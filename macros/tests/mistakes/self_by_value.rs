@@ -12,5 +12,5 @@ impl Account {
 
 fn main() {
     let account = AccountRef::new(Account(0));
-    let _ = account.close();
+    let _ = async { account.close().await.is_ok() };
 }
