@@ -1,65 +1,65 @@
 //! Atomic blocks over shared variables and actor messages, for tokio.
 //!
-//! A block reads and writes variables and sends and receives messages, and all of that happens or
-//! none of it does. So one transaction can span any number of actors, asked in any order. It runs in
-//! your runtime, single- or multi-threaded, and needs no set-up.
+//! A block calls methods, reads and writes variables and sends and receives messages, and all of that
+//! happens or none of it does. So one transaction can span any number of actors, called in any order.
+//! It runs in your runtime, single- or multi-threaded, and needs no set-up.
 //!
 //! ```
-//! use transactors::{Error, Mailbox, Reply, Result, TVar, Transactor, atomic, spawn};
+//! use transactors::{Error, Result, atomic, transactor};
 //!
-//! struct Stock(TVar<u32>);
+//! #[derive(Clone)]
+//! struct Stock(u32);
 //!
-//! impl Transactor for Stock {
-//!     /// A request for one item.
-//!     type Message = Reply<()>;
+//! #[transactor]
+//! impl Stock {
+//!     pub fn left(&self) -> u32 { self.0 }
 //!
-//!     async fn act(&mut self, mailbox: &Mailbox<Reply<()>>) -> Result<()> {
-//!         mailbox.serve(async |reply| {
-//!             let left = self.0.get().await.checked_sub(1).ok_or_else(|| Error::abort("sold out"))?;
-//!             self.0.set(left).await;
-//!             reply.send(());
-//!             Ok(())
-//!         }).await
+//!     pub fn take(&mut self) -> Result<()> {
+//!         self.0 = self.0.checked_sub(1).ok_or_else(|| Error::abort("sold out"))?;
+//!         Ok(())
 //!     }
 //! }
 //!
-//! # #[tokio::main(flavor = "current_thread")] async fn main() {
-//! let seats = TVar::new(5);
-//! let (flight, hotel) = (spawn(Stock(seats.clone())), spawn(Stock(TVar::new(0))));
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+//! let (flight, hotel) = (StockRef::new(Stock(5)), StockRef::new(Stock(0)));
 //! let trip = atomic(|| async {
-//!     flight.ask(|reply| reply).await?;
-//!     hotel.ask(|reply| reply).await
+//!     flight.take().await?;
+//!     hotel.take().await
 //! });
 //! assert_eq!(trip.await.unwrap_err().to_string(), "sold out");
-//! assert_eq!(seats.load(), 5, "no room, so no seat either");
-//! # }
+//! assert_eq!(flight.left().await?, 5, "no room, so no seat either");
+//! # Ok(()) }
 //! ```
 //!
 //! # Three rules
 //!
-//! A block that loses a conflict is dropped at its next `await` and run again, and so is a handler.
+//! A block that loses a conflict is dropped at its next `await` and run again, and so is a method
+//! or a handler.
 //!
-//! - Keep state in [`TVar`]s, which a rollback restores.
+//! - Keep state in the fields of a [`transactor`] or in [`TVar`]s, which a rollback restores.
 //! - Do I/O in [`on_commit`], which runs once.
-//! - To get an answer from a served mailbox inside a block, use [`Addr::ask`]. A one-way
-//!   [`send`](Addr::send) is not handled before the block commits.
+//! - To get an answer inside a block, call a method or use [`Addr::ask`]. Mail, and a one-way
+//!   [`send`](Addr::send) to a served mailbox, are not handled before the block commits.
 //!
 //! # Where things are
 //!
 //! | To | Use |
 //! | --- | --- |
+//! | write an actor as a struct with methods | [`transactor`], [`Context`], [`NamedTimer`] |
 //! | run a block | [`atomic`], [`try_atomic`], [`atomic_blocking`]; [`Block`] for a name or timeout |
 //! | wait for a change, or choose | [`retry`], [`wait_until`], [`or_else`], [`try_or_else`] |
 //! | share state | [`TVar`], [`TMap`], [`TQueue`], [`TSemaphore`] |
 //! | exchange messages | [`mailbox()`], [`bounded`], [`Addr`], [`Mailbox`], [`Reply`], [`Topic`] |
 //! | commit together | [`Barrier`], or blocks that send to each other in a cycle |
-//! | write an actor | [`Transactor`], [`Mailbox::serve`], [`spawn`], [`Options`] |
+//! | write an actor with a mailbox | [`Transactor`], [`Mailbox::serve`], [`spawn`], [`Options`] |
 //! | run a service | [`Supervisor`], [`registry`], [`Addr::send_after`], [`DeadLetters`] |
 //! | see why a block is stuck | [`inspect`] |
 //! | drive a transaction step by step | [`manual`] |
 //!
 //! Every operation has one form. Inside a block it is part of the block, and outside it stands
 //! alone, so any `async fn` can be called in either place.
+//!
+//! The default feature `macros` provides `#[transactor]`.
 //!
 //! The `docs` folder of the package has a guide, the exact guarantees and limits, and the pitfalls.
 
@@ -109,6 +109,8 @@ mod listings {
     struct Guide;
     #[doc = include_str!("../docs/inspecting.md")]
     struct Inspecting;
+    #[doc = include_str!("../docs/methods.md")]
+    struct Methods;
     #[doc = include_str!("../docs/pitfalls.md")]
     struct Pitfalls;
     #[doc = include_str!("../docs/streams.md")]

@@ -6,10 +6,11 @@
 mod watchdog;
 
 use std::alloc::System;
+use std::sync::Arc;
 use std::time::Duration;
 
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
-use transactors::{Result, atomic, transactor, wait_until};
+use transactors::{Context, Result, atomic, transactor, wait_until};
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -31,11 +32,34 @@ impl Counter {
     }
 }
 
+/// It has something to drop, so it lives on the heap.
+#[derive(Clone)]
+struct Shelf {
+    visits: u64,
+    books: Arc<Vec<u64>>,
+}
+
+#[transactor]
+impl Shelf {
+    pub fn count(&self, _: &Context<Self>) -> usize {
+        self.books.len()
+    }
+
+    pub async fn count_later(&self) -> usize {
+        self.books.len()
+    }
+
+    pub fn visit(&mut self) {
+        self.visits += 1;
+    }
+}
+
 #[test]
 fn methods_are_cheap() {
     watchdog::within(Duration::from_secs(120), || {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         runtime.block_on(calls_allocate_nothing()).unwrap();
+        runtime.block_on(other_calls_allocate_what_the_docs_say()).unwrap();
         runtime.block_on(an_idle_one_is_small_whatever_it_has_done()).unwrap();
     });
 }
@@ -57,6 +81,21 @@ async fn calls_allocate_nothing() -> Result<()> {
     let region = Region::new(ALLOCATOR);
     steps().await?;
     assert_eq!((region.change().allocations, region.change().reallocations), (0, 0));
+    Ok(())
+}
+
+async fn other_calls_allocate_what_the_docs_say() -> Result<()> {
+    async fn allocations<T>(call: impl AsyncFn() -> Result<T>) -> Result<usize> {
+        call().await?;
+        let region = Region::new(ALLOCATOR);
+        call().await?;
+        Ok(region.change().allocations)
+    }
+    let shelf = ShelfRef::new(Shelf { visits: 0, books: Arc::new(vec![0; MANY]) });
+    assert_eq!(allocations(async || shelf.count().await).await?, 0);
+    assert_eq!(allocations(async || shelf.visit().await).await?, 1);
+    assert_eq!(allocations(async || atomic(|| shelf.count_later()).await).await?, 1);
+    assert_eq!(allocations(async || shelf.count_later().await).await?, 2);
     Ok(())
 }
 
