@@ -180,7 +180,7 @@ impl Method<'_> {
             }
         });
         let store =
-            self.writes.then(|| quote!(::transactors::__private::finish(#value, &#result);));
+            self.writes.then(|| quote!(::transactors::__private::finish(#value, #result.is_ok());));
         quote_spanned!(self.at_output()=> async move {
             #check
             let #mutable #value = #handle.#borrow().await;

@@ -29,7 +29,7 @@ use crate::{Error, Result, debugging};
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use = "a `Block` does nothing until it is run"]
 pub struct Block {
-    name: Option<&'static str>,
+    pub(super) name: Option<&'static str>,
     timeout: Option<Duration>,
     stall_limit: Option<Duration>,
 }
@@ -123,17 +123,23 @@ impl Block {
         Err(Error::Timeout.into())
     }
 
-    /// Whether a block starts with a history other than the default one.
+    /// Whether a block starts with a history that has more than a name.
     #[inline]
     pub(super) fn has_history(&self) -> bool {
-        debugging::is_enabled() || self.name.is_some() || self.stall_limit.is_some()
+        debugging::is_enabled() || self.stall_limit.is_some()
     }
 
+    /// Inlined, so that a `Block` that is made for one poll never has to be written to memory.
+    #[inline(always)]
     pub(super) fn history(&self) -> History {
-        let mut history = History::default();
-        (history.name, history.stall_limit) = (self.name, self.stall_limit);
-        let span = tracing::debug_span!("block", name = self.name);
-        history.span = (!span.is_disabled()).then_some(span);
-        history
+        first_history(self.name, self.stall_limit)
     }
+}
+
+fn first_history(name: Option<&'static str>, stall_limit: Option<Duration>) -> History {
+    let mut history = History::default();
+    (history.name, history.stall_limit) = (name, stall_limit);
+    let span = tracing::debug_span!("block", name);
+    history.span = (!span.is_disabled()).then_some(span);
+    history
 }

@@ -171,7 +171,13 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
     if options.has_history() {
         fresh.attempt(&mut options.history());
     } else {
-        overwrite(fresh, Stage::Outermost(Outermost::new(Attempt::begin(Kind::Block))));
+        let mut attempt = Attempt::begin(Kind::Block);
+        if let Some(name) = options.name
+            && let Some(log) = attempt.log()
+        {
+            log.set_name(name);
+        }
+        overwrite(fresh, Stage::Outermost(Outermost::new(attempt)));
     }
     Poll::Ready(())
 }

@@ -34,8 +34,8 @@ pub fn edit<'a, T: Methods>(draft: &'a mut Draft<'_, T>) -> &'a mut T {
 
 /// Completes the write if the method has succeeded. Otherwise the call's rollback ends it.
 #[inline]
-pub fn finish<T: Methods, R, E>(draft: Draft<'_, T>, result: &Result<R, E>) {
-    if result.is_ok() {
+pub fn finish<T: Methods>(draft: Draft<'_, T>, has_succeeded: bool) {
+    if has_succeeded {
         draft.store();
     }
 }

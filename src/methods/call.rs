@@ -195,12 +195,12 @@ impl<A, B, G> Nested<A, B, G> {
 
 impl Stage {
     /// Opens the call if it is fresh, and lets it run once it has its turn.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn advance(&mut self, callee: &Callee, cx: &Context<'_>) -> Result<(), Error> {
         context::with(|log| self.advance_in(log.ok_or_else(|| strayed(callee.method))?, callee, cx))
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn advance_in(
         &mut self,
         log: &mut Log,
@@ -226,7 +226,7 @@ impl Stage {
     }
 
     /// Records what a poll of the method has come to.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn settle<R, E: From<Error>>(
         &mut self,
         scope: Scope,

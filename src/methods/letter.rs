@@ -50,7 +50,7 @@ where
 {
     fn call(&self, on: Handle<T>) -> BoxFuture<'static, Result<()>> {
         let Self { method, copy, body, .. } = *self;
-        context::with(|log| log.map(|log| log.name_after(method)));
+        context::with(|log| log.map(|log| log.set_name(method.name)));
         let copy = move |(on, arguments): &(Handle<T>, A)| (on.clone(), copy(arguments));
         let body = move |(on, arguments)| body(on, arguments);
         on.call(method, (on.clone(), self.arguments()), copy, body).boxed()

@@ -20,6 +20,14 @@ async fn a_stall_names_the_method_and_the_transactor() {
     assert!(error.contains("over transactor `Account`."), "{error}");
 }
 
+#[apply(on_paused_clock)]
+async fn the_next_block_does_not_inherit_the_name_of_a_call() {
+    let ids = log();
+    account(0).deposit(1).await.unwrap();
+    let _parked = start(atomic(move || noted(ids, passing(gate())).run())).await;
+    assert_eq!(sight(ids).name, None);
+}
+
 /// Notes the id of its block, and then runs `next`.
 fn noted(ids: &'static Log<BlockId>, next: Job) -> Job {
     job(move || {

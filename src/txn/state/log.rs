@@ -78,7 +78,7 @@ pub(crate) struct Log {
     pub(in crate::txn) has_extras: bool,
 
     pub(crate) history: History,
-    /// `history` is not the default one.
+    /// `history` is not the default one, even apart from its name.
     has_history: bool,
     /// Its task's waker, kept from one park to the next.
     pub(in crate::txn) driver: Option<Waker>,
@@ -199,7 +199,7 @@ impl Log {
         self.calls.clear();
         self.flags = Flags::default();
         (self.kind, self.snapshot, self.operations) = (Kind::Block, 0, 0);
-        self.retried = false;
+        (self.retried, self.history.name) = (false, None);
         if std::mem::take(&mut self.has_extras) {
             self.clear_extras();
         }
@@ -218,6 +218,12 @@ impl Log {
         if self.writes.capacity().max(self.mail.capacity()) > KEPT_ENTRIES {
             (self.writes, self.mail) = (Vec::new(), Vec::new());
         }
+    }
+
+    /// Cheaper than a whole history, since every method call outside a block has a name.
+    #[inline]
+    pub(crate) fn set_name(&mut self, name: &'static str) {
+        self.history.name = Some(name);
     }
 
     /// Leaves the default one in `history`.

@@ -117,9 +117,4 @@ impl Log {
         };
         self.calls.all.iter().filter(is_open).filter_map(|call| Some(call.method?.name)).collect()
     }
-
-    /// Names a block that has begun without knowing what it is for.
-    pub(crate) fn name_after(&mut self, method: &Method) {
-        self.history_mut().name = Some(method.name);
-    }
 }
