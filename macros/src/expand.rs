@@ -92,6 +92,7 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
     // The user's own methods are linted for all of these, and their docs' links resolve there.
     let allowed = quote! {
         #[allow(dead_code, deprecated, private_interfaces, rustdoc::broken_intra_doc_links)]
+        #[allow(clippy::all, clippy::pedantic)]
     };
     quote! {
         #[doc = #handle_docs]

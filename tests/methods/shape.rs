@@ -204,7 +204,6 @@ async fn a_handle_is_equal_only_to_its_clones() {
     assert!(format!("{one:?}").starts_with("WordsRef("));
     let supplied = one.myself().await.unwrap();
     assert_eq!(supplied, one);
-    #[expect(clippy::mutable_key_type, reason = "it hashes by identity")]
     let distinct = HashSet::from([one.clone(), one, supplied, other]);
     assert_eq!(distinct.len(), 2);
 }

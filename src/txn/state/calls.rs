@@ -196,6 +196,12 @@ impl Calls {
         std::iter::successors(Some(call), outwards).map(|id| &self.all[id.0 as usize])
     }
 
+    /// Whether only methods, which keep no server, lie between `call` and the block.
+    fn is_outermost_ask(&self, call: CallId) -> bool {
+        let callers = self.chain(call).skip(1);
+        callers.filter(|caller| caller.scope != ScopeId::ROOT).all(|caller| caller.method.is_some())
+    }
+
     /// The ask of `caller` whose handler has ended, but which has not returned.
     #[inline]
     fn unreturned(&mut self, caller: CallId) -> Option<CallId> {
@@ -301,7 +307,7 @@ impl Log {
     pub(crate) fn end_handling(&mut self, call: CallId, state: CallState) {
         let entry = self.calls.call(call);
         overwrite(&mut entry.state, state);
-        if entry.handler.take().is_some() && entry.caller == CallId::ROOT {
+        if entry.handler.take().is_some() && self.calls.is_outermost_ask(call) {
             self.flags.server_hold = ServerHold::None;
         }
         if self.calls.caller_of(call).held.is_some() {
