@@ -15,7 +15,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// Your own code failed the block, with [`Error::abort`].
     Aborted(Reason),
-    /// The other side of the mailbox is gone.
+    /// The other side of the mailbox is gone, or the store has been closed.
     Closed,
     /// A bounded mailbox had no room for a `try_send`.
     Full,
@@ -38,6 +38,11 @@ pub enum Error {
     WrongType(Detail),
     /// A supervisor gave up on a child that passed its restart limit. Names it and its last exit.
     Escalated(Detail),
+    /// A store has failed, or cannot read what it holds. Nothing of the block has happened.
+    Store(Detail),
+    /// A store could not find out whether it has written the block. In memory it is rolled back.
+    /// Repeat a `Store::once` to settle it.
+    InDoubt(Detail),
 }
 
 impl Error {
@@ -73,6 +78,24 @@ impl Error {
         Self::Misuse(Detail::new(text))
     }
 
+    pub(crate) fn store(text: impl fmt::Display) -> Self {
+        Self::Store(Detail::new(text))
+    }
+
+    /// For something in a store that this program cannot read.
+    pub(crate) fn unreadable(text: impl fmt::Display) -> Self {
+        Self::Store(Detail(Arc::new(Explanation { text: text.to_string(), is_lasting: true })))
+    }
+
+    /// Whether a store has failed, and may work again.
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self, Self::Store(detail) if !detail.0.is_lasting)
+    }
+
+    pub(crate) fn in_doubt(text: impl fmt::Display) -> Self {
+        Self::InDoubt(Detail::new(text))
+    }
+
     /// Logs the stall too, since a caller may swallow the error.
     pub(crate) fn stalled(text: impl fmt::Display) -> Self {
         tracing::warn!("a block has stalled: {text}");
@@ -98,7 +121,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Aborted(reason) => reason.fmt(f),
-            Self::Closed => f.write_str("the mailbox is closed"),
+            Self::Closed => f.write_str("the mailbox or store is closed"),
             Self::Full => f.write_str("the mailbox is full"),
             Self::NoReply => f.write_str("no reply: the request was dropped, or it was asked in a block and its handler ended \
                  without answering"),
@@ -106,6 +129,8 @@ impl fmt::Display for Error {
             Self::Deadlock(detail) => write!(f, "deadlock: {detail}"),
             Self::Stalled(detail) => write!(f, "stalled: {detail}"),
             Self::Timeout => f.write_str("the block timed out and was rolled back"),
+            Self::Store(detail) => write!(f, "store: {detail}"),
+            Self::InDoubt(detail) => write!(f, "in doubt: {detail}"),
             Self::Misuse(detail) => write!(f, "misuse: {detail}"),
             Self::NameTaken(detail) | Self::WrongType(detail) | Self::Escalated(detail) => {
                 detail.fmt(f)
@@ -149,23 +174,29 @@ impl fmt::Display for Reason {
 
 /// The explanation inside an [`Error`], for people to read. Its wording may change.
 #[derive(Clone)]
-pub struct Detail(Arc<String>);
+pub struct Detail(Arc<Explanation>);
+
+struct Explanation {
+    text: String,
+    /// It is a store's error that no waiting will cure.
+    is_lasting: bool,
+}
 
 impl Detail {
     pub(crate) fn new(text: impl fmt::Display) -> Self {
-        Self(text.to_string().into())
+        Self(Arc::new(Explanation { text: text.to_string(), is_lasting: false }))
     }
 }
 
 impl fmt::Debug for Detail {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&self.0, f)
+        fmt::Debug::fmt(&self.0.text, f)
     }
 }
 
 impl fmt::Display for Detail {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.0.text)
     }
 }
 

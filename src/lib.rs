@@ -53,19 +53,30 @@
 //! | commit together | [`Barrier`], or blocks that send to each other in a cycle |
 //! | write an actor with a mailbox | [`Transactor`], [`Mailbox::serve`], [`spawn`], [`Options`] |
 //! | run a service | [`Supervisor`], [`registry`], [`Addr::send_after`], [`DeadLetters`] |
+//! | survive a crash, or run several processes | `Store`, `Outbox` |
 //! | see why a block is stuck | [`inspect`] |
 //! | drive a transaction step by step | [`manual`] |
 //!
 //! Every operation has one form. Inside a block it is part of the block, and outside it stands
 //! alone, so any `async fn` can be called in either place.
 //!
-//! The default feature `macros` provides `#[transactor]`.
+//! | Feature | Provides |
+//! | --- | --- |
+//! | `macros`, the default | `#[transactor]` |
+//! | `store` | stored transactors, and the `memory:` store |
+//! | `sqlite` | those, and a store in a file |
+//! | `postgres` | those, and a store that several processes share |
 //!
 //! The `docs` folder of the package has a guide, the exact guarantees and limits, and the pitfalls.
+
+// The engine is the same with and without a store.
+#![cfg_attr(not(feature = "store"), allow(dead_code, unused_imports))]
 
 mod actor;
 mod block;
 mod budget;
+mod change;
+mod chore;
 mod debugging;
 mod error;
 mod in_place;
@@ -76,6 +87,8 @@ mod methods;
 mod patterns;
 mod seq_map;
 mod stm;
+#[cfg(feature = "store")]
+mod store;
 mod sync;
 mod timer;
 mod txn;
@@ -95,6 +108,8 @@ pub use methods::plumbing as __private;
 pub use methods::{Context, Methods, NamedTimer};
 pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
+#[cfg(feature = "store")]
+pub use store::{Outbox, Store, StoreBuilder, Stored, StoredLetter};
 #[cfg(feature = "macros")]
 pub use transactors_macros::transactor;
 
@@ -113,6 +128,9 @@ mod listings {
     struct Methods;
     #[doc = include_str!("../docs/pitfalls.md")]
     struct Pitfalls;
+    #[cfg(feature = "store")]
+    #[doc = include_str!("../docs/storing.md")]
+    struct Storing;
     #[doc = include_str!("../docs/streams.md")]
     struct Streams;
 }

@@ -1,5 +1,8 @@
 //! Drives the real `bank_service` example on a free loopback port.
 
+#[path = "examples/cargo.rs"]
+mod cargo;
+
 use std::net::SocketAddr;
 use std::process::Stdio;
 use std::time::Duration;
@@ -20,7 +23,7 @@ const HOT: usize = 5;
 const TIP: i64 = 7;
 
 fn launch(address: &str) -> Command {
-    let mut command = Command::new(env!("CARGO"));
+    let mut command = Command::from(cargo::cargo());
     command.args("run --quiet --offline --example bank_service -- --listen".split(' '));
     command.arg(address).kill_on_drop(true);
     command

@@ -14,7 +14,7 @@ use crate::types;
 const COPIED: [&str; 4] = ["doc", "cfg", "deprecated", "allow"];
 
 /// A variable that no argument of the user's can shadow.
-fn local(name: &str) -> Ident {
+pub(crate) fn local(name: &str) -> Ident {
     Ident::new(name, Span::mixed_site())
 }
 
@@ -40,12 +40,21 @@ impl Method<'_> {
         let body = self.body(state, &TokenStream::new());
         let kind = if self.item.sig.asyncness.is_some() { "call_async" } else { "call" };
         let kind = Ident::new(kind, self.at_output());
-        let (copy, body) = (self.copier(state), quote!(move |#arguments| #body));
+        let copy = self.copier(state);
         let future = quote_spanned! {self.at_output()=>
             impl ::core::future::Future<Output = #output> + ::core::marker::Send
         };
-        let call = quote_spanned! {self.at_output()=>
-            ::transactors::__private::Handle::#kind(#handle, #description, #arguments, #copy, #body)
+        let call = match state.is_stored {
+            true => quote_spanned! {self.at_output()=>
+                ::transactors::__private::StoredHandle::call(
+                    #handle, #description, #arguments, #copy, |#handle, #arguments| #body
+                )
+            },
+            false => quote_spanned! {self.at_output()=>
+                ::transactors::__private::Handle::#kind(
+                    #handle, #description, #arguments, #copy, move |#arguments| #body
+                )
+            },
         };
         quote! {
             #[inline]
@@ -61,6 +70,48 @@ impl Method<'_> {
         if let Some(refusal) = self.refusal(state, &quote!(::transactors::Result<()>)) {
             return refusal;
         }
+        let at_name = generated_at(&self.item.sig.ident);
+        let send = if state.is_stored {
+            let method = self.item.sig.ident.unraw().to_string();
+            let arguments = self.arguments.iter().map(|(name, ty)| {
+                let text = name.unraw().to_string();
+                let with = Ident::new("with", generated_at(ty));
+                quote!(.#with(#text, #name))
+            });
+            quote_spanned!(at_name=> self.0.post(self.0.write(#method) #(#arguments)*))
+        } else {
+            let delivery = self.delivery(state);
+            quote_spanned!(at_name=> self.0.send(#delivery))
+        };
+        let captured = state.generics.params.iter().map(|parameter| match parameter {
+            GenericParam::Type(parameter) => parameter.ident.to_token_stream(),
+            GenericParam::Const(parameter) => parameter.ident.to_token_stream(),
+            GenericParam::Lifetime(parameter) => parameter.lifetime.to_token_stream(),
+        });
+        quote_spanned! {at_name=>
+            #head -> impl ::core::future::Future<Output = ::transactors::Result<()>>
+                + ::core::marker::Send
+                + use<#(#captured),*>
+            {
+                #send
+            }
+        }
+    }
+
+    /// The arm that reads a stored letter for it.
+    pub(crate) fn as_arm(&self, state: &State<'_>, letter: &Ident) -> TokenStream {
+        let conditions =
+            self.item.attrs.iter().filter(|attribute| attribute.path().is_ident("cfg"));
+        let (method, delivery) = (self.item.sig.ident.unraw().to_string(), self.delivery(state));
+        let arguments = self.arguments.iter().map(|(name, ty)| {
+            let (text, ty) = (name.unraw().to_string(), state.spell(ty));
+            quote!(let #name = #letter.take::<#ty>(#text)?;)
+        });
+        quote!(#(#conditions)* #method => { #(#arguments)* #letter.open(#delivery) })
+    }
+
+    /// The description, the arguments, and the closures that clone them and handle them as mail.
+    fn delivery(&self, state: &State<'_>) -> TokenStream {
         let (handle, description, arguments) =
             (local("handle"), self.describe(state), self.tuple());
         let (copy, error) = (self.copier(state), local("error"));
@@ -73,19 +124,7 @@ impl Method<'_> {
             }))
         });
         let body = self.body(state, &quote!(.map(::core::mem::drop) #cause));
-        let captured = state.generics.params.iter().map(|parameter| match parameter {
-            GenericParam::Type(parameter) => parameter.ident.to_token_stream(),
-            GenericParam::Const(parameter) => parameter.ident.to_token_stream(),
-            GenericParam::Lifetime(parameter) => parameter.lifetime.to_token_stream(),
-        });
-        quote_spanned! {generated_at(&self.item.sig.ident)=>
-            #head -> impl ::core::future::Future<Output = ::transactors::Result<()>>
-                + ::core::marker::Send
-                + use<#(#captured),*>
-            {
-                self.0.send(#description, #arguments, #copy, |#handle, #arguments| #body)
-            }
-        }
+        quote!(#description, #arguments, #copy, |#handle, #arguments| #body)
     }
 
     /// Its attributes and signature, up to the return type.
@@ -158,7 +197,9 @@ impl Method<'_> {
         let (handle, value) = (local("handle"), local("state"));
         let result = Ident::new("result", Span::mixed_site().located_at(self.at_output()));
         let (ty, name) = (state.ty, &self.item.sig.ident);
-        let context = self.takes_context.then(|| quote!(&#handle.context(),));
+        let cx = local("context");
+        let context = self.takes_context.then(|| quote!(&#cx,));
+        let make_context = self.takes_context.then(|| quote!(let #cx = #handle.context();));
         let names = self.arguments.iter().map(|(name, _)| name);
         let wait = self.item.sig.asyncness.map(|_| quote!(.await));
         let mutable = self.writes.then(|| quote!(mut));
@@ -166,7 +207,11 @@ impl Method<'_> {
             true => (quote!(draft), quote!(edit)),
             false => (quote!(view), quote!(read)),
         };
-        let receiver = quote!(::transactors::__private::#lend(&#mutable #value));
+        let receiver = match (state.is_stored, self.writes) {
+            (true, true) => quote!(#value.get_mut()),
+            (true, false) => quote!(#value.get()),
+            (false, _) => quote!(::transactors::__private::#lend(&#mutable #value)),
+        };
         let mut run = quote!(<#ty>::#name(#receiver, #context #(#names),*) #wait);
         if !self.is_fallible() {
             run = quote_spanned!(self.at_output()=> ::transactors::Result::<_>::Ok(#run));
@@ -179,14 +224,40 @@ impl Method<'_> {
                 ::transactors::__private::refuse_result(#kind);
             }
         });
+        let steps = quote_spanned! {self.at_output()=>
+            let #mutable #value = #handle.#borrow().await;
+            #make_context
+            let #result = #run;
+        };
+        if state.is_stored {
+            let (draft, cx, error) =
+                (option(self.writes, &value), option(self.takes_context, &cx), local("error"));
+            return quote_spanned!(self.at_output()=> async move {
+                #check
+                let #result = match #handle.take_seat().await {
+                    ::core::result::Result::Ok(#handle) => {
+                        #steps
+                        #handle.finish(#draft, #cx, #result).await
+                    }
+                    ::core::result::Result::Err(#error) => ::transactors::__private::refused(#error),
+                };
+                #result #adapt
+            });
+        }
         let store =
             self.writes.then(|| quote!(::transactors::__private::finish(#value, #result.is_ok());));
         quote_spanned!(self.at_output()=> async move {
             #check
-            let #mutable #value = #handle.#borrow().await;
-            let #result = #run;
+            #steps
             #store
             #result #adapt
         })
+    }
+}
+
+fn option(is_some: bool, value: &Ident) -> TokenStream {
+    match is_some {
+        true => quote!(::core::option::Option::Some(#value)),
+        false => quote!(::core::option::Option::None),
     }
 }

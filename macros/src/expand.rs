@@ -5,6 +5,7 @@ use quote::{ToTokens, format_ident, quote};
 use syn::{Error, Generics, Ident, ImplItem, ItemImpl, Type};
 
 use crate::method::{self, Method};
+use crate::stored::Options;
 use crate::types;
 
 /// The type whose `impl` it is.
@@ -12,10 +13,11 @@ pub(crate) struct State<'a> {
     pub(crate) ty: &'a Type,
     pub(crate) name: &'a Ident,
     pub(crate) generics: &'a Generics,
+    pub(crate) is_stored: bool,
 }
 
 impl<'a> State<'a> {
-    fn read(item: &'a ItemImpl) -> syn::Result<Self> {
+    fn read(item: &'a ItemImpl, is_stored: bool) -> syn::Result<Self> {
         if let Some((path, _)) = &item.trait_ {
             let why = "`#[transactor]` goes on a type's own `impl`, not on that of a trait";
             return Err(Error::new_spanned(path, why));
@@ -27,10 +29,10 @@ impl<'a> State<'a> {
         let ty = &*item.self_ty;
         let unnamed = || Error::new_spanned(ty, "a transactor's state is a struct or an enum");
         let name = &types::last_segment(ty).ok_or_else(unnamed)?.ident;
-        Ok(Self { ty, name, generics: &item.generics })
+        Ok(Self { ty, name, generics: &item.generics, is_stored })
     }
 
-    fn handle(&self) -> Ident {
+    pub(crate) fn handle(&self) -> Ident {
         format_ident!("{}Ref", self.name, span = Span::call_site())
     }
 
@@ -53,15 +55,21 @@ pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStre
             return quote!(#error #tokens);
         }
     };
-    let options = (!options.is_empty()).then(|| {
-        Error::new_spanned(options, "`#[transactor]` takes no options").into_compile_error()
-    });
-    let generated = State::read(&item).map_or_else(Error::into_compile_error, |state| {
+    let mut stored = Options::default();
+    let options = stored.read(options).err().map(Error::into_compile_error);
+    let state = State::read(&item, stored.is_stored());
+    let generated = state.map_or_else(Error::into_compile_error, |state| {
         let functions = item.items.iter().filter_map(|item| match item {
             ImplItem::Fn(function) => Method::read(function, state.name),
             _ => None,
         });
-        generate(&state, &functions.collect::<Vec<_>>())
+        let methods: Vec<_> = functions.collect();
+        let common = generate(&state, &methods);
+        if !state.is_stored {
+            return common;
+        }
+        let traits = stored.generate(&state, &methods);
+        quote!(::transactors::__with_store! { #common #traits })
     });
     for item in &mut item.items {
         if let ImplItem::Fn(function) = item {
@@ -72,7 +80,11 @@ pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStre
 }
 
 fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
-    let State { ty, name, generics } = state;
+    let State { ty, name, generics, is_stored } = state;
+    let home = match is_stored {
+        true => quote!(::transactors::__private::StoredHandle<#ty>),
+        false => quote!(::transactors::__private::Handle<#ty>),
+    };
     let (handle, mail) = (state.handle(), state.mail());
     let (parameters, arguments, bounds) = generics.split_for_impl();
     let (parameters, bounds) = (state.spell(&parameters), state.spell(&bounds));
@@ -96,11 +108,11 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
     };
     quote! {
         #[doc = #handle_docs]
-        pub struct #handle #parameters(::transactors::__private::Handle<#ty>) #bounds;
+        pub struct #handle #parameters(#home) #bounds;
 
         #[doc = #mail_docs]
         #[must_use = "nothing is sent until one of its methods is awaited"]
-        pub struct #mail #parameters(::transactors::__private::Sender<#ty>) #bounds;
+        pub struct #mail #parameters(::transactors::__private::Sender<#home>) #bounds;
 
         #allowed
         impl #parameters #handle #arguments #bounds {
@@ -116,12 +128,13 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         impl #parameters ::transactors::Methods for #ty #bounds {
             type Ref = #handle #arguments;
             type Mail = #mail #arguments;
+            type __Home = #home;
 
-            fn __wrap_handle(handle: ::transactors::__private::Handle<#ty>) -> #handle #arguments {
+            fn __wrap_handle(handle: #home) -> #handle #arguments {
                 #handle(handle)
             }
 
-            fn __wrap_sender(sender: ::transactors::__private::Sender<#ty>) -> #mail #arguments {
+            fn __wrap_sender(sender: ::transactors::__private::Sender<#home>) -> #mail #arguments {
                 #mail(sender)
             }
         }
@@ -180,13 +193,21 @@ fn own_methods(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
             }
         }
     });
-    quote! {
-        /// Makes a transactor of `state`. It lives while it has a handle, mail or a timer.
-        pub fn new(state: #ty) -> Self {
-            Self(::transactors::__private::Handle::new(state))
-        }
-
-        #mail
-        #timer
-    }
+    let first = match state.is_stored {
+        false => Some(quote! {
+            /// Makes a transactor of `state`. It lives while it has a handle, mail or a timer.
+            pub fn new(state: #ty) -> Self {
+                Self(::transactors::__private::Handle::new(state))
+            }
+        }),
+        true => is_free("key").then(|| {
+            quote! {
+                /// The key under which it is stored.
+                pub fn key(&self) -> &str {
+                    self.0.key()
+                }
+            }
+        }),
+    };
+    quote!(#first #mail #timer)
 }

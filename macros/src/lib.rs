@@ -3,6 +3,7 @@
 mod call;
 mod expand;
 mod method;
+mod stored;
 mod types;
 
 use proc_macro::TokenStream;
@@ -54,6 +55,17 @@ use proc_macro::TokenStream;
 /// are `Clone` or shared references, and those of a `#[mail]` method are owned. The handle keeps
 /// the names `new`, `key`, `mail` and `timer` for itself. Like any block, a method may run more
 /// than once, so its I/O belongs in `on_commit`.
+///
+/// # Stored transactors
+///
+/// With the `store` feature, `#[transactor(stored = "account")]` makes one that lives in a `Store`
+/// under that name. Its state is also `Default`, `Serialize` and `Deserialize`, as are the arguments
+/// of its `#[mail]` methods. Its handle comes from `Store::get`, and has `key` in place of `new`.
+///
+/// Add `version = 2, upgrade = a_function` when the state changes shape. The function is a
+/// `fn(from: u32, json: &str) -> Result<Self>`, and reads any earlier version. They start at 1.
+///
+/// # Dropping a future
 ///
 /// Dropping the future of a call rolls the call back, as with `atomic`. Dropping that of mail
 /// leaves it unsent. `docs/methods.md` in the `transactors` package has all the rules and limits.

@@ -10,7 +10,7 @@ use futures::FutureExt;
 use futures::future::{AbortRegistration, Abortable, Either, select};
 
 use super::Stopwatch;
-use super::chore::Chore;
+use crate::chore::Chore;
 use crate::mailbox::{Message, dead_letter};
 use crate::timer::sleep_for;
 use crate::{Addr, Ended, Error, Exit, Result, TVar, WeakAddr, atomic};

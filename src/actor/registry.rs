@@ -28,7 +28,7 @@ use dashmap::{DashMap, Entry};
 use futures::FutureExt;
 use tokio::task::coop::unconstrained;
 
-use super::chore::{self, Chore};
+use crate::chore::{self, Chore};
 use crate::sync::{Arc, Relaxed};
 use crate::txn::context;
 use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};

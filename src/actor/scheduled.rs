@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures::future::AbortHandle;
 use tokio::runtime::Handle;
 
-use super::chore;
 use super::errand::{Errand, Plan};
+use crate::chore;
 use crate::{Addr, Exit, TVar, on_commit};
 
 /// A timer or a monitor. Dropping it does not cancel it.

@@ -7,13 +7,15 @@ use std::task::{Context, Poll, ready};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
+use super::serve_ahead::Ahead;
 use super::serve_ask::Answering;
+use super::serve_outcome::{Disposal, Handler, Unattended};
 use super::span;
 use crate::block::outermost::{Outcome, Outermost};
 use crate::in_place::overwrite;
-use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server, dead_letter};
+use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server};
 use crate::timer::Timer;
-use crate::txn::{Attempt, Effects, History, Kind, Loss, Subject, Until, break_cycles, context};
+use crate::txn::{Attempt, Effects, History, Kind, Until, break_cycles, context};
 use crate::{Error, Mailbox, Result, budget};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
@@ -48,49 +50,35 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     }
 }
 
-/// What a server does with its messages.
-pub(crate) trait Handler<M: Message, F> {
-    fn handle(&self, message: M) -> F;
-
-    /// Gives up on a message for good.
-    fn reject(cell: Cell<M>, mailbox: &Subject, cause: Error) {
-        dead_letter::reject(cell, mailbox, cause);
-    }
-}
-
-impl<M: Message, F, H: Fn(M) -> F> Handler<M, F> for H {
-    #[inline(always)]
-    fn handle(&self, message: M) -> F {
-        self(message)
-    }
-}
-
-pub(crate) struct Serve<'a, M: Message, H, F> {
+pub(crate) struct Serve<'a, M: Message, H: Handler<M, F>, F> {
     server: Server<'a, M>,
     handler: H,
     /// Made when there is work, so that an idle transactor can be small.
     desk: Option<Box<Desk<M, F>>>,
 }
 
-impl<'a, M: Message, H, F> Serve<'a, M, H, F> {
+impl<'a, M: Message, H: Handler<M, F>, F> Serve<'a, M, H, F> {
     pub(crate) fn new(mailbox: &'a Mailbox<M>, handler: H) -> Self {
         Self { server: Server::new(mailbox), handler, desk: None }
     }
 
     /// Whether it holds no message but those that it has set aside.
     pub(crate) fn is_idle(&self) -> bool {
-        self.desk.as_ref().is_none_or(|desk| matches!(desk.work, Work::None))
+        self.desk
+            .as_ref()
+            .is_none_or(|desk| matches!(desk.work, Work::None) && desk.ahead.is_none())
     }
 }
 
 /// Nothing in it is pinned but the handler's future, which has a box of its own.
-impl<M: Message, H, F> Unpin for Serve<'_, M, H, F> {}
+impl<M: Message, H: Handler<M, F>, F> Unpin for Serve<'_, M, H, F> {}
 
 struct Desk<M, F> {
     body: Pin<Box<Option<F>>>,
     work: Work<M>,
     /// Messages whose handlers have called `retry`.
-    aside: Option<FuturesUnordered<Aside<M>>>,
+    aside: Option<FuturesUnordered<Unattended<M>>>,
+    ahead: Option<Box<Ahead<M>>>,
 }
 
 enum Work<M> {
@@ -100,22 +88,6 @@ enum Work<M> {
     Message(Lent<M>, Outermost<(), Error>),
     Ask(Answering<M>),
     Resting(Timer),
-}
-
-/// Resolves when something that the handler read has changed.
-struct Aside<M>(Option<Lent<M>>, Outermost<(), Error>);
-
-impl<M> Unpin for Aside<M> {}
-
-impl<M> Future for Aside<M> {
-    type Output = Option<(Lent<M>, Result<Box<Loss>>)>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.1.poll_outcome(cx).map(|outcome| match outcome {
-            Outcome::Lost(rerun) => Some((self.0.take()?, rerun)),
-            Outcome::Finished(_) | Outcome::Retrying => None,
-        })
-    }
 }
 
 impl<M, H, F> Future for Serve<'_, M, H, F>
@@ -135,8 +107,15 @@ where
         loop {
             let mut has_lent = false;
             if let Some(desk) = desk {
+                if let Some(ahead) = &mut desk.ahead {
+                    ahead.advance(cx);
+                }
                 ready!(desk.poll_work(server, handler, cx));
-                has_lent = desk.recall_aside::<H>(server, cx);
+                if let Some(ahead) = &mut desk.ahead {
+                    ready!(ahead.poll_clear(cx));
+                    has_lent = desk.ahead.take_if(|ahead| ahead.is_empty()).is_none();
+                }
+                has_lent |= desk.recall_aside::<H>(server, cx);
             }
             ready!(budget::poll_remaining(cx));
             let Poll::Ready(is_open) = server.poll_job(has_lent, desk, cx.waker()) else {
@@ -146,10 +125,12 @@ where
                 return Poll::Pending;
             };
             if !is_open {
-                for Aside(lent, _) in desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten()
-                {
-                    lent.into_iter()
-                        .for_each(|lent| reject(server, lent, Error::Closed, H::reject));
+                if desk.as_ref().is_some_and(|desk| desk.ahead.is_some()) {
+                    return Poll::Pending;
+                }
+                let aside = desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten();
+                for (lent, _) in aside.filter_map(Unattended::into_parts) {
+                    disposal::<M, F, H>(server).fail(lent, Error::Closed);
                 }
                 return Poll::Ready(Ok(()));
             }
@@ -177,7 +158,7 @@ impl<M: Message, F> Inbox<M> for Option<Box<Desk<M, F>>> {
 impl<M, F> Desk<M, F> {
     #[cold]
     fn boxed() -> Box<Self> {
-        Box::new(Self { body: Box::pin(None), work: Work::None, aside: None })
+        Box::new(Self { body: Box::pin(None), work: Work::None, aside: None, ahead: None })
     }
 }
 
@@ -196,30 +177,9 @@ fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<()
     Outermost::new(attempt)
 }
 
-type Reject<M> = fn(Cell<M>, &Subject, Error);
-
-fn reject<M: Message>(server: &Server<'_, M>, lent: Lent<M>, error: Error, how: Reject<M>) {
-    context::quietly(|| how(lent.cell, &server.subject(), error));
-}
-
-/// Puts a message back for another attempt, and returns the pause that should come before it.
-fn requeue<M: Message>(
-    server: &Server<'_, M>,
-    mut lent: Lent<M>,
-    rerun: Result<Box<Loss>>,
-    how: Reject<M>,
-) -> Option<Timer> {
-    match rerun {
-        Ok(loss) => {
-            lent.cell.history = Some(Box::new(loss.history));
-            server.put_back(lent);
-            loss.rest.map(Timer::after)
-        }
-        Err(error) => {
-            reject(server, lent, error, how);
-            None
-        }
-    }
+#[cold]
+fn disposal<M: Message, F, H: Handler<M, F>>(server: &Server<'_, M>) -> Disposal<M> {
+    Disposal::new::<F, H>(server.returns())
 }
 
 impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
@@ -235,6 +195,10 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             match &mut self.work {
                 Work::None => return Poll::Ready(()),
                 Work::Resting(timer) => ready!(timer.poll(cx)),
+                Work::Ask(_) if self.ahead.is_some() => {
+                    ready!(self.poll_before_ask(server));
+                    continue;
+                }
                 Work::Ask(ask) => ready!(ask.poll(self.body.as_mut(), server, handler, cx)),
                 Work::Delivered(_) | Work::Message(..) => {
                     ready!(self.poll_message(server, handler, cx));
@@ -243,6 +207,20 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             }
             self.work = Work::None;
         }
+    }
+
+    /// An ask from a block waits for the messages before it, and starts over if one has gone back.
+    #[cold]
+    fn poll_before_ask(&mut self, server: &Server<'_, M>) -> Poll<()> {
+        let Some(ahead) = self.ahead.as_ref().filter(|ahead| ahead.is_empty()) else {
+            return Poll::Pending;
+        };
+        if !ahead.has_put_back {
+            self.ahead = None;
+        } else if let Work::Ask(ask) = std::mem::replace(&mut self.work, Work::None) {
+            ask.interrupt(self.body.as_mut(), server);
+        }
+        Poll::Ready(())
     }
 
     /// Runs one attempt at a stable message.
@@ -256,7 +234,10 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         if let Work::Delivered(_) = self.work
             && let Work::Delivered(mut lent) = std::mem::replace(&mut self.work, Work::None)
         {
-            let outermost = begin(&mut lent.cell, server);
+            let mut outermost = begin(&mut lent.cell, server);
+            if let Some((ahead, log)) = self.ahead.as_ref().zip(outermost.attempt.log()) {
+                ahead.bind(log);
+            }
             overwrite(&mut self.work, Work::Message(lent, outermost));
         }
         let Work::Message(lent, outermost) = &mut self.work else {
@@ -272,6 +253,11 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             Poll::Pending => Poll::Pending,
         };
         let Poll::Ready(outcome) = polled else {
+            if outermost.attempt.parked().is_some_and(|txn| txn.is_prepared())
+                && !outermost.has_failed()
+            {
+                return self.poll_go_ahead::<H>(server);
+            }
             // It parked before waiters could see it here, so it looks for them now.
             if let Some(txn) = outermost
                 .attempt
@@ -287,18 +273,26 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         };
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
-            Outcome::Finished(Ok(Err(error))) => reject(server, lent, error, H::reject),
-            Outcome::Finished(Err(panic)) => {
-                reject(server, lent, Error::panicked(&*panic), H::reject)
-            }
             Outcome::Retrying => {
-                self.aside.get_or_insert_default().push(Aside(Some(lent), outermost))
+                self.aside.get_or_insert_default().push(Unattended::new(lent, outermost));
             }
-            Outcome::Lost(rerun) => {
-                if let Some(timer) = requeue(server, lent, rerun, H::reject) {
-                    self.work = Work::Resting(timer);
-                }
+            outcome => {
+                let rest = disposal::<M, F, H>(server).conclude(lent, outcome);
+                self.work = rest.map_or(Work::None, Work::Resting);
             }
+        }
+        Poll::Ready(())
+    }
+
+    /// Clears the desk of a message whose handler is prepared, if there is room for it.
+    #[inline(never)]
+    fn poll_go_ahead<H: Handler<M, F>>(&mut self, server: &Server<'_, M>) -> Poll<()> {
+        let ahead = self.ahead.get_or_insert_with(|| Ahead::new(disposal::<M, F, H>(server)));
+        if !ahead.has_room() {
+            return Poll::Pending;
+        }
+        if let Work::Message(lent, outermost) = std::mem::replace(&mut self.work, Work::None) {
+            ahead.push(Unattended::new(lent, outermost));
         }
         Poll::Ready(())
     }
@@ -313,7 +307,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         while let Some(aside) = &mut self.aside {
             match aside.poll_next_unpin(cx) {
                 Poll::Ready(Some(woken)) => {
-                    drop(woken.map(|(lent, rerun)| requeue(server, lent, rerun, H::reject)))
+                    woken.and_then(|(lent, lost)| disposal::<M, F, H>(server).conclude(lent, lost));
                 }
                 Poll::Ready(None) => self.aside = None,
                 Poll::Pending => return true,
@@ -323,24 +317,27 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
     }
 }
 
-impl<M: Message, H, F> Drop for Serve<'_, M, H, F> {
+impl<M: Message, H: Handler<M, F>, F> Drop for Serve<'_, M, H, F> {
     fn drop(&mut self) {
         let Some(mut desk) = self.desk.take() else {
             return;
         };
-        for Aside(lent, _) in desk.aside.take().into_iter().flatten() {
-            lent.into_iter().for_each(|lent| self.server.put_back(lent));
+        let aside = desk.aside.take().into_iter().flatten();
+        for (lent, _) in aside.filter_map(Unattended::into_parts) {
+            self.server.returns().put_back(lent);
         }
+        let disposal = || disposal::<M, F, H>(&self.server);
         match std::mem::replace(&mut desk.work, Work::None) {
-            Work::Message(lent, mut outermost) => {
-                // A failure that nobody has been told of yet has consumed nothing either.
-                if outermost.give_up(desk.body.as_mut()) || outermost.has_failed() {
-                    self.server.put_back(lent);
-                }
+            Work::Message(lent, outermost) => {
+                disposal().abandon(lent, outermost, desk.body.as_mut())
             }
-            Work::Delivered(lent) => self.server.put_back(lent),
+            Work::Delivered(lent) => self.server.returns().put_back(lent),
             Work::Ask(ask) => ask.interrupt(desk.body.as_mut(), &self.server),
             Work::None | Work::Resting(_) => {}
+        }
+        let prepared = desk.ahead.take().into_iter().flat_map(|ahead| ahead.into_messages());
+        for (lent, outermost) in prepared.filter_map(Unattended::into_parts) {
+            disposal().abandon(lent, outermost, desk.body.as_mut());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use tracing::Span;
 
-use super::serve::Handler;
+use super::Handler;
 use super::span;
 use crate::block::nested::{self, Ending};
 use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};

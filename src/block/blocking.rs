@@ -61,13 +61,17 @@ where
         let why = "`atomic_blocking` was called inside a block. Use `atomic(..).await` there";
         return Err(Error::misuse(why));
     }
+    block_on(atomic(block))
+}
+
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     let (signal, waker) = REUSED.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
         let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
         (signal.clone(), Waker::from(signal))
     });
     let result = timer::while_blocking(|| {
         // A surrounding task's budget would run out and never be renewed.
-        let mut run = pin!(unconstrained(atomic(block)));
+        let mut run = pin!(unconstrained(future));
         loop {
             if let Poll::Ready(result) = run.as_mut().poll(&mut Context::from_waker(&waker)) {
                 return result;

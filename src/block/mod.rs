@@ -8,6 +8,8 @@ pub(crate) mod outermost;
 mod run;
 
 pub use blocking::atomic_blocking;
+#[cfg(feature = "sqlite")]
+pub(crate) use blocking::block_on;
 pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};
 pub use options::Block;
 pub(crate) use run::Named;

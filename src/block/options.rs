@@ -88,6 +88,7 @@ impl Block {
         let mut run = pin!(Run::new(block));
         let alarm = self.timeout.and_then(|timeout| context::with(|log| log?.alarm(timeout)));
         let mut deadline = alarm.map(|alarm| alarm.time_left()).or(self.timeout).map(Timer::after);
+        let mut is_late = false;
         let finished = poll_fn(|cx| {
             let polled = match run.as_mut().poll_branch(&self, cx) {
                 Poll::Ready(Some(result)) => Poll::Ready(result),
@@ -103,9 +104,10 @@ impl Block {
                 Poll::Pending => Poll::Pending,
             };
             let expired = |timer: &mut Timer| polled.is_pending() && timer.poll(cx).is_ready();
-            if deadline.take_if(expired).is_some() {
+            is_late |= deadline.take_if(expired).is_some();
+            if is_late && polled.is_pending() {
                 let txn = run.parked();
-                // If it cannot be given up, it has committed, and its task has been woken.
+                // If it cannot be given up, its task is woken with the outcome.
                 if run.as_mut().give_up() {
                     return Poll::Ready(Err(txn));
                 }

@@ -97,6 +97,9 @@ impl BlockInfo {
         if waits.is_empty() && !seen.has_ended {
             waits.push((WaitKind::Foreign, Subject::Partner, Vec::new()));
         }
+        if seen.is_prepared {
+            waits.push((WaitKind::Store, Subject::Partner, Vec::new()));
+        }
         if !seen.senders.is_empty() {
             waits.push((WaitKind::Sender, Subject::Partner, seen.senders));
         }

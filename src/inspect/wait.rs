@@ -47,6 +47,8 @@ pub enum WaitKind {
     Foreign,
     /// A place among the few blocks at a time that may use a variable or server in a crowd.
     Throttle,
+    /// A store, which has yet to write it or the blocks that it depends on.
+    Store,
 }
 
 /// A variable, a mailbox or a transactor with methods. `Display` gives its name, or else the type
@@ -121,6 +123,7 @@ impl fmt::Display for Wait {
             WaitKind::Change => "waits in `retry` for a change to",
             WaitKind::Sender => "took a pending message",
             WaitKind::Writer => "follows an uncommitted write to",
+            WaitKind::Store => "waits for the store",
             WaitKind::Foreign => "awaits a timer, I/O or other future",
         })?;
         self.resource.iter().try_for_each(|resource| write!(f, " {resource}"))

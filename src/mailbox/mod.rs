@@ -25,7 +25,7 @@ pub(crate) use cell::{Asker, Cell, Message, Origin, Pending};
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use exit::{Ended, Exit};
 pub use receiving::Mailbox;
-pub(crate) use receiving::{Inbox, Lent, Server};
+pub(crate) use receiving::{Inbox, Lent, Returns, Server};
 pub use reply::Reply;
 pub use sending::Addr;
 pub use weak::WeakAddr;
@@ -68,5 +68,13 @@ pub(crate) fn open<M: Message>(
 ) -> (Addr<M>, Mailbox<M>) {
     let name = name.unwrap_or(Name::OfType(std::any::type_name::<M>()));
     let shared = Arc::new(Shared::new(name, capacity));
+    (Addr::first(shared.clone()), Mailbox::new(shared))
+}
+
+/// One that reports no dead letters.
+pub(crate) fn open_quiet<M: Message>(name: Name) -> (Addr<M>, Mailbox<M>) {
+    let mut shared = Shared::new(name, None);
+    shared.is_quiet = true;
+    let shared = Arc::new(shared);
     (Addr::first(shared.clone()), Mailbox::new(shared))
 }

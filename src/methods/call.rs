@@ -54,10 +54,7 @@ impl<T: Methods> Handle<T> {
         G: Future<Output = Result<R, E>>,
         E: CallError,
     {
-        let callee = Callee { address: self.address(), method };
-        let body = move |arguments| Boxed::new(body(arguments));
-        let launch = move |arguments| Box::pin(callee.block(arguments, copy, body));
-        Call { nested: Nested::new(callee, arguments, body), launch: Some(launch), block: None }
+        Callee { address: self.address(), method }.call_async(arguments, copy, body)
     }
 }
 
@@ -110,12 +107,29 @@ where
 }
 
 #[derive(Clone, Copy)]
-struct Callee {
-    address: usize,
-    method: &'static Method,
+pub(crate) struct Callee {
+    pub(crate) address: usize,
+    pub(crate) method: &'static Method,
 }
 
 impl Callee {
+    #[inline]
+    pub(crate) fn call_async<A, B, G, R, E>(
+        self,
+        arguments: A,
+        copy: impl Fn(&A) -> A,
+        body: B,
+    ) -> impl Future<Output = Result<R, E>>
+    where
+        B: FnOnce(A) -> G + Copy,
+        G: Future<Output = Result<R, E>>,
+        E: CallError,
+    {
+        let body = move |arguments| Boxed::new(body(arguments));
+        let launch = move |arguments| Box::pin(self.block(arguments, copy, body));
+        Call { nested: Nested::new(self, arguments, body), launch: Some(launch), block: None }
+    }
+
     /// A block of which the call is the only part.
     #[inline]
     fn block<A, B, G, R, E>(

@@ -15,12 +15,12 @@ use super::letter::{Contents, Firing, Letter};
 use super::setting::Setting;
 use crate::Error;
 use crate::actor::Stopwatch;
-use crate::actor::chore::Chore;
+use crate::chore::Chore;
 use crate::timer::sleep_for;
 use crate::txn::context;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum When {
+pub(crate) enum When {
     After(Duration),
     At(SystemTime),
     Every(Duration),

@@ -61,8 +61,11 @@ impl<T: Methods> Handle<T> {
     }
 
     /// For a method that asks for it.
-    pub fn context(&self) -> Context<T> {
-        Context { me: T::__wrap_handle(self.clone()) }
+    pub fn context(&self) -> Context<T>
+    where
+        T: Methods<__Home = Self>,
+    {
+        Context::new(T::__wrap_handle(self.clone()))
     }
 
     /// Its post, which is made if there is none.

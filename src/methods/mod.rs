@@ -29,7 +29,12 @@ mod timer;
 
 use std::fmt;
 use std::hash::Hash;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub(crate) use call::Callee;
+pub(crate) use countdown::When;
+pub(crate) use demands::CallError;
+pub(crate) use sender::{Home, Sender};
 pub use timer::NamedTimer;
 
 /// The state of a transactor that is written as a struct with methods.
@@ -43,10 +48,13 @@ pub trait Methods: Clone + Send + Sync + 'static {
     type Mail;
 
     #[doc(hidden)]
-    fn __wrap_handle(handle: handle::Handle<Self>) -> Self::Ref;
+    type __Home: Home;
 
     #[doc(hidden)]
-    fn __wrap_sender(sender: sender::Sender<Self>) -> Self::Mail;
+    fn __wrap_handle(handle: Self::__Home) -> Self::Ref;
+
+    #[doc(hidden)]
+    fn __wrap_sender(sender: Sender<Self::__Home>) -> Self::Mail;
 }
 
 /// What a method knows of its own transactor. Take `&Context<Self>` as the first argument after
@@ -73,12 +81,25 @@ pub trait Methods: Clone + Send + Sync + 'static {
 /// ```
 pub struct Context<T: Methods> {
     me: T::Ref,
+    is_removed: AtomicBool,
 }
 
 impl<T: Methods> Context<T> {
+    pub(crate) fn new(me: T::Ref) -> Self {
+        Self { me, is_removed: AtomicBool::new(false) }
+    }
+
+    pub(crate) fn mark_removed(&self) {
+        self.is_removed.store(true, Relaxed);
+    }
+
+    pub(crate) fn into_is_removed(self) -> bool {
+        self.is_removed.into_inner()
+    }
+
     /// The transactor's own handle, for its mail and timers or to give to others.
     ///
-    /// A state that keeps its own handle is never dropped.
+    /// Unless it is stored, a state that keeps its own handle is never dropped.
     pub fn me(&self) -> &T::Ref {
         &self.me
     }
@@ -86,6 +107,6 @@ impl<T: Methods> Context<T> {
 
 impl<T: Methods> fmt::Debug for Context<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Context").field("me", &self.me).finish()
+        f.debug_struct("Context").field("me", &self.me).finish_non_exhaustive()
     }
 }

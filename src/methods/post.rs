@@ -10,7 +10,7 @@ use super::handle::{Anchored, Handle};
 use super::letter::Letter;
 use super::round::Round;
 use super::setting::Timers;
-use crate::actor::chore;
+use crate::chore;
 use crate::txn::Name;
 use crate::{Addr, TVar, WeakAddr, mailbox};
 

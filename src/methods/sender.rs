@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+
 use super::Methods;
 use super::countdown::When;
 use super::handle::Handle;
@@ -9,22 +11,31 @@ use super::letter::{Contents, Invocation, Letter};
 use crate::Result;
 use crate::txn::Method;
 
-/// Where mail goes, and under which timer.
-#[derive(Clone)]
-#[expect(missing_debug_implementations, reason = "only generated code sees it")]
-pub struct Sender<T: Methods> {
-    pub(super) to: Handle<T>,
-    pub(super) timer: Option<(Arc<str>, When)>,
+/// What a generated handle wraps: the way to a transactor in memory, or to a stored one.
+pub trait Home: Clone + Send + Sync + 'static {
+    /// Returns whether the timer was pending.
+    fn cancel_timer(self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
 }
 
-impl<T: Methods> Handle<T> {
+/// Where mail goes, and under which timer.
+///
+/// It names its home directly, and a `NamedTimer` hides it behind `dyn`. With a field of the type
+/// `T::__Home`, rustc cannot prove a future `Send` if `T` has a `&'static` in it.
+#[derive(Clone)]
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Sender<H> {
+    pub(crate) to: H,
+    pub(crate) timer: Option<(Arc<str>, When)>,
+}
+
+impl<T: Methods<__Home = Self>> Handle<T> {
     /// For mail that is sent at once.
     pub fn mail(&self) -> T::Mail {
         T::__wrap_sender(Sender { to: self.clone(), timer: None })
     }
 }
 
-impl<T: Methods> Sender<T> {
+impl<T: Methods<__Home = Handle<T>>> Sender<Handle<T>> {
     /// Has `body` run later, as a call of `method`, if the current block commits.
     pub fn send<A, B, G>(
         &self,

@@ -4,16 +4,16 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures::future::AbortHandle;
+use futures::future::{AbortHandle, BoxFuture};
 use tokio::runtime;
 
 use super::Methods;
 use super::countdown::{Countdown, When};
 use super::handle::Handle;
 use super::letter::Contents;
-use super::sender::Sender;
+use super::sender::{Home, Sender};
 use super::setting::Dial;
-use crate::actor::chore;
+use crate::chore;
 use crate::{Error, Result, atomic, on_commit};
 
 /// One of a transactor's timers, from `handle.timer(name)`: mail with a name and a time.
@@ -50,8 +50,24 @@ use crate::{Error, Result, atomic, on_commit};
 #[derive(Clone)]
 #[must_use = "naming a timer neither sets nor cancels it"]
 pub struct NamedTimer<T: Methods> {
-    of: Handle<T>,
+    of: Arc<dyn Owner<T> + Send + Sync>,
     name: Arc<str>,
+}
+
+/// The home of a timer's transactor.
+trait Owner<T: Methods> {
+    fn mail(&self, name: Arc<str>, when: When) -> T::Mail;
+    fn cancel(&self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
+}
+
+impl<T: Methods<__Home = H>, H: Home> Owner<T> for H {
+    fn mail(&self, name: Arc<str>, when: When) -> T::Mail {
+        T::__wrap_sender(Sender { to: self.clone(), timer: Some((name, when)) })
+    }
+
+    fn cancel(&self, name: Arc<str>) -> BoxFuture<'static, Result<bool>> {
+        self.clone().cancel_timer(name)
+    }
 }
 
 impl<T: Methods> NamedTimer<T> {
@@ -85,15 +101,15 @@ impl<T: Methods> NamedTimer<T> {
     ///
     /// As for [`atomic`].
     pub fn cancel(&self) -> impl Future<Output = Result<bool>> + Send + use<T> {
-        let Self { of, name } = self.clone();
-        async move {
-            let dial = Dial::named(&name, &of.post());
-            atomic(|| async { Ok(dial.cancel().await) }).await
-        }
+        self.of.cancel(self.name.clone())
+    }
+
+    pub(crate) fn new(of: T::__Home, name: impl fmt::Display) -> Self {
+        Self { of: Arc::new(of), name: name.to_string().into() }
     }
 
     fn mail(&self, when: When) -> T::Mail {
-        T::__wrap_sender(Sender { to: self.of.clone(), timer: Some((self.name.clone(), when)) })
+        self.of.mail(self.name.clone(), when)
     }
 }
 
@@ -103,10 +119,30 @@ impl<T: Methods> fmt::Debug for NamedTimer<T> {
     }
 }
 
-impl<T: Methods> Handle<T> {
+impl<T: Methods> Home for Handle<T> {
+    fn cancel_timer(self, name: Arc<str>) -> BoxFuture<'static, Result<bool>> {
+        Box::pin(async move {
+            let dial = Dial::named(&name, &self.post());
+            atomic(|| async { Ok(dial.cancel().await) }).await
+        })
+    }
+}
+
+impl When {
+    pub(crate) fn checked(self, name: &str) -> Result<Self> {
+        match self {
+            Self::Every(Duration::ZERO) => {
+                Err(Error::misuse(format_args!("timer {name:?} needs a period longer than zero")))
+            }
+            _ => Ok(self),
+        }
+    }
+}
+
+impl<T: Methods<__Home = Self>> Handle<T> {
     /// The timer whose name is the text of `name`.
     pub fn timer(&self, name: impl fmt::Display) -> NamedTimer<T> {
-        NamedTimer { of: self.clone(), name: name.to_string().into() }
+        NamedTimer::new(self.clone(), name)
     }
 
     pub(super) async fn set_timer(
@@ -115,10 +151,7 @@ impl<T: Methods> Handle<T> {
         when: When,
         contents: Arc<dyn Contents<T>>,
     ) -> Result<()> {
-        if when == When::Every(Duration::ZERO) {
-            let why = format_args!("timer `{name}` needs a period longer than zero");
-            return Err(Error::misuse(why));
-        }
+        let when = when.checked(name)?;
         let dial = Dial::named(name, &self.post());
         atomic(|| async {
             let (countdown, cancellation) = AbortHandle::new_pair();

@@ -59,11 +59,14 @@ impl<T: Data> Var<T> {
     #[inline]
     pub(super) fn needs_graph(&self, state: &State<T>, txn: &Txn) -> bool {
         match state.versions.last() {
-            None => state.contention.is_some() && txn.is_in_graph(),
+            None => state.contention.is_some() && txn.is_entangled(),
             Some(last) if last.owner.id() == txn.id() => {
                 last.followed || last.replay.is_some() || !last.is_settled()
             }
-            Some(last) => self.is_chained() || txn.is_in_graph() || last.owner.is_aborted(),
+            Some(last) => {
+                let is_undecided = matches!(last.owner.phase(), Phase::Running | Phase::Committing);
+                self.is_chained() || txn.is_entangled() || !is_undecided
+            }
         }
     }
 
@@ -145,6 +148,9 @@ impl<T: Data> Var<T> {
         graph: Option<&Graph>,
     ) -> Option<Admission> {
         let (own, phase) = (&log.txn, last.phase());
+        if phase == Phase::Prepared && graph.is_some() && log.kind == Kind::Block {
+            return None;
+        }
         // The one who was there first is the older.
         last.age();
         let follows = match self.is_chained() {
@@ -251,10 +257,16 @@ fn gives_way(writer: &Txn, log: &Log, graph: Option<&Graph>) -> Option<RerunCaus
 
 impl<T: Data> State<T> {
     /// The writer that a block waits for. Linked writers fall with the first of them, and a later
-    /// one would only come back, so a stranger waits for the first.
+    /// one would only come back, so a stranger waits for the first. Prepared writers hold nobody up.
     pub(super) fn holder(&self, is_linked: bool) -> Option<&Arc<Txn>> {
-        let mut live =
-            self.versions.iter().map(|version| &version.owner).filter(|owner| !owner.is_aborted());
+        let start = match self.versions.first() {
+            Some(first) if first.owner.is_prepared() => {
+                self.versions.partition_point(|version| version.owner.is_prepared())
+            }
+            _ => 0,
+        };
+        let owners = self.versions[start..].iter().map(|version| &version.owner);
+        let mut live = owners.filter(|owner| !owner.is_aborted());
         if is_linked { live.next_back() } else { live.next() }
     }
 

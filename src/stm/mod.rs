@@ -13,6 +13,7 @@ mod obstacles;
 mod perform;
 mod queue;
 mod reservations;
+mod retire;
 mod sleepers;
 mod standalone;
 mod state;

@@ -66,7 +66,7 @@ impl<T: Data> Awaited for Var<T> {
 
     fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
         let (mut wakers, own) = (Wakers::default(), &*waiter.txn);
-        let graph = own.is_in_graph().then(|| &*fx.graph());
+        let graph = own.is_entangled().then(|| &*fx.graph());
         let mut state = self.edit();
         // It may have missed a change that only a waiter of its kind could use.
         state.contention().queue.wake_block(own, &mut wakers);

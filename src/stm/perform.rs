@@ -37,8 +37,12 @@ impl<T: Data> Access<'_, T> {
             }
             Base::Follow => {
                 let last = state.versions.last().map(|version| &version.owner);
-                let is_new = |last: &&Arc<_>| !fx.graph().has_read_from(&log.txn, last);
-                source = last.filter(|_| !self.var.is_chained()).filter(is_new).cloned();
+                let graph = fx.graph();
+                // A prepared value is as good as a committed one for as long as it stands.
+                committed_at = last.and_then(|last| graph.prepared_at(last));
+                let is_new = |last: &&Arc<_>| !graph.has_read_from(&log.txn, last);
+                let is_ended = committed_at.is_none() && !self.var.is_chained();
+                source = last.filter(|_| is_ended).filter(is_new).cloned();
                 self.follow(&mut state, intent, log, fx)
             }
         };

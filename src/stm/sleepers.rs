@@ -151,8 +151,9 @@ impl<T: Data> Var<T> {
     #[inline]
     pub(super) fn call_sleeper(&self, mut state: Editing<'_, T>, fx: &mut Effects) {
         let State { contention, versions, committed, rank, .. } = &mut *state;
+        let is_free = || versions.last().is_none_or(|last| last.owner.is_prepared());
         let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
-            contention.as_deref_mut().filter(|_| versions.is_empty())
+            contention.as_deref_mut().filter(|_| is_free())
         else {
             return;
         };

@@ -84,7 +84,7 @@ impl<T: Data> State<T> {
 
     pub(super) fn subject(&self) -> Subject {
         if self.is_transactor {
-            return Subject::Transactor(Name::short::<T>());
+            return Subject::Transactor(self.name().map_or_else(Name::short::<T>, Name::Static));
         }
         let unnamed = Name::OfType(std::any::type_name::<T>());
         Subject::Variable(self.name().map_or(unnamed, Name::Static))

@@ -185,8 +185,8 @@ impl<T: Data> Var<T> {
         let Some(Contention { queue, reservations, .. }) = state.contention.as_deref_mut() else {
             return;
         };
-        let Some((number, first)) =
-            queue.first().filter(|(_, first)| first.follows || state.versions.is_empty())
+        let is_free = state.versions.last().is_none_or(|last| last.owner.is_prepared());
+        let Some((number, first)) = queue.first().filter(|(_, first)| first.follows || is_free)
         else {
             return;
         };
@@ -223,6 +223,11 @@ impl<T: Data> Var<T> {
     }
 
     pub(super) fn tell_line(&self, change: Poke, holder: &Txn, fx: &mut Effects) {
+        if change == Poke::WriterPrepared {
+            let mut state = self.edit();
+            self.wake_next(&mut state, &mut fx.wakers);
+            return self.call_sleeper(state, fx);
+        }
         let mut wakers = Wakers::default();
         let graph = (change == Poke::WriterEnded).then(|| &*fx.graph());
         let mut state = self.lock();
@@ -247,7 +252,7 @@ impl<T: Data> Var<T> {
                 }
                 None => queue.wake_linked(&mut wakers, |txn| graph.are_linked(txn, holder)),
             },
-            (Poke::WriterEnded | Poke::WriterListens, _) => {}
+            (Poke::WriterEnded | Poke::WriterListens | Poke::WriterPrepared, _) => {}
             (Poke::ReserverPauses | Poke::ReserverMeets, _)
                 if contention.reservations.mode_of(holder.age()) == Some(Mode::Shared) =>
             {
@@ -256,7 +261,7 @@ impl<T: Data> Var<T> {
                 });
             }
             (Poke::ReserverPauses | Poke::ReserverMeets, _) => {
-                queue.wake_linked(&mut wakers, |txn| txn.is_in_graph() && holder.is_in_graph());
+                queue.wake_linked(&mut wakers, |txn| txn.is_entangled() && holder.is_entangled());
             }
         }
         drop(state);

@@ -43,6 +43,12 @@ pub(crate) fn now() -> Instant {
     }
 }
 
+/// What the clock of the current runtime shows, if it is paused.
+pub(crate) fn paused_now() -> Option<Instant> {
+    let now = Handle::try_current().ok().map(|_| Instant::now())?;
+    paused::runtime(now).map(|_| now)
+}
+
 /// The time in milliseconds, wrapping around, for where an `Instant` is too large.
 pub(crate) fn millis() -> u32 {
     let epoch = *EPOCH;
@@ -74,7 +80,8 @@ impl Timer {
         }
     }
 
-    fn real(delay: Duration) -> Self {
+    /// One that no paused clock can hurry.
+    pub(crate) fn real(delay: Duration) -> Self {
         let now = std::time::Instant::now();
         let deadline = now.checked_add(delay);
         Self(deadline.map_or(Clock::Never, |deadline| Clock::Real(real::Sleep::new(now, deadline))))
@@ -93,6 +100,16 @@ impl Timer {
             },
         }
     }
+}
+
+/// Gives `None` if `work` has not finished within `limit` on the system's clock.
+pub(crate) async fn within<F: Future>(limit: Duration, work: F) -> Option<F::Output> {
+    let (mut work, mut timer) = (std::pin::pin!(work), None);
+    poll_fn(|cx| match work.as_mut().poll(cx) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => timer.get_or_insert_with(|| Timer::real(limit)).poll(cx).map(|()| None),
+    })
+    .await
 }
 
 pub(crate) async fn sleep_for(delay: Duration) {

@@ -1,19 +1,21 @@
 //! One attempt at a block, as the task that runs it sees it.
 
+use std::future::poll_fn;
 use std::panic::{self, AssertUnwindSafe};
 use std::task::{Context, Poll, Waker, ready};
 
 use super::commit::{Decision, commit_manual, commit_single, poll_replay, requeue};
 use super::state::{
-    CallId, Cause, Effects, Event, History, Kind, Log, Loss, Phase, Posture, Role, Txn, Undo,
+    CallId, Cause, Effects, Event, History, Kind, Log, Loss, Phase, Posture, Role, Stake, Txn, Undo,
 };
 use super::wait::answer_call;
 use crate::Error;
+use crate::chore::{self, Chore};
 use crate::in_place::overwrite;
 use crate::sync::Arc;
 use crate::txn::state::{context, counters, pool};
 
-/// Dropping it aborts the transaction. If that has committed, its actions run instead.
+/// Dropping it aborts the transaction. If it is too late for that, its actions run when it commits.
 #[derive(Default)]
 pub(crate) struct Attempt {
     /// Here from `begin` or `poll_resume` until `park` or `end`.
@@ -112,7 +114,8 @@ impl Attempt {
         while let Some(scope) = log.scopes.leaked().filter(|_| !log.is_aborted()) {
             log.roll_back(scope, Undo::Dropped);
         }
-        match commit_single(log) {
+        let is_for_store = log.dealings.stake() != Stake::None;
+        match if is_for_store { Decision::Barred } else { commit_single(log) } {
             Decision::Committed => {
                 conclude(self.log.take(), self.txn.take());
                 return true;
@@ -126,8 +129,12 @@ impl Attempt {
     #[inline(never)]
     fn end_in_graph(&mut self, waker: &Waker) {
         let mut fx = Effects::new();
-        fx.graph();
-        if !self.log().is_some_and(|log| log.txn.try_shift(Phase::Running, Phase::Ended)) {
+        let graph = fx.graph();
+        let ends = |log: &mut Log| {
+            graph.enrol_aloof(&log.txn);
+            log.txn.try_shift(Phase::Running, Phase::Ended)
+        };
+        if !self.log().is_some_and(ends) {
             drop(fx);
             return self.park(waker);
         }
@@ -150,7 +157,10 @@ impl Attempt {
     /// Whether it has ended, and there is nothing to do until its task is woken.
     #[inline]
     pub(crate) fn only_waits(&self) -> bool {
-        !self.is_timed && self.txn.as_ref().is_some_and(|txn| txn.phase() == Phase::Ended)
+        self.txn.as_ref().is_some_and(|txn| match txn.phase() {
+            Phase::Ended => !self.is_timed,
+            phase => phase == Phase::Prepared,
+        })
     }
 
     /// Waits until an attempt that has ended, or waits in `retry`, is committed or aborted.
@@ -181,7 +191,7 @@ impl Attempt {
             if replays {
                 ready!(poll_replay(txn, cx));
             } else {
-                if self.is_timed {
+                if self.is_timed && !txn.is_prepared() {
                     watch_clock(txn, cx.waker());
                 }
                 return Poll::Pending;
@@ -205,7 +215,8 @@ impl Attempt {
         committed
     }
 
-    /// Aborts the transaction. Returns false, and changes nothing, if it has committed.
+    /// Aborts the transaction. Returns false, and changes nothing, if it has committed or been
+    /// prepared, so that only its outcome tells.
     pub(crate) fn give_up(&mut self) -> bool {
         let mut fx = Effects::new();
         let cause = Cause::withdrawn();
@@ -216,7 +227,7 @@ impl Attempt {
             fx.doom(log);
         } else if let Some(txn) = &self.txn {
             fx.abort(txn, &cause);
-            if !txn.is_aborted() {
+            if !txn.is_aborted() || txn.parking.lock().was_prepared {
                 return false;
             }
         }
@@ -229,9 +240,40 @@ impl Attempt {
     #[cold]
     fn abandon(&mut self) {
         if !self.give_up() {
-            // Its cluster committed it, and has finished: `give_up` waited for the graph's lock.
-            conclude(self.txn.take().and_then(|txn| txn.borrow_log()), None);
+            self.bequeath(drop);
         }
+    }
+
+    /// Sees to the end of one that cannot be given up, though nobody will poll it again.
+    pub(crate) fn bequeath(&mut self, ended: impl FnOnce(Option<Box<Loss>>) + Send + 'static) {
+        let Some(txn) = self.txn.take() else {
+            return ended(None);
+        };
+        let mut orphan = Orphan { txn, ended: Some(ended) };
+        if orphan.poll(Waker::noop()).is_pending() {
+            chore::spawn(orphan);
+        }
+    }
+}
+
+struct Orphan<F> {
+    txn: Arc<Txn>,
+    ended: Option<F>,
+}
+
+impl<F: FnOnce(Option<Box<Loss>>)> Orphan<F> {
+    fn poll(&mut self, waker: &Waker) -> Poll<()> {
+        ready!(self.txn.poll_settled(waker));
+        let loss = self.txn.parking.lock().loss.take();
+        self.ended.take().into_iter().zip([loss]).for_each(|(ended, loss)| ended(loss));
+        conclude(self.txn.borrow_log(), None);
+        Poll::Ready(())
+    }
+}
+
+impl<F: FnOnce(Option<Box<Loss>>) + Send + 'static> Chore for Orphan<F> {
+    fn run(&mut self) -> impl Future<Output = ()> + Send {
+        poll_fn(|cx| self.poll(cx.waker()))
     }
 }
 

@@ -28,11 +28,15 @@
 //!    commits that overwrite each other's reads at least one notices.
 //! 6. Lines, reservations, turns and throttles decide only who goes first. Safety never rests on them, so any
 //!    of them can be taken away without aborting its holder.
+//! 7. A cluster that has changed a store is *prepared* between validation and its commit point. Its
+//!    place in the serial order is fixed, any block may take its values, and only the store, or the
+//!    abort of one that it follows, can abort it.
 //!
 //! # Lock order
 //!
 //! The dependency graph, then the conflict graph of manual transactions, then one variable,
 //! mailbox, barrier, turn or throttle, then one reply or descriptor. All but the first two are spin locks.
+//! A store's queue, cache and rows are locked after the dependency graph, never before it.
 //!
 //! User code runs under none of them: [`Effects`] collects wakers, closures and `Drop` code for
 //! later. The one exception is `Clone` of a variable's value that is small and has no `Drop`.

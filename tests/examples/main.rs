@@ -1,5 +1,6 @@
 //! Runs the examples as a user would, and tests the parts of `lee` one by one.
 
+mod cargo;
 mod lee_parser;
 mod lee_router;
 mod programs;

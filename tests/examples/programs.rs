@@ -10,7 +10,7 @@ use tokio::process::Command;
 const HANG: Duration = Duration::from_secs(180);
 
 async fn run<'a>(example: &str, arguments: impl IntoIterator<Item = &'a str>) -> Output {
-    let mut cargo = Command::new(env!("CARGO"));
+    let mut cargo = Command::from(crate::cargo::cargo());
     cargo.args(["run", "--quiet", "--offline", "--example", example, "--"]);
     let output = cargo.args(arguments).kill_on_drop(true).output();
     tokio::time::timeout(HANG, output).await.expect("the example hangs").unwrap()

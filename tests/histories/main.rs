@@ -18,8 +18,8 @@ use transactors::atomic;
 use client::Client;
 use client::Style::{self, Bare, Block, Blocking, Joined, Nested, SharingCluster, WholeCluster};
 use journal::Journal;
-use store::Storage::{self, Chained, Methods, Plain, Served};
-use store::{Access, Store};
+use store::Storage::{self, Chained, Methods, Plain, Served, Stored};
+use store::{Access, Kept, Store};
 
 const DEFAULT_HISTORIES: u64 = 5;
 const CLIENTS: usize = 5;
@@ -43,8 +43,19 @@ async fn check_histories(keys: &[Storage], styles: Styles) {
     }
 }
 
+/// Its cache is too small, so that lists are evicted and loaded all the time.
+async fn disk(url: &str) -> transactors::Store {
+    transactors::Store::builder().with::<Kept>().cache(2).open(url).await.unwrap()
+}
+
 async fn history(seed: u64, keys: &[Storage], styles: Styles) -> Report {
-    let (store, journal) = (Arc::new(Store::new(keys)), Arc::new(Journal::default()));
+    let folder = tempfile::tempdir().unwrap();
+    let url = match seed % 2 {
+        0 => format!("sqlite:{}", folder.path().join("lists.db").display()),
+        _ => "memory:".into(),
+    };
+    let (store, journal) =
+        (Arc::new(Store::new(keys, &disk(&url).await)), Arc::new(Journal::default()));
     let mut rng = Rng::with_seed(seed);
     let clients = (1..).zip(styles).map(|(index, styles)| {
         let client = Client::new(index, rng.fork(), Arc::clone(&store), Arc::clone(&journal));
@@ -102,6 +113,19 @@ async fn method_calls_mix_with_asks_variables_and_clusters() {
     check_histories(&[Methods, Methods, Methods, Plain, Served], [EVERY; CLIENTS]).await;
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn stored_transactors_are_strictly_serializable() {
+    let styles = &[Block, Block, Joined, Nested, Blocking, Bare];
+    check_histories(&[Stored; 4], [styles; CLIENTS]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn stored_transactors_mix_with_all_else() {
+    check_histories(&[Stored, Stored, Stored, Methods, Plain, Served], [EVERY; CLIENTS]).await;
+    let styles = &[Block, Bare, SharingCluster];
+    check_histories(&[Stored, Stored, Chained, Chained], [styles; CLIENTS]).await;
+}
+
 /// Chains can tie two clusters into one, whose parts may interleave. So either the members are
 /// recorded one by one, as here, or only one client makes clusters, as in the next test.
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -119,7 +143,7 @@ async fn outsiders_see_all_of_a_chained_cluster_or_none() {
 /// Two clients each read the other's key and then append to their own. A gate holds both
 /// appends back until both reads are made.
 async fn write_skew(storage: Storage, in_blocks: bool) -> Report {
-    let (store, journal) = (Store::new(&[storage; 2]), Journal::default());
+    let (store, journal) = (Store::new(&[storage; 2], &disk("memory:").await), Journal::default());
     let reads_made = tokio::sync::watch::Sender::new([false; 2]);
     let client = async |key: usize| {
         let accesses = [Access::read(1 - key), Access::Append { key, element: 1 }];
@@ -141,7 +165,7 @@ async fn write_skew(storage: Storage, in_blocks: bool) -> Report {
 
 #[tokio::test]
 async fn write_skew_without_blocks_is_caught() {
-    for storage in [Plain, Chained, Served, Methods] {
+    for storage in [Plain, Chained, Served, Methods, Stored] {
         let report = write_skew(storage, false).await;
         assert_eq!(report.valid, Valid::False, "{storage:?}");
         assert_eq!(report.anomaly_types, ["G2-item"], "{storage:?}");
@@ -150,7 +174,7 @@ async fn write_skew_without_blocks_is_caught() {
 
 #[tokio::test]
 async fn the_same_interleaving_within_blocks_passes() {
-    for storage in [Plain, Chained, Served, Methods] {
+    for storage in [Plain, Chained, Served, Methods, Stored] {
         assert_eq!(write_skew(storage, true).await.valid, Valid::True, "{storage:?}");
     }
 }

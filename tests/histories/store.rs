@@ -1,6 +1,7 @@
 //! Lists of numbers, each kept in one of the ways that the crate offers.
 
 use futures::future::try_join_all;
+use serde::{Deserialize, Serialize};
 use transactors::{Addr, Mailbox, Reply, Result, TVar, Transactor, spawn, transactor};
 
 #[derive(Clone, Copy, Debug)]
@@ -9,6 +10,7 @@ pub enum Storage {
     Chained,
     Served,
     Methods,
+    Stored,
 }
 
 #[derive(Clone, Debug)]
@@ -38,8 +40,9 @@ impl Access {
 pub struct Store(Vec<List>);
 
 impl Store {
-    pub fn new(keys: &[Storage]) -> Self {
-        Self(keys.iter().map(|&storage| List::new(storage)).collect())
+    /// `disk` has the lists that are stored.
+    pub fn new(keys: &[Storage], disk: &transactors::Store) -> Self {
+        Self(keys.iter().enumerate().map(|(key, &storage)| List::new(storage, key, disk)).collect())
     }
 
     pub fn keys(&self) -> usize {
@@ -77,15 +80,17 @@ enum List {
     Shared(TVar<Vec<i64>>),
     Served(Addr<Request>),
     Methods(NumbersRef),
+    Stored(KeptRef),
 }
 
 impl List {
-    fn new(storage: Storage) -> Self {
+    fn new(storage: Storage, key: usize, disk: &transactors::Store) -> Self {
         match storage {
             Storage::Plain => Self::Shared(TVar::new(Vec::new())),
             Storage::Chained => Self::Shared(TVar::chained(Vec::new())),
             Storage::Served => Self::Served(spawn(Keeper { list: TVar::new(Vec::new()) })),
             Storage::Methods => Self::Methods(NumbersRef::new(Numbers(Vec::new()))),
+            Storage::Stored => Self::Stored(disk.get::<Kept>(key)),
         }
     }
 
@@ -94,6 +99,7 @@ impl List {
             Self::Shared(list) => Ok(list.get().await),
             Self::Served(keeper) => keeper.ask(Request::Read).await,
             Self::Methods(numbers) => numbers.read().await,
+            Self::Stored(kept) => kept.read().await,
         }
     }
 
@@ -104,6 +110,7 @@ impl List {
             (Self::Served(keeper), _) => keeper.ask(|done| Request::Append(element, done)).await?,
             (Self::Methods(numbers), 0) => numbers.append(element).await?,
             (Self::Methods(numbers), _) => numbers.append_slowly(element).await?,
+            (Self::Stored(kept), _) => kept.append(element).await?,
         }
         Ok(())
     }
@@ -125,6 +132,20 @@ impl Numbers {
     pub async fn append_slowly(&mut self, element: i64) {
         tokio::task::yield_now().await;
         self.append(element);
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Kept(Vec<i64>);
+
+#[transactor(stored = "list")]
+impl Kept {
+    pub fn read(&self) -> Vec<i64> {
+        self.0.clone()
+    }
+
+    pub fn append(&mut self, element: i64) {
+        self.0.push(element);
     }
 }
 

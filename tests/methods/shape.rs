@@ -223,6 +223,7 @@ async fn a_state_may_be_generic() {
     task(pile.mail().push("first")).await.unwrap();
     settle().await;
     assert_refused(pile.push("second").await);
+    assert!(!task(pile.timer("unset").cancel()).await.unwrap());
     assert_eq!(pile.pop().await.unwrap(), "first");
 }
 

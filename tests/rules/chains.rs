@@ -207,7 +207,7 @@ async fn chains_entered_in_any_order_stay_serializable() {
             commits
         })
     });
-    let commits = join_all(workers).await.into_iter().sum();
+    let commits: i64 = join_all(workers).await.into_iter().sum();
     assert_eq!(vars.map(TVar::load), [commits; 4]);
 }
 

@@ -100,7 +100,7 @@ async fn a_block_may_receive_its_own_message() {
         inbox.receive().await
     });
     assert_eq!(received.await.unwrap(), 1);
-    assert_eq!(drain(inbox).await, []);
+    assert!(drain(inbox).await.is_empty());
 }
 
 #[apply(on_both_runtimes)]

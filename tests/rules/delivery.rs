@@ -24,7 +24,7 @@ async fn nobody_receives_the_messages_of_an_aborted_block() {
     assert_refused(sender.await);
     addr.send(3).await.unwrap();
     assert_eq!(atomic(|| inbox.receive()).await.unwrap(), 3);
-    assert_eq!(drain(inbox).await, []);
+    assert!(drain(inbox).await.is_empty());
 }
 
 #[apply(on_both_runtimes)]

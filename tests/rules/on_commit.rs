@@ -88,7 +88,7 @@ async fn a_handlers_actions_wait_for_the_askers_commit() {
         Ok(())
     })
     .await;
-    assert_eq!(done.entries(), []);
+    assert!(done.entries().is_empty());
     asker.commit().await;
     assert_eq!(done.entries(), [1, 2, 3]);
 }

@@ -78,7 +78,7 @@ fn kill_rolls_back_the_running_handler_and_tells_every_asker() {
                 assert_is!(asked.await.unwrap(), Err(Error::Closed));
             }
             assert_is!(addr.ended().await, Exit::Killed);
-            assert_eq!(worker.pushed.get().await, []);
+            assert!(worker.pushed.get().await.is_empty());
             assert_eq!(worker.journal.take(), ["w started", "w was killed"]);
             Ok(())
         });
@@ -144,7 +144,7 @@ fn stop_kill_and_spawn_in_a_block_wait_for_its_commit() {
         })
         .await;
         assert_is!(leaked.into_inner().unwrap().ended().await, Exit::Killed);
-        assert_eq!(addr.ask(Request::Read).await?, []);
+        assert!(addr.ask(Request::Read).await?.is_empty());
         assert!(stillborn.journal.take().is_empty());
 
         atomic(|| async {
@@ -317,7 +317,7 @@ fn a_read_after_the_end_waits_for_a_block_whose_ask_was_already_handled() {
             gate.reached().await;
             addr.kill();
             addr.ended().await;
-            assert_eq!(worker.pushed.load(), []);
+            assert!(worker.pushed.load().is_empty());
             Ok(tokio::join!(biased; worker.pushed.get(), async { gate.open() }).0)
         };
         assert_eq!(tokio::try_join!(asker, killer)?.1, [1]);

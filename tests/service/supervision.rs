@@ -27,7 +27,7 @@ fn a_restart_loses_no_queued_mail() {
         addr.send(Request::Push(1)).await?;
         worker.crash();
         settle().await;
-        assert_eq!(worker.pushed.get().await, [], "the crash rolls the handler back");
+        assert!(worker.pushed.get().await.is_empty(), "the crash rolls the handler back");
         addr.send(Request::Push(2)).await?;
         gate.open();
         assert_eq!(running.await.unwrap()?, [0]);

@@ -24,11 +24,11 @@ pub type Coverage = BTreeMap<&'static str, u64>;
 
 type Report = (u64, Result<Vec<&'static str>, Violation>);
 
-pub fn campaign(seeds: Range<u64>) -> Coverage {
+pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
     let (reports, inbox) = mpsc::channel();
     let next = Arc::new(AtomicU64::new(seeds.start));
     let workers: Vec<_> = (0..thread::available_parallelism().map_or(1, usize::from))
-        .map(|_| spawn_worker(Arc::clone(&next), seeds.end, reports.clone()))
+        .map(|_| spawn_worker(Arc::clone(&next), seeds.end, has_store, reports.clone()))
         .collect();
     drop(reports);
     let mut coverage = Coverage::new();
@@ -41,7 +41,7 @@ pub fn campaign(seeds: Range<u64>) -> Coverage {
             }
             Ok((seed, Err(violation))) => {
                 drop(inbox);
-                panic!("{}", explain(seed, &violation));
+                panic!("{}", explain(seed, has_store, &violation));
             }
             Err(error) => {
                 let running = workers.iter().map(|seed| seed.load(Relaxed));
@@ -57,13 +57,18 @@ pub fn campaign(seeds: Range<u64>) -> Coverage {
 }
 
 /// Returns the place where the worker shows which seed it is running.
-fn spawn_worker(next: Arc<AtomicU64>, end: u64, reports: Sender<Report>) -> Arc<AtomicU64> {
+fn spawn_worker(
+    next: Arc<AtomicU64>,
+    end: u64,
+    has_store: bool,
+    reports: Sender<Report>,
+) -> Arc<AtomicU64> {
     let running = Arc::new(AtomicU64::new(IDLE));
     let shown = Arc::clone(&running);
     thread::spawn(move || {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&s| s < end) {
             running.store(seed, Relaxed);
-            let program = generate::program(seed);
+            let program = generate::program(seed, has_store);
             let (trace, verdict) = run(&program, seed);
             let report = verdict.map(|()| judge::features(&program, &trace));
             if reports.send((seed, report)).is_err() {
@@ -75,12 +80,12 @@ fn spawn_worker(next: Arc<AtomicU64>, end: u64, reports: Sender<Report>) -> Arc<
     shown
 }
 
-fn explain(seed: u64, violation: &Violation) -> String {
+fn explain(seed: u64, has_store: bool, violation: &Violation) -> String {
     // Said at once, in case a smaller program hangs.
     eprintln!("seed {seed} fails; shrinking");
     let started = Instant::now();
     let (program, schedule) =
-        shrink(generate::program(seed), seed, violation.rule, |program, s| {
+        shrink(generate::program(seed, has_store), seed, violation.rule, |program, s| {
             let verdict = (started.elapsed() < SHRINKING).then(|| run(program, s).1)?;
             verdict.err().map(|violation| violation.rule)
         });
@@ -88,7 +93,7 @@ fn explain(seed: u64, violation: &Violation) -> String {
     let shrunk = verdict.map_or_else(|v| v.to_string(), |()| "it does not fail again".into());
     format!(
         "seed {seed}: {violation}\n\
-         replay with: SIM_SEED={seed} cargo test --test simulation random_programs\n\n\
+         replay with: SIM_SEED={seed} cargo test --test simulation programs_keep\n\n\
          shrunk, under schedule {schedule}: {shrunk}\n{program}\n{trace}"
     )
 }

@@ -16,6 +16,7 @@ fn shape() -> Program {
         mailboxes: vec![None; 2],
         servers: vec![None],
         barrier_parties: 2,
+        has_store: false,
         tasks: vec![Vec::new(); 3],
     }
 }

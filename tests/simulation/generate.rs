@@ -10,7 +10,7 @@ use crate::program::{Body, Colour, Fuse, Op, Program, VarKind};
 
 const MAX_DEPTH: u32 = 3;
 
-pub fn program(seed: u64) -> Program {
+pub fn program(seed: u64, has_store: bool) -> Program {
     let mut rng = Rng::with_seed(seed);
     let task_count = rng.usize(2..=4);
     let chained_percent = [0, 50, 50, 100][rng.usize(..4)];
@@ -26,6 +26,7 @@ pub fn program(seed: u64) -> Program {
         mailboxes: capacities(&mut rng, 3),
         servers: capacities(&mut rng, 2),
         barrier_parties: rng.usize(2..=task_count),
+        has_store,
         tasks: Vec::new(),
     };
     let mut generator = Generator {

@@ -17,6 +17,7 @@ mod regressions;
 mod run;
 mod schedule;
 mod shrink;
+mod storage;
 mod trace;
 mod world;
 
@@ -28,25 +29,34 @@ fn setting(name: &str) -> Option<u64> {
     Some(number.unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
 }
 
-#[test]
-fn random_programs_keep_every_guarantee() {
+fn run_campaign(has_store: bool, features: &[judge::Feature]) {
     let (start, runs) = match setting("SIM_SEED") {
         Some(seed) => (seed, 1),
         None => (setting("SIM_START").unwrap_or(0), setting("SIM_RUNS").unwrap_or(DEFAULT_RUNS)),
     };
-    let coverage = campaign::campaign(start..start + runs);
+    let coverage = campaign::campaign(start..start + runs, has_store);
     println!("{runs} runs; those that showed each behaviour: {coverage:#?}");
     if runs >= DEFAULT_RUNS {
-        for (feature, _) in judge::FEATURES {
+        for (feature, _) in features {
             assert!(coverage.contains_key(feature), "no run showed {feature}");
         }
     }
 }
 
 #[test]
+fn random_programs_keep_every_guarantee() {
+    run_campaign(false, judge::FEATURES);
+}
+
+#[test]
+fn stored_programs_keep_every_guarantee() {
+    run_campaign(true, judge::STORE_FEATURES);
+}
+
+#[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..100 {
-        let trace = || format!("{:?}", run::run(&generate::program(seed), seed).0);
+        let trace = || format!("{:?}", run::run(&generate::program(seed, seed % 4 == 0), seed).0);
         assert!(trace() == trace(), "two runs of seed {seed} differ");
     }
 }

@@ -70,6 +70,8 @@ pub struct Program {
     /// The same for the mailboxes that are served.
     pub servers: Vec<Option<usize>>,
     pub barrier_parties: usize,
+    /// Whether its blocks also write to a store that misbehaves.
+    pub has_store: bool,
     /// A task goes on to its next operation however the last one ended.
     pub tasks: Vec<Vec<Op>>,
 }

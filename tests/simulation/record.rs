@@ -85,6 +85,7 @@ impl Span<'_> {
             Err(Error::Panicked(..)) => Outcome::Panicked,
             Err(Error::Stalled(..)) => Outcome::Stalled,
             Err(Error::Deadlock(..)) => Outcome::Deadlock,
+            Err(Error::Store(..) | Error::InDoubt(..)) => Outcome::Unwritten,
             Err(Error::NoReply) => Outcome::NoReply,
             Err(Error::Closed) => Outcome::Closed,
             Err(error) => Outcome::Unexpected(error.to_string()),

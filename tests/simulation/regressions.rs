@@ -25,6 +25,7 @@ fn judged_with_room<const N: usize>(
         mailboxes: vec![room; 3],
         servers: vec![None; 2],
         barrier_parties: N,
+        has_store: false,
         tasks: tasks.into(),
     };
     let judge = |schedule| match run(&program, schedule) {

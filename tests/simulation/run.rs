@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use futures::future::OptionFuture;
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, LocalSet};
 
@@ -11,6 +12,7 @@ use crate::judge::{self, Rule, Verdict, ensure};
 use crate::program::{Op, Program};
 use crate::record::{Place, Recorder};
 use crate::schedule::Scheduler;
+use crate::storage::Storage;
 use crate::trace::Trace;
 use crate::world::{MAX_EVENTS, World};
 
@@ -27,14 +29,20 @@ pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
         .expect("a runtime without I/O can always be built");
     let recorder = runtime.block_on(async { Recorder::start() });
     let (trace, verdict) = LocalSet::new().block_on(&runtime, async {
+        let storage = program.has_store.then(|| Storage::open(schedule, &recorder));
+        let storage = OptionFuture::from(storage).await;
         let mut run = Run {
             program,
             recorder: &recorder,
-            world: Rc::new(World::new(program, &recorder)),
+            world: Rc::new(World::new(program, &recorder, storage)),
             scheduler: Scheduler::new(schedule),
             tasks: Vec::new(),
         };
         let verdict = run.drive().await;
+        if let Some(storage) = run.world.storage.as_ref().filter(|_| verdict.is_ok()) {
+            let stored = storage.close().await;
+            recorder.trace().stored = stored;
+        }
         (recorder.trace().clone(), verdict)
     });
     drop(runtime);

@@ -4,6 +4,8 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
+use transactors::__private::Fault;
+
 use crate::program::Colour;
 
 /// An event's index. A message, or an element of a list, is the id of the event that made it.
@@ -44,6 +46,8 @@ pub enum Outcome {
     Deadlock,
     NoReply,
     Closed,
+    /// The store has failed, or is in doubt.
+    Unwritten,
     /// An error that no simulated program deserves.
     Unexpected(String),
 }
@@ -105,6 +109,11 @@ pub struct Trace {
     pub values: Vec<Vec<Id>>,
     /// When the run was at rest, each time for longer than the stall limit.
     pub rests: Vec<Time>,
+    /// The scopes that have written to the store, and those that it holds in the end.
+    pub saved: Vec<Id>,
+    pub stored: Vec<Id>,
+    /// The writes to the store that have gone wrong.
+    pub mishaps: Vec<(Time, Fault)>,
     /// The simulated clock.
     pub elapsed: Duration,
     clock: Time,
@@ -147,6 +156,11 @@ impl Trace {
         self.events[id].commits.push(now);
     }
 
+    pub fn mishap(&mut self, fault: Fault) {
+        let now = self.tick();
+        self.mishaps.push((now, fault));
+    }
+
     pub fn rest(&mut self, values: Vec<Vec<Id>>) {
         let now = self.tick();
         self.rests.push(now);
@@ -187,6 +201,9 @@ impl fmt::Display for Trace {
                 write!(f, ", committed t={time}")?;
             }
             writeln!(f)?;
+        }
+        if !self.saved.is_empty() {
+            writeln!(f, "saved {:?}, stored {:?}, {:?}", self.saved, self.stored, self.mishaps)?;
         }
         writeln!(f, "{} events; values {:?}", self.events.len(), self.values)
     }

@@ -19,6 +19,7 @@ use transactors::{
 use crate::program::{Body, Colour, Fuse, Op, Program, VarKind};
 use crate::record::{Injected, Place, Recorder};
 use crate::schedule::yield_turn;
+use crate::storage::Storage;
 use crate::trace::{Action, Id};
 
 /// A run that records this much is spinning.
@@ -70,10 +71,11 @@ pub struct World {
     kills: Vec<Notify>,
     barrier: Barrier,
     spent_onces: RefCell<HashSet<*const Op>>,
+    pub storage: Option<Storage>,
 }
 
 impl World {
-    pub fn new(program: &Program, recorder: &Recorder) -> Self {
+    pub fn new(program: &Program, recorder: &Recorder, storage: Option<Storage>) -> Self {
         let var = |kind: &VarKind| {
             let empty = List { items: Vec::new(), _counted: recorder.clone() };
             match kind {
@@ -90,6 +92,7 @@ impl World {
             kills: program.servers.iter().map(|_| Notify::new()).collect(),
             barrier: Barrier::new(program.barrier_parties),
             spent_onces: RefCell::default(),
+            storage,
         }
     }
 
@@ -152,6 +155,9 @@ impl World {
         let span = self.recorder.begin(place, action);
         let (recorder, id) = (self.recorder.clone(), span.id);
         on_commit(move || recorder.trace().commit(id));
+        if let Some(storage) = &self.storage {
+            storage.maybe_save(id, &self.recorder).await;
+        }
         // Answering first leaves the most time in which the answer has to be taken back.
         if let Some(reply) = reply {
             reply.send(id);

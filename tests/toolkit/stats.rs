@@ -44,7 +44,10 @@ fn reruns_are_counted_under_their_causes() {
         let counted = stats().since(&before);
         assert!(reruns(&counted, RerunCause::Conflict) >= 1, "{counted:?}");
         assert!(reruns(&counted, RerunCause::Retry) >= 1, "{counted:?}");
-        assert_eq!(counted.reruns(), counted.reruns_by_cause().map(|(_, count)| count).sum());
+        assert_eq!(
+            counted.reruns(),
+            counted.reruns_by_cause().map(|(_, count)| count).sum::<u64>()
+        );
         Ok(())
     });
 }

@@ -19,6 +19,20 @@ pub(crate) struct Lent<M> {
     pub(crate) cell: Cell<M>,
 }
 
+/// Where cells go back to, also once their server has gone.
+pub(crate) struct Returns<M>(Arc<Shared<M>>);
+
+impl<M: Message> Returns<M> {
+    pub(crate) fn subject(&self) -> Subject {
+        self.0.subject()
+    }
+
+    pub(crate) fn put_back(&self, lent: Lent<M>) {
+        let mut fx = Effects::new();
+        self.0.restore(&mut self.0.queue.lock(), lent.seq, lent.cell, None, &mut fx);
+    }
+}
+
 /// Where a server takes delivery of its next job.
 pub(crate) trait Inbox<M> {
     /// It is handled in a block of its own.
@@ -139,9 +153,9 @@ impl<'a, M: Message> Server<'a, M> {
             || queue.room.as_ref().is_some_and(|room| room.has_waiters())
     }
 
-    pub(crate) fn put_back(&self, lent: Lent<M>) {
-        let mut fx = Effects::new();
-        self.shared.restore(&mut self.shared.queue.lock(), lent.seq, lent.cell, None, &mut fx);
+    #[inline]
+    pub(crate) fn returns(&self) -> Returns<M> {
+        Returns(self.shared.clone())
     }
 
     /// Sets an ask aside until its block has finished with the one before it.

@@ -161,6 +161,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     ) -> Poll<Result<R>> {
         let shared = self.entrance.shared;
         if self.sent.is_none() {
+            ready!(log.poll_sender_ahead(cx.waker()));
             if log.needs_turn() || self.turn.is_some() {
                 // A handler that waited for the turn would keep its server from whoever has it.
                 ready!(self.turn.get_or_insert_default().poll(log, cx));

@@ -18,6 +18,8 @@ pub(crate) struct Shared<M> {
     pub(super) closing: AtomicBool,
     pub(in crate::mailbox) handler_parked: AtomicBool,
     pub(super) is_throttled: AtomicBool,
+    /// Its messages are copies of what a store keeps, so none is a dead letter.
+    pub(in crate::mailbox) is_quiet: bool,
     pub(in crate::mailbox) status: Status,
     pub(in crate::mailbox) name: Name,
 }
@@ -30,6 +32,7 @@ impl<M> Shared<M> {
             closing: AtomicBool::new(false),
             handler_parked: AtomicBool::new(false),
             is_throttled: AtomicBool::new(false),
+            is_quiet: false,
             status: Status::new(),
             name,
         }
@@ -74,8 +77,13 @@ impl<M: Message> Shared<M> {
     }
 
     pub(in crate::mailbox) fn turn_away(&self, cell: Cell<M>, cause: Error, fx: &mut Effects) {
-        let subject = self.subject();
-        fx.later(move || dead_letter::reject(cell, &subject, cause));
+        match self.is_quiet {
+            true => fx.later(move || drop(cell)),
+            false => {
+                let subject = self.subject();
+                fx.later(move || dead_letter::reject(cell, &subject, cause));
+            }
+        }
     }
 
     /// Returns a cell to its place in the queue, if there is still anyone to receive it.

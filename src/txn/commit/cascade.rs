@@ -3,7 +3,12 @@
 use smallvec::SmallVec;
 
 use crate::sync::Arc;
-use crate::txn::state::{Abort, Cause, Dependency, EdgeId, Effects, Fallout, Graph, Txn};
+use crate::txn::state::{
+    Abort, Cause, Dependency, EdgeId, Effects, Fallout, Graph, NodeId, Phase, Txn,
+};
+
+/// Aborted blocks, each with the cause for those who depend on it.
+pub(super) type Fallen = SmallVec<[(NodeId, Cause); 2]>;
 
 impl Graph {
     /// Aborts `txn` and all that depend on it, unless it is too late.
@@ -13,32 +18,49 @@ impl Graph {
         cause: &Cause,
         fallout: &mut Fallout,
     ) -> bool {
+        let mut fallen = Fallen::new();
+        let is_aborted = self.fell(txn, cause, &mut fallen, fallout);
+        self.spread(fallen, fallout);
+        is_aborted
+    }
+
+    /// Aborts `txn` alone. The caller must `spread` that before it lets go of the graph.
+    pub(super) fn fell(
+        &self,
+        txn: &Arc<Txn>,
+        cause: &Cause,
+        fallen: &mut Fallen,
+        fallout: &mut Fallout,
+    ) -> bool {
         let Abort::Done(log) = txn.try_abort(cause, true) else {
             return false;
         };
         fallout.doomed.extend(log);
-        let mut fallen = SmallVec::<[_; 2]>::new();
         fallen.extend(self.node_of(txn).map(|node| (node, cause.passed_on())));
+        true
+    }
+
+    pub(super) fn spread(&mut self, mut fallen: Fallen, fallout: &mut Fallout) {
         while let Some((node, cause)) = fallen.pop() {
             while let Some(&edge) = self.nodes[node].dependents.last() {
                 let Some((dependent, cause)) = self.break_edge(edge, &cause) else {
                     continue;
                 };
-                if let Abort::Done(log) = dependent.try_abort(&cause, true) {
-                    fallout.doomed.extend(log);
-                    fallen.extend(self.node_of(&dependent).map(|node| (node, cause)));
+                if dependent.is_prepared() {
+                    // So is the one that has fallen, and this abort is the store's.
+                    dependent.try_shift(Phase::Prepared, Phase::Ended);
                 }
+                self.fell(&dependent, &cause, &mut fallen, fallout);
             }
             self.remove(node);
         }
-        true
     }
 
     /// Cuts an edge whose far end is undone. Returns the dependent if that must abort it.
     fn break_edge(&mut self, id: EdgeId, cause: &Cause) -> Option<(Arc<Txn>, Cause)> {
         let edge = self.cut(id);
         let cause = match edge.on {
-            Dependency::Order(_) => {
+            Dependency::Order(_) if self.nodes[edge.from].preparation.is_none() => {
                 self.search.forget_blockers();
                 self.mark_ready(edge.from);
                 return None;
@@ -48,7 +70,7 @@ impl Graph {
                 return None;
             }
             Dependency::Value(_, _, variable) if !cause.defeat => Cause::value_gone(variable),
-            Dependency::Value(..) | Dependency::Message(_) => cause.clone(),
+            _ => cause.clone(),
         };
         Some((self.nodes[edge.from].txn.clone(), cause))
     }

@@ -1,10 +1,13 @@
 //! Committing a cluster, under the graph's lock.
 
 use super::order::misfit;
+use super::prepare::{Destination, destination, prepare};
 use super::steps::{deliver, deliver_ahead, evict_watchers, publish, take_time};
+use crate::sync::Arc;
+use crate::txn::state::journal::two_stores;
 use crate::txn::state::{
-    Cause, Dependency, Effects, Log, NodeId, Phase, Reader, Readiness, RerunCause, Subject, VarId,
-    counters,
+    Cause, Dependency, Effects, Journal, Log, NodeId, Phase, Reader, Readiness, RerunCause,
+    Subject, VarId, counters,
 };
 
 /// Commits a complete component together, or sets in motion what has to happen first.
@@ -15,48 +18,77 @@ pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
     borrowed.flatten().for_each(|log| logs.push(log));
     debug_assert_eq!(logs.len(), members.len(), "an ended log lies in its descriptor");
 
-    if let Some(time) = decide(members, &logs, fx) {
-        if logs.len() > 1 {
-            counters::count_cluster(logs.len());
+    match decide(members, &logs, fx) {
+        None => logs.into_iter().for_each(|log| fx.return_log(log)),
+        Some((time, None)) => {
+            pass_commit_point(&logs);
+            logs.iter().for_each(|log| evict_watchers(log, fx));
+            complete(logs, time, fx);
         }
-        logs.iter().for_each(|log| evict_watchers(log, fx));
-        if logs.iter().any(|log| log.may_have_sent_from_method()) {
-            deliver_ahead(logs.iter_mut().map(|log| &mut **log), fx);
-        }
-        logs.iter_mut().for_each(|log| publish(log, time, fx));
-        logs.iter_mut().for_each(|log| deliver(log, fx));
-        for log in logs {
-            if let Some(txn) = fx.graph().resolve(&log.txn) {
-                let mut parking = txn.parking.lock();
-                parking.log = Some(log);
-                parking.settle(&mut fx.wakers);
-            }
-        }
-    } else {
-        logs.into_iter().for_each(|log| fx.return_log(log));
+        Some((time, Some(journal))) => prepare(logs, time, journal, fx),
     }
 }
 
-/// Takes the members past their one commit point, and returns its time, or leaves all short of it.
-fn decide(members: &[NodeId], logs: &[Box<Log>], fx: &mut Effects) -> Option<u64> {
+/// Until this, no value or message of a member counts.
+pub(super) fn pass_commit_point(logs: &[Box<Log>]) {
+    shift(logs, Phase::Clustered, Phase::Committed);
+}
+
+pub(super) fn shift(logs: &[Box<Log>], from: Phase, to: Phase) {
+    logs.iter().for_each(|log| _ = log.txn.try_shift(from, to));
+}
+
+/// Shows everyone what a cluster that has committed has done, and tells its members.
+#[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
+pub(super) fn complete(mut logs: Vec<Box<Log>>, time: u64, fx: &mut Effects) {
+    if logs.len() > 1 {
+        counters::count_cluster(logs.len());
+    }
+    if logs.iter().any(|log| log.may_have_sent_from_method()) {
+        deliver_ahead(logs.iter_mut().map(|log| &mut **log), fx);
+    }
+    logs.iter_mut().for_each(|log| publish(log, time, fx));
+    logs.iter_mut().for_each(|log| deliver(log, fx));
+    for log in logs {
+        if let Some(txn) = fx.graph().resolve(&log.txn) {
+            let mut parking = txn.parking.lock();
+            parking.log = Some(log);
+            parking.settle(&mut fx.wakers);
+        }
+    }
+}
+
+/// Announces and validates the members. If they may commit, it returns the time of that, and any
+/// store that has to agree. Otherwise it leaves them as they were, or aborts one.
+fn decide(
+    members: &[NodeId],
+    logs: &[Box<Log>],
+    fx: &mut Effects,
+) -> Option<(u64, Option<Arc<dyn Journal>>)> {
     if !chains_are_ready(logs, fx) {
         return None;
     }
-    let shift = |from, to| logs.iter().for_each(|log| _ = log.txn.try_shift(from, to));
     let mut objection = bystander(members, logs, fx);
     if objection.is_none() {
-        shift(Phase::Ended, Phase::Clustered);
+        let journal = match destination(members, logs, fx.graph()) {
+            Destination::Memory => None,
+            Destination::Store(journal) => Some(journal),
+            Destination::NotYet => return None,
+            Destination::TwoStores(log) => {
+                fx.abort(&log.txn, &Cause::fatal(two_stores()));
+                return None;
+            }
+        };
+        shift(logs, Phase::Ended, Phase::Clustered);
         let members = || logs.iter().map(|log| &**log);
         let time = take_time(members(), fx);
         objection = members()
             .find_map(|log| Some((log, log.stale_read(Reader::InCluster)?)))
             .or_else(|| misfit(members()));
         if objection.is_none() {
-            // The commit point. Until it is passed, no value or message of a member counts.
-            shift(Phase::Clustered, Phase::Committed);
-            return Some(time);
+            return Some((time, journal));
         }
-        shift(Phase::Clustered, Phase::Ended);
+        shift(logs, Phase::Clustered, Phase::Ended);
     }
     let (loser, cause) = objection?;
     fx.abort(&loser.txn, &cause);
@@ -78,10 +110,13 @@ fn chains_are_ready(logs: &[Box<Log>], fx: &mut Effects) -> bool {
                 Readiness::Behind(ahead) => (Some(ahead), false),
                 Readiness::NeedsReplay(ahead) => (ahead, true),
             };
-            if let Some(ahead) = ahead.filter(|txn| members.binary_search(&txn.id()).is_err()) {
+            let ahead = ahead.filter(|txn| members.binary_search(&txn.id()).is_err());
+            let graph = fx.graph();
+            if let Some(ahead) = ahead.as_ref().filter(|ahead| !graph.follows_prepared(log, ahead))
+            {
                 // The writer between the two has gone, and the edge with it.
-                let (graph, var) = (fx.graph(), VarId::of(&*write.var));
-                graph.depend(&log.txn, write.position.scope, &ahead, Dependency::Order(var));
+                let var = VarId::of(&*write.var);
+                graph.depend(&log.txn, write.position.scope, ahead, Dependency::Order(var));
                 graph.node_of(&log.txn).inspect(|&node| graph.mark_ready(node));
                 if log.waits.due.is_none() {
                     // Its clock has had nobody to watch.
@@ -118,7 +153,7 @@ fn bystander<'a>(
     };
     let silent = members.iter().zip(logs).filter(|(node, _)| !talks(**node));
     let (&node, log) = silent.max_by_key(|(_, log)| log.txn.age())?;
-    let chain = graph.dependencies(node).next().and_then(|edge| log.variable_of(&edge.on));
+    let chain = graph.dependencies(node).find_map(|edge| log.variable_of(&edge.on));
     let subject = chain.unwrap_or(Subject::Partner);
     Some((log, Cause::new(RerunCause::Bystander, subject)))
 }
@@ -127,7 +162,7 @@ impl Log {
     /// Names the variable behind one of this transaction's dependencies.
     pub(in crate::txn) fn variable_of(&self, dependency: &Dependency) -> Option<Subject> {
         match dependency {
-            Dependency::Message(_) => None,
+            Dependency::Message(_) | Dependency::Sequence => None,
             Dependency::Value(_, _, subject) => Some(subject.clone()),
             Dependency::Order(var) => {
                 let write = self.writes.iter().find(|w| VarId::of(&*w.var) == *var)?;

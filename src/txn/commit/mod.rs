@@ -3,12 +3,14 @@
 mod cascade;
 mod cluster;
 mod order;
+mod prepare;
 mod replay;
 mod rollback;
 mod search;
 mod settle;
 mod single;
 mod steps;
+mod verdict;
 
 pub(crate) use order::confirm_source;
 pub(super) use replay::{poll_replay, requeue};

@@ -25,12 +25,30 @@ pub(in crate::txn) fn misfit<'a>(logs: impl Iterator<Item = &'a Log>) -> Option<
         return None;
     }
     let precedences = precedences(&logs);
+    let predecessors = place(logs.len(), &precedences, drop);
+    let stuck = precedences.iter().filter(|p| predecessors[p.first] > 0);
+    let youngest = stuck.max_by_key(|p| logs[p.first].txn.age())?;
+    let cause = Cause::new(RerunCause::Order, youngest.var.subject());
+    Some((logs[youngest.first], cause))
+}
 
-    // Kahn's algorithm: place whoever has no predecessor left.
-    let mut predecessors = vec![0_usize; logs.len()];
+/// Puts logs that have a serial order in that order.
+pub(super) fn sort_serially(logs: &mut [Box<Log>]) {
+    let borrowed: Vec<&Log> = logs.iter().map(|log| &**log).collect();
+    let mut places = HashMap::with_capacity(logs.len());
+    place(logs.len(), &precedences(&borrowed), |at| {
+        places.insert(borrowed[at].txn.id(), places.len());
+    });
+    logs.sort_by_cached_key(|log| places.get(&log.txn.id()).copied());
+}
+
+/// Kahn's algorithm: places whoever has no predecessor left. Returns how many each is left with.
+fn place(count: usize, precedences: &[Precedence<'_>], mut next: impl FnMut(usize)) -> Vec<usize> {
+    let mut predecessors = vec![0_usize; count];
     precedences.iter().for_each(|p| predecessors[p.second] += 1);
-    let mut free: Vec<usize> = (0..logs.len()).filter(|&i| predecessors[i] == 0).collect();
+    let mut free: Vec<usize> = (0..count).filter(|&i| predecessors[i] == 0).collect();
     while let Some(placed) = free.pop() {
+        next(placed);
         let start = precedences.partition_point(|p| p.first < placed);
         for p in precedences[start..].iter().take_while(|p| p.first == placed) {
             predecessors[p.second] -= 1;
@@ -39,10 +57,7 @@ pub(in crate::txn) fn misfit<'a>(logs: impl Iterator<Item = &'a Log>) -> Option<
             }
         }
     }
-    let stuck = precedences.iter().filter(|p| predecessors[p.first] > 0);
-    let youngest = stuck.max_by_key(|p| logs[p.first].txn.age())?;
-    let cause = Cause::new(RerunCause::Order, youngest.var.subject());
-    Some((logs[youngest.first], cause))
+    predecessors
 }
 
 /// Sorted by who comes first.

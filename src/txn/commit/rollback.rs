@@ -54,7 +54,7 @@ impl Log {
         let last = LastAttempt {
             was_idle: self.flags.idle,
             was_retrying: self.flags.retrying,
-            was_in_graph: self.txn.is_in_graph(),
+            was_entangled: self.txn.is_entangled(),
             had_received: self.mail.iter().any(|mail| matches!(mail.role, Role::Received(_))),
             overstayed: self.txn.has_overstayed(),
             owed_to_writers: self.owed_to_writers(),
@@ -124,6 +124,8 @@ impl Log {
         for action in extract(&mut self.actions, |action| action.position, scope, inside) {
             fx.later(move || drop(action));
         }
+        extract(&mut self.dealings.changes, |(_, position)| *position, scope, inside)
+            .for_each(drop);
         self.waits.extract(inside, |awaited| fx.drop_later(awaited));
         self.calls.interrupt(scope, inside, &mut fx.wakers);
 
@@ -141,6 +143,7 @@ impl Log {
         let has_done_nothing =
             self.writes.is_empty() && self.mail.is_empty() && self.actions.is_empty();
         has_done_nothing
+            && self.dealings.changes.is_empty()
             && self.waits.entries.is_empty()
             && !self.calls.has_asked()
             && !self.txn.is_in_graph()
@@ -199,6 +202,7 @@ impl Graph {
             let edge = &mut self.edges[id as usize];
             match edge.on {
                 _ if !undone(edge.scope) => {}
+                Dependency::Sequence => {}
                 Dependency::Value(..) => edge.soft = true,
                 Dependency::Message(_) | Dependency::Order(_) => drop(self.cut(id)),
             }

@@ -1,8 +1,8 @@
 //! The cluster search: Tarjan's algorithm over ended transactions, without recursion.
 //!
 //! A search stops at the first running transaction that it meets, or at the first component that
-//! it completes. That component depends on nothing else, so it is a cluster. Committing it queues
-//! those who depend on it, so components commit in the order in which Tarjan would find them.
+//! it completes. That component depends on nothing else but prepared blocks, so it is a cluster.
+//! Deciding it queues those who depend on it, so components commit in the order in which Tarjan would find them.
 
 use super::cluster::commit_cluster;
 use crate::sync::Arc;
@@ -53,6 +53,8 @@ impl Graph {
             let next = self.edge(edge).to;
             if self.nodes[next].search.visited_in == id {
                 self.step_past(self.nodes[next].search.index);
+            } else if self.nodes[next].preparation.is_some() {
+                self.step_past(usize::MAX);
             } else if let Some(blocker) = self.blocker_at(next).cloned() {
                 // The innermost has no need to remember a blocker that is its own dependency.
                 let is_direct = blocker.id() == self.nodes[next].txn.id();

@@ -24,6 +24,8 @@ const CONTESTED: u8 = 1 << 4;
 const OVERSTAYED: u8 = 1 << 5;
 /// It waits in `retry`, or did.
 const RETRYING: u8 = 1 << 6;
+/// It is in the graph only to be prepared, or to follow those who are.
+const ALOOF: u8 = 1 << 7;
 
 /// How long a variable is kept for a block that has been woken from `retry`, whose task may be busy.
 const PATIENCE_WITH_SLEEPERS: Duration = Duration::from_millis(2);
@@ -37,6 +39,8 @@ pub(crate) enum Phase {
     Committing,
     /// The same, as a member of a cluster, under the graph's lock.
     Clustered,
+    /// It is valid, and waits for a store, which alone can abort it.
+    Prepared,
     Committed,
     Aborted,
 }
@@ -49,7 +53,8 @@ impl Phase {
             1 => Self::Ended,
             2 => Self::Committing,
             3 => Self::Clustered,
-            4 => Self::Committed,
+            4 => Self::Prepared,
+            5 => Self::Committed,
             _ => Self::Aborted,
         }
     }
@@ -60,12 +65,12 @@ impl Phase {
 
     /// Whether others may take its tentative values, and so come to depend on it.
     pub(crate) fn can_be_followed(self) -> bool {
-        matches!(self, Self::Running | Self::Ended)
+        matches!(self, Self::Running | Self::Ended | Self::Prepared)
     }
 
     /// Whether it has begun to commit, so that what it has overwritten is stale.
     pub(crate) fn is_announced(self) -> bool {
-        matches!(self, Self::Committing | Self::Clustered | Self::Committed)
+        matches!(self, Self::Committing | Self::Clustered | Self::Prepared | Self::Committed)
     }
 
     pub(crate) fn is_finished(self) -> bool {
@@ -137,6 +142,8 @@ pub(in crate::txn) struct Parking {
     pub(in crate::txn) replay: bool,
     /// It sleeps in `retry`, and its driver must look whether a need is met.
     pub(in crate::txn) is_called: bool,
+    /// If it is aborted, it may still be in the store, which only its loss tells.
+    pub(in crate::txn) was_prepared: bool,
 }
 
 impl Parking {
@@ -204,7 +211,7 @@ impl Txn {
     #[inline(never)]
     fn clear_parking(&self) {
         let mut parking = self.parking.lock();
-        parking.posture = Posture::Active;
+        (parking.posture, parking.was_prepared) = (Posture::Active, false);
         (parking.settled, parking.replay, parking.is_called) = (false, false, false);
         let _leftovers = (parking.log.take(), parking.driver.take(), parking.loss.take());
         drop(parking);
@@ -234,6 +241,28 @@ impl Txn {
     #[inline]
     pub(crate) fn is_in_graph(&self) -> bool {
         self.status.load(Acquire) & IN_GRAPH != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_prepared(&self) -> bool {
+        self.phase() == Phase::Prepared
+    }
+
+    /// Whether it has had to do with a block that is undecided, and so may have partners.
+    #[inline]
+    pub(crate) fn is_entangled(&self) -> bool {
+        self.status.load(Acquire) & (IN_GRAPH | ALOOF) == IN_GRAPH
+    }
+
+    #[inline]
+    pub(in crate::txn) fn entangle(&self) {
+        if self.status.load(Relaxed) & ALOOF != 0 {
+            self.status.fetch_and(!ALOOF, AcqRel);
+        }
+    }
+
+    pub(crate) fn is_retrying(&self) -> bool {
+        self.status.load(Acquire) & RETRYING != 0
     }
 
     #[inline]
@@ -348,7 +377,7 @@ impl Txn {
 
     /// How long others wait for it while it is parked.
     pub(crate) fn patience(&self) -> Duration {
-        if self.status.load(Acquire) & RETRYING != 0 {
+        if self.is_retrying() {
             return PATIENCE_WITH_SLEEPERS;
         }
         PATIENCE * (1 << self.patience_doublings.load(Relaxed).min(24))
@@ -376,8 +405,8 @@ impl Txn {
     }
 
     /// Returns its phase at the instant it entered the graph.
-    pub(in crate::txn) fn enter_graph(&self) -> Phase {
-        Phase::of(self.status.fetch_or(IN_GRAPH, AcqRel))
+    pub(in crate::txn) fn enter_graph(&self, is_aloof: bool) -> Phase {
+        Phase::of(self.status.fetch_or(if is_aloof { IN_GRAPH | ALOOF } else { IN_GRAPH }, AcqRel))
     }
 
     pub(in crate::txn) fn try_abort(self: &Arc<Self>, cause: &Cause, holds_graph: bool) -> Abort {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{Group, Marks, Phase, Rank, ScopeId, Search, Subject, Txn, VarId};
+use super::{Group, Journal, Marks, Phase, Rank, ScopeId, Search, Subject, Txn, VarId};
 use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
 
 global! {
@@ -32,6 +32,8 @@ pub(crate) enum Dependency {
     Value(VarId, Rank, Subject),
     /// Only on committing later: a replayable write survives the one before it.
     Order(VarId),
+    /// On a prepared block that has handled the message before its own.
+    Sequence,
 }
 
 /// Which edges a path may use.
@@ -64,7 +66,14 @@ pub(in crate::txn) struct Node {
     pub(in crate::txn) tainted: Option<bool>,
     /// The group in whose line it has last waited for a turn.
     pub(in crate::txn) queued_in: Option<Arc<Group>>,
+    pub(in crate::txn) preparation: Option<Preparation>,
     queued: bool,
+}
+
+pub(in crate::txn) struct Preparation {
+    pub(in crate::txn) journal: Arc<dyn Journal>,
+    /// The time that its commit will have.
+    pub(in crate::txn) time: u64,
 }
 
 pub(crate) struct Graph {
@@ -105,11 +114,17 @@ impl Graph {
     /// Gives `txn` a node, unless it has finished.
     #[inline]
     pub(in crate::txn) fn enrol(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
-        self.node_of(txn).or_else(|| self.add_node(txn))
+        txn.entangle();
+        self.node_of(txn).or_else(|| self.add_node(txn, false))
     }
 
-    fn add_node(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
-        if txn.enter_graph().is_finished() {
+    /// The same for one that has to do only with a store, or with prepared blocks.
+    pub(in crate::txn) fn enrol_aloof(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
+        self.node_of(txn).or_else(|| self.add_node(txn, true))
+    }
+
+    fn add_node(&mut self, txn: &Arc<Txn>, is_aloof: bool) -> Option<NodeId> {
+        if txn.enter_graph(is_aloof).is_finished() {
             return None;
         }
         let node = self.nodes.insert(Node {
@@ -120,6 +135,7 @@ impl Graph {
             search: Marks::default(),
             tainted: None,
             queued_in: None,
+            preparation: None,
             queued: false,
         });
         txn.node.store(node as u32, Relaxed);
@@ -142,7 +158,9 @@ impl Graph {
         other: &Arc<Txn>,
         on: Dependency,
     ) {
-        let (Some(from), Some(to)) = (self.enrol(txn), self.enrol(other)) else {
+        let is_aloof = other.is_prepared() && on.is_chain();
+        let from = if is_aloof { self.enrol_aloof(txn) } else { self.enrol(txn) };
+        let (Some(from), Some(to)) = (from, self.enrol(other)) else {
             return;
         };
         let mut recent = self.nodes[from].dependencies.iter().rev().take(4);
@@ -240,6 +258,11 @@ impl Graph {
         self.nodes.remove(node).txn
     }
 
+    /// The time that the commit of `txn` will have, if it is prepared.
+    pub(crate) fn prepared_at(&self, txn: &Txn) -> Option<u64> {
+        Some(self.nodes[self.node_of(txn)?].preparation.as_ref()?.time)
+    }
+
     /// Whether `txn` already depends on a value of `other`'s.
     pub(crate) fn has_read_from(&self, txn: &Txn, other: &Txn) -> bool {
         let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
@@ -270,7 +293,8 @@ impl Graph {
                 if edge.to == to {
                     return Some(true);
                 }
-                if !seen.contains(&edge.to) {
+                // A prepared block depends on no undecided one.
+                if !seen.contains(&edge.to) && self.nodes[edge.to].preparation.is_none() {
                     seen.push(edge.to);
                 }
             }
@@ -286,7 +310,7 @@ impl Graph {
 }
 
 impl Dependency {
-    /// Whether it comes from a variable rather than a message.
+    /// Whether it comes without any talk between the two.
     pub(in crate::txn) fn is_chain(&self) -> bool {
         !matches!(self, Self::Message(_))
     }

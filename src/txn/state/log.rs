@@ -3,6 +3,7 @@
 use std::task::{Context, Poll, Waker, ready};
 
 use super::calls::Calls;
+use super::journal::Dealings;
 use super::reads::Finding;
 use super::scope::Scopes;
 use super::waits::Waits;
@@ -100,6 +101,7 @@ pub(crate) struct Log {
     pub(in crate::txn) throttle: Option<(Arc<Throttle>, Round)>,
     /// Where it has last waited for one.
     pub(in crate::txn) last_throttle: Option<Arc<Throttle>>,
+    pub(in crate::txn) dealings: Dealings,
     pub(crate) flags: Flags,
 }
 
@@ -185,6 +187,7 @@ impl Log {
             turn: None,
             throttle: None,
             last_throttle: None,
+            dealings: Dealings::default(),
             flags: Flags::default(),
         })
     }
@@ -211,6 +214,9 @@ impl Log {
         }
         (self.driver, self.last_throttle) = (None, None);
         self.waits.clear();
+        if self.dealings.journal.is_some() || self.dealings.sender_ahead.is_some() {
+            self.dealings.clear();
+        }
         empty(&mut self.forgotten);
         empty(&mut self.findings);
         empty(&mut self.released);

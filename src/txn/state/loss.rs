@@ -166,7 +166,7 @@ pub(in crate::txn) struct LastAttempt {
     /// It was parked in `receive` and had sent nothing.
     pub(in crate::txn) was_idle: bool,
     pub(in crate::txn) was_retrying: bool,
-    pub(in crate::txn) was_in_graph: bool,
+    pub(in crate::txn) was_entangled: bool,
     /// Its rollback has put messages back, which wakes it as new mail would.
     pub(in crate::txn) had_received: bool,
     /// It had kept another block waiting past the patience.

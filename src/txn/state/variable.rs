@@ -10,6 +10,11 @@ use crate::sync::Arc;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank(pub(crate) u64);
 
+impl Rank {
+    /// That of a variable which no longer stands for anything, so that every read of it is stale.
+    pub(crate) const RETIRED: Self = Self(1 << 59);
+}
+
 /// Tells variables apart for as long as they live.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct VarId(usize);
@@ -103,6 +108,8 @@ pub(crate) enum Poke {
     /// It has written the variable, and may now give way to whoever wants that.
     WriterYields,
     WriterEnded,
+    /// Anyone may now take its value.
+    WriterPrepared,
     /// It has reserved the variable, and has ended or waits for a partner.
     ReserverPauses,
     /// The same at a barrier, whose other parties most likely read what it has read.

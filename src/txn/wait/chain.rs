@@ -11,7 +11,8 @@ impl Graph {
     fn strangers_ahead(&self, node: NodeId) -> impl Iterator<Item = &Edge> {
         let is_linked =
             move |to: NodeId| self.are_linked(&self.nodes[node].txn, &self.nodes[to].txn);
-        self.dependencies(node).filter(move |edge| edge.on.is_chain() && !is_linked(edge.to))
+        let chains = self.dependencies(node).filter(|edge| edge.on.is_chain());
+        chains.filter(move |edge| self.nodes[edge.to].preparation.is_none() && !is_linked(edge.to))
     }
 
     /// One that has ended behind another stranger is only a follower, with a clock of its own.

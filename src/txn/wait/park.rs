@@ -36,7 +36,8 @@ impl Log {
             Posture::Away
         };
         self.flags.has_parked_otherwise |= !queues;
-        (posture, !brief)
+        // A store protects only those of whose loss to another process it hears.
+        (posture, !brief || self.dealings.is_shared())
     }
 
     /// Whether it had better run again than have a line form behind it while it waits for a variable.
@@ -45,7 +46,7 @@ impl Log {
             true => self.flags.is_behind_slow && !self.history.has_lost(),
             false => !self.history.is_on_losing_streak(),
         };
-        may_yield && !self.txn.is_in_graph()
+        may_yield && !self.txn.is_entangled()
     }
 
     /// Whether its waits may close a cycle, which takes someone who waits for it.
@@ -61,7 +62,7 @@ impl Log {
             self.flags.server_hold = ServerHold::Held;
         }
         let is_awaited = self.txn.is_contested()
-            || self.txn.is_in_graph()
+            || self.txn.is_entangled()
             || !self.reservations.is_empty()
             || self.flags.sent_one_way
             || self.flags.has_received
@@ -237,7 +238,7 @@ impl Txn {
             var.poke(change, self, fx);
             fx.drop_later(var);
         }
-        if self.is_in_graph() {
+        if self.is_entangled() {
             let_followers_on(self, fx);
         }
     }

@@ -46,7 +46,7 @@ impl History {
         self.takes_turns |= cause.among_linked;
         if cause.defeat {
             self.defeats = self.defeats.saturating_add(1);
-            self.takes_turns |= last.was_in_graph && self.defeats > UNEXPLAINED_DEFEATS;
+            self.takes_turns |= last.was_entangled && self.defeats > UNEXPLAINED_DEFEATS;
         }
         self.patience_doublings = self.patience_doublings.saturating_add(last.overstayed.into());
         if last.overstayed || cause.demotes {
@@ -94,7 +94,7 @@ impl Log {
 
     /// Whether it has partners, or has sent something that may bring it one.
     pub(crate) fn may_link(&self) -> bool {
-        self.txn.is_in_graph() || self.flags.sent_one_way || self.flags.has_listened
+        self.txn.is_entangled() || self.flags.sent_one_way || self.flags.has_listened
     }
 
     /// Whether it has written anything.

@@ -16,6 +16,7 @@ pub(crate) struct Sighting {
     pub(crate) serving: Option<Subject>,
     pub(crate) methods: Vec<&'static str>,
     pub(crate) has_ended: bool,
+    pub(crate) is_prepared: bool,
     pub(crate) needs: Vec<(Need, Subject, Vec<u64>)>,
     /// What it has read, if it waits in `retry`.
     pub(crate) watched: Vec<Subject>,
@@ -41,8 +42,13 @@ pub(crate) fn survey() -> Vec<Sighting> {
 }
 
 fn sight(txn: &Txn, fx: &mut Effects) -> Option<Sighting> {
-    let (mut sighting, leads) =
-        txn.parking.lock().log.as_deref().filter(|_| txn.phase().can_be_aborted()).map(read_log)?;
+    let (mut sighting, leads) = txn
+        .parking
+        .lock()
+        .log
+        .as_deref()
+        .filter(|_| txn.phase().can_be_followed())
+        .map(read_log)?;
     for wait in leads.waits {
         let mut blockers = Vec::new();
         if wait.on.may_be_blocked(wait.need) {
@@ -70,6 +76,7 @@ fn read_log(log: &Log) -> (Sighting, Leads) {
         serving: log.calls.served(),
         methods: log.open_methods(),
         has_ended: log.flags.has_ended,
+        is_prepared: log.txn.is_prepared(),
         needs: Vec::new(),
         watched: Vec::new(),
         senders: Vec::new(),
@@ -99,6 +106,7 @@ fn add_dependencies(
     for edge in graph.node_of(txn).into_iter().flat_map(|node| graph.dependencies(node)) {
         let block = graph.nodes[edge.to].txn.block_id();
         match &edge.on {
+            Dependency::Sequence => {}
             Dependency::Message(_) => sighting.senders.push(block),
             Dependency::Value(_, _, variable) => sighting.writers.push((variable.clone(), block)),
             Dependency::Order(id) => {

@@ -49,7 +49,7 @@ impl Log {
     pub(in crate::txn) fn throttle_what_it_lost_over(&mut self) {
         // One that never waits is over sooner than it could pass a throttle.
         if !self.flags.has_parked_otherwise
-            || self.txn.is_in_graph()
+            || self.txn.is_entangled()
             || !self.txn.has_lost_conflict()
         {
             return;

@@ -54,6 +54,7 @@ fn had_cause_to_abort(history: &History, root: Id) -> bool {
             && history.earlier_runs(other) >= 4
     };
     own_cause
+        || history.met_mishap(root)
         || history.roots().filter(|&other| other != root && history.overlap(root, other)).any(
             |other| {
                 history.conflict(root, other)

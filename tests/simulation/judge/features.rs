@@ -5,9 +5,9 @@ use super::isolation::largest_cluster;
 use crate::program::{Program, VarKind};
 use crate::trace::{Action, Event, Id, Outcome, Trace};
 
-type Test = fn(&History) -> bool;
+pub type Feature = (&'static str, fn(&History) -> bool);
 
-pub const FEATURES: &[(&str, Test)] = &[
+pub const FEATURES: &[Feature] = &[
     ("a cluster", |h| largest_cluster(h) > 1),
     ("a committed barrier", |h| any(h, |id, e| e.action == Action::Barrier && h.kept(id))),
     ("a block that ran again", |h| h.roots().any(|root| h.successor(root).is_some())),
@@ -39,9 +39,20 @@ pub const FEATURES: &[(&str, Test)] = &[
     ("a stall", |h| block_ended(h, &Outcome::Stalled)),
 ];
 
+pub const STORE_FEATURES: &[Feature] = &[
+    ("a block that the store has failed", |h| block_ended(h, &Outcome::Unwritten)),
+    ("a cluster beside a mishap", |h| !h.mishaps.is_empty() && largest_cluster(h) > 1),
+    ("a rerun after a mishap", |h| h.roots().any(|r| h.successor(r).is_some() && h.met_mishap(r))),
+];
+
 pub fn features(program: &Program, trace: &Trace) -> Vec<&'static str> {
     let history = History::new(program, trace);
-    FEATURES.iter().filter(|(_, test)| test(&history)).map(|(name, _)| *name).collect()
+    FEATURES
+        .iter()
+        .chain(STORE_FEATURES)
+        .filter(|(_, test)| test(&history))
+        .map(|(name, _)| *name)
+        .collect()
 }
 
 fn any(history: &History, test: impl Fn(Id, &Event) -> bool) -> bool {

@@ -1,7 +1,9 @@
 //! Questions about a trace that several rules ask.
 
-use std::ops::Index;
+use std::ops::{Index, Range};
 use std::time::Duration;
+
+use transactors::__private::Fault;
 
 use crate::program::Program;
 use crate::trace::{Action, Event, Id, Outcome, Time, Trace};
@@ -12,6 +14,7 @@ pub struct History<'a> {
     pub program: &'a Program,
     pub values: &'a [Vec<Id>],
     pub rests: &'a [Time],
+    pub mishaps: &'a [(Time, Fault)],
     events: &'a [Event],
     /// For a root, the events of its transaction, itself first.
     members: Vec<Vec<Id>>,
@@ -44,7 +47,8 @@ impl<'a> History<'a> {
                 successors[earlier] = Some(id);
             }
         }
-        Self { program, values: &trace.values, rests: &trace.rests, events, members, successors }
+        let Trace { values, rests, mishaps, .. } = trace;
+        Self { program, values, rests, mishaps, events, members, successors }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
@@ -102,7 +106,14 @@ impl<'a> History<'a> {
                 let rerun = self.successor(scope).map_or(Time::MAX, |next| self[next].began);
                 let call = self[scope].parent.map(|call| &self[call]);
                 let failed = call.filter(|call| call.action == Action::Block && !call.is_ok());
-                rerun.min(failed.map_or(Time::MAX, Event::end))
+                // A block that is dropped during its write goes on until the store has answered.
+                let may_go_on = |call: &&Event| {
+                    call.outcome() == Some(&Outcome::Dropped)
+                        && call.parent.is_none()
+                        && !self[scope].is_open()
+                        && self.has_mishap(call.end()..Time::MAX)
+                };
+                rerun.min(failed.filter(|call| !may_go_on(call)).map_or(Time::MAX, Event::end))
             })
             .min()
             .unwrap_or(Time::MAX)
@@ -115,6 +126,31 @@ impl<'a> History<'a> {
             None if self[root].is_scope() => self.undone_by(root),
             None => self[root].end(),
         }
+    }
+
+    /// Whether a write to the store went wrong in this time.
+    pub fn has_mishap(&self, during: Range<Time>) -> bool {
+        self.mishaps.iter().any(|(time, _)| during.contains(time))
+    }
+
+    /// The same while the transaction was undecided.
+    pub fn met_mishap(&self, root: Id) -> bool {
+        self.has_mishap(self[root].began..self.over_by(root))
+    }
+
+    /// Whether the store may have ended the last handling of a request. A one-way request is handled
+    /// again after a plain failure.
+    pub fn may_be_unwritten(&self, id: Id) -> bool {
+        let Action::Handling { request, .. } = self[id].action else {
+            return false;
+        };
+        let is_ask = matches!(self[request].action, Action::Ask(_));
+        let ends_it =
+            |&(time, fault): &_| (is_ask || fault != Fault::Fail) && self[id].end() < time;
+        self[id].is_ok()
+            && !self[request].is_open()
+            && self.successor(id).is_none()
+            && self.mishaps.iter().any(ends_it)
     }
 
     pub fn overlap(&self, a: Id, b: Id) -> bool {

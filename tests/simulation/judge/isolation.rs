@@ -7,7 +7,7 @@ use super::history::History;
 use super::relation::Relation;
 use super::{Rule, Verdict, ensure};
 use crate::program::VarKind;
-use crate::trace::{Action, Id, Outcome};
+use crate::trace::{Action, Id, Outcome, Time};
 
 pub fn check(history: &History) -> Verdict {
     let serial = serialize(history)?;
@@ -259,7 +259,9 @@ impl Serial<'_> {
             );
             let list = &history.values[var];
             if !list.starts_with(&saw) {
-                let is_excused = !outsider || !plain && history.felled(root, &saw);
+                // A stranger may take a value that waits for the store, and falls with it.
+                let is_unwritten = !reported && history.has_mishap(event.end()..Time::MAX);
+                let is_excused = !outsider || is_unwritten || !plain && history.felled(root, &saw);
                 ensure!(
                     is_excused,
                     Rule::ConsistentReads,

@@ -69,7 +69,11 @@ fn delivery(history: &History, message: Id, receipts: &[(Id, Id)]) -> Verdict {
 fn service(history: &History, request: Id, server: usize) -> Verdict {
     let settled = history.handlings(request).last().is_some_and(|last| {
         let cut_short = matches!(history[last].outcome(), Some(Outcome::Ok | Outcome::Dropped));
-        history.kept(last) || !cut_short || history.retried(last) || history.may_have_stalled(last)
+        history.kept(last)
+            || !cut_short
+            || history.retried(last)
+            || history.may_have_stalled(last)
+            || history.may_be_unwritten(last)
     });
     ensure!(settled, Rule::ExactlyOnce, "server {server} lost #{request}");
     Ok(())
@@ -97,7 +101,10 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
             && same_sender(history, earlier, request)
         {
             let mut tries = history.handlings(earlier);
-            let stalled = |t| history.successor(t).is_none() && history.may_have_stalled(t);
+            let stalled = |t| {
+                history.successor(t).is_none() && history.may_have_stalled(t)
+                    || history.may_be_unwritten(t)
+            };
             ensure!(
                 tries.any(|t| t < id && (history.kept(t) || !history[t].is_ok() || stalled(t))),
                 Rule::Order,
@@ -108,9 +115,16 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
     Ok(())
 }
 
-/// Each run of a handler counts as a sender of its own.
+/// Each run of a handler counts as a sender of its own, as does a block that was dropped during its
+/// write, and went on by itself.
 fn same_sender(history: &History, a: Id, b: Id) -> bool {
     let handling =
         |id| history.lineage(id).find(|&up| matches!(history[up].action, Action::Handling { .. }));
-    history[a].task == history[b].task && handling(a) == handling(b)
+    let root = &history[history[a].root];
+    let went_on = root.parent.zip(root.commits.first()).is_some_and(|(call, &committed)| {
+        history.program.has_store && history[call].end() < committed
+    });
+    (!went_on || history[a].root == history[b].root)
+        && history[a].task == history[b].task
+        && handling(a) == handling(b)
 }

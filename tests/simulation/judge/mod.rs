@@ -1,6 +1,7 @@
 //! The reference model. It sees only a trace, and uses nothing from the engine.
 
 mod aborts;
+mod durability;
 mod features;
 mod history;
 mod isolation;
@@ -11,7 +12,7 @@ mod waiting;
 
 use std::fmt;
 
-pub use features::{FEATURES, features};
+pub use features::{FEATURES, Feature, STORE_FEATURES, features};
 
 use crate::program::Program;
 use crate::trace::Trace;
@@ -37,6 +38,8 @@ pub enum Rule {
     Order,
     /// What a call returns agrees with what was committed.
     Outcomes,
+    /// The store holds what was committed.
+    Durability,
     NoLeaks,
 }
 
@@ -81,5 +84,6 @@ pub fn finished(program: &Program, trace: &Trace) -> Verdict {
     outcomes::check(&history)?;
     messages::check(&history)?;
     isolation::check(&history)?;
+    durability::check(&history, trace)?;
     aborts::check(&history)
 }

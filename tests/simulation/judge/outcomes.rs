@@ -68,6 +68,7 @@ fn block(history: &History, id: Id) -> Verdict {
     let last = std::iter::successors(first.map(|(id, _)| id), |&id| history.successor(id)).last();
     match block.outcome() {
         Some(Outcome::Dropped | Outcome::Stalled) => return Ok(()),
+        Some(Outcome::Unwritten) if history.has_mishap(block.began..block.end()) => return Ok(()),
         outcome => {
             ensure!(
                 last.is_some_and(|last| history[last].outcome() == outcome),
@@ -102,6 +103,7 @@ fn ask(history: &History, id: Id, server: usize) -> Verdict {
                 && last.is_some_and(|last| history.kept(last) == history.kept(id))
         }
         Some(Outcome::Dropped | Outcome::Stalled) => true,
+        Some(Outcome::Unwritten) => history.has_mishap(ask.began..ask.end()),
         Some(Outcome::Deadlock) => handler_agrees || reenters(),
         Some(Outcome::NoReply) => handler_agrees || history.killed(server),
         _ => handler_agrees,

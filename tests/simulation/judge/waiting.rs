@@ -15,7 +15,7 @@ pub fn check(history: &History) -> Verdict {
         history[id].is_ok()
             && !history.kept(id)
             && history.successor(id).is_none()
-            && history.may_have_stalled(id)
+            && (history.may_have_stalled(id) || history.may_be_unwritten(id))
     };
     let mut suspects = unfinished.clone();
     suspects.extend(history.roots().filter(|id| !unfinished.contains(id) && may_wait_unseen(id)));
@@ -34,7 +34,8 @@ fn is_unfinished(history: &History, root: Id) -> bool {
         _ if history.successor(root).is_some() => false,
         (_, Some(call)) => history[call].is_open(),
         (Action::Handling { .. }, None) => {
-            let may_commit = event.is_ok() && !history.may_have_stalled(root);
+            let may_commit =
+                event.is_ok() && !history.may_have_stalled(root) && !history.may_be_unwritten(root);
             event.is_open() || !history.kept(root) && (history.retried(root) || may_commit)
         }
         _ => event.is_open(),

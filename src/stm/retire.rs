@@ -1,0 +1,51 @@
+//! Variables that stand for something in a store, and so can turn out to be wrong.
+
+use super::TVar;
+use crate::sync::Arc;
+use crate::txn::{Cause, Effects, Rank, RerunCause, Txn, Variable};
+
+impl<T: Clone + Send + Sync + 'static> TVar<T> {
+    pub(crate) fn of_stored_transactor(state: T, name: &'static str) -> Self {
+        let tvar = Self::remade(state).named(name);
+        tvar.var.lock().is_transactor = true;
+        tvar
+    }
+
+    /// Makes every read of it stale, and aborts those who have written it or watch it. It tells
+    /// `lost` of each. The caller aborts those who are prepared, before it lets go of the graph.
+    ///
+    /// Whoever uses the variable must ask `is_retired` after each access.
+    pub(crate) fn retire(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects) {
+        fx.graph();
+        let mut state = self.var.edit();
+        state.rank = Rank::RETIRED;
+        state.announce();
+        let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
+        let writers = state.versions.iter().map(|version| &version.owner);
+        let users: Vec<_> = writers.chain(watchers.map(|watcher| &watcher.txn)).cloned().collect();
+        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        drop(state);
+        for txn in users {
+            if !txn.phase().is_finished() {
+                lost(&txn);
+                fx.abort(&txn, &cause);
+            }
+            fx.drop_later(txn);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_retired(&self) -> bool {
+        self.var.committed_rank() == Rank::RETIRED
+    }
+
+    /// Whether it has another handle, or an unfinished block has touched it.
+    pub(crate) fn is_in_use(&self) -> bool {
+        Arc::strong_count(&self.var) > 1
+    }
+
+    /// What a block that has met it retired has lost over.
+    pub(crate) fn cause_of_retirement(&self) -> Cause {
+        Cause::new(RerunCause::Conflict, self.var.lock().subject())
+    }
+}

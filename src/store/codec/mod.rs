@@ -1,0 +1,97 @@
+//! Values as JSON. Nothing is written that has not been read back.
+
+mod inspector;
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::{fmt, io};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::core::Core;
+use crate::change::Text;
+use crate::{Error, Result};
+
+pub(super) const MOST_VALUE_BYTES: usize = 16 << 20;
+const MOST_KEY_BYTES: usize = 1024;
+
+thread_local! {
+    /// The store that the handles in a value belong to, while that is being decoded.
+    static DECODING: RefCell<Option<Arc<Core>>> = const { RefCell::new(None) };
+    static HAS_MET_KEEPER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// `what` is a key, an id or a name.
+pub(super) fn check_key(what: &str, key: &str) -> Result<()> {
+    if key.len() <= MOST_KEY_BYTES {
+        return Ok(());
+    }
+    let (length, start) = (key.len(), &key[..key.floor_char_boundary(32)]);
+    Err(Error::misuse(format_args!(
+        "the {what} that begins {start:?} is too long: it has {length} bytes, and the limit is \
+         {MOST_KEY_BYTES} (1 KiB)"
+    )))
+}
+
+pub(super) struct Encoded<T> {
+    pub(super) json: Text,
+    /// What was read back, if the original holds a handle that keeps a store open.
+    pub(super) stand_in: Option<T>,
+}
+
+/// `what` names the value in an error.
+pub(super) fn encode<T: Serialize + DeserializeOwned>(
+    core: &Arc<Core>,
+    value: &T,
+    what: fmt::Arguments<'_>,
+) -> Result<Encoded<T>> {
+    let refuse = |why: &dyn fmt::Display| Error::misuse(format_args!("cannot store {what}: {why}"));
+    HAS_MET_KEEPER.set(false);
+    inspector::inspect(value).map_err(|why| refuse(&why))?;
+    let mut text = Limited(Vec::with_capacity(128));
+    serde_json::to_writer(&mut text, value).map_err(|why| refuse(&why))?;
+    let json = Text::from(str::from_utf8(&text.0).map_err(|why| refuse(&why))?);
+    let has_keeper = HAS_MET_KEEPER.get();
+    let copy = within(core, || serde_json::from_str(&json));
+    let copy = copy.map_err(|why| refuse(&format_args!("it would not read back: {why}")))?;
+    Ok(Encoded { json, stand_in: has_keeper.then_some(copy) })
+}
+
+/// Runs `decode`, which is a user's code, so that the handles which it makes are of this store.
+pub(super) fn within<T>(core: &Arc<Core>, decode: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Arc<Core>>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            DECODING.set(self.0.take());
+        }
+    }
+    let _restore = Restore(DECODING.replace(Some(core.clone())));
+    decode()
+}
+
+pub(super) fn decoding_store() -> Option<Arc<Core>> {
+    DECODING.with_borrow(Clone::clone)
+}
+
+pub(super) fn note_keeper() {
+    HAS_MET_KEEPER.set(true);
+}
+
+pub(super) const TOO_LARGE: &str = "it is too large: the limit is 16 MiB of JSON";
+
+struct Limited(Vec<u8>);
+
+impl io::Write for Limited {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.0.len() + bytes.len() > MOST_VALUE_BYTES {
+            return Err(io::Error::other(TOO_LARGE));
+        }
+        self.0.extend_from_slice(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

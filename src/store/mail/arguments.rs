@@ -1,0 +1,131 @@
+//! The arguments of a letter: a JSON object with one member for each, under its name.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+use crate::change::{Call, Text};
+use crate::store::codec::{self, MOST_VALUE_BYTES, TOO_LARGE};
+use crate::store::core::Core;
+use crate::store::handle::StoredHandle;
+use crate::store::seat::Berth;
+use crate::txn::{Method, context};
+use crate::{Error, Result, Stored};
+
+/// A letter that is being written.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Writing<'a> {
+    core: &'a Arc<Core>,
+    method: &'static str,
+    members: Result<String>,
+}
+
+impl<'a> Writing<'a> {
+    pub(super) fn new(core: &'a Arc<Core>, method: &'static str) -> Self {
+        Self { core, method, members: Ok(String::new()) }
+    }
+
+    /// `name` is an identifier, so it needs no escaping.
+    #[must_use]
+    pub fn with<A: Serialize + DeserializeOwned>(self, name: &str, argument: A) -> Self {
+        let Self { core, method, members } = self;
+        let members = members.and_then(|mut members| {
+            let json =
+                codec::encode(core, &argument, format_args!("`{name}` for `{method}`"))?.json;
+            let _ = write!(members, ",\"{name}\":{json}");
+            Ok(members)
+        });
+        Self { core, method, members }
+    }
+
+    pub(super) fn finish(self) -> Result<Call> {
+        let (members, method) = (self.members?, self.method);
+        if members.len() >= MOST_VALUE_BYTES {
+            return Err(Error::misuse(format_args!(
+                "cannot store mail for `{method}`: {TOO_LARGE}"
+            )));
+        }
+        let arguments = format!("{{{}}}", members.trim_start_matches(',')).into();
+        Ok(Call { method: method.into(), arguments })
+    }
+}
+
+/// A letter that is being read.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Unopened<'a, T> {
+    to: StoredHandle<T>,
+    method: &'a str,
+    arguments: BTreeMap<String, &'a RawValue>,
+}
+
+/// A letter that has been read: the call that it asks for.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Opened(Box<dyn Fn() -> BoxFuture<'static, Result<()>> + Send + Sync>);
+
+impl Opened {
+    pub(super) fn call(&self) -> BoxFuture<'static, Result<()>> {
+        self.0()
+    }
+}
+
+pub(in crate::store) fn open<T: Stored>(
+    core: &Arc<Core>,
+    key: &Text,
+    call: &Call,
+) -> Result<Opened> {
+    let arguments = serde_json::from_str(&call.arguments).map_err(Error::abort)?;
+    let letter =
+        Unopened { to: StoredHandle::inner(core, key.clone()), method: &call.method, arguments };
+    let open = AssertUnwindSafe(|| codec::within(core, || T::__open(letter)));
+    panic::catch_unwind(open).unwrap_or_else(|panic| Err(Error::panicked(&*panic)))
+}
+
+impl<'a, T: Stored> Unopened<'a, T> {
+    /// The name of its method.
+    pub fn method(&self) -> &'a str {
+        self.method
+    }
+
+    /// An `Option` may be missing, so that one can be added to a method that has mail waiting.
+    pub fn take<A: DeserializeOwned>(&mut self, name: &str) -> Result<A> {
+        let json = self.arguments.remove(name).map_or("null", RawValue::get);
+        serde_json::from_str(json).map_err(|why| Error::abort(format!("argument `{name}`: {why}")))
+    }
+
+    /// For a method that this program does not have.
+    pub fn refuse(self) -> Result<Opened> {
+        Err(Error::abort("there is no such `#[mail]` method"))
+    }
+
+    /// `arguments` are all that have been taken.
+    pub fn open<A, B, G>(
+        self,
+        method: &'static Method,
+        arguments: A,
+        copy: fn(&A) -> A,
+        body: B,
+    ) -> Result<Opened>
+    where
+        A: Send + 'static,
+        B: FnOnce(Berth<T>, A) -> G + Copy + Send + Sync + 'static,
+        G: Future<Output = Result<()>> + Send + 'static,
+    {
+        if let Some(name) = self.arguments.keys().next() {
+            return Err(Error::abort(format!("the method has no argument {name:?}")));
+        }
+        // Lets it be shared although the arguments need not be `Sync`.
+        let (to, arguments) = (self.to, Mutex::new(arguments));
+        Ok(Opened(Box::new(move || {
+            context::with(|log| log.map(|log| log.set_name(method.name)));
+            to.call(method, copy(&arguments.lock()), copy, body).boxed()
+        })))
+    }
+}

@@ -1,0 +1,80 @@
+//! The blocks that have lost to other processes. The writer keeps those out until they are back.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use crate::txn::{Prepared, Txn};
+
+/// How long a block is waited for after its first loss. It doubles with each further one.
+const FIRST_WAIT: Duration = Duration::from_millis(4);
+/// A block that has not lost again by then is taken to have gone.
+const MEMORY: Duration = Duration::from_secs(60);
+
+pub(super) struct Losers {
+    longest_wait: Duration,
+    /// By the id of the block.
+    known: HashMap<u64, Loser>,
+    /// Those that have lost since the writer last waited, and how long it is to wait for each.
+    awaited: HashMap<u64, Duration>,
+    sweep_at: usize,
+}
+
+struct Loser {
+    /// Zero before its first wait.
+    wait: Duration,
+    last: Instant,
+}
+
+impl Losers {
+    pub(super) fn new(longest_wait: Duration) -> Self {
+        Self { longest_wait, known: HashMap::new(), awaited: HashMap::new(), sweep_at: 0 }
+    }
+
+    pub(super) fn note(&mut self, txn: &Txn) {
+        // One that waits in `retry` has only been woken.
+        if txn.is_retrying() || self.awaited.contains_key(&txn.block_id()) {
+            return;
+        }
+        let last = Instant::now();
+        let loser =
+            self.known.entry(txn.block_id()).or_insert(Loser { wait: Duration::ZERO, last });
+        loser.last = last;
+        // One that has outlasted the longest wait would only hold everyone up. It is left to stall.
+        if loser.wait < self.longest_wait {
+            loser.wait = loser.wait.saturating_mul(2).max(FIRST_WAIT).min(self.longest_wait);
+            self.awaited.insert(txn.block_id(), loser.wait);
+        }
+        if self.known.len() > self.sweep_at {
+            self.known.retain(|_, loser| last - loser.last < MEMORY);
+            self.sweep_at = 2 * self.known.len();
+            self.known.shrink_to(self.sweep_at);
+        }
+    }
+
+    pub(super) fn are_any_awaited(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// How long to wait for those who are not back yet. `None` if all are.
+    pub(super) fn patience(&self) -> Option<Duration> {
+        self.awaited.values().max().copied()
+    }
+
+    pub(super) fn note_back(&mut self, cluster: &Prepared) {
+        for txn in cluster.members().filter(|txn| txn.is_prepared()) {
+            self.awaited.remove(&txn.block_id());
+        }
+    }
+
+    pub(super) fn stop_waiting(&mut self) {
+        self.awaited = HashMap::new();
+    }
+
+    pub(super) fn note_commit(&mut self, cluster: &Prepared) {
+        if !self.known.is_empty() {
+            for txn in cluster.members() {
+                self.known.remove(&txn.block_id());
+            }
+        }
+    }
+}

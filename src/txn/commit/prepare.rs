@@ -1,0 +1,121 @@
+//! Handing a cluster to a store, between its validation and its commit point.
+
+use super::cluster::shift;
+use super::order::sort_serially;
+use super::steps::evict_watchers;
+use crate::sync::Arc;
+use crate::txn::state::journal::is_same;
+use crate::txn::state::{
+    Cause, Dependency, Effects, Graph, Journal, Log, Member, NodeId, Phase, Poke, Preparation,
+    Prepared, ScopeId, Stake, Txn,
+};
+
+pub(super) enum Destination<'a> {
+    Memory,
+    Store(Arc<dyn Journal>),
+    /// It depends on a block that another store has yet to commit.
+    NotYet,
+    TwoStores(&'a Log),
+}
+
+/// A cluster that only depends on a store's blocks goes there too. It would otherwise be overtaken
+/// by each later writer of what it has read.
+pub(super) fn destination<'a>(
+    members: &[NodeId],
+    logs: &'a [Box<Log>],
+    graph: &Graph,
+) -> Destination<'a> {
+    let mut users = logs.iter().filter_map(|log| Some((log, log.dealings.journal.as_ref()?)));
+    let mut chosen = None;
+    if let Some((_, journal)) = users.next() {
+        if let Some((log, _)) = users.find(|(_, other)| !is_same(journal, other)) {
+            return Destination::TwoStores(log);
+        }
+        chosen = logs.iter().any(|log| log.dealings.stake() != Stake::None).then_some(journal);
+    }
+    let sources = members.iter().flat_map(|&node| graph.dependencies(node));
+    for source in sources.filter_map(|edge| graph.nodes[edge.to].preparation.as_ref()) {
+        if !is_same(chosen.get_or_insert(&source.journal), &source.journal) {
+            return Destination::NotYet;
+        }
+    }
+    chosen.cloned().map_or(Destination::Memory, Destination::Store)
+}
+
+/// For a cluster that has been announced and found valid.
+#[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
+pub(super) fn prepare(
+    mut logs: Vec<Box<Log>>,
+    time: u64,
+    journal: Arc<dyn Journal>,
+    fx: &mut Effects,
+) {
+    shift(&logs, Phase::Clustered, Phase::Prepared);
+    if logs.iter().filter(|log| log.dealings.stake() == Stake::Changes).count() > 1 {
+        sort_serially(&mut logs);
+    }
+    logs.iter().for_each(|log| evict_watchers(log, fx));
+    let mut cluster = Prepared { members: Default::default(), time, changes: Vec::new() };
+    for mut log in logs {
+        cluster.members.push(Member { txn: log.txn.clone(), stake: log.dealings.stake() });
+        cluster.changes.extend(log.dealings.changes.drain(..).map(|(change, _)| change));
+        log.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+        // Nobody has to wait for its commit.
+        log.flags.has_parked_holding = false;
+        log.release(fx);
+        log.txn.parking.lock().was_prepared = true;
+        fx.graph().note_prepared(&log.txn, Preparation { journal: journal.clone(), time });
+        log.writes.iter().for_each(|write| write.var.poke(Poke::WriterPrepared, &log.txn, fx));
+        fx.return_log(log);
+    }
+    if let Err((cluster, error)) = journal.submit(cluster, &mut fx.wakers) {
+        Prepared::fail([&cluster], &error, fx);
+    }
+}
+
+impl Graph {
+    fn note_prepared(&mut self, txn: &Txn, preparation: Preparation) {
+        let Some(node) = self.node_of(txn) else {
+            return;
+        };
+        self.nodes[node].preparation = Some(preparation);
+        for at in 0..self.nodes[node].dependents.len() {
+            self.mark_ready(self.edge(self.nodes[node].dependents[at]).from);
+        }
+    }
+
+    /// Whether `ahead` is prepared, and the block of `log` falls with it.
+    pub(super) fn follows_prepared(&self, log: &Log, ahead: &Txn) -> bool {
+        let edges = self.node_of(ahead).filter(|_| ahead.is_prepared()).map(|node| {
+            // A hub has many dependents, and an audit many dependencies.
+            let own = self.node_of(&log.txn).map_or(&[][..], |own| &self.nodes[own].dependencies);
+            (node, std::cmp::min_by_key(own, &self.nodes[node].dependents, |edges| edges.len()))
+        });
+        edges.is_some_and(|(node, edges)| {
+            let mut edges = edges.iter().map(|&id| self.edge(id));
+            edges.any(|edge| edge.to == node && self.nodes[edge.from].txn.id() == log.txn.id())
+        })
+    }
+}
+
+impl Log {
+    /// Has the block commit only if `earlier`, which has been prepared, does.
+    pub(crate) fn come_after(&mut self, earlier: &Arc<Txn>) {
+        let mut fx = Effects::new();
+        let graph = fx.graph();
+        match earlier.phase() {
+            Phase::Prepared => {
+                graph.depend(&self.txn, ScopeId::ROOT, earlier, Dependency::Sequence);
+                let has_sent = |log: &Log| {
+                    let ahead = log.dealings.sender_ahead.as_ref();
+                    log.flags.sent_to_server || ahead.is_some_and(|txn| txn.is_prepared())
+                };
+                if earlier.parking.lock().log.as_deref().is_some_and(has_sent) {
+                    (self.dealings.sender_ahead, self.has_extras) = (Some(earlier.clone()), true);
+                }
+            }
+            Phase::Aborted => drop(fx.abort(&self.txn, &Cause::withdrawn())),
+            _ => {}
+        }
+    }
+}

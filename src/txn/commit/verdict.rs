@@ -1,0 +1,77 @@
+//! What a store can do with the clusters that it has been given.
+//!
+//! It must commit a cluster only after those before it on which that may depend.
+
+use super::cascade::Fallen;
+use super::cluster::{complete, pass_commit_point, shift};
+use crate::Error;
+use crate::txn::state::{
+    Cause, Effects, Member, Phase, Prepared, Rank, RerunCause, Stake, Subject, Txn,
+};
+
+impl Prepared {
+    /// False once it has fallen with an earlier one.
+    pub(crate) fn is_live(&self) -> bool {
+        self.members.iter().all(|member| member.txn.is_prepared())
+    }
+
+    pub(crate) fn members(&self) -> impl Iterator<Item = &Txn> {
+        self.members.iter().map(|member| &*member.txn)
+    }
+
+    /// Whether it has used a variable that has since been retired. Needs the graph's lock.
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.members.iter().any(|member| {
+            member.txn.parking.lock().log.as_ref().is_some_and(|log| {
+                let (read, written) = (log.reads.iter(), log.writes.iter());
+                let mut used = read.map(|read| &read.var).chain(written.map(|write| &write.var));
+                used.any(|var| var.committed_rank() == Rank::RETIRED)
+            })
+        })
+    }
+
+    pub(crate) fn commit(&self, fx: &mut Effects) {
+        fx.graph();
+        if self.is_live() {
+            let logs: Vec<_> = self.members.iter().filter_map(|m| m.txn.borrow_log()).collect();
+            debug_assert_eq!(logs.len(), self.members.len());
+            shift(&logs, Phase::Prepared, Phase::Clustered);
+            pass_commit_point(&logs);
+            complete(logs, self.time, fx);
+        }
+    }
+
+    /// Has their blocks run again.
+    pub(crate) fn rerun<'a>(clusters: impl IntoIterator<Item = &'a Self>, fx: &mut Effects) {
+        Self::abort(clusters, |_| Cause::new(RerunCause::Conflict, Subject::Partner), fx);
+    }
+
+    /// Ends with `error` those of their blocks that have needed the store. The others run again.
+    pub(crate) fn fail<'a>(
+        clusters: impl IntoIterator<Item = &'a Self>,
+        error: &Error,
+        fx: &mut Effects,
+    ) {
+        let cause = |member: &Member| match (member.stake, error) {
+            (Stake::None, _) => Cause::withdrawn(),
+            (Stake::Reads, Error::InDoubt(why)) => Cause::fatal(Error::Store(why.clone())),
+            _ => Cause::fatal(error.clone()),
+        };
+        Self::abort(clusters, cause, fx);
+    }
+
+    /// Each gets its own cause before any can fall with another.
+    fn abort<'a>(
+        clusters: impl IntoIterator<Item = &'a Self>,
+        cause: impl Fn(&Member) -> Cause,
+        fx: &mut Effects,
+    ) {
+        let ((graph, fallout), mut fallen) = (fx.graph_and_fallout(), Fallen::new());
+        for member in clusters.into_iter().flat_map(|cluster| &cluster.members) {
+            if member.txn.try_shift(Phase::Prepared, Phase::Ended) {
+                graph.fell(&member.txn, &cause(member), &mut fallen, fallout);
+            }
+        }
+        graph.spread(fallen, fallout);
+    }
+}

@@ -1,0 +1,121 @@
+//! A store as the engine sees it, and what a block has done to one.
+
+use std::task::{Poll, Waker};
+
+use smallvec::SmallVec;
+
+use super::{Log, Position, Txn};
+use crate::change::Change;
+use crate::sync::Arc;
+use crate::wakers::Wakers;
+use crate::{Error, Result};
+
+/// What decides a cluster that has been prepared.
+pub(crate) trait Journal: Send + Sync {
+    /// Whether other processes write to it, so that even a read has to be confirmed.
+    fn is_shared(&self) -> bool;
+
+    /// Takes over a cluster, to commit or abort it after those that it has taken before. It is
+    /// called under the graph's lock.
+    fn submit(&self, cluster: Prepared, wakers: &mut Wakers) -> Result<(), (Prepared, Error)>;
+}
+
+/// A cluster that is valid and has its place in the serial order, but is not durable yet.
+pub(crate) struct Prepared {
+    pub(in crate::txn) members: SmallVec<[Member; 1]>,
+    pub(in crate::txn) time: u64,
+    /// In an order that agrees with how the members have used variables.
+    pub(crate) changes: Vec<Change>,
+}
+
+pub(in crate::txn) struct Member {
+    pub(in crate::txn) txn: Arc<Txn>,
+    pub(in crate::txn) stake: Stake,
+}
+
+/// Why a block needs a store's consent to commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::txn) enum Stake {
+    /// Only through blocks that it depends on.
+    None,
+    Reads,
+    Changes,
+}
+
+/// A block's dealings with a store.
+#[derive(Default)]
+pub(in crate::txn) struct Dealings {
+    pub(in crate::txn) journal: Option<Arc<dyn Journal>>,
+    pub(in crate::txn) changes: Vec<(Change, Position)>,
+    /// A prepared handler of its own server, whose mail to other servers is still pending.
+    pub(in crate::txn) sender_ahead: Option<Arc<Txn>>,
+    /// The store has failed to give it something.
+    has_been_refused: bool,
+}
+
+pub(in crate::txn) fn is_same(one: &Arc<dyn Journal>, other: &Arc<dyn Journal>) -> bool {
+    std::ptr::addr_eq(Arc::as_ptr(one), Arc::as_ptr(other))
+}
+
+pub(in crate::txn) fn two_stores() -> Error {
+    Error::misuse(
+        "two stores were used by one block, or by blocks that commit together. Use one store, or \
+         pass the work on through an outbox",
+    )
+}
+
+impl Dealings {
+    pub(in crate::txn) fn clear(&mut self) {
+        (self.journal, self.sender_ahead, self.has_been_refused) = (None, None, false);
+        self.changes.clear();
+        self.changes.shrink_to(super::KEPT_ENTRIES);
+    }
+
+    #[inline]
+    pub(in crate::txn) fn is_shared(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.is_shared())
+    }
+
+    #[inline]
+    pub(in crate::txn) fn stake(&self) -> Stake {
+        match &self.journal {
+            None => Stake::None,
+            Some(_) if !self.changes.is_empty() => Stake::Changes,
+            Some(journal) if journal.is_shared() => Stake::Reads,
+            Some(_) => Stake::None,
+        }
+    }
+}
+
+impl Log {
+    /// Call it before the block uses anything of a store. No rollback undoes it.
+    pub(crate) fn enlist<J: Journal + 'static>(&mut self, journal: &Arc<J>) -> Result<()> {
+        self.has_extras = true;
+        let known = self.dealings.journal.get_or_insert_with(|| journal.clone());
+        match std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(journal)) {
+            true => Ok(()),
+            false => Err(two_stores()),
+        }
+    }
+
+    /// The block must have enlisted.
+    pub(crate) fn note_change(&mut self, change: Change) {
+        debug_assert!(self.dealings.journal.is_some());
+        self.dealings.changes.push((change, self.scopes.here()));
+    }
+
+    /// Ready once an ask would overtake no message that the same task has sent.
+    #[inline]
+    pub(crate) fn poll_sender_ahead(&self, waker: &Waker) -> Poll<()> {
+        self.dealings.sender_ahead.as_ref().map_or(Poll::Ready(()), |txn| txn.poll_settled(waker))
+    }
+
+    pub(crate) fn note_refusal(&mut self) {
+        self.dealings.has_been_refused = true;
+    }
+
+    /// Whether a failure of the block may be the store's, whatever the block has made of the error.
+    pub(crate) fn has_been_refused(&self) -> bool {
+        self.dealings.has_been_refused
+    }
+}

@@ -1,0 +1,84 @@
+//! `copy_to`, from every kind of store to every kind that lasts.
+
+use std::time::UNIX_EPOCH;
+
+use crate::outbox::deliver;
+use crate::support::*;
+
+/// Leaves something in every table.
+async fn fill(store: &Store) {
+    let [payer, payee] = accounts(store).await;
+    payer.mail().withdraw(500).await.unwrap();
+    has_dead_letters(store, 1).await;
+    store.get::<Account>("zoë\0").note(7).await.unwrap();
+    store.once("request", || payer.deposit(5)).await.unwrap();
+    payer.mail().pay(payee.clone(), 10).await.unwrap();
+    payer.timer("overdue").at(UNIX_EPOCH).pay(payee.clone(), 20).await.unwrap();
+    payee.timer("repeating").every(365_000 * DAY).deposit(1).await.unwrap();
+    store.outbox("out").push(9).await.unwrap();
+}
+
+pub async fn assert_filled(store: &Store) {
+    let [payer, payee] = accounts(store).await;
+    assert_eq!(store.get::<Account>("zoë\0").notes().await.unwrap(), [7]);
+    assert_eq!(store.once("request", || payer.deposit(1000)).await.unwrap(), 5);
+    assert_eq!(payer.deposit(525).await.unwrap(), 530);
+    assert_eq!(payee.reaches(30).await.unwrap(), 30);
+    assert!(payee.timer("repeating").cancel().await.unwrap());
+    assert_eq!(deliver(store).0.recv().await.unwrap().1, 9);
+
+    let [dead] = &dead_letters(store).await[..] else { panic!() };
+    assert_eq!((dead.recipient(), dead.error()), (("account", "0"), "lack of funds"));
+    assert!(store.resend(dead.id()).await.unwrap());
+    payer.mail().crash().await.unwrap();
+    eventually(|| async { dead_letters(store).await.len() == 1 }).await;
+    assert!(dead_letters(store).await[0].id() > dead.id());
+    assert_eq!(balances(store).await, [0, 30]);
+}
+
+fn targets() -> impl Iterator<Item = Place> {
+    [Kind::Sqlite, Kind::Postgres].into_iter().filter_map(Place::new)
+}
+
+#[apply(on_every_store)]
+async fn a_copy_has_everything_and_only_an_empty_store_takes_one(place: &Place) {
+    let store = place.open().await;
+    fill(&store).await;
+    store.copy_to("memory:").await.unwrap();
+    for target in targets() {
+        store.copy_to(&target.url).await.unwrap();
+        assert_fails!(store.copy_to(&target.url).await, Error::Store(_), "not empty");
+        assert_filled(&target.open().await).await;
+    }
+    if place.kind != Kind::Memory {
+        assert_fails!(store.copy_to(&place.url).await, Error::Store(_));
+    }
+    assert_filled(&store).await;
+}
+
+#[apply(on_every_store)]
+async fn a_copy_of_a_busy_store_is_of_one_instant(place: &Place) {
+    const ACCOUNTS: usize = 6000;
+    let store = place.open().await;
+    let account = |key| store.get::<Account>(key);
+    try_join_all((0..ACCOUNTS).map(|key| async move { account(key).deposit(1).await }))
+        .await
+        .unwrap();
+    let transfer = |step: usize| {
+        let (from, to) = (account(step * 7 % ACCOUNTS), account(ACCOUNTS - 1 - step % ACCOUNTS));
+        async move {
+            atomic(|| async { from.deposit(-3).await.and(to.deposit(3).await.map(drop)) }).await
+        }
+    };
+    for target in targets() {
+        let load = futures::stream::iter(0..).map(transfer).buffer_unordered(8).try_collect::<()>();
+        tokio::select! {
+            copied = store.copy_to(&target.url) => copied.unwrap(),
+            failed = load => panic!("{failed:?}"),
+        }
+        let json = if target.kind == Kind::Sqlite { "state" } else { "state::json" };
+        let sum =
+            format!("SELECT sum(CAST({json} ->> 'balance' AS bigint)) FROM transactors_states");
+        assert_eq!(target.sql(&sum), ACCOUNTS.to_string());
+    }
+}

@@ -1,0 +1,90 @@
+//! The SQLite file: what is refused, and that format 1 goes on opening.
+
+use std::fs;
+use std::path::Path;
+
+use crate::copies::assert_filled;
+use crate::support::*;
+
+fn listing(folder: &Path) -> Vec<(std::ffi::OsString, Vec<u8>)> {
+    let files = fs::read_dir(folder).unwrap().map(Result::unwrap);
+    let mut files: Vec<_> =
+        files.map(|file| (file.file_name(), fs::read(file.path()).unwrap())).collect();
+    files.sort();
+    files
+}
+
+async fn assert_refused_unchanged(place: &Place, why: &str) {
+    let before = listing(place.folder.path());
+    assert_fails!(bank().open(&place.url).await, Error::Store(_), why);
+    assert!(listing(place.folder.path()) == before);
+}
+
+#[apply(on_sqlite)]
+async fn what_is_not_a_store_is_refused_and_left_unchanged(place: &Place) {
+    let file = place.folder.path().join("store.db");
+    for bytes in
+        [&b"x"[..], b"name,balance\nann,5\n", &[0xff; 5000], b"SQLite format 3\0 and no more"]
+    {
+        fs::write(&file, bytes).unwrap();
+        assert_refused_unchanged(place, "not a store").await;
+    }
+    for mode in ["DELETE", "WAL"] {
+        fs::remove_file(&file).unwrap();
+        place.sql(&format!("PRAGMA journal_mode = {mode}; CREATE TABLE users (name)"));
+        assert_refused_unchanged(place, "not a store").await;
+    }
+}
+
+#[apply(on_lasting_stores)]
+async fn a_newer_store_is_refused(place: &Place) {
+    place.open().await.close().await.unwrap();
+    place.sql("UPDATE transactors_store SET format = 2");
+    assert_refused_unchanged(place, "newer store, of format version 2").await;
+}
+
+#[apply(on_sqlite)]
+async fn a_path_that_cannot_be_opened_is_named(place: &Place) {
+    let folder = place.folder.path().display();
+    for path in [format!("{folder}"), format!("{folder}/missing/store.db")] {
+        assert_fails!(bank().open(&format!("sqlite:{path}")).await, Error::Store(_), &path);
+    }
+}
+
+#[apply(on_sqlite)]
+async fn a_store_that_is_open_is_refused_under_any_name_until_it_is_closed(place: &Place) {
+    let (store, link) = (place.open().await, place.folder.path().join("link.db"));
+    std::os::unix::fs::symlink(place.folder.path().join("store.db"), &link).unwrap();
+    for url in [place.url.clone(), format!("sqlite://{}", link.display())] {
+        assert_fails!(bank().open(&url).await, Error::Store(_), "already open");
+    }
+    store.get::<Account>(0).deposit(1).await.unwrap();
+    assert_eq!(balances(&place.reopen(store, bank()).await).await, [1]);
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Friend(Vec<FriendRef>);
+
+#[transactor(stored = "friend")]
+impl Friend {
+    pub fn meet(&mut self, cx: &Context<Self>, other: FriendRef) -> usize {
+        self.0.extend([cx.me().clone(), other]);
+        self.0.len()
+    }
+}
+
+#[apply(on_sqlite)]
+async fn dropping_the_last_handle_frees_the_file_although_states_hold_handles(place: &Place) {
+    for count in [2, 4] {
+        let ann = place.open_with(Store::builder().with::<Friend>()).await.get::<Friend>("ann");
+        assert_eq!(ann.meet(ann.clone()).await.unwrap(), count);
+    }
+}
+
+// Never write that file again: every release must open it as it is.
+#[apply(on_sqlite)]
+async fn a_store_of_format_1_opens_whole(place: &Place) {
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1.sqlite");
+    fs::copy(kept, place.folder.path().join("store.db")).unwrap();
+    assert_filled(&place.open().await).await;
+}

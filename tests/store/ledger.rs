@@ -1,0 +1,173 @@
+//! Drives the real `ledger` and `savings` examples.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::LazyLock;
+
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::net::TcpStream;
+use tokio::process::{ChildStdout, Command};
+
+use crate::support::child::signal;
+use crate::support::*;
+
+fn example(name: &str) -> Command {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let mut cargo = cargo::cargo();
+        cargo.args("build --quiet --offline --example ledger --example savings".split(' '));
+        assert!(cargo.status().unwrap().success());
+        PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("../debug/examples")
+    });
+    let mut command = Command::new(FOLDER.join(name));
+    command.stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
+    command
+}
+
+struct Ledger {
+    process: tokio::process::Child,
+    output: Lines<BufReader<ChildStdout>>,
+    address: SocketAddr,
+}
+
+impl Ledger {
+    async fn start(url: &str, more: &[&str]) -> Self {
+        let arguments = ["--listen", "127.0.0.1:0", "--store", url];
+        let mut process = example("ledger").args(arguments).args(more).spawn().unwrap();
+        let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
+        let line = output.next_line().await.unwrap().expect("it has ended without listening");
+        Self { process, output, address: line.rsplit('/').next().unwrap().parse().unwrap() }
+    }
+
+    async fn post(&self, route: &str, key: Option<&str>, body: impl ToString) -> (u16, Value) {
+        post(self.address, route, key, &body.to_string()).await.unwrap()
+    }
+
+    async fn audit(&self) -> Value {
+        self.post("audit", None, json!(["ann", "bob"])).await.1
+    }
+
+    async fn stop(mut self, how: &str) {
+        signal(self.process.id().unwrap(), how);
+        let last_words = self.output.next_line().await.unwrap();
+        let is_clean = self.process.wait().await.unwrap().success() && last_words.is_some();
+        assert_eq!(is_clean, how != "KILL");
+    }
+}
+
+/// `None` if no answer comes.
+async fn post(to: SocketAddr, route: &str, key: Option<&str>, body: &str) -> Option<(u16, Value)> {
+    let key = key.map(|key| format!("Idempotency-Key: {key}\r\n")).unwrap_or_default();
+    let head = format!("Host: ledger\r\nConnection: close\r\n{key}Content-Length: {}", body.len());
+    let (mut stream, mut answer) = (TcpStream::connect(to).await.ok()?, String::new());
+    stream
+        .write_all(format!("POST /{route} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())
+        .await
+        .ok()?;
+    stream.read_to_string(&mut answer).await.ok()?;
+    let (head, body) = answer.split_once("\r\n\r\n")?;
+    Some((head[9..12].parse().unwrap(), serde_json::from_str(body).unwrap()))
+}
+
+fn deposit(amount: u64) -> Value {
+    json!({ "account": "ann", "amount": amount })
+}
+
+fn transfer(amount: u64) -> Value {
+    json!({ "from": "ann", "to": "bob", "amount": amount })
+}
+
+#[apply(on_lasting_stores)]
+async fn money_keys_and_timers_outlast_any_way_of_stopping(place: &Place) {
+    for (how, round) in ["KILL", "TERM", "INT"].into_iter().zip(1..) {
+        let ledger = Ledger::start(&place.url, &[]).await;
+        assert_eq!(
+            ledger.post("deposit", Some("first"), deposit(10)).await,
+            (200, json!({ "balance": 10 }))
+        );
+        assert_eq!(ledger.post("transfer", None, transfer(1000)).await.0, 409);
+        assert_eq!(ledger.post("transfer", None, transfer(1)).await.0, 200);
+        for _ in 0..2 {
+            let later = json!({ "account": "bob", "amount": 100, "after_ms": 200 });
+            assert_eq!(ledger.post("deposit", None, later).await.0, 200);
+        }
+        ledger.stop(how).await;
+        let ledger = Ledger::start(&place.url, &[]).await;
+        eventually(|| async { ledger.audit().await == json!([10 - round, 201 * round]) }).await;
+        ledger.stop("TERM").await;
+    }
+}
+
+#[tokio::test]
+async fn bad_input_is_refused_with_its_cause() {
+    let ledger = Ledger::start("memory:", &[]).await;
+    assert_eq!(ledger.post("deposit", None, deposit(u64::MAX)).await.0, 200);
+    let long = "x".repeat(1025);
+    for (route, key, body, cause) in [
+        ("deposit", None, "{".into(), "EOF"),
+        ("deposit", None, r#"{"account":"ann"}"#.into(), "amount"),
+        ("deposit", None, r#"{"account":"ann","amount":-1}"#.into(), "amount"),
+        ("deposit", None, r#"{"account":"ann","amount":1,"after":1}"#.into(), "after"),
+        ("deposit", None, deposit(1).to_string(), "past"),
+        ("transfer", None, json!({ "from": "ann", "to": long, "amount": 1 }).to_string(), "1 KiB"),
+        ("transfer", Some(&*long), transfer(1).to_string(), "1 KiB"),
+        ("transfer", Some(""), transfer(1).to_string(), "Idempotency-Key"),
+        ("audit", None, "[1]".into(), "string"),
+    ] {
+        let (status, answer) = ledger.post(route, key, body).await;
+        assert!(
+            (400..500).contains(&status) && answer.to_string().contains(cause),
+            "{status} {answer}"
+        );
+    }
+    assert_eq!(ledger.audit().await, json!([u64::MAX, 0]));
+}
+
+#[apply(on_lasting_stores)]
+async fn a_store_that_fails_gives_503(place: &Place) {
+    let ledger = Ledger::start(&place.url, &[]).await;
+    place.sql("ALTER TABLE transactors_once RENAME TO away");
+    assert_eq!(ledger.post("deposit", Some("key"), deposit(1)).await.0, 503);
+    place.sql("ALTER TABLE away RENAME TO transactors_once");
+    assert_eq!(ledger.post("deposit", Some("key"), deposit(1)).await.0, 200);
+}
+
+#[apply(on_postgres)]
+async fn a_busy_ledger_moves_from_sqlite_and_three_then_serve_it(place: &Place) {
+    let old = Place::new(Kind::Sqlite).unwrap();
+    let ledger = Ledger::start(&old.url, &["--move-to", &place.url]).await;
+    ledger.post("deposit", Some("first"), deposit(1_000_000)).await;
+    let (address, moved, body) = (ledger.address, AtomicUsize::new(0), transfer(1).to_string());
+    let client = async |_| {
+        while post(address, "transfer", None, &body).await.is_some_and(|(status, _)| status == 200)
+        {
+            moved.fetch_add(1, SeqCst);
+        }
+    };
+    let stop = eventually(|| async { moved.load(SeqCst) > 100 }).then(|()| ledger.stop("TERM"));
+    tokio::join!(join_all((0..8).map(client)), stop);
+
+    let ledgers = join_all((0..3).map(|_| Ledger::start(&place.url, &[]))).await;
+    let request = async |(ledger, key): (&Ledger, usize)| {
+        assert_eq!(ledger.post("deposit", Some("first"), deposit(1)).await.0, 200);
+        assert_eq!(ledger.post("transfer", Some(&key.to_string()), transfer(1)).await.0, 200);
+    };
+    join_all(ledgers.iter().flat_map(|ledger| (0..40).map(move |key| (ledger, key))).map(request))
+        .await;
+    let moved = moved.load(SeqCst) + 40;
+    for ledger in &ledgers {
+        assert_eq!(ledger.audit().await, json!([1_000_000 - moved, moved]));
+    }
+}
+
+#[apply(on_sqlite)]
+async fn the_savings_are_still_there_at_the_next_run(place: &Place) {
+    for found in ["Found 0 on hand and 0 saved", "Found 70 on hand and 30 saved"] {
+        let output = example("savings").current_dir(&place.folder).output().await.unwrap();
+        assert!(
+            output.status.success() && output.stdout.starts_with(found.as_bytes()),
+            "{output:?}"
+        );
+    }
+}

@@ -1,0 +1,23 @@
+//! Stored transactors, through the public interface. Each rule is tried on every store that it is for.
+#![allow(clippy::unit_arg, reason = "`Ok(step.await)` keeps a small block on one line")]
+
+mod support;
+
+mod copies;
+mod crashes;
+mod crowds;
+mod durability;
+mod failures;
+mod files;
+mod ledger;
+mod loading;
+mod mail;
+mod misuse;
+mod once;
+mod outbox;
+mod postgres;
+mod seeded;
+mod serving;
+mod sharing;
+mod timers;
+mod values;

@@ -1,0 +1,280 @@
+//! Three processes are killed, frozen and resumed, and their server crashes.
+
+use std::collections::HashMap;
+use std::time::UNIX_EPOCH;
+
+use adya::history::{Interner, Mop, Op, OpType, ReadValue, Scalar};
+use adya::{History, Opts, Report, Valid, Workload};
+use tokio::sync::mpsc;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use crate::crashes::{Reports, clients};
+use crate::support::child::{arguments, report, signal};
+use crate::support::*;
+
+const TIMEOUT: Duration = SECOND;
+
+/// Children that run one test, and all that they report.
+struct Troop {
+    test: &'static str,
+    arguments: [String; 2],
+    children: Vec<(u32, JoinHandle<()>)>,
+    sender: mpsc::UnboundedSender<(u32, String)>,
+    receiver: mpsc::UnboundedReceiver<(u32, String)>,
+    lines: Vec<String>,
+}
+
+impl Troop {
+    fn start(test: &'static str, arguments: [String; 2]) -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let mut troop =
+            Self { test, arguments, children: Vec::new(), sender, receiver, lines: Vec::new() };
+        (0..3).for_each(|_| troop.recruit());
+        troop
+    }
+
+    fn recruit(&mut self) {
+        let mut child = Child::start(self.test, &self.arguments.each_ref().map(String::as_str));
+        let (id, sender) = (child.id(), self.sender.clone());
+        let listen = async move {
+            while let Some(line) = child.next().await {
+                sender.send((id, line)).unwrap();
+            }
+        };
+        self.children.push((id, tokio::spawn(listen)));
+    }
+
+    async fn kill(&mut self, at: usize) {
+        let (id, listener) = self.children.remove(at);
+        signal(id, "KILL");
+        listener.await.unwrap();
+    }
+
+    /// Until each child but `except` has had some more blocks acknowledged.
+    async fn progress(&mut self, except: Option<u32>) {
+        self.lines
+            .extend(std::iter::from_fn(|| self.receiver.try_recv().ok()).map(|(_, line)| line));
+        let others = self.children.iter().map(|(id, _)| *id).filter(|id| Some(*id) != except);
+        let mut counts: HashMap<_, _> = others.map(|id| (id, 0)).collect();
+        while counts.values().any(|count| *count < 12) {
+            let (id, line) = self.receiver.recv().await.unwrap();
+            counts.entry(id).and_modify(|count| *count += u32::from(line.contains("acknowledged")));
+            self.lines.push(line);
+        }
+    }
+
+    async fn disband(mut self) -> Vec<String> {
+        while !self.children.is_empty() {
+            self.kill(0).await;
+        }
+        self.lines
+            .extend(std::iter::from_fn(|| self.receiver.try_recv().ok()).map(|(_, line)| line));
+        self.lines
+    }
+
+    /// After each blow, all who can must get on.
+    async fn endure(mut self, server: Arc<Server>) -> Vec<String> {
+        let mut random = fastrand::Rng::with_seed(3);
+        for round in 0..rounds(10) {
+            self.progress(None).await;
+            let at = random.usize(..3);
+            match (round % 5, self.children[at].0) {
+                (0 | 2, _) => {
+                    self.kill(at).await;
+                    self.recruit();
+                }
+                (1 | 3, id) => {
+                    signal(id, "STOP");
+                    self.progress(Some(id)).await;
+                    signal(id, "CONT");
+                }
+                _ => {
+                    let server = server.clone();
+                    spawn_blocking(move || server.control("restart")).await.unwrap();
+                }
+            }
+        }
+        self.progress(None).await;
+        self.disband().await
+    }
+}
+
+fn on_own_server(test: impl AsyncFnOnce(Arc<Server>, String) + Send + 'static) {
+    if let Some(server) = Server::start("", &[]) {
+        let url = server.url(&server.database());
+        run(async move || test(Arc::new(server), url).await);
+    }
+}
+
+#[test]
+fn each_letter_timer_and_id_takes_effect_once_and_mail_keeps_its_order() {
+    on_own_server(async |server, url| {
+        let troop =
+            Troop::start("crashes::take_steps", [url.clone(), TIMEOUT.as_millis().to_string()]);
+        let mut reports = Reports::default();
+        troop.endure(server.clone()).await.iter().for_each(|line| reports.add(line));
+        reports.assert_kept(&clients().open(&url).await.unwrap()).await;
+    });
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Access {
+    Read(i64, Option<Vec<i64>>),
+    Append(i64, i64),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Event {
+    nanos: u128,
+    client: i64,
+    kind: String,
+    accesses: Vec<Access>,
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "other tests run it as a child process"]
+async fn append_to_lists() {
+    let Some([url, checks]) = arguments() else { return };
+    let disk = Disk::default();
+    if checks == "unchecked" {
+        disk.hide_changes();
+    }
+    let store = disk.under(bank().timeout(TIMEOUT)).open(&url).await.unwrap();
+    let now = || UNIX_EPOCH.elapsed().unwrap();
+    let client = async |client: i64| {
+        let tell = |kind: &str, accesses: &[Access]| {
+            let event = Event {
+                nanos: now().as_nanos(),
+                client,
+                kind: kind.into(),
+                accesses: accesses.into(),
+            };
+            report(serde_json::to_string(&event).unwrap());
+        };
+        let (mut random, mut element) = (fastrand::Rng::with_seed(client as u64), client << 24);
+        loop {
+            // New keys now and then keep the lists short.
+            let (first_key, only_reads) = (now().as_secs() as i64 * 4, random.u8(..3) == 0);
+            let mut accesses = Vec::new();
+            for _ in 0..random.usize(1..=4) {
+                let key = first_key + random.i64(-2..4);
+                element += 1;
+                let reads = only_reads || random.bool();
+                accesses.push(if reads {
+                    Access::Read(key, None)
+                } else {
+                    Access::Append(key, element)
+                });
+            }
+            tell("invoked", &accesses);
+            match atomic(|| perform(&store, accesses.clone())).await {
+                Ok(done) => tell("acknowledged", &done),
+                Err(Error::InDoubt(_)) => tell("in doubt", &accesses),
+                Err(Error::Store(_)) => tell("failed", &accesses),
+                Err(error) => tell(&error.to_string(), &accesses),
+            }
+        }
+    };
+    join_all((0..3).map(|index| client(i64::from(std::process::id()) * 4 + index))).await;
+}
+
+async fn perform(store: &Store, mut accesses: Vec<Access>) -> Result<Vec<Access>> {
+    for access in &mut accesses {
+        match access {
+            Access::Read(key, list) => *list = Some(store.get::<Account>(key).notes().await?),
+            Access::Append(key, element) => store.get::<Account>(key).note(*element).await?,
+        }
+    }
+    Ok(accesses)
+}
+
+fn check(lines: &[String]) -> Report {
+    let mut events: Vec<Event> =
+        lines.iter().map(|line| serde_json::from_str(line).unwrap()).collect();
+    events.sort_by_key(|event| event.nanos);
+    let last: HashMap<_, _> = events.iter().map(|event| (event.client, event)).collect();
+    let cut_short =
+        last.values().filter(|event| event.kind == "invoked").map(|event| (*event, "in doubt"));
+    let mut names = Interner::default();
+    let mut name = |number: &i64| names.intern(Scalar::Int(*number));
+    let all = events.iter().map(|event| (event, &*event.kind)).chain(cut_short);
+    let ops = (0..).zip(all).map(|(index, (event, kind))| {
+        let micro_op = |access: &Access| match access {
+            Access::Append(key, element) => Mop::Append { key: name(key), value: name(element) },
+            Access::Read(key, None) => Mop::Read { key: name(key), value: ReadValue::Nil },
+            Access::Read(key, Some(list)) => Mop::Read {
+                key: name(key),
+                value: ReadValue::List(list.iter().map(&mut name).collect()),
+            },
+        };
+        let kind = match kind {
+            "invoked" => OpType::Invoke,
+            "acknowledged" => OpType::Ok,
+            "failed" => OpType::Fail,
+            "in doubt" => OpType::Info,
+            error => panic!("{error}"),
+        };
+        let value = event.accesses.iter().map(micro_op).collect();
+        Op { index, kind, process: Some(event.client), value, time: None }
+    });
+    let history = History::from_ops(ops.collect(), names);
+    let options = Opts {
+        models: vec!["strict-serializable".into()],
+        timeout: 60 * SECOND,
+        ..Opts::default()
+    };
+    adya::check(&history, Workload::ListAppend, &options)
+}
+
+#[test]
+fn their_blocks_are_strictly_serializable() {
+    on_own_server(async |server, url| {
+        let troop = Troop::start("postgres::chaos::append_to_lists", [url, "checked".into()]);
+        let report = check(&troop.endure(server).await);
+        assert_eq!(report.valid, Valid::True, "{:?}", report.anomaly_types);
+    });
+}
+
+#[apply(on_postgres)]
+async fn they_are_not_if_each_ignores_what_the_others_have_changed(place: &Place) {
+    let mut troop =
+        Troop::start("postgres::chaos::append_to_lists", [place.url.clone(), "unchecked".into()]);
+    for _ in 0..5 {
+        troop.progress(None).await;
+    }
+    assert_eq!(check(&troop.disband().await).valid, Valid::False);
+}
+
+#[tokio::test]
+#[ignore = "another test runs it as a child process"]
+async fn freeze_with_the_lock() {
+    let Some([url]) = arguments() else { return };
+    let disk = Disk::default();
+    let store = disk.under(bank().timeout(2 * TIMEOUT)).open(&url).await.unwrap();
+    let [account] = accounts(&store).await;
+    report("ready");
+    account.reaches(1).await.unwrap();
+    // Having met a rival, it takes the lock before it writes.
+    disk.hold();
+    let deposit = begin(account.deposit(100)).await;
+    disk.has_write_waiting().await;
+    report("locked");
+    signal(std::process::id(), "STOP");
+    disk.release(Fault::None);
+    report(deposit.await.is_ok());
+}
+
+#[apply(on_postgres)]
+async fn one_that_freezes_with_the_lock_holds_others_up_for_a_while_and_overwrites_nothing(
+    place: &Place,
+) {
+    let mut child = Child::start("postgres::chaos::freeze_with_the_lock", &[&place.url]);
+    let [account] = accounts(&place.open().await).await;
+    assert_eq!(child.next().await.unwrap(), "ready");
+    account.deposit(1).await.unwrap();
+    assert_eq!(child.next().await.unwrap(), "locked");
+    assert_eq!(account.deposit(1).await.unwrap(), 2);
+    signal(child.id(), "CONT");
+    let has_deposited: bool = child.next().await.unwrap().parse().unwrap();
+    assert_eq!(account.balance().await.unwrap(), if has_deposited { 102 } else { 2 });
+}

@@ -1,0 +1,105 @@
+//! Connections that are lost.
+
+use super::proxy::{Cut, Proxy};
+use crate::support::*;
+
+#[apply(on_postgres)]
+async fn a_caller_whose_connection_is_cut_at_the_commit_gets_the_true_outcome(place: &Place) {
+    let proxy = Proxy::start(place).await;
+    let store = bank().timeout(4 * SECOND).open(&proxy.url).await.unwrap();
+    let ([account], count) = (accounts(&store).await, TVar::new(0));
+    let cuts = [Cut::Before, Cut::After, Cut::BeforeUnnoticed, Cut::AfterUnnoticed];
+    for (cut, balance) in cuts.into_iter().zip(1..) {
+        proxy.plan.lock().next = Some(cut);
+        let block = atomic(|| async {
+            count.update(|count| *count += 1).await;
+            store.outbox("out").push(0).await?;
+            account.deposit(1).await
+        });
+        assert_eq!((block.await.unwrap(), count.load()), (balance, balance), "{cut:?}");
+        assert_eq!((proxy.plan.lock().next, place.count("outbox") as i64), (None, balance));
+    }
+    assert_eq!(balances(&place.open().await).await, [4]);
+}
+
+#[apply(on_postgres)]
+async fn cuts_among_rivals_lose_and_repeat_nothing(place: &Place) {
+    let proxy = Proxy::start(place).await;
+    let ([cut_off], [rival]) = (
+        accounts(&bank().open(&proxy.url).await.unwrap()).await,
+        accounts(&place.open().await).await,
+    );
+    for cut in [Cut::Before, Cut::After].repeat(15) {
+        proxy.plan.lock().next = Some(cut);
+        tokio::try_join!(cut_off.deposit(1), rival.deposit(1)).unwrap();
+    }
+    assert_eq!(rival.balance().await.unwrap(), 60);
+}
+
+#[apply(on_postgres)]
+async fn only_a_server_that_stays_away_leaves_a_doubt_which_a_repeat_settles(place: &Place) {
+    let proxy = Proxy::start(place).await;
+    let store = bank().timeout(SECOND).open(&proxy.url).await.unwrap();
+    let [account] = accounts(&store).await;
+    for (cut, balance) in [(Cut::Before, 1), (Cut::After, 2)] {
+        let deposit = || store.once(balance, || account.deposit(1));
+        *proxy.plan.lock() =
+            super::proxy::Plan { next: Some(cut), stays_down: true, is_down: false };
+        assert_fails!(deposit().await, Error::InDoubt(_));
+        assert_fails!(account.balance().await, Error::Store(_));
+        proxy.plan.lock().is_down = false;
+        eventually(|| account.balance().map(|balance| balance.is_ok())).await;
+        assert_eq!(deposit().await.unwrap(), balance);
+    }
+}
+
+#[apply(on_postgres)]
+async fn calls_ride_through_the_end_of_every_connection(place: &Place) {
+    let store = place.open().await;
+    for key in 0..3 {
+        place.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND usename = 'app'");
+        assert_eq!(store.get::<Account>(key).deposit(1).await.unwrap(), 1);
+    }
+    store.close().await.unwrap();
+    let connections = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND usename = 'app'";
+    eventually(|| async { place.sql(connections) == "0" }).await;
+}
+
+#[apply(on_postgres)]
+async fn a_write_that_the_server_refuses_is_an_error_and_no_doubt(place: &Place) {
+    let store = place.open().await;
+    let [account] = accounts(&store).await;
+    let block = || async { account.mail().note(1).await.and(account.deposit(1).await) };
+    place.sql("ALTER TABLE transactors_mail ADD CONSTRAINT full_up CHECK (false)");
+    assert_fails!(atomic(block).await, Error::Store(_), "full_up");
+    assert_eq!(place.count("states"), 0);
+    place.sql("ALTER TABLE transactors_mail DROP CONSTRAINT full_up");
+    assert_eq!(atomic(block).await.unwrap(), 1);
+}
+
+#[apply(on_postgres)]
+async fn a_commit_is_synced_although_the_database_says_otherwise(place: &Place) {
+    place.open().await.close().await.unwrap();
+    place.sql(&format!("ALTER DATABASE {} SET synchronous_commit = off", place.database));
+    place.sql(&format!(
+        "ALTER DATABASE {} SET default_transaction_isolation = serializable",
+        place.database
+    ));
+    place.sql(
+        "ALTER TABLE transactors_states ADD CHECK (current_setting('synchronous_commit') = 'on')",
+    );
+    place.open().await.get::<Account>(0).deposit(1).await.unwrap();
+}
+
+#[apply(on_postgres)]
+async fn a_batch_may_have_more_values_than_a_statement_may_have_parameters(place: &Place) {
+    let outbox = place.open().await.outbox::<u8>("out");
+    let push = atomic(|| async {
+        for _ in 0..12_000 {
+            outbox.push(0).await?;
+        }
+        Ok(())
+    });
+    push.await.unwrap();
+    assert_eq!(place.count("outbox"), 12_000);
+}

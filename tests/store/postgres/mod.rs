@@ -1,0 +1,8 @@
+//! What only PostgreSQL has: several processes, connections, and TLS.
+
+mod chaos;
+mod connections;
+mod opening;
+mod proxy;
+mod rivals;
+mod tls;

@@ -1,0 +1,96 @@
+//! A proxy on loopback that cuts a connection at a `COMMIT`.
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::*;
+
+const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
+const COMMITTED: &[u8] = b"C\0\0\0\x0bCOMMIT\0";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cut {
+    Before,
+    /// The same, but the server is not told, and so keeps its lock.
+    BeforeUnnoticed,
+    After,
+    /// The same, but the client is not told, and waits.
+    AfterUnnoticed,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub next: Option<Cut>,
+    /// Whether there is no way through after the cut.
+    pub stays_down: bool,
+    pub is_down: bool,
+}
+
+pub struct Proxy {
+    pub url: String,
+    pub plan: Arc<Mutex<Plan>>,
+}
+
+impl Proxy {
+    pub async fn start(place: &Place) -> Self {
+        let (listener, server) =
+            (TcpListener::bind("127.0.0.1:0").await.unwrap(), Server::shared().unwrap());
+        let port = listener.local_addr().unwrap().port();
+        let url = place.url.replace(&format!(":{}/", server.port), &format!(":{port}/"));
+        let proxy = Self { url, plan: Arc::default() };
+        let plan = proxy.plan.clone();
+        tokio::spawn(async move {
+            while let Ok((client, _)) = listener.accept().await {
+                if !plan.lock().is_down {
+                    let server = TcpStream::connect(("127.0.0.1", server.port)).await.unwrap();
+                    tokio::spawn(relay(client, server, plan.clone()));
+                }
+            }
+        });
+        proxy
+    }
+}
+
+fn find(bytes: &[u8], message: &[u8]) -> Option<usize> {
+    bytes.windows(message.len()).position(|window| window == message)
+}
+
+async fn relay(
+    mut client: TcpStream,
+    mut server: TcpStream,
+    plan: Arc<Mutex<Plan>>,
+) -> std::io::Result<()> {
+    client.set_nodelay(true).and(server.set_nodelay(true))?;
+    let (mut up, mut down) = (Vec::with_capacity(1 << 16), Vec::with_capacity(1 << 16));
+    let (cut, at) = loop {
+        let read = tokio::select! {
+            read = client.read_buf(&mut up) => read?,
+            read = server.read_buf(&mut down) => read?,
+        };
+        if read == 0 || plan.lock().is_down {
+            return Ok(());
+        }
+        if let Some(cut) = find(&up, COMMIT).and_then(|at| Some((plan.lock().next.take()?, at))) {
+            break cut;
+        }
+        server.write_all(&up).await?;
+        client.write_all(&down).await?;
+        up.clear();
+        down.clear();
+    };
+    if matches!(cut, Cut::Before | Cut::BeforeUnnoticed) {
+        server.write_all(&up[..at]).await?;
+    } else {
+        server.write_all(&up).await?;
+        while find(&down, COMMITTED).is_none() && server.read_buf(&mut down).await? > 0 {}
+    }
+    let stays_down = plan.lock().stays_down;
+    plan.lock().is_down = stays_down;
+    let _left_open = match cut {
+        Cut::BeforeUnnoticed => (drop(client), server).1,
+        Cut::AfterUnnoticed => (drop(server), client).1,
+        Cut::Before | Cut::After => return Ok(()),
+    };
+    std::future::pending().await
+}

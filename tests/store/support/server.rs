@@ -1,0 +1,127 @@
+//! A throwaway PostgreSQL cluster on loopback, which is stopped when this process ends.
+
+use std::fs;
+use std::io::Write;
+use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{LazyLock, OnceLock};
+
+pub const PASSWORD: &str = "s3cr3t-pw";
+/// PostgreSQL will not run as root.
+const NOBODY: u32 = 65534;
+
+pub struct Server {
+    pub folder: PathBuf,
+    pub port: u16,
+    is_root: bool,
+    /// Stops the server and deletes the folder when its input ends.
+    _guardian: Child,
+}
+
+/// The folder with PostgreSQL's programs. Without one, it says so once, or fails if they are required.
+pub fn programs() -> Option<&'static Path> {
+    static FOUND: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
+        let debian = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let mut folders =
+            std::env::split_paths(&path).chain(debian.map(|entry| entry.path().join("bin")));
+        let found = folders.find_map(|folder| folder.join("initdb").canonicalize().ok());
+        let found = found.and_then(|initdb| initdb.parent().map(Path::to_owned));
+        if found.is_none() {
+            assert!(std::env::var_os("REQUIRE_POSTGRES").is_none(), "`initdb` is not installed");
+            let notice =
+                b"\nLeft out: all that needs PostgreSQL, since `initdb` is not installed.\n";
+            std::io::stderr().write_all(notice).unwrap();
+        }
+        found
+    });
+    FOUND.as_deref()
+}
+
+impl Server {
+    /// The one for those who leave it running.
+    pub fn shared() -> Option<&'static Self> {
+        static SHARED: OnceLock<Option<Server>> = OnceLock::new();
+        SHARED.get_or_init(|| Self::start("max_connections = 300", &[])).as_ref()
+    }
+
+    /// `files` are put in its data folder.
+    pub fn start(settings: &str, files: &[(&str, &str)]) -> Option<Self> {
+        let programs = programs()?;
+        let folder = tempfile::Builder::new().prefix("transactors-pg").tempdir().unwrap().keep();
+        let is_root = folder.metadata().unwrap().uid() == 0;
+        let own = |path: &Path| is_root.then(|| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
+        own(&folder);
+        let mut guardian = command(Path::new("sh"), &folder, is_root);
+        let script = r#"read _; "$0" stop -D data -m immediate; rm -rf "$PWD""#;
+        guardian.args(["-c", script]).arg(programs.join("pg_ctl")).process_group(0);
+        let guardian = guardian.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let server = Self { folder, port, is_root, _guardian: guardian.spawn().unwrap() };
+
+        let auth = ["--auth-local=trust", "--auth-host=scram-sha-256"];
+        server.run(
+            "initdb",
+            &[&["-D", "data", "-U", "admin", "-E", "UTF8", "--no-sync"], &auth[..]].concat(),
+        );
+        let settings = format!(
+            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{}'\n{settings}",
+            server.folder.display()
+        );
+        for (name, text) in [("postgresql.auto.conf", &*settings)].iter().chain(files) {
+            let path = server.folder.join("data").join(name);
+            fs::write(&path, text).unwrap();
+            fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+            own(&path);
+        }
+        server.control("start");
+        server.sql("postgres", &format!("CREATE ROLE app LOGIN PASSWORD '{PASSWORD}'"));
+        Some(server)
+    }
+
+    pub fn run(&self, program: &str, arguments: &[&str]) -> String {
+        let mut command = command(&programs().unwrap().join(program), &self.folder, self.is_root);
+        let output = command.args(arguments).env("PGPASSWORD", PASSWORD).output().unwrap();
+        assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().trim().into()
+    }
+
+    /// `start`, `stop` or `restart`. The last two are as abrupt as a crash.
+    pub fn control(&self, action: &str) {
+        self.run("pg_ctl", &[action, "-D", "data", "-l", "log", "-m", "immediate", "-w"]);
+    }
+
+    /// As the superuser.
+    pub fn sql(&self, database: &str, sql: &str) -> String {
+        let (host, port) = (self.folder.to_str().unwrap(), self.port.to_string());
+        self.run(
+            "psql",
+            &["-XAtq", "-h", host, "-p", &port, "-U", "admin", "-d", database, "-c", sql],
+        )
+    }
+
+    /// Makes one that belongs to an ordinary role, and returns its name.
+    pub fn database(&self) -> String {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("db{}", COUNT.fetch_add(1, Relaxed));
+        self.sql("postgres", &format!("CREATE DATABASE {name} OWNER app"));
+        name
+    }
+
+    pub fn url(&self, database: &str) -> String {
+        format!("postgres://app:{PASSWORD}@127.0.0.1:{}/{database}", self.port)
+    }
+}
+
+fn command(program: &Path, folder: &Path, is_root: bool) -> Command {
+    let mut command = Command::new(program);
+    if is_root {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command.current_dir(folder).env("LC_ALL", "C");
+    command
+}

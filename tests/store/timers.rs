@@ -1,0 +1,102 @@
+//! Stored timers.
+
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
+
+use crate::support::*;
+
+#[apply(on_every_store)]
+async fn a_timer_fires_once_and_never_early(place: &Place) {
+    let ([account], began) = (accounts(&place.open().await).await, Instant::now());
+    account.timer("late").after(DAY).deposit(100).await.unwrap();
+    account.timer("after").after(60 * MS).deposit(1).await.unwrap();
+    account.timer("at").at(SystemTime::now() + 120 * MS).deposit(1).await.unwrap();
+    account.reaches(1).await.unwrap();
+    assert!(began.elapsed() >= 60 * MS);
+    assert_eq!(account.reaches(2).await.unwrap(), 2);
+    assert!(began.elapsed() >= 120 * MS && !account.timer("at").cancel().await.unwrap());
+}
+
+#[apply(on_every_store)]
+async fn a_timer_either_fires_or_is_cancelled(place: &Place) {
+    let [account] = accounts(&place.open().await).await;
+    let race = async |name: u32| {
+        account.timer(name).after(MS * (name % 7)).deposit(1).await?;
+        sleep(MS * (name % 11)).await;
+        account.timer(name).cancel().await
+    };
+    let cancelled = try_join_all((0..300).map(race)).await.unwrap();
+    let fired = cancelled.iter().filter(|was_pending| !**was_pending).count() as i64;
+    account.timer("last").after(20 * MS).note(0).await.unwrap();
+    account.has_notes(1).await.unwrap();
+    assert_eq!(account.balance().await.unwrap(), fired);
+}
+
+#[apply(on_every_store)]
+async fn setting_a_name_again_replaces_its_timer_and_any_time_will_do(place: &Place) {
+    let [account] = accounts(&place.open().await).await;
+    let set = atomic(|| async {
+        account.timer("never").at(UNIX_EPOCH).note(-1).await?;
+        account.timer("never").after(Duration::MAX).note(-2).await?;
+        account.timer("soon").after(DAY).note(-3).await?;
+        account.timer("soon").at(UNIX_EPOCH - DAY).note(1).await
+    });
+    set.await.unwrap();
+    assert_eq!(account.has_notes(1).await.unwrap(), [1]);
+    assert!(account.timer("never").cancel().await.unwrap());
+    assert_fails!(
+        account.timer("t").every(Duration::ZERO).note(0).await,
+        Error::Misuse(_),
+        "period"
+    );
+}
+
+#[apply(on_lasting_stores)]
+async fn timers_that_fell_due_while_nothing_ran_fire_once_and_in_order(place: &Place) {
+    let store = place.open().await;
+    let account = store.get::<Account>(0);
+    let set = atomic(|| async {
+        for number in (0..600).rev() {
+            account.timer(number).after(DAY + SECOND * number).note(number.into()).await?;
+        }
+        account.timer("daily").every(DAY).deposit(1).await
+    });
+    set.await.unwrap();
+    store.close().await.unwrap();
+    place.sql("UPDATE transactors_timers SET due = due - 907200000000");
+
+    let store = place.open().await;
+    let account = store.get::<Account>(0);
+    assert_eq!(account.has_notes(600).await.unwrap(), Vec::from_iter(0..600));
+    assert_eq!((account.balance().await.unwrap(), place.count("timers")), (1, 1));
+}
+
+#[apply(on_every_store)]
+async fn one_that_repeats_goes_on_after_its_method_has_failed(place: &Place) {
+    let store = place.open().await;
+    let [account] = accounts(&store).await;
+    account.timer("fee").every(10 * MS).withdraw(1).await.unwrap();
+    assert_eq!(has_dead_letters(&store, 3).await[2].method(), "withdraw");
+    assert!(account.timer("fee").cancel().await.unwrap());
+}
+
+#[apply(on_every_store)]
+async fn one_whose_method_retries_stays_pending(place: &Place) {
+    let [payer, payee] = accounts(&place.open().await).await;
+    payer.timer("cancelled").after(Duration::ZERO).pay(payee.clone(), 1).await.unwrap();
+    payer.timer("kept").after(Duration::ZERO).pay(payee.clone(), 10).await.unwrap();
+    payer.timer("behind").after(MS).note(0).await.unwrap();
+    payer.has_notes(1).await.unwrap();
+    assert!(payer.timer("cancelled").cancel().await.unwrap());
+    payer.deposit(100).await.unwrap();
+    assert_eq!(payee.reaches(10).await.unwrap(), 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_in_memory_follows_a_paused_clock() {
+    let [account] = accounts(&bank().open("memory:").await.unwrap()).await;
+    account.timer("rent").every(30 * DAY).deposit(1).await.unwrap();
+    sleep(90 * DAY - MS).await;
+    assert_eq!(account.balance().await.unwrap(), 2);
+    sleep(3 * MS).await;
+    assert_eq!(account.balance().await.unwrap(), 3);
+}

@@ -1,0 +1,209 @@
+//! What can be stored, what cannot, and reading what other versions have written.
+
+use std::collections::{BTreeMap, HashSet};
+
+use crate::support::*;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+enum Value {
+    #[default]
+    Nothing,
+    Float(f64),
+    Single(f32),
+    Maybe(Option<f64>),
+    Twice(Option<Option<u8>>),
+    Wide(u128, i128),
+    Text(String),
+    Nested(Box<Value>),
+    Keyed(BTreeMap<(u8, u8), u8>),
+    Friend(AccountRef),
+    #[serde(skip_deserializing)]
+    OneWay,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Holder(Value);
+
+#[transactor(stored = "holder")]
+impl Holder {
+    #[mail]
+    pub fn put(&mut self, value: Value) {
+        self.0 = value;
+    }
+
+    #[mail]
+    pub fn divide(&mut self, by: f64) {
+        self.0 = Value::Float(1.0 / by);
+    }
+
+    pub fn get(&self) -> Value {
+        self.0.clone()
+    }
+
+    pub async fn next(&self) -> Result<Value> {
+        wait_until(self.0 != Value::Nothing).await.map(|()| self.0.clone())
+    }
+}
+
+fn holders() -> StoreBuilder {
+    bank().with::<Holder>().cache(0)
+}
+
+fn nested(depth: usize) -> Value {
+    (0..depth).fold(Value::Nothing, |inner, _| Value::Nested(inner.into()))
+}
+
+#[apply(on_every_store)]
+async fn values_come_back_exactly_as_states_and_as_mail(place: &Place) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let floats =
+        std::iter::repeat_with(|| f64::from_bits(random.u64(..))).filter(|f| f.is_finite());
+    let mut values: Vec<_> =
+        floats.take(40).chain([-0.0, 5e-324, f64::MAX]).map(Value::Float).collect();
+    values.extend([
+        Value::Single(0.1),
+        Value::Single(f32::MIN_POSITIVE),
+        Value::Twice(Some(Some(0))),
+    ]);
+    values.extend([Value::Wide(u128::MAX, i128::MIN), Value::Text("\0\"\\\u{1}\u{10ffff}".into())]);
+    values.extend([nested(100), Value::Text("x".repeat(3 << 20))]);
+    let store = place.open_with(holders()).await;
+    for (key, value) in values.iter().enumerate() {
+        store.get::<Holder>(key).mail().put(value.clone()).await.unwrap();
+    }
+    let store = place.reopen(store, holders()).await;
+    for (key, value) in values.iter().enumerate() {
+        let read = store.get::<Holder>(key).next().await.unwrap();
+        assert!(format!("{read:?}") == format!("{value:?}"), "value {key}");
+    }
+}
+
+#[apply(on_every_store)]
+async fn a_value_that_would_not_read_back_fails_its_own_block_alone(place: &Place) {
+    let store = place.open_with(holders()).await;
+    let (holder, [account]) = (store.get::<Holder>("h"), accounts(&store).await);
+    for (value, why) in [
+        (Value::Float(f64::NAN), "NaN"),
+        (Value::Single(f32::INFINITY), "inf"),
+        (Value::Maybe(Some(f64::NAN)), "NaN"),
+        (Value::Twice(Some(None)), "Some(None)"),
+        (nested(200), "recursion"),
+        (nested(1000), "deep"),
+        (Value::Text("x".repeat(16 << 20)), "16 MiB"),
+        (Value::Keyed([((0, 0), 0)].into()), "key"),
+        (Value::OneWay, "read back"),
+    ] {
+        let bad = atomic(|| async {
+            account.deposit(100).await?;
+            holder.put(value.clone()).await
+        });
+        let (bad, good) = tokio::join!(bad, account.note(0));
+        assert_fails!(bad, Error::Misuse(_), "holder", "\"h\"", why);
+        good.unwrap();
+        assert_fails!(holder.mail().put(value).await, Error::Misuse(_), "`value`", why);
+    }
+    holder.mail().divide(0.0).await.unwrap();
+    assert!(has_dead_letters(&store, 1).await[0].error().contains("inf"));
+    assert_eq!((holder.get().await.unwrap(), balances(&store).await), (Value::Nothing, [0]));
+}
+
+#[apply(on_every_store)]
+async fn a_handle_is_written_as_its_key_and_belongs_to_the_store_that_loads_it(place: &Place) {
+    let (store, elsewhere) =
+        (place.open_with(holders()).await, bank().open("memory:").await.unwrap());
+    let friend = elsewhere.get::<Account>("ann");
+    assert_eq!(serde_json::to_string(&friend).unwrap(), r#""ann""#);
+    assert!(serde_json::from_str::<AccountRef>(r#""ann""#).is_err());
+    store.get::<Holder>("h").put(Value::Friend(friend.clone())).await.unwrap();
+
+    let store = place.reopen(store, holders()).await;
+    let Value::Friend(loaded) = store.get::<Holder>("h").get().await.unwrap() else { panic!() };
+    assert_eq!(format!("{loaded:?}"), r#"AccountRef("ann")"#);
+    assert_eq!(HashSet::from([friend, loaded.clone(), store.get::<Account>("ann")]).len(), 2);
+    loaded.deposit(1).await.unwrap();
+    assert_eq!(store.get::<Account>("ann").balance().await.unwrap(), 1);
+}
+
+mod later {
+    use crate::support::*;
+
+    #[derive(Clone, Default, Serialize, Deserialize)]
+    pub struct Wider {
+        balance: i64,
+        #[serde(default)]
+        limit: i64,
+    }
+
+    #[transactor(stored = "account")]
+    impl Wider {
+        pub fn fields(&self) -> (i64, i64) {
+            (self.balance, self.limit)
+        }
+    }
+
+    #[derive(Clone, Default, Serialize, Deserialize)]
+    pub struct Cents(i64);
+
+    #[transactor(stored = "account", version = 3, upgrade = to_cents)]
+    impl Cents {
+        pub fn add(&mut self, cents: i64) -> i64 {
+            self.0 += cents;
+            self.0
+        }
+    }
+
+    fn to_cents(from: u32, json: &str) -> Result<Cents> {
+        let old: Wider = serde_json::from_str(json).map_err(Error::abort)?;
+        match (from, old.balance) {
+            (1, 0..) => Ok(Cents(old.balance * 100)),
+            (1, -1) => Err(Error::abort("debts have no cents")),
+            _ => std::panic::resume_unwind(Box::new("a bug")),
+        }
+    }
+}
+
+#[apply(on_lasting_stores)]
+async fn a_state_is_upgraded_on_load_and_a_newer_one_is_never_touched(place: &Place) {
+    let store = place.open().await;
+    for (key, amount) in [("ann", 2), ("bob", 3), ("debtor", -1), ("odd", -2)] {
+        store.get::<Account>(key).deposit(amount).await.unwrap();
+    }
+    let store = place.reopen(store, Store::builder().with::<later::Wider>()).await;
+    assert_eq!(store.get::<later::Wider>("ann").fields().await.unwrap(), (2, 0));
+
+    let store = place.reopen(store, Store::builder().with::<later::Cents>().cache(0)).await;
+    let add = async |key| store.get::<later::Cents>(key).add(1).await;
+    assert_eq!((add("ann").await.unwrap(), add("ann").await.unwrap()), (201, 202));
+    assert_fails!(add("debtor").await, Error::Store(_), "account", "debtor", "no cents");
+    assert_fails!(add("odd").await, Error::Store(_), "account", "odd", "a bug");
+
+    let store = place.reopen(store, bank()).await;
+    assert_fails!(
+        store.get::<Account>("ann").deposit(1).await,
+        Error::Store(_),
+        "ann",
+        "newer version 3"
+    );
+    assert_fails!(store.remove::<Account>("ann").await, Error::Store(_));
+    assert_eq!(store.get::<Account>("bob").deposit(1).await.unwrap(), 4);
+    assert_eq!(place.sql("SELECT state FROM transactors_states WHERE key = 'ann'"), "202");
+}
+
+#[apply(on_lasting_stores)]
+async fn a_state_that_cannot_be_decoded_is_named_and_left_as_it_is(place: &Place) {
+    let store = place.open().await;
+    place.sql("INSERT INTO transactors_states VALUES ('account', 'a', 1, '{'), ('account', 'b', -1, '{}')");
+    for key in ["a", "b"] {
+        assert_fails!(
+            store.get::<Account>(key).deposit(1).await,
+            Error::Store(_),
+            "`account`",
+            &format!("{key:?}")
+        );
+    }
+    store.get::<Account>("c").deposit(7).await.unwrap();
+    assert_eq!(place.sql("SELECT state FROM transactors_states WHERE key = 'a'"), "{");
+    let json = if place.kind == Kind::Sqlite { "state" } else { "state::json" };
+    let query = format!("SELECT {json} ->> 'balance' FROM transactors_states WHERE key = 'c'");
+    assert_eq!(place.sql(&query), "7");
+}

@@ -1,0 +1,88 @@
+//! A store's memory does not grow with what it holds. `STORE_ROUNDS=10` makes that a million.
+//!
+//! The allocator's counts are for the whole process, so one test runs the cases in turn.
+
+use std::alloc::System;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use transactors::{Error, Store, transactor};
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+/// The most that the small store can give.
+const FEW: usize = 1000;
+
+static HANDLED: AtomicUsize = AtomicUsize::new(0);
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Counter(u64);
+
+#[transactor(stored = "counter")]
+impl Counter {
+    #[mail]
+    pub fn bump(&mut self) {
+        self.0 += 1;
+        transactors::on_commit(|| _ = HANDLED.fetch_add(1, SeqCst));
+    }
+}
+
+/// The most bytes in use, from opening a store with `count` such rows until some are dealt with.
+async fn peak(table: &str, columns: &str, count: usize) -> usize {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("store.db");
+    let url = format!("sqlite:{}", file.display());
+    let open = || Store::builder().with::<Counter>().cache(100).open(&url);
+    open().await.unwrap().close().await.unwrap();
+    let fill = format!(
+        "WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids LIMIT {count})
+         INSERT INTO transactors_{table} SELECT {columns} FROM ids"
+    );
+    rusqlite::Connection::open(&file).unwrap().execute_batch(&fill).unwrap();
+
+    HANDLED.store(0, SeqCst);
+    let (region, mut peak) = (Region::new(ALLOCATOR), 0);
+    let store = open().await.unwrap();
+    let outbox = store.outbox::<u8>("out");
+    let delivery =
+        outbox.deliver(|_, _| async { Ok::<_, Error>(_ = HANDLED.fetch_add(1, SeqCst)) });
+    let watch = async {
+        // The large store goes on for longer, so that anything that piles up shows.
+        while HANDLED.load(SeqCst) < count.min(5 * FEW) {
+            match table {
+                "states" => store.get::<Counter>(HANDLED.load(SeqCst)).bump().await.unwrap(),
+                _ => tokio::task::yield_now().await,
+            }
+            let change = region.change();
+            peak = peak.max(change.bytes_allocated.saturating_sub(change.bytes_deallocated));
+        }
+    };
+    tokio::select! {
+        () = watch => {}
+        ended = delivery => panic!("{ended:?}"),
+    }
+    store.close().await.unwrap();
+    peak
+}
+
+#[tokio::test]
+async fn a_large_store_takes_no_more_memory_than_a_small_one() {
+    let many = 100_000 * std::env::var("STORE_ROUNDS").map_or(1, |factor| factor.parse().unwrap());
+    for (table, columns) in [
+        ("states", "'counter', id, 1, '0'"),
+        ("mail", "'counter', 'one', id, 'bump', '{}'"),
+        ("mail", "'counter', id, id, 'bump', '{}'"),
+        ("mail", "'counter', id % 500, id, 'bump', '{}'"),
+        ("timers", "'counter', 'one', id, id, id, NULL, 'bump', '{}'"),
+        ("timers", "'counter', id, 'one', id, id, NULL, 'bump', '{}'"),
+        ("outbox", "id, 'out', id, '0', 0, id"),
+    ] {
+        let both = async { (peak(table, columns, FEW).await, peak(table, columns, many).await) };
+        let (small, large) = tokio::time::timeout(Duration::from_secs(300), both).await.unwrap();
+        println!("{table} ({columns}): {small} and {large} bytes");
+        assert!(large <= 2 * small, "{table} ({columns}): {small} and {large} bytes");
+    }
+}
