@@ -344,8 +344,8 @@ async fn a_crowd_that_holds_a_hot_variable_gets_answers_from_a_receive_loop() {
         counter.ask(|reply| reply).await?;
         Ok(x.set(seen + 1).await)
     };
-    assert_steady((300, 2), number).await;
-    assert_eq!((x.load(), count.load()), (900, 900));
+    assert_steady((CROWD, 2), number).await;
+    assert_eq!((x.load(), count.load()), (6000, 6000));
 }
 
 #[apply(on_both_runtimes)]
