@@ -13,6 +13,8 @@ use crate::txn::state::{
 /// Commits a complete component together, or sets in motion what has to happen first.
 pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
     let graph = fx.graph();
+    let is_undecided = |&node: &NodeId| graph.nodes[node].preparation.is_none();
+    debug_assert!(members.iter().all(is_undecided), "a prepared block is the store's to decide");
     let borrowed = members.iter().map(|&node| graph.nodes[node].txn.borrow_log());
     let mut logs = Vec::with_capacity(members.len());
     borrowed.flatten().for_each(|log| logs.push(log));

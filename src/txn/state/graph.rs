@@ -210,8 +210,10 @@ impl Graph {
     #[inline]
     pub(in crate::txn) fn next_ready(&mut self) -> Option<NodeId> {
         while let Some(node) = self.ready.pop_front() {
-            // The node may have gone since, and its number with it to another.
-            if self.nodes.get_mut(node).is_some_and(|n| std::mem::take(&mut n.queued)) {
+            // The node may have gone since, and its number with it to another. Or it may have been
+            // prepared, in a cluster that was found from another node.
+            let is_due = |n: &mut Node| std::mem::take(&mut n.queued) && n.preparation.is_none();
+            if self.nodes.get_mut(node).is_some_and(is_due) {
                 return Some(node);
             }
         }
