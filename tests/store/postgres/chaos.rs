@@ -5,6 +5,7 @@ use std::time::UNIX_EPOCH;
 
 use adya::history::{Interner, Mop, Op, OpType, ReadValue, Scalar};
 use adya::{History, Opts, Report, Valid, Workload};
+use tokio::signal::unix;
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
 
@@ -258,8 +259,11 @@ async fn freeze_with_the_lock() {
     disk.hold();
     let deposit = begin(account.deposit(100)).await;
     disk.has_write_waiting().await;
+    let mut thawed = unix::signal(unix::SignalKind::user_defined1()).unwrap();
     report("locked");
     signal(std::process::id(), "STOP");
+    // A stop reaches the threads one by one, so this one may run on for a moment.
+    thawed.recv().await;
     disk.release(Fault::None);
     report(deposit.await.is_ok());
 }
@@ -275,6 +279,7 @@ async fn one_that_freezes_with_the_lock_holds_others_up_for_a_while_and_overwrit
     assert_eq!(child.next().await.unwrap(), "locked");
     assert_eq!(account.deposit(1).await.unwrap(), 2);
     signal(child.id(), "CONT");
+    signal(child.id(), "USR1");
     let has_deposited: bool = child.next().await.unwrap().parse().unwrap();
     assert_eq!(account.balance().await.unwrap(), if has_deposited { 102 } else { 2 });
 }
