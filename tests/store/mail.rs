@@ -200,6 +200,23 @@ async fn a_letter_that_hangs_holds_up_neither_others_nor_closing(place: &Place) 
     store.close().await.unwrap();
 }
 
+#[tokio::test(start_paused = true)]
+async fn letters_that_hang_leave_others_long_pages() {
+    for (relays, backlog) in [(2, 300), (20, 1)] {
+        let disk = Disk::default();
+        let store = disk.under(bank().with::<Relay>()).open("memory:").await.unwrap();
+        for key in 0..relays {
+            let relay = store.get::<Relay>(key);
+            atomic(|| try_join_all((0..backlog).map(|_| relay.mail().hang()))).await.unwrap();
+            sleep(MS).await;
+        }
+        let ([account], reads) = (accounts(&store).await, disk.reads());
+        send_counted(&account, 1000).await;
+        account.reaches(1000).await.unwrap();
+        assert!(disk.reads() - reads <= 100, "{} reads", disk.reads() - reads);
+    }
+}
+
 #[apply(on_every_store)]
 async fn a_letter_whose_whole_block_is_misuse_is_buried_and_the_next_goes_on(place: &Place) {
     let store = place.open_with(bank().with::<Relay>()).await;

@@ -25,7 +25,6 @@ use crate::{Addr, Error, Mailbox, Result, mailbox};
 const SLOTS: usize = 256;
 /// So many letters are fetched among them, though each may have its even share.
 const FETCHED: usize = 512;
-const LONGEST_PAGE: usize = 256;
 /// So many letters wait in `retry` in memory.
 const ROOM_ASIDE: usize = 1024;
 /// So many letters that cannot be decoded are remembered, to warn of each only once.
@@ -46,10 +45,10 @@ impl<'a> Office<'a> {
         Self { core, slots, letters: Semaphore::new(FETCHED), room_aside, warned: Mutex::default() }
     }
 
-    /// How many a round may fetch. Those that came first, and found it quiet, may have taken most.
+    /// How many a round may fetch. It leaves half of what is free, since its letters may hang.
     fn page(&self) -> (usize, Option<SemaphorePermit<'_>>) {
         let share = FETCHED / (SLOTS - self.slots.available_permits()).max(1);
-        let length = LONGEST_PAGE.min(share).min(self.letters.available_permits());
+        let length = share.min(self.letters.available_permits() / 2);
         (length.max(FETCHED / SLOTS), self.letters.try_acquire_many(length as u32).ok())
     }
 
@@ -238,9 +237,13 @@ impl<'a> Round<'a> {
             }
             // One of these may be handled while the store is being read, and so be fetched in vain.
             let held = counter.bundle.held.lock().clone();
-            let (length, _letters) = office.page();
+            let (length, mut room) = office.page();
             let fetch = office.core.read(|backend| backend.post(self.to.clone(), *after, length));
             let post = counter.serve_during(fetch).await?;
+            if let Some(room) = &mut room {
+                let fetched = post.letters.rows.len() + post.timers.rows.len();
+                drop(room.split(room.num_permits().saturating_sub(fetched)));
+            }
             has_more = self.sort(post, after, |piece| {
                 held.contains(&piece.number()) || self.hand_in(piece, counter)
             });
