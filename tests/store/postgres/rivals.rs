@@ -123,6 +123,32 @@ async fn a_slow_block_gets_a_transactor_that_is_hot_elsewhere(place: &Place) {
     tokio::try_join!(there.close(), yonder.close()).unwrap();
 }
 
+// Were they waited for as losers, each round would take twice as long as the last.
+#[apply(on_postgres)]
+async fn blocks_that_sleep_or_idle_keep_no_other_process_out(place: &Place) {
+    let [here, there] = rivals(place, bank().timeout(DAY)).await;
+    let ([near], [far]) = (accounts(&here).await, accounts(&there).await);
+    let (seen, (_addr, inbox)) = (tokio::sync::watch::Sender::new([0; 2]), mailbox::<()>());
+    let watch = |own: usize| {
+        let (near, seen, inbox) = (&near, &seen, &inbox);
+        atomic(move || async move {
+            let balance = near.balance().await?;
+            seen.send_modify(|seen| seen[own] = balance);
+            if own == 0 { retry().await } else { inbox.receive().await }
+        })
+    };
+    let rounds = async {
+        for round in 1..=20 {
+            far.deposit(1).await.unwrap();
+            drop(seen.subscribe().wait_for(|seen| *seen == [round; 2]).await);
+        }
+    };
+    tokio::select! {
+        () = rounds => {}
+        ended = futures::future::try_join(watch(0), watch(1)) => panic!("{ended:?}"),
+    }
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Worker;
 
