@@ -236,7 +236,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         {
             let mut outermost = begin(&mut lent.cell, server);
             if let Some(log) = outermost.attempt.log() {
-                log.flags.outwaits_store = H::OUTWAITS_STORE && lent.cell.asker.is_none();
+                log.flags.outwaits_store = H::outwaits_store(&lent.cell);
                 self.ahead.iter().for_each(|ahead| ahead.bind(log));
             }
             overwrite(&mut self.work, Work::Message(lent, outermost));

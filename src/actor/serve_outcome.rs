@@ -15,10 +15,13 @@ const PAUSE_FOR_STORE: Duration = Duration::from_millis(250);
 
 /// What a server does with its messages.
 pub(crate) trait Handler<M: Message, F> {
-    /// Whether a one-way message is handled again after a store has failed.
-    const OUTWAITS_STORE: bool = true;
-
     fn handle(&self, message: M) -> F;
+
+    /// Whether the message is handled again after a store has failed. An asker is told instead.
+    #[inline]
+    fn outwaits_store(cell: &Cell<M>) -> bool {
+        cell.asker.is_none()
+    }
 
     /// Gives up on a message for good.
     fn reject(cell: Cell<M>, mailbox: &Subject, cause: Error) {
@@ -60,12 +63,12 @@ impl<M> Future for Unattended<M> {
 pub(super) struct Disposal<M> {
     returns: Returns<M>,
     reject: fn(Cell<M>, &Subject, Error),
-    outwaits_store: bool,
+    outwaits_store: fn(&Cell<M>) -> bool,
 }
 
 impl<M: Message> Disposal<M> {
     pub(super) fn new<F, H: Handler<M, F>>(returns: Returns<M>) -> Self {
-        Self { returns, reject: H::reject, outwaits_store: H::OUTWAITS_STORE }
+        Self { returns, reject: H::reject, outwaits_store: H::outwaits_store }
     }
 
     /// Returns the pause that should come before the next attempt.
@@ -86,7 +89,7 @@ impl<M: Message> Disposal<M> {
 
     pub(super) fn fail(&self, lent: Lent<M>, error: Error) -> Option<Timer> {
         let mailbox = self.returns.subject();
-        if error.is_outage() && self.outwaits_store && lent.cell.asker.is_none() {
+        if error.is_outage() && (self.outwaits_store)(&lent.cell) {
             tracing::warn!(%mailbox, %error, "a message waits for a store");
             self.returns.put_back(lent);
             return Some(Timer::after(PAUSE_FOR_STORE));

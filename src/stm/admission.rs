@@ -53,7 +53,8 @@ impl Request {
         }
     }
 
-    fn writes(self) -> bool {
+    /// Whether it makes a version, which a reservation for writing does not.
+    fn makes_version(self) -> bool {
         !matches!(self, Self::Read | Self::Reserve(_))
     }
 }
@@ -128,7 +129,7 @@ impl<T: Data> Var<T> {
             return obstacle;
         }
         match last {
-            None if request.writes() => {
+            None if request.makes_version() => {
                 state.meet_prepared_readers(log, fx).unwrap_or(Admission::Go(Base::Committed))
             }
             None => Admission::Go(Base::Committed),

@@ -183,7 +183,10 @@ impl Store {
         let copy = backend::open(url, self.core.settings.timeout).await?;
         let contents = self.core.backend.export();
         // Again, since a store in memory that has closed meanwhile would seem empty.
-        let copied = async { self.core.check().map(|()| copy.import(contents))?.await }.await;
+        let copied = match self.core.check() {
+            Ok(()) => copy.import(contents).await,
+            closed => closed,
+        };
         copied.and(copy.close().await)
     }
 

@@ -164,11 +164,13 @@ fn repeat(core: &Core, setting: &Setting, period: Duration) -> Setting<Due> {
 pub(super) struct Opener<O>(pub(super) O);
 
 impl<F, O: Fn(Letter) -> F> Handler<Letter, F> for Opener<O> {
-    // The round starts over from the store, where the letter may or may not still be.
-    const OUTWAITS_STORE: bool = false;
-
     fn handle(&self, letter: Letter) -> F {
         self.0(letter)
+    }
+
+    /// The round starts over from the store, where the letter may or may not still be.
+    fn outwaits_store(_: &Cell<Letter>) -> bool {
+        false
     }
 
     fn reject(cell: Cell<Letter>, _: &Subject, cause: Error) {
