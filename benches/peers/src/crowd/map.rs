@@ -1,7 +1,6 @@
-//! Banks whose transfer reads both balances, yields, and writes both.
+//! A bank whose transfer reads both balances, yields, and writes both.
 
 use futures::FutureExt;
-use tokio::sync::Mutex;
 use tokio::task::{unconstrained, yield_now};
 use transactors::{TMap, atomic};
 
@@ -36,31 +35,5 @@ impl Bank for Keys {
 
     async fn balance(&self, account: usize) -> i64 {
         self.0.get(&account).await.expect("the read commits").expect("an account")
-    }
-}
-
-/// A tokio mutex for each account, taken in the order of their ids and held across the yield.
-pub struct HeldLocks(Vec<Mutex<i64>>);
-
-impl Bank for HeldLocks {
-    fn open(accounts: usize) -> Self {
-        Self((0..accounts).map(|_| Mutex::new(OPENING_BALANCE)).collect())
-    }
-
-    async fn transfer(&self, Transfer { from, to, amount }: Transfer) -> bool {
-        let low = self.0[from.min(to)].lock().await;
-        let high = self.0[from.max(to)].lock().await;
-        let (mut from, mut to) = if from < to { (low, high) } else { (high, low) };
-        let funded = *from >= amount;
-        yield_now().await;
-        if funded {
-            *from -= amount;
-            *to += amount;
-        }
-        funded
-    }
-
-    async fn balance(&self, account: usize) -> i64 {
-        *self.0[account].lock().await
     }
 }

@@ -68,7 +68,7 @@ pub fn rows() -> Vec<Row> {
             "the same with no audit", audit::without).at_least(100_000),
         Row::new("crowd-producers", producers::time::<producers::Ours>,
             "tokio's bounded mpsc", producers::time::<producers::Tokio>),
-        Row::new("crowd-map", among::<5, map::Keys>, MUTEXES, among::<5, map::HeldLocks>),
+        Row::new("crowd-map", among::<5, map::Keys>, MUTEXES, among::<5, TokioLocks<true>>),
         Row::new("crowd-mixed", mixed::time::<mixed::Ours>,
             "tokio's read-write lock", mixed::time::<mixed::OneLock>),
     ]

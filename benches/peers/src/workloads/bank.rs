@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tokio::sync::Mutex;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, yield_now};
 use transactors::{Addr, Error, Mailbox, Reply, Result, TVar, Transactor, atomic, spawn};
 
 use crate::measure::{Flavor, nanos_each};
@@ -180,9 +180,10 @@ pub fn paid(outcome: Result<()>) -> bool {
 }
 
 /// Each account has a tokio mutex, and a transfer takes its two in the order of their ids.
-pub struct TokioLocks(Vec<Mutex<i64>>);
+/// If it `YIELDS`, it does so while it holds both.
+pub struct TokioLocks<const YIELDS: bool = false>(Vec<Mutex<i64>>);
 
-impl Bank for TokioLocks {
+impl<const YIELDS: bool> Bank for TokioLocks<YIELDS> {
     fn open(accounts: usize) -> Self {
         Self((0..accounts).map(|_| Mutex::new(OPENING_BALANCE)).collect())
     }
@@ -192,6 +193,9 @@ impl Bank for TokioLocks {
         let high = self.0[from.max(to)].lock().await;
         let (mut from, mut to) = if from < to { (low, high) } else { (high, low) };
         let funded = *from >= amount;
+        if YIELDS {
+            yield_now().await;
+        }
         if funded {
             *from -= amount;
             *to += amount;
