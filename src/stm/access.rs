@@ -8,7 +8,7 @@ use super::sleepers::Outcome;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::sync::Arc;
-use crate::txn::{Attempt, Effects, Log, Place, Rank, ThrottleWait, TurnWait, context};
+use crate::txn::{Attempt, Effects, Kind, Log, Place, Rank, ThrottleWait, TurnWait, context};
 
 pub(super) enum Intent<T> {
     Read,
@@ -77,13 +77,13 @@ impl<'a, T: Data> Access<'a, T> {
         }
         if self.place.number.is_none() && log.needs_throttle() || self.throttled.is_some() {
             ready!(self.poll_throttle(log, cx));
-            // The throttle may have been all that was in the way.
-            if matches!(self.intent, Intent::Read)
-                && log.has_passed_throttle()
-                && let Some(value) = self.var.try_read_for(Some(log))
-            {
-                return Poll::Ready(Grant::Value(value));
-            }
+        }
+        if matches!(self.intent, Intent::Read)
+            && self.place.number.is_none()
+            && log.kind == Kind::Block
+            && let Some(value) = self.var.try_read_in_turn(log)
+        {
+            return Poll::Ready(Grant::Value(value));
         }
         let (var, mut fx) = (self.var, Effects::new());
         let (state, base) =

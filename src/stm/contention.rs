@@ -36,11 +36,11 @@ pub(super) struct Contention<T> {
     onlookers: Vec<Waker>,
 }
 
-impl<T> Default for Contention<T> {
-    fn default() -> Self {
-        Self {
+impl<T> Contention<T> {
+    pub(super) fn new(reserver: Option<Arc<Txn>>) -> Box<Self> {
+        Box::new(Self {
             queue: Queue::default(),
-            reservations: Reservations::default(),
+            reservations: Reservations::shared_by(reserver),
             watchers: SeqMap::default(),
             last_watcher: 0,
             prepared_readers: SeqMap::default(),
@@ -48,11 +48,9 @@ impl<T> Default for Contention<T> {
             manual_readers: Slab::new(),
             throttle: Weak::new(),
             onlookers: Vec::new(),
-        }
+        })
     }
-}
 
-impl<T> Contention<T> {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.queue.is_empty()

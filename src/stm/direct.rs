@@ -38,16 +38,44 @@ impl<T: Data> Var<T> {
     /// The committed value for the current block, if that takes no more than logging the read.
     #[inline(always)]
     pub(super) fn try_read(self: &Arc<Self>) -> Option<Value<T>> {
-        context::with(|log| self.try_read_for(log))
+        context::with(|log| {
+            let (log, state) = self.try_enter(log)?;
+            if state.hinders_reader(log) {
+                cold_path();
+                return None;
+            }
+            self.finish_read(state, log)
+        })
+    }
+
+    /// The same for a block that has had its turn and passed any throttle, and may have lost.
+    #[inline]
+    pub(super) fn try_read_in_turn(self: &Arc<Self>, log: &mut Log) -> Option<Value<T>> {
+        let mut state = self.lock();
+        let is_contested = log.history.has_lost() && state.contention.is_some();
+        if self.has_versions() || is_contested || state.hinders_reader(log) {
+            return None;
+        }
+        if log.history.has_lost_twice() {
+            let (age, known) = (log.txn.age(), state.sole_reserver.as_ref());
+            match known.map(|reserver| reserver.age() == age) {
+                Some(true) => {}
+                Some(false) => return None,
+                None => {
+                    state.sole_reserver = Some(log.txn.clone());
+                    log.note_reservation(self.clone());
+                }
+            }
+        }
+        self.finish_read(state, log)
     }
 
     #[inline(always)]
-    pub(super) fn try_read_for(self: &Arc<Self>, log: Option<&mut Log>) -> Option<Value<T>> {
-        let (log, mut state) = self.try_enter(log)?;
-        if state.hinders_reader(log) {
-            cold_path();
-            return None;
-        }
+    fn finish_read(
+        self: &Arc<Self>,
+        mut state: MutexGuard<'_, State<T>>,
+        log: &mut Log,
+    ) -> Option<Value<T>> {
         let (value, time) = (self.read_committed(&mut state, log), state.time);
         drop(state);
         may_see(time, log).then_some(value)
@@ -124,7 +152,7 @@ impl<T: Data> Var<T> {
         log: &mut Log,
     ) {
         if !is_met {
-            log.note_read(Read { var: self.clone(), seen: state.rank });
+            log.note_read(Read { var: self.clone(), seen: self.rank() });
             log.note_unmet(self.id(), need);
         } else if outcome == Outcome::Hidden && state.last_reader != log.attempt {
             log.note_met(self.id());
@@ -138,7 +166,7 @@ impl<T: Data> Var<T> {
         log: &mut Log,
     ) -> Value<T> {
         if std::mem::replace(&mut state.last_reader, log.attempt) != log.attempt {
-            log.note_read(Read { var: self.clone(), seen: state.rank });
+            log.note_read(Read { var: self.clone(), seen: self.rank() });
         }
         state.committed.clone()
     }
@@ -154,9 +182,9 @@ impl<T: Data> Var<T> {
         log: &mut Log,
     ) {
         state.versions.push_first(|| Version::new(log, rank, value));
-        let has_read = state.last_reader == log.attempt;
-        let read = has_read.then(|| log.take_recent_read(self.id(), state.rank)).flatten();
-        let seen = (reads || read.is_some()).then_some(state.rank);
+        let (has_read, committed) = (state.last_reader == log.attempt, self.rank());
+        let read = has_read.then(|| log.take_recent_read(self.id(), committed)).flatten();
+        let seen = (reads || read.is_some()).then_some(committed);
         log.note_write(read.map_or_else(|| self.clone() as _, |read| read.var), rank, seen);
     }
 
@@ -215,7 +243,8 @@ impl<T: Data> State<T> {
 
     #[inline(always)]
     fn admits_writer(&self, log: &Log, var: VarId) -> bool {
-        self.contention.as_deref().is_none_or(|others| others.admit_writer(log, var))
+        self.sole_reserver.is_none()
+            && self.contention.as_deref().is_none_or(|others| others.admit_writer(log, var))
     }
 }
 

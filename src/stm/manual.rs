@@ -36,7 +36,7 @@ use super::value::{Data, Value};
 use super::var::Var;
 use crate::error::Detail;
 use crate::sync::Arc;
-use crate::txn::{Attempt, Effects, Kind, Log, Subject, Variable};
+use crate::txn::{Attempt, Effects, Kind, Log, Rank, Subject, Variable};
 
 /// Why a step was refused. The transaction has been rolled back, and refuses every later step.
 #[derive(Clone, Debug)]
@@ -92,9 +92,9 @@ impl<T: Data> Touched for Var<T> {
 
 impl<T> State<T> {
     /// When a block wrote the committed value. A manual writer has edges in the graph instead.
-    fn written_at(&self) -> u64 {
+    fn written_at(&self, committed: Rank) -> u64 {
         let manual_rank = self.notes.as_ref().and_then(|notes| notes.manual_rank);
-        if manual_rank == Some(self.rank) { 0 } else { self.time }
+        if manual_rank == Some(committed) { 0 } else { self.time }
     }
 
     fn read_at(&self) -> u64 {
@@ -140,7 +140,7 @@ impl Transaction {
     pub fn read<T: Clone + Send + Sync + 'static>(&mut self, var: &TVar<T>) -> Result<T, Conflict> {
         let var = &var.var;
         let value = self.step(|open, log, conflicts, fx| {
-            let mut state = var.edit();
+            let mut state = var.edit_for_access();
             match var.admit(&mut state, log, Request::Read, fx) {
                 Admission::Go(Base::Committed) => {}
                 Admission::Go(Base::Own(at)) => return Ok(state.value_at(at)),
@@ -151,7 +151,7 @@ impl Transaction {
                 open.read.push((var.clone(), readers.insert(open.reader.clone())));
             }
             let erased: Arc<dyn Variable> = var.clone();
-            if conflicts.try_step(open.node, Step::Read, &erased, state.written_at()) {
+            if conflicts.try_step(open.node, Step::Read, &erased, state.written_at(var.rank())) {
                 Ok(state.committed.clone())
             } else {
                 Err(Conflict::cycle(format_args!("reading {}", state.subject())))
@@ -173,11 +173,12 @@ impl Transaction {
         let var = &var.var;
         let mut access = Access::new(var, Intent::Set(Value::new(value)));
         self.step(|open, log, conflicts, fx| {
-            let mut state = var.edit();
+            let mut state = var.edit_for_access();
             let Admission::Go(base) = var.admit(&mut state, log, Request::Set, fx) else {
                 return Err(Conflict::in_use(&state.subject()));
             };
-            let (floor, erased) = (state.written_at().max(state.read_at()), var.clone() as _);
+            let (floor, erased) =
+                (state.written_at(var.rank()).max(state.read_at()), var.clone() as _);
             if !conflicts.try_step(open.node, Step::Write, &erased, floor) {
                 return Err(Conflict::cycle(format_args!("writing {}", state.subject())));
             }

@@ -79,7 +79,7 @@ impl<T: Data> Awaited for Var<T> {
         let obstacle = holder.map(|txn| Obstacle::Block {
             txn: txn.clone(),
             patience: txn.patience(),
-            commits: state.rank.0,
+            commits: self.rank().0,
             over: state.subject(),
         });
         drop(state);

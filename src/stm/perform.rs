@@ -160,7 +160,7 @@ impl<T: Data> Access<'_, T> {
         if replayable && !matches!(intent, Intent::Apply(_)) {
             // It now sees, or fixes, what its closures made of the value beneath them.
             let beneath = state.span(rank).start.checked_sub(1);
-            let committed = state.rank;
+            let committed = self.var.rank();
             self.note_read(beneath.map_or(committed, |at| self.depend_on(state, at, log, fx)), log);
         }
         if let Intent::Read = intent {

@@ -17,7 +17,7 @@ pub(super) enum Mode {
 
 struct Reservation {
     txn: Arc<Txn>,
-    /// What was committed when it was made.
+    /// What was committed when it was made, if it is exclusive.
     rank: Rank,
 }
 
@@ -26,6 +26,12 @@ struct Reservation {
 pub(super) struct Reservations([SeqMap<Reservation>; 2]);
 
 impl Reservations {
+    pub(super) fn shared_by(reserver: Option<Arc<Txn>>) -> Self {
+        let mut reservations = Self::default();
+        reserver.inspect(|txn| _ = reservations.insert(txn, Mode::Shared, Rank::default()));
+        reservations
+    }
+
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.0.iter().all(SeqMap::is_empty)
@@ -149,7 +155,7 @@ impl<T: Data> Var<T> {
         if let Some(until) = release.left_to_writers_until {
             state.left_to_writers_until = until;
         }
-        let rank = state.rank;
+        state.sole_reserver.take_if(|reserver| reserver.known_age() == Some(release.age));
         let Some(contention) = &mut state.contention else {
             return;
         };
@@ -158,7 +164,7 @@ impl<T: Data> Var<T> {
             if release.slow {
                 contention.queue.close();
             }
-            let only_read = ended.rank == rank && !ended.txn.is_aborted();
+            let only_read = ended.rank == self.rank() && !ended.txn.is_aborted();
             if mode == Mode::Exclusive && (only_read || contention.queue.is_empty()) {
                 state.readers_queue = false;
             }

@@ -17,8 +17,8 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Whoever uses the variable must ask `is_retired` after each access.
     pub(crate) fn retire(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects) {
         fx.graph();
-        let mut state = self.var.edit();
-        state.rank = Rank::RETIRED;
+        let state = self.var.edit();
+        state.set_rank(Rank::RETIRED);
         state.announce();
         let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
         let writers = state.versions.iter().map(|version| &version.owner);

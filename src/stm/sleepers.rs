@@ -150,7 +150,7 @@ impl<T: Data> Var<T> {
     /// Calls the next sleeper, if it is time for that.
     #[inline]
     pub(super) fn call_sleeper(&self, mut state: Editing<'_, T>, fx: &mut Effects) {
-        let State { contention, versions, committed, rank, .. } = &mut *state;
+        let State { contention, versions, committed, .. } = &mut *state;
         let is_free = || versions.last().is_none_or(|last| last.owner.is_prepared());
         let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
             contention.as_deref_mut().filter(|_| is_free())
@@ -165,7 +165,7 @@ impl<T: Data> Var<T> {
         };
         if sleepers.called.is_none() {
             if sleeper.passes >= MOST_PASSES {
-                reservations.insert(&sleeper.txn, Mode::Shared, *rank);
+                reservations.insert(&sleeper.txn, Mode::Shared, self.rank());
             }
             sleeper.txn.call(&mut fx.wakers);
             sleepers.called = Some(age);

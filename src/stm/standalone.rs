@@ -17,7 +17,7 @@ impl<T: Data> Var<T> {
             full_fence();
         }
         let state = self.lock();
-        let (value, seen) = (state.committed.clone(), state.rank);
+        let (value, seen) = (state.committed.clone(), self.rank());
         let is_free = state.versions.is_empty();
         drop(state);
         (is_free || self.is_chained() && self.is_current(seen, Reader::Outsider)).then_some(value)

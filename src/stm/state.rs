@@ -11,7 +11,6 @@ use crate::txn::{Commit, Dependency, Effects, Handles, Log, Name, Rank, Subject,
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
-    pub(super) rank: Rank,
     /// When `committed` was committed.
     pub(super) time: u64,
     /// The last attempt to log a read of `committed`, which need not log another.
@@ -27,6 +26,9 @@ pub(super) struct State<T> {
     pub(super) is_internal: bool,
     /// In the timer's milliseconds, or zero.
     pub(super) left_to_writers_until: u32,
+    /// A block with a shared reservation, while nobody else has an interest in the variable. One
+    /// loser may reserve a million of them, so this takes no `Contention`.
+    pub(super) sole_reserver: Option<Arc<Txn>>,
     pub(super) contention: Option<Box<Contention<T>>>,
     pub(super) notes: Option<Box<Notes>>,
 }
@@ -72,7 +74,6 @@ impl<T: Data> State<T> {
     pub(super) fn new(value: T) -> Self {
         Self {
             committed: Value::new(value),
-            rank: Rank::default(),
             time: 0,
             last_reader: 0,
             versions: Versions::default(),
@@ -80,6 +81,7 @@ impl<T: Data> State<T> {
             is_transactor: false,
             is_internal: false,
             left_to_writers_until: 0,
+            sole_reserver: None,
             contention: None,
             notes: None,
         }
@@ -100,7 +102,7 @@ impl<T: Data> State<T> {
     }
 
     pub(super) fn contention(&mut self) -> &mut Contention<T> {
-        self.contention.get_or_insert_default()
+        self.contention.get_or_insert_with(|| Contention::new(self.sole_reserver.take()))
     }
 
     /// Where the versions of `rank` lie.
@@ -170,7 +172,7 @@ impl<T: Data> State<T> {
         }
     }
 
-    /// Makes `version` the committed value, and returns its owner.
+    /// Makes `version` the committed value, and returns its owner. The caller sets the rank.
     #[inline(always)]
     pub(super) fn promote(
         &mut self,
@@ -181,11 +183,12 @@ impl<T: Data> State<T> {
         if let Some(value) = version.value.take() {
             std::mem::replace(&mut self.committed, value).retire(fx);
         }
-        (self.rank, self.time, self.last_reader) = (version.rank, time, 0);
+        (self.time, self.last_reader) = (time, 0);
         version.retire(fx)
     }
 
     /// Promotes the versions at `rank`, and any earlier ones, which are of the same cluster.
+    /// Returns the rank of the last.
     #[inline(never)]
     pub(super) fn publish(
         &mut self,
@@ -193,18 +196,22 @@ impl<T: Data> State<T> {
         commit: Commit,
         handles: &mut Handles,
         fx: &mut Effects,
-    ) {
+    ) -> Option<Rank> {
+        let mut last = None;
         if let Some(version) = self.versions.take_sole(rank) {
+            last = Some(rank);
             handles.keep(self.promote(version, commit.time, fx));
         }
         while self.versions.first().is_some_and(|version| version.rank <= rank) {
             let version = self.versions.remove(0);
+            last = Some(version.rank);
             handles.keep(self.promote(version, commit.time, fx));
         }
         if commit.manual {
             self.notes().manual_rank = Some(rank);
         }
         self.released(commit.slow, fx);
+        last
     }
 
     /// A version has gone. If it was `slow` in going, the next in line may not be passed over.

@@ -20,9 +20,11 @@ const HAS_WATCHERS: u64 = 1 << 1;
 const HAS_MANUAL_READERS: u64 = 1 << 2;
 const IS_CHAINED: u64 = 1 << 3;
 const RANK_SHIFT: u32 = 4;
+const FLAGS: u64 = (1 << RANK_SHIFT) - 1;
 
 pub(super) struct Var<T> {
-    /// The committed rank and the flags above, so that validation seldom needs the lock.
+    /// The committed rank and the flags above. It changes only under the lock, which validation
+    /// therefore seldom needs.
     summary: AtomicU64,
     state: Mutex<State<T>>,
 }
@@ -40,14 +42,16 @@ impl<T> Editing<'_, T> {
         full_fence();
     }
 
+    pub(super) fn set_rank(&self, rank: Rank) {
+        let flags = self.summary.load(Relaxed) & FLAGS;
+        self.summary.store(rank.0 << RANK_SHIFT | flags, sync::Release);
+    }
+
     #[inline(always)]
     fn summarize(&self) -> u64 {
         let versions = if self.versions.is_empty() { 0 } else { HAS_VERSIONS };
-        let kind = self.summary.load(Relaxed) & IS_CHAINED;
-        self.rank.0 << RANK_SHIFT
-            | kind
-            | versions
-            | self.contention.as_deref().map_or(0, contention_flags)
+        let rank_and_kind = self.summary.load(Relaxed) & (!FLAGS | IS_CHAINED);
+        rank_and_kind | versions | self.contention.as_deref().map_or(0, contention_flags)
     }
 }
 
@@ -120,6 +124,22 @@ impl<T: Data> Var<T> {
         Editing { summary: &self.summary, state: self.state.lock() }
     }
 
+    /// The same for the rules of admission, which look for reservations only in a `Contention`.
+    #[inline]
+    pub(super) fn edit_for_access(&self) -> Editing<'_, T> {
+        let mut state = self.edit();
+        if state.sole_reserver.is_some() {
+            state.contention();
+        }
+        state
+    }
+
+    /// The rank of the committed value, for a caller who holds the lock.
+    #[inline(always)]
+    pub(super) fn rank(&self) -> Rank {
+        Rank(self.summary.load(Relaxed) >> RANK_SHIFT)
+    }
+
     /// What `edit` would do for a caller who has only added a version.
     #[inline]
     pub(super) fn show_versions(&self, _locked: &MutexGuard<'_, State<T>>) {
@@ -156,7 +176,7 @@ impl<T: Data> Var<T> {
                 (Phase::Clustered, Reader::InCluster) => false,
                 (phase, _) => phase.is_announced(),
             });
-        state.rank <= seen && !overwritten
+        self.rank() <= seen && !overwritten
     }
 
     #[inline(never)]
@@ -353,7 +373,9 @@ impl<T: Data> Variable for Var<T> {
             return self.summary.store(rank.0 << RANK_SHIFT | kind, sync::Release);
         }
         let mut state = Editing { summary: &self.summary, state };
-        state.publish(rank, commit, handles, fx);
+        if let Some(published) = state.publish(rank, commit, handles, fx) {
+            state.set_rank(published);
+        }
         self.wake_next(&mut state, &mut fx.wakers);
         self.call_sleeper(state, fx);
     }

@@ -26,7 +26,7 @@ impl<T: Data> Var<T> {
     ) -> Poll<(Editing<'a, T>, Base)> {
         let mut spin = Spin::default();
         while !log.is_aborted() {
-            let mut state = self.edit();
+            let mut state = self.edit_for_access();
             let writer = state.versions.last().map(|version| &version.owner);
             let writer = writer.filter(|writer| writer.id() != log.txn.id());
             if !fx.holds_graph() {
@@ -125,7 +125,7 @@ impl<T: Data> Var<T> {
             Base::Follow => true,
         };
         let mode = self.reservation(state, log, request).filter(|_| !matches!(base, Base::Own(_)));
-        let (rank, number) = (state.rank, place.number.take());
+        let (rank, number) = (self.rank(), place.number.take());
         place.waiting.end(log);
         if mode.is_none() && state.contention.is_none() {
             return;
