@@ -6,6 +6,7 @@
 mod watchdog;
 
 use std::alloc::System;
+use std::cell::Cell;
 use std::future::pending;
 use std::pin::pin;
 use std::time::Duration;
@@ -39,6 +40,7 @@ fn memory_follows_live_work() {
         builder.enable_time().build().unwrap().block_on(async {
             plain_messages_allocate_nothing().await;
             small_blocks_allocate_nothing().await;
+            a_loser_reserves_what_it_reads_without_allocating_for_each().await;
             commits_leave_nothing_behind().await;
             parked_readers_pin_no_history().await;
             cancelled_waiters_leave_nothing_behind().await;
@@ -131,6 +133,29 @@ async fn small_blocks_allocate_nothing() {
         block.await.unwrap();
     })
     .await;
+}
+
+async fn a_loser_reserves_what_it_reads_without_allocating_for_each() {
+    let vars: Vec<_> = (0..MANY).map(|_| TVar::new(0)).collect();
+    let attempts = Cell::new(0);
+    let block = atomic(|| async {
+        attempts.set(attempts.get() + 1);
+        let region = Region::new(ALLOCATOR);
+        for var in &vars {
+            var.get().await;
+        }
+        let allocations = region.change().allocations;
+        assert!(allocations < MANY / 10, "{allocations} allocations");
+        let last = vars[MANY - 1].clone();
+        let writer = tokio::spawn(async move { increment(&last).await });
+        for _ in 0..10 {
+            yield_now().await;
+        }
+        Ok((writer, vars[MANY - 1].load()))
+    });
+    let (writer, written) = block.await.unwrap();
+    assert_eq!((attempts.get(), written), (3, 2), "the third writer waits");
+    writer.await.unwrap().unwrap();
 }
 
 async fn commits_leave_nothing_behind() {
