@@ -96,3 +96,30 @@ async fn a_long_audit_gets_through_a_stream_of_served_transfers() {
     });
     assert_eq!(audit.await.unwrap(), 0);
 }
+
+#[apply(on_paused_clock)]
+async fn an_audit_in_a_loop_leaves_writers_most_of_the_time() {
+    let (accounts, audits) = ([(); 10].map(|()| var(0)), var(0));
+    task(async move {
+        loop {
+            let audit = atomic(move || async move {
+                for account in accounts {
+                    account.get().await;
+                    sleep(2 * MS).await;
+                }
+                Ok(())
+            });
+            audit.await.unwrap();
+            add(audits, 1).await;
+        }
+    });
+    let writes = async {
+        loop {
+            add(accounts[0], 1).await;
+            sleep(MS).await;
+        }
+    };
+    timeout(SECOND, writes).await.unwrap_err();
+    let (writes, audits) = (accounts[0].load(), audits.load());
+    assert!(writes >= 600 && audits >= 10, "{writes} writes and {audits} audits");
+}

@@ -15,6 +15,9 @@ use crate::txn::state::{
 
 /// So many of its first reads tell whether a loser reads what another reader has just let go of.
 const TELLING_READS: usize = 8;
+/// Writers get so many times as long as a reader has kept them waiting, up to `PATIENCE`. Some of
+/// that goes to the reader's clearing up, and to its next attempts.
+const WRITERS_SHARE: u32 = 2;
 /// Not every loss shows who won, so after this many a block with partners assumes that they did.
 const UNEXPLAINED_DEFEATS: u32 = 2;
 
@@ -117,8 +120,7 @@ impl Log {
         })
     }
 
-    /// How long a reader that has lost leaves to writers before it reserves. They get as long as
-    /// the last reader has kept them waiting, so readers in a loop take half of the time at most.
+    /// How long a reader that has lost leaves to writers before it reserves.
     pub(in crate::txn) fn owed_to_writers(&self) -> Duration {
         let reads = self.reads.iter().take(TELLING_READS).filter(|_| self.writes.is_empty());
         let owed = reads.filter_map(|read| read.var.left_to_writers_until());
@@ -144,7 +146,8 @@ impl Log {
             let now = timer::millis();
             // Less the millisecond that rounding may have added.
             let held = now.wrapping_sub(since).checked_sub(1).filter(|held| *held > 0)?;
-            Some(now.wrapping_add(held.min(PATIENCE.as_millis() as u32)))
+            let owed = held.saturating_mul(WRITERS_SHARE).min(PATIENCE.as_millis() as u32);
+            Some(now.wrapping_add(owed))
         });
         let slow = self.flags.has_parked_holding;
         let release = Release { age: self.txn.age(), slow, left_to_writers_until };
