@@ -355,6 +355,32 @@ fn many_blocks_queue_for_one_variable() {
 }
 
 #[test]
+fn one_write_aborts_many_blocks_in_line_for_a_variable() {
+    run(async {
+        let (n, is_called_off) = (leak(TVar::new(0)), leak(TVar::new(false)));
+        let holder = tokio::spawn(atomic(|| async {
+            n.set(-1).await;
+            Ok(tokio::time::sleep(Duration::from_millis(50)).await)
+        }));
+        settle().await;
+        let block = || async {
+            if !is_called_off.get().await {
+                // It parks, and so hears at once when its read goes stale.
+                tokio::task::yield_now().await;
+                n.set(1).await;
+            }
+            Ok(())
+        };
+        tokio::join!(all_succeed(move || atomic(block)), async {
+            settle().await;
+            is_called_off.set(true).await;
+        });
+        holder.await.unwrap().unwrap();
+        assert_eq!(n.load(), -1);
+    });
+}
+
+#[test]
 fn one_write_wakes_many_retrying_blocks() {
     run(async {
         let go = leak(TVar::new(false));

@@ -1,5 +1,6 @@
 //! The line for a variable, oldest block first, and when a newcomer may pass it.
 
+use std::collections::BTreeMap;
 use std::task::Waker;
 
 use crate::line::Line;
@@ -27,6 +28,8 @@ pub(super) struct Waiter {
 #[derive(Default)]
 pub(super) struct Queue {
     line: Line<Waiter>,
+    /// Places that are out of the line, but stay taken until their aborted owners come to leave.
+    aborted: BTreeMap<u64, Waiter>,
     passes: u32,
     /// No more of the waiters than this `may_link`.
     linkable: usize,
@@ -37,7 +40,7 @@ pub(super) struct Queue {
 impl Queue {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
-        self.line.is_empty()
+        self.line.is_empty() && self.aborted.is_empty()
     }
 
     #[inline]
@@ -47,6 +50,17 @@ impl Queue {
             first = self.line.first_from(first.0 + 1)?;
         }
         Some(first)
+    }
+
+    /// Spares `first` the walk past them. One commit can abort a whole line.
+    #[inline]
+    pub(super) fn set_aborted_aside(&mut self, wakers: &mut Wakers) {
+        while let Some((number, _)) = self.line.first().filter(|(_, first)| first.txn.is_aborted())
+            && let Some(waiter) = self.line.call(number, wakers)
+        {
+            self.linkable -= usize::from(waiter.may_link);
+            self.aborted.insert(number, waiter);
+        }
     }
 
     /// The first in line, if it is older than `age`.
@@ -93,9 +107,8 @@ impl Queue {
                 self.first().is_some_and(|(first, _)| first == number) && !self.is_closed(),
             );
         }
-        let number = *place
-            .number
-            .get_or_insert_with(|| Place::vacant(log, |at| self.line.get(at).is_some()));
+        let is_taken = |at| self.line.get(at).is_some() || self.aborted.contains_key(&at);
+        let number = *place.number.get_or_insert_with(|| Place::vacant(log, is_taken));
         self.has_siblings |= Place::is_sibling(number);
         self.linkable -= usize::from(self.line.get(number).is_some_and(|known| known.may_link));
         self.linkable += usize::from(waiter.may_link);
@@ -103,8 +116,10 @@ impl Queue {
     }
 
     pub(super) fn leave(&mut self, number: u64) -> Option<Waiter> {
-        let waiter = self.line.leave(number)?;
-        self.linkable -= usize::from(waiter.may_link);
+        let waiter = self.line.leave(number);
+        self.linkable -= usize::from(waiter.as_ref().is_some_and(|waiter| waiter.may_link));
+        // One that was aborted as it went back to sleep is in both.
+        let waiter = waiter.or(self.aborted.remove(&number))?;
         if self.is_empty() {
             (self.passes, self.has_siblings) = (0, false);
         }

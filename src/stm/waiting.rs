@@ -189,6 +189,7 @@ impl<T: Data> Var<T> {
         let Some(Contention { queue, reservations, .. }) = state.contention.as_deref_mut() else {
             return;
         };
+        queue.set_aborted_aside(wakers);
         let is_free = state.versions.last().is_none_or(|last| last.owner.is_prepared());
         let Some((number, first)) = queue.first().filter(|(_, first)| first.follows || is_free)
         else {
