@@ -50,7 +50,10 @@ pub(super) fn break_cycle<'a>(
     cause.among_linked =
         graph.are_linked(loser.waiter, holder) && !graph.depends_one_way(holder, loser.waiter);
     // A message that an ask may not overtake was sent first, so its handling is the older.
-    cause.demotes = standoffs.iter().any(|s| !s.blocker.can_yield && s.waiter.id() == holder.id());
+    // Any loser that stayed older than what cannot yield would win again, and close the same cycle.
+    let mut unyielding = standoffs.iter().filter(|s| !s.blocker.can_yield);
+    cause.demotes =
+        unyielding.any(|s| s.waiter.id() == holder.id() || holder.age() < s.blocker.txn.age());
     loser.wait.on.make_way(loser.wait.need, loser.waiter, holder, &cause, fx)
 }
 
