@@ -9,6 +9,7 @@
 
 mod campaign;
 mod controls;
+mod dead_letters;
 mod generate;
 mod judge;
 mod program;

@@ -44,6 +44,11 @@ impl Recorder {
         trace
     }
 
+    /// Any thread may call it, so it leaves the clock alone.
+    pub fn note_stalled(&self, request: Id) {
+        self.0.lock().stalled.push(request);
+    }
+
     pub fn other_holders(&self) -> usize {
         Arc::strong_count(&self.0) - 1
     }

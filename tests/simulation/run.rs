@@ -8,6 +8,7 @@ use futures::future::OptionFuture;
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, LocalSet};
 
+use crate::dead_letters;
 use crate::judge::{self, Rule, Verdict, ensure};
 use crate::program::{Op, Program};
 use crate::record::{Place, Recorder};
@@ -22,6 +23,7 @@ const REST: Duration = Duration::from_secs(100);
 const MAX_PERIODS: usize = 12;
 
 pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
+    dead_letters::collect();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .start_paused(true)
@@ -46,6 +48,7 @@ pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
         (recorder.trace().clone(), verdict)
     });
     drop(runtime);
+    dead_letters::collect();
     let verdict = verdict.and_then(|()| judge::finished(program, &trace)).and_then(|()| {
         let leaked = recorder.other_holders();
         ensure!(leaked == 0, Rule::NoLeaks, "{leaked} values outlived the run");
@@ -148,6 +151,7 @@ impl Run<'_> {
                 return Err(Rule::Outcomes.broken(panic.to_string()));
             }
         }
+        dead_letters::collect();
         let values = self.world.committed_values();
         let mut trace = self.recorder.trace();
         trace.rest(values);

@@ -112,6 +112,8 @@ pub struct Trace {
     /// The scopes that have written to the store, and those that it holds in the end.
     pub saved: Vec<Id>,
     pub stored: Vec<Id>,
+    /// The requests that have become dead letters with `Stalled`.
+    pub stalled: Vec<Id>,
     /// The writes to the store that have gone wrong.
     pub mishaps: Vec<(Time, Fault)>,
     /// The simulated clock.

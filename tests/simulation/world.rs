@@ -39,11 +39,11 @@ struct Message {
 }
 
 #[derive(Clone)]
-struct Request {
-    id: Id,
+pub struct Request {
+    pub id: Id,
     body: Body,
     reply: Option<Reply<Id>>,
-    _counted: Recorder,
+    pub recorder: Recorder,
 }
 
 struct Channel<M> {
@@ -300,7 +300,7 @@ impl World {
     }
 
     fn request(&self, id: Id, body: &Body, reply: Option<Reply<Id>>) -> Request {
-        Request { id, body: body.clone(), reply, _counted: self.recorder.clone() }
+        Request { id, body: body.clone(), reply, recorder: self.recorder.clone() }
     }
 }
 

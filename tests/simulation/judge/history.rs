@@ -15,6 +15,7 @@ pub struct History<'a> {
     pub values: &'a [Vec<Id>],
     pub rests: &'a [Time],
     pub mishaps: &'a [(Time, Fault)],
+    stalled: &'a [Id],
     events: &'a [Event],
     /// For a root, the events of its transaction, itself first.
     members: Vec<Vec<Id>>,
@@ -47,8 +48,8 @@ impl<'a> History<'a> {
                 successors[earlier] = Some(id);
             }
         }
-        let Trace { values, rests, mishaps, .. } = trace;
-        Self { program, values, rests, mishaps, events, members, successors }
+        let Trace { values, rests, mishaps, stalled, .. } = trace;
+        Self { program, values, rests, mishaps, stalled, events, members, successors }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
@@ -229,12 +230,13 @@ impl<'a> History<'a> {
         }
     }
 
-    /// Whether a handling in a block of its own may have been ended with `Stalled`, which nobody
-    /// sees if its request was one-way.
+    /// Whether a handling in a block of its own may have been ended with `Stalled`. A one-way
+    /// request must show that by a dead letter, but nobody sees it of an ask that was dropped.
     pub fn may_have_stalled(&self, id: Id) -> bool {
         let Action::Handling { request, .. } = self[id].action else {
             return false;
         };
+        let is_reported = self.stalled.contains(&request);
         // The limit counts from the first loss, so after a long wait another may be the last. One
         // that has ended can lose at any later time.
         let lost_long_ago = self.handlings(request).next().is_some_and(|first| {
@@ -242,11 +244,13 @@ impl<'a> History<'a> {
                 self[first].began < rest && (rest < self[id].end() || self[id].is_ok())
             };
             let lasted = self[id].lasted.end - self[first].lasted.start;
-            first != id && (lasted >= STALL_LIMIT || self.rests.iter().any(between))
+            (first != id || is_reported)
+                && (lasted >= STALL_LIMIT || self.rests.iter().any(between))
         });
         // An asker that still waits would have been told.
         self[id].parent.is_none()
             && !self[request].is_open()
+            && (is_reported || matches!(self[request].action, Action::Ask(_)))
             && (self.earlier_runs(id) >= 5 || lost_long_ago || self.was_crowded_out(id))
     }
 
