@@ -226,3 +226,22 @@ fn a_request_whose_handler_has_fallen_after_its_end_may_wait_behind_an_older_one
     let tasks = [vec![writer], vec![teller], vec![Yield, ask(0, [Yield, Yield, Get(0)])]];
     judged_with_room(Some(1), &[Chained], tasks);
 }
+
+#[test]
+fn an_askers_partner_lets_the_handler_of_its_earlier_message_finish() {
+    let tell = block([Tell(0, [Update(0), SleepMillis(450)].into())]);
+    let asker = vec![tell, block([Barrier, SleepMillis(450), Ask(0, [].into())])];
+    let program = Program {
+        vars: vec![Chained],
+        mailboxes: vec![],
+        servers: vec![None],
+        barrier_parties: 3,
+        has_store: false,
+        tasks: vec![asker, vec![block([Barrier])], vec![block([Barrier, Update(0)])]],
+    };
+    // Few schedules start the handler so late that it is the youngest.
+    for schedule in 0..25 * SCHEDULES {
+        let (trace, verdict) = run(&program, schedule);
+        assert!(verdict.is_ok() && !stalls(&trace), "schedule {schedule}\n{trace}");
+    }
+}
