@@ -2,20 +2,22 @@
 
 use proc_macro2::{Ident, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
+use syn::GenericParam;
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Attribute, GenericParam};
 
+use crate::attributes;
 use crate::expand::State;
-use crate::method::Method;
-use crate::types;
-
-/// Attributes that say the same of the generated method as of the user's.
-const COPIED: [&str; 4] = ["doc", "cfg", "deprecated", "allow"];
+use crate::method::{Argument, Method};
 
 /// A variable that no argument of the user's can shadow.
 pub(crate) fn local(name: &str) -> Ident {
     Ident::new(name, Span::mixed_site())
+}
+
+/// The same variable, for an expression that is blamed on `place`.
+fn local_at(variable: &Ident, place: Span) -> Ident {
+    Ident::new(&variable.to_string(), variable.span().located_at(place))
 }
 
 /// Makes the compiler blame the user's line for generated code, which lints still see as such.
@@ -28,37 +30,38 @@ impl Method<'_> {
     pub(crate) fn as_call(&self, state: &State<'_>) -> TokenStream {
         let head = self.head(state);
         let output = match self.output().map(|ty| state.spell(ty)) {
-            Some(output) if self.is_fallible() => output,
-            Some(output) => quote!(::transactors::Result<#output>),
-            None => quote!(::transactors::Result<()>),
+            Some(output) if self.is_fallible => output,
+            Some(output) if !self.diverges() => quote!(::transactors::Result<#output>),
+            _ => quote!(::transactors::Result<()>),
         };
         if let Some(refusal) = self.refusal(state, &output) {
             return refusal;
         }
-        let (handle, description, arguments) =
-            (local("handle"), self.describe(state), self.tuple());
+        let (handle, description) = (local("handle"), self.describe(state));
+        let (given, arguments, bounds) = (self.given(), self.variables(), self.bounds(state));
         let body = self.body(state, &TokenStream::new());
         let kind = if self.item.sig.asyncness.is_some() { "call_async" } else { "call" };
         let kind = Ident::new(kind, self.at_output());
-        let copy = self.copier(state);
+        let (copy, demand) = (self.copier(state), self.result_demand(state));
         let future = quote_spanned! {self.at_output()=>
             impl ::core::future::Future<Output = #output> + ::core::marker::Send
         };
         let call = match state.is_stored {
             true => quote_spanned! {self.at_output()=>
                 ::transactors::__private::StoredHandle::call(
-                    #handle, #description, #arguments, #copy, |#handle, #arguments| #body
+                    #handle, #description, #given, #copy, |#handle, #arguments| #body
                 )
             },
             false => quote_spanned! {self.at_output()=>
                 ::transactors::__private::Handle::#kind(
-                    #handle, #description, #arguments, #copy, move |#arguments| #body
+                    #handle, #description, #given, #copy, move |#arguments| #body
                 )
             },
         };
         quote! {
             #[inline]
-            #head -> #future {
+            #head -> #future #bounds {
+                #demand
                 let #handle = &self.0;
                 #call
             }
@@ -73,14 +76,14 @@ impl Method<'_> {
         let at_name = generated_at(&self.item.sig.ident);
         let send = if state.is_stored {
             let method = self.item.sig.ident.unraw().to_string();
-            let arguments = self.arguments.iter().map(|(name, ty)| {
-                let text = name.unraw().to_string();
-                let with = Ident::new("with", generated_at(ty));
-                quote!(.#with(#text, #name))
+            let arguments = self.arguments.iter().map(|Argument { name, key, ty, .. }| {
+                let spelled = state.spell(ty);
+                quote_spanned!(generated_at(ty)=> .with::<#spelled>(#key, #name))
             });
-            quote_spanned!(at_name=> self.0.post(self.0.write(#method) #(#arguments)*))
+            let demands = self.stored_demands(state);
+            quote_spanned!(at_name=> #demands self.0.post(self.0.write(#method) #(#arguments)*))
         } else {
-            let delivery = self.delivery(state);
+            let delivery = self.delivery(state, &self.given());
             quote_spanned!(at_name=> self.0.send(#delivery))
         };
         let captured = state.generics.params.iter().map(|parameter| match parameter {
@@ -88,10 +91,12 @@ impl Method<'_> {
             GenericParam::Const(parameter) => parameter.ident.to_token_stream(),
             GenericParam::Lifetime(parameter) => parameter.lifetime.to_token_stream(),
         });
+        let bounds = self.bounds(state);
         quote_spanned! {at_name=>
             #head -> impl ::core::future::Future<Output = ::transactors::Result<()>>
                 + ::core::marker::Send
                 + use<#(#captured),*>
+            #bounds
             {
                 #send
             }
@@ -100,22 +105,43 @@ impl Method<'_> {
 
     /// The arm that reads a stored letter for it.
     pub(crate) fn as_arm(&self, state: &State<'_>, letter: &Ident) -> TokenStream {
-        let conditions =
-            self.item.attrs.iter().filter(|attribute| attribute.path().is_ident("cfg"));
-        let (method, delivery) = (self.item.sig.ident.unraw().to_string(), self.delivery(state));
-        let arguments = self.arguments.iter().map(|(name, ty)| {
-            let (text, ty) = (name.unraw().to_string(), state.spell(ty));
-            quote!(let #name = #letter.take::<#ty>(#text)?;)
+        let (attributes, method) =
+            (self.code_attributes(), self.item.sig.ident.unraw().to_string());
+        let delivery = self.delivery(state, &self.variables());
+        let arguments = self.arguments.iter().map(|Argument { key, variable, ty, .. }| {
+            let (spelled, letter) = (state.spell(ty), local_at(letter, generated_at(ty)));
+            quote_spanned!(generated_at(ty)=> let #variable = #letter.take::<#spelled>(#key)?;)
         });
-        quote!(#(#conditions)* #method => { #(#arguments)* #letter.open(#delivery) })
+        let (demands, result) = (self.stored_demands(state), self.result_demand(state));
+        let letter = local_at(letter, self.at_output());
+        let open = quote_spanned!(self.at_output()=> #letter.open(#delivery));
+        quote!(#attributes #method => { #demands #result #(#arguments)* #open })
     }
 
-    /// The description, the arguments, and the closures that clone them and handle them as mail.
-    fn delivery(&self, state: &State<'_>) -> TokenStream {
+    /// Statements that compile if its arguments can be stored.
+    fn stored_demands(&self, state: &State<'_>) -> TokenStream {
+        let demands = self.arguments.iter().map(|Argument { ty, .. }| {
+            let spelled = state.spell(ty);
+            quote_spanned!(generated_at(ty)=> ::transactors::__private::demand_stored::<#spelled>();)
+        });
+        demands.collect()
+    }
+
+    /// A statement that compiles if its error will do, if it has one.
+    fn result_demand(&self, state: &State<'_>) -> Option<TokenStream> {
+        let output = state.spell(self.output().filter(|_| self.is_fallible)?);
+        Some(quote_spanned! {self.at_output()=>
+            let _: ::core::marker::PhantomData<#output> = ::transactors::__private::demand_result();
+        })
+    }
+
+    /// The description, the `given` arguments, and the closures that clone them and handle them as
+    /// mail.
+    fn delivery(&self, state: &State<'_>, given: &TokenStream) -> TokenStream {
         let (handle, description, arguments) =
-            (local("handle"), self.describe(state), self.tuple());
+            (local("handle"), self.describe(state), self.variables());
         let (copy, error) = (self.copier(state), local("error"));
-        let cause = self.is_fallible().then(|| {
+        let cause = self.is_fallible.then(|| {
             quote!(.map_err(|#error| {
                 use ::transactors::__private::{
                     KeepDebug as _, KeepDisplay as _, KeepError as _, KeepType as _,
@@ -124,23 +150,33 @@ impl Method<'_> {
             }))
         });
         let body = self.body(state, &quote!(.map(::core::mem::drop) #cause));
-        quote!(#description, #arguments, #copy, |#handle, #arguments| #body)
+        quote!(#description, #given, #copy, |#handle, #arguments| #body)
     }
 
     /// Its attributes and signature, up to the return type.
     fn head(&self, state: &State<'_>) -> TokenStream {
-        let is_copied =
-            |attribute: &&Attribute| COPIED.iter().any(|a| attribute.path().is_ident(a));
-        let attributes = self.item.attrs.iter().filter(is_copied);
-        let has_docs = self.item.attrs.iter().any(|attribute| attribute.path().is_ident("doc"));
+        let (attributes, notes) =
+            (self.code_attributes(), attributes::for_callers(&self.item.attrs));
+        let has_docs = attributes::find(&self.item.attrs, "doc").is_some();
         let docs = (!has_docs).then(|| format!("Runs `{}`.", self.title(state))).into_iter();
         let (visibility, name) = (&self.item.vis, &self.item.sig.ident);
         let generics = state.spell(&self.item.sig.generics);
-        let arguments = self.arguments.iter().map(|(name, ty)| {
+        let arguments = self.arguments.iter().map(|Argument { name, ty, .. }| {
             let ty = state.spell(ty);
             quote!(#name: #ty)
         });
-        quote!(#(#attributes)* #(#[doc = #docs])* #visibility fn #name #generics(&self, #(#arguments),*))
+        quote!(#attributes #notes #(#[doc = #docs])* #visibility fn #name #generics(&self, #(#arguments),*))
+    }
+
+    /// Its `#[cfg]`s, and the lints that it or one of its arguments allows.
+    fn code_attributes(&self) -> TokenStream {
+        let of_arguments = self.arguments.iter().flat_map(|argument| argument.attributes);
+        attributes::for_code(self.item.attrs.iter().chain(of_arguments))
+    }
+
+    /// Its `where` clause.
+    fn bounds(&self, state: &State<'_>) -> TokenStream {
+        state.spell(&self.item.sig.generics.where_clause)
     }
 
     /// A method that has a mistake. It keeps its signature, so that its uses cause no more errors.
@@ -150,7 +186,7 @@ impl Method<'_> {
             // The handle's own is far more likely to be in use.
             return Some(error);
         }
-        let (head, bounds) = (self.head(state), state.spell(&self.item.sig.generics.where_clause));
+        let (head, bounds) = (self.head(state), self.bounds(state));
         Some(quote! {
             #head -> impl ::core::future::Future<Output = #output> + ::core::marker::Send #bounds {
                 #error;
@@ -164,10 +200,6 @@ impl Method<'_> {
         self.output().map_or_else(|| generated_at(&self.item.sig.ident), generated_at)
     }
 
-    fn is_fallible(&self) -> bool {
-        self.output().is_some_and(types::is_result)
-    }
-
     fn title(&self, state: &State<'_>) -> String {
         format!("{}::{}", state.name.unraw(), self.item.sig.ident.unraw())
     }
@@ -177,30 +209,45 @@ impl Method<'_> {
         quote!(&::transactors::__private::Method { name: #name, writes: #writes })
     }
 
-    fn tuple(&self) -> TokenStream {
-        let names = self.arguments.iter().map(|(name, _)| name);
+    /// The tuple of the arguments, as the handle's method has them.
+    fn given(&self) -> TokenStream {
+        let names = self.arguments.iter().map(|argument| &argument.name);
         quote!((#(#names,)*))
+    }
+
+    /// The same tuple in generated closures.
+    fn variables(&self) -> TokenStream {
+        let variables = self.arguments.iter().map(|argument| &argument.variable);
+        quote!((#(#variables,)*))
     }
 
     /// The closure that clones the arguments. One that is not `Clone` is blamed where it stands.
     fn copier(&self, state: &State<'_>) -> TokenStream {
-        let copies = self.arguments.iter().map(|(name, ty)| {
+        let copies = self.arguments.iter().map(|Argument { variable, ty, .. }| {
             let spelled = state.spell(ty);
-            quote_spanned!(ty.span()=> ::transactors::__private::copy_argument::<#spelled>(#name))
+            quote_spanned!(ty.span()=> ::transactors::__private::copy_argument::<#spelled>(#variable))
         });
-        let arguments = self.tuple();
+        let arguments = self.variables();
         quote!(|#arguments| (#(#copies,)*))
     }
 
     /// The future that borrows the state, runs the method, and gives its result with `adapt`.
     fn body(&self, state: &State<'_>, adapt: &TokenStream) -> TokenStream {
-        let (handle, value) = (local("handle"), local("state"));
-        let result = Ident::new("result", Span::mixed_site().located_at(self.at_output()));
+        let block = self.async_block(state, adapt);
+        quote_spanned!(self.at_output()=> ::transactors::__private::demand_send(#block))
+    }
+
+    fn async_block(&self, state: &State<'_>, adapt: &TokenStream) -> TokenStream {
+        // No name of the user's is used in here, so these can have the very span of the result.
+        let [value, result, loaded] =
+            ["state", "result", "loaded"].map(|name| Ident::new(name, self.at_output()));
+        let given = local("handle");
+        let handle = if state.is_stored { &loaded } else { &given };
         let (ty, name) = (state.ty, &self.item.sig.ident);
         let cx = local("context");
-        let context = self.takes_context.then(|| quote!(&#cx,));
-        let make_context = self.takes_context.then(|| quote!(let #cx = #handle.context();));
-        let names = self.arguments.iter().map(|(name, _)| name);
+        let context = self.context.map(|_| quote!(&#cx,));
+        let make_context = self.context.map(|_| quote!(let #cx = #handle.context();));
+        let names = self.arguments.iter().map(|argument| &argument.variable);
         let wait = self.item.sig.asyncness.map(|_| quote!(.await));
         let mutable = self.writes.then(|| quote!(mut));
         let (borrow, lend) = match self.writes {
@@ -213,10 +260,10 @@ impl Method<'_> {
             (false, _) => quote!(::transactors::__private::#lend(&#mutable #value)),
         };
         let mut run = quote!(<#ty>::#name(#receiver, #context #(#names),*) #wait);
-        if !self.is_fallible() {
+        if !self.is_fallible {
             run = quote_spanned!(self.at_output()=> ::transactors::Result::<_>::Ok(#run));
         }
-        let check = self.output().filter(|_| !self.is_fallible()).map(|output| {
+        let check = self.output().filter(|_| !self.is_fallible).map(|output| {
             let spelled = state.spell(output);
             let kind = quote_spanned!(output.span()=> <::transactors::__private::Returned<#spelled>>::KIND);
             quote! {
@@ -231,10 +278,10 @@ impl Method<'_> {
         };
         if state.is_stored {
             let (draft, cx, error) =
-                (option(self.writes, &value), option(self.takes_context, &cx), local("error"));
+                (option(self.writes, &value), option(self.context.is_some(), &cx), local("error"));
             return quote_spanned!(self.at_output()=> async move {
                 #check
-                let #result = match #handle.take_seat().await {
+                let #result = match #given.take_seat().await {
                     ::core::result::Result::Ok(#handle) => {
                         #steps
                         #handle.finish(#draft, #cx, #result).await

@@ -2,17 +2,20 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, format_ident, quote};
-use syn::{Error, Generics, Ident, ImplItem, ItemImpl, Type};
+use syn::spanned::Spanned;
+use syn::{Attribute, Error, Generics, Ident, ImplItem, ImplItemMacro, ItemImpl, Type};
 
 use crate::method::{self, Method};
-use crate::stored::Options;
-use crate::types;
+use crate::options::Options;
+use crate::{attributes, conditions, types};
 
 /// The type whose `impl` it is.
 pub(crate) struct State<'a> {
     pub(crate) ty: &'a Type,
     pub(crate) name: &'a Ident,
     pub(crate) generics: &'a Generics,
+    /// Those of the `impl`.
+    pub(crate) attributes: &'a [Attribute],
     pub(crate) is_stored: bool,
 }
 
@@ -29,7 +32,7 @@ impl<'a> State<'a> {
         let ty = &*item.self_ty;
         let unnamed = || Error::new_spanned(ty, "a transactor's state is a struct or an enum");
         let name = &types::last_segment(ty).ok_or_else(unnamed)?.ident;
-        Ok(Self { ty, name, generics: &item.generics, is_stored })
+        Ok(Self { ty, name, generics: &item.generics, attributes: &item.attrs, is_stored })
     }
 
     pub(crate) fn handle(&self) -> Ident {
@@ -46,7 +49,7 @@ impl<'a> State<'a> {
 }
 
 /// Whatever is wrong, the user's own code is kept, so that one mistake gives one error.
-pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStream {
+pub(crate) fn transactor(given: TokenStream, tokens: TokenStream) -> TokenStream {
     let mut item: ItemImpl = match syn::parse2(tokens.clone()) {
         Ok(item) => item,
         Err(error) => {
@@ -55,12 +58,15 @@ pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStre
             return quote!(#error #tokens);
         }
     };
-    let mut stored = Options::default();
-    let options = stored.read(options).err().map(Error::into_compile_error);
-    let state = State::read(&item, stored.is_stored());
+    if let Some(both) = conditions::split(&given, &item) {
+        return both;
+    }
+    let mut options = Options::default();
+    let refusal = options.read(given).err().map(Error::into_compile_error);
+    let state = State::read(&item, options.is_stored());
     let generated = state.map_or_else(Error::into_compile_error, |state| {
         let functions = item.items.iter().filter_map(|item| match item {
-            ImplItem::Fn(function) => Method::read(function, state.name),
+            ImplItem::Fn(function) => Method::read(function, state.name, &options.results),
             _ => None,
         });
         let methods: Vec<_> = functions.collect();
@@ -68,19 +74,32 @@ pub(crate) fn transactor(options: TokenStream, tokens: TokenStream) -> TokenStre
         if !state.is_stored {
             return common;
         }
-        let traits = stored.generate(&state, &methods);
+        let traits = options.stored_traits(&state, &methods);
         quote!(::transactors::__with_store! { #common #traits })
     });
-    for item in &mut item.items {
-        if let ImplItem::Fn(function) = item {
-            function.attrs.retain(|attribute| !method::is_mail(attribute));
+    let mut warnings = TokenStream::new();
+    for member in &mut item.items {
+        match member {
+            ImplItem::Fn(function) => {
+                function.attrs.retain(|attribute| !method::is_mail(attribute));
+            }
+            ImplItem::Macro(call) => warnings.extend(warn_of_macro(call, &item.attrs)),
+            _ => {}
         }
     }
-    quote!(#options #item #generated)
+    quote!(#refusal #item #generated #warnings)
+}
+
+/// A macro is expanded after the attribute, which never sees its methods. That is no error, since
+/// they may be private. A use of something deprecated is the only warning that a macro can raise.
+fn warn_of_macro(call: &ImplItemMacro, of_impl: &[Attribute]) -> TokenStream {
+    let attributes = attributes::for_code(of_impl.iter().chain(&call.attrs));
+    let used = Ident::new("MacroInTransactor", call.mac.path.span());
+    quote!(#attributes const _: ::transactors::__private::#used = ::core::marker::PhantomData;)
 }
 
 fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
-    let State { ty, name, generics, is_stored } = state;
+    let State { ty, name, generics, attributes, is_stored } = state;
     let home = match is_stored {
         true => quote!(::transactors::__private::StoredHandle<#ty>),
         false => quote!(::transactors::__private::Handle<#ty>),
@@ -101,10 +120,15 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         "The `#[mail]` methods of [`{handle}`]. Each is sent if the current block commits, and \
          handled later in a block of its own."
     );
+    let lints = attributes::for_code(*attributes);
+    // The text above the `impl` is about the state, unlike its `#[doc(hidden)]`.
+    let is_text = |a: &&Attribute| a.path().is_ident("doc") && a.meta.require_name_value().is_ok();
+    let notes = attributes::for_callers(attributes.iter().filter(|a| !is_text(a)));
     // The user's own methods are linted for all of these, and their docs' links resolve there.
     let allowed = quote! {
-        #[allow(dead_code, deprecated, private_interfaces, rustdoc::broken_intra_doc_links)]
-        #[allow(clippy::all, clippy::pedantic)]
+        #lints
+        #[allow(dead_code, deprecated, private_bounds, private_interfaces)]
+        #[allow(clippy::all, clippy::pedantic, rustdoc::broken_intra_doc_links)]
     };
     quote! {
         #[doc = #handle_docs]
@@ -117,9 +141,15 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         #allowed
         impl #parameters #handle #arguments #bounds {
             #own
+        }
+
+        #notes
+        #allowed
+        impl #parameters #handle #arguments #bounds {
             #(#calls)*
         }
 
+        #notes
         #allowed
         impl #parameters #mail #arguments #bounds {
             #(#letters)*

@@ -1,8 +1,11 @@
 //! The `#[transactor]` attribute. Use it through the `transactors` crate, which has all its logic.
 
+mod attributes;
 mod call;
+mod conditions;
 mod expand;
 mod method;
+mod options;
 mod stored;
 mod types;
 
@@ -46,6 +49,7 @@ use proc_macro::TokenStream;
 /// | In the `impl` | On the handle |
 /// | --- | --- |
 /// | `-> Result<T>`, or `-> Result<T, E>` with `E: From<Error>` | the same |
+/// | `-> AppResult<T>`, an alias of those, under `#[transactor(result = AppResult)]` | the same |
 /// | `-> T` | `Result<T>` |
 /// | a first argument `&Context<Self>` | supplied for the caller |
 /// | `#[mail]` | also on `handle.mail()` and `handle.timer(name).after(delay)` |
@@ -55,6 +59,9 @@ use proc_macro::TokenStream;
 /// are `Clone` or shared references, and those of a `#[mail]` method are owned. The handle keeps
 /// the names `new`, `key`, `mail` and `timer` for itself. Like any block, a method may run more
 /// than once, so its I/O belongs in `on_commit`.
+///
+/// The attribute cannot see methods that a macro call inside the `impl` makes, and warns of such a
+/// call. Have the macro write the whole `impl`, or move the call to another `impl`.
 ///
 /// # Stored transactors
 ///

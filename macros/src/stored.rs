@@ -1,69 +1,15 @@
-//! The options `stored`, `version` and `upgrade`, and what they add.
+//! What the options `stored`, `version` and `upgrade` add.
 
 use proc_macro2::TokenStream;
 use quote::quote;
-use syn::parse::Parser;
-use syn::{Error, Expr, LitInt, LitStr, meta};
 
 use crate::expand::State;
 use crate::method::Method;
-
-const LONGEST_NAME: usize = 128;
-
-#[derive(Default)]
-pub(crate) struct Options {
-    name: Option<LitStr>,
-    version: Option<LitInt>,
-    upgrade: Option<Expr>,
-}
+use crate::options::Options;
 
 impl Options {
-    /// Keeps what it has read before a mistake, so that the rest of the code still compiles.
-    pub(crate) fn read(&mut self, tokens: TokenStream) -> syn::Result<()> {
-        meta::parser(|option| {
-            let is_repeated = match option.path.get_ident().map(ToString::to_string).as_deref() {
-                Some("stored") => self.name.replace(option.value()?.parse()?).is_some(),
-                Some("version") => self.version.replace(option.value()?.parse()?).is_some(),
-                Some("upgrade") => self.upgrade.replace(option.value()?.parse()?).is_some(),
-                _ => return Err(option.error("the options are `stored`, `version` and `upgrade`")),
-            };
-            if is_repeated { Err(option.error("this option is given twice")) } else { Ok(()) }
-        })
-        .parse2(tokens.clone())?;
-        self.check(&tokens)
-    }
-
-    fn check(&self, tokens: &TokenStream) -> syn::Result<()> {
-        let Some(name) = &self.name else {
-            let why = "`version` and `upgrade` are for a transactor that is `stored = \"name\"`";
-            return if tokens.is_empty() { Ok(()) } else { Err(Error::new_spanned(tokens, why)) };
-        };
-        let text = name.value();
-        if !(1..=LONGEST_NAME).contains(&text.len()) || text.contains(char::is_control) {
-            let why =
-                format!("a stored name has 1 to {LONGEST_NAME} bytes, and no control character");
-            return Err(Error::new_spanned(name, why));
-        }
-        let number = self.version.as_ref().map_or(Ok(1), LitInt::base10_parse::<u32>)?;
-        match (number, &self.upgrade) {
-            (0, _) => Err(Error::new_spanned(&self.version, "versions start at 1")),
-            (1, Some(upgrade)) => {
-                Err(Error::new_spanned(upgrade, "`upgrade` needs a `version` above 1"))
-            }
-            (2.., None) => Err(Error::new_spanned(
-                &self.version,
-                "a later version needs `upgrade = a_function`, to read the earlier ones",
-            )),
-            _ => Ok(()),
-        }
-    }
-
-    pub(crate) fn is_stored(&self) -> bool {
-        self.name.is_some()
-    }
-
     /// The traits of a stored state and of its handle.
-    pub(crate) fn generate(&self, state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
+    pub(crate) fn stored_traits(&self, state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         let (name, ty, handle) = (&self.name, state.ty, state.handle());
         let (parameters, arguments, bounds) = state.generics.split_for_impl();
         let (parameters, bounds) = (state.spell(&parameters), state.spell(&bounds));
@@ -75,11 +21,13 @@ impl Options {
             Some(upgrade) => quote!(::core::option::Option::Some(#upgrade)),
             None => quote!(::core::option::Option::None),
         };
+        let lints = crate::attributes::for_code(state.attributes);
         let letter = crate::call::local("letter");
         let mail = methods.iter().filter(|method| method.is_mail && method.mistake.is_none());
         let arms = mail.map(|method| method.as_arm(state, &letter));
         let serde = quote!(::transactors::__private::serde);
         quote! {
+            #lints
             #[allow(deprecated, unused_mut, clippy::all, clippy::pedantic)]
             impl #parameters ::transactors::Stored for #ty #bounds {
                 const __NAME: &'static str = #name;

@@ -1,6 +1,6 @@
 //! What can be told from the spelling of a type.
 
-use proc_macro2::{Group, TokenStream, TokenTree};
+use proc_macro2::{Group, Ident, Punct, Spacing, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::visit::{self, Visit};
 use syn::{
@@ -24,12 +24,24 @@ pub(crate) fn last_segment(ty: &Type) -> Option<&PathSegment> {
     }
 }
 
-pub(crate) fn is_result(ty: &Type) -> bool {
-    last_segment(ty).is_some_and(|segment| segment.ident == "Result")
+pub(crate) fn is_result(ty: &Type, aliases: &[Ident]) -> bool {
+    last_segment(ty).is_some_and(|last| last.ident == "Result" || aliases.contains(&last.ident))
+}
+
+/// Whether it is one of the pointers to `Self` that a receiver may be. `Self` is also called `state`.
+pub(crate) fn is_pointer(ty: &Type, state: &Ident) -> bool {
+    let is_smart = |name: &Ident| ["Arc", "Box", "Pin", "Rc"].iter().any(|smart| name == smart);
+    matches!(peel(ty), Type::Reference(_))
+        || last_segment(ty).is_some_and(|last| last.ident != *state && is_smart(&last.ident))
+}
+
+/// Whether a reference with this lifetime may be as short as a call.
+pub(crate) fn is_elided(lifetime: Option<&Lifetime>) -> bool {
+    lifetime.is_none_or(|lifetime| lifetime.ident == "_")
 }
 
 /// Whether it is a reference to `Context<Self>`, where `Self` is also called `state`.
-pub(crate) fn is_context(ty: &Type, state: &syn::Ident) -> bool {
+pub(crate) fn is_context(ty: &Type, state: &Ident) -> bool {
     let Type::Reference(reference) = peel(ty) else {
         return false;
     };
@@ -94,7 +106,7 @@ pub(crate) fn without_self(tokens: TokenStream, state: &Type) -> TokenStream {
     while let Some(token) = tokens.next() {
         spelled.extend(match token {
             TokenTree::Ident(ident) if ident == "Self" => match tokens.peek() {
-                Some(TokenTree::Punct(next)) if next.as_char() == ':' => quote!(<#state>),
+                Some(TokenTree::Punct(next)) if is_path_separator(next) => quote!(<#state>),
                 _ => quote!(#state),
             },
             TokenTree::Group(group) => {
@@ -106,4 +118,9 @@ pub(crate) fn without_self(tokens: TokenStream, state: &Type) -> TokenStream {
         });
     }
     spelled
+}
+
+/// Whether it begins `::`, unlike the colon of `Self: Sized`.
+fn is_path_separator(punct: &Punct) -> bool {
+    punct.as_char() == ':' && punct.spacing() == Spacing::Joint
 }

@@ -1,7 +1,10 @@
-//! What a method's signature must satisfy, worded for whoever wrote it.
+//! What a method or a block must satisfy, worded for whoever wrote it.
 //!
 //! The compiler merges only errors that are identical. So a call and its mail make each demand
-//! through the same item, and nothing else repeats the bound.
+//! through the same item. Within one function, it also drops an error that an earlier one at the
+//! same place implies, so a demand that other items repeat is made first.
+
+use std::marker::PhantomData;
 
 use crate::Error;
 
@@ -31,3 +34,59 @@ pub trait CallError: From<Error> {}
 
 #[diagnostic::do_not_recommend]
 impl<E: From<Error>> CallError for E {}
+
+/// Returns the future of a method, which from here on is known to be `Send`.
+#[inline]
+pub fn demand_send<R>(body: impl Future<Output = R> + Send) -> impl Future<Output = R> + Send {
+    body
+}
+
+/// Compiles if a call can fail with the error of `R`.
+#[inline]
+pub fn demand_result<R: CallResult<Error: CallError>>() -> PhantomData<R> {
+    PhantomData
+}
+
+/// What a method that is taken to be fallible returns.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is taken for a `Result` by its name, but is not one",
+    label = "use a type of another name, or take this one out of `#[transactor(result = ..)]`"
+)]
+pub trait CallResult {
+    /// That of its `Err`.
+    type Error;
+}
+
+#[diagnostic::do_not_recommend]
+impl<T, E> CallResult for Result<T, E> {
+    type Error = E;
+}
+
+/// What a `#[mail]` method of a stored transactor can take.
+#[cfg(feature = "store")]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not `Serialize` and `DeserializeOwned`, and stored mail is JSON",
+    label = "derive both for it, or take a type that has them"
+)]
+pub trait StoredArgument: serde::Serialize + serde::de::DeserializeOwned {}
+
+#[cfg(feature = "store")]
+#[diagnostic::do_not_recommend]
+impl<A: serde::Serialize + serde::de::DeserializeOwned> StoredArgument for A {}
+
+/// Compiles if stored mail can carry an `A`.
+#[cfg(feature = "store")]
+#[inline]
+pub fn demand_stored<A: StoredArgument>() {}
+
+/// Any future of a `Result<T>`. Only a trait of our own can have the compiler suggest `try_once`.
+#[cfg(feature = "store")]
+#[diagnostic::on_unimplemented(
+    message = "`once` needs a block that gives a `transactors::Result`",
+    label = "for an error type of your own, use `try_once`"
+)]
+pub trait OnceFuture<T>: Future<Output = Result<T, Error>> {}
+
+#[cfg(feature = "store")]
+#[diagnostic::do_not_recommend]
+impl<T, F: Future<Output = Result<T, Error>>> OnceFuture<T> for F {}

@@ -34,6 +34,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 pub(crate) use call::Callee;
 pub(crate) use countdown::When;
 pub(crate) use demands::CallError;
+#[cfg(feature = "store")]
+pub(crate) use demands::OnceFuture;
 pub(crate) use sender::{Home, Sender};
 pub use timer::NamedTimer;
 

@@ -33,7 +33,7 @@ impl<R> AnyReturned for Returned<R> {}
 /// Holds for the kind of `R`, unless that is a `Result`.
 #[diagnostic::on_unimplemented(
     message = "this method returns a `Result` under another name, so its `Err` would commit",
-    label = "write it as `Result<T>` or `Result<T, E>`"
+    label = "name the alias in `#[transactor(result = ..)]`, or write `Result<T, E>`"
 )]
 pub trait PlainValue {}
 

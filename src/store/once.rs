@@ -12,6 +12,7 @@ use super::core::{Core, note};
 use super::row::confirm;
 use super::{Store, codec};
 use crate::change::{Change, Remembered, Text, Time};
+use crate::methods::OnceFuture;
 use crate::{Error, Result, TVar, try_atomic};
 
 /// Expired results are deleted no more often than this.
@@ -27,7 +28,8 @@ enum Memory {
 
 impl Store {
     /// Runs `block` atomically, unless a block with this `id` has committed: then it returns what
-    /// that one did.
+    /// that one did. `F` is any `Future<Output = Result<T>>`; for another error type, there is
+    /// [`try_once`](Self::try_once).
     ///
     /// This holds across callers, restarts and processes, for the span given to
     /// [`StoreBuilder::remember`](super::StoreBuilder::remember). An `Err` is not remembered. Inside
@@ -57,7 +59,7 @@ impl Store {
     ) -> impl Future<Output = Result<T>>
     where
         T: Serialize + DeserializeOwned,
-        F: Future<Output = Result<T>>,
+        F: OnceFuture<T>,
     {
         self.try_once(id, block)
     }

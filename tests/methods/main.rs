@@ -15,4 +15,5 @@ mod names;
 mod one_at_a_time;
 mod runtimes;
 pub mod shape;
+mod signatures;
 mod timers;
