@@ -47,6 +47,10 @@
 // The engine is the same with and without a store.
 #![cfg_attr(not(feature = "store"), allow(dead_code, unused_imports))]
 
+// For the code that `#[transactor]` generates in unit tests.
+#[cfg(test)]
+extern crate self as transactors;
+
 mod actor;
 mod block;
 mod budget;

@@ -16,7 +16,7 @@ use super::setting::Setting;
 use crate::Error;
 use crate::actor::Stopwatch;
 use crate::chore::Chore;
-use crate::timer::sleep_for;
+use crate::timer::{sleep_for, wall};
 use crate::txn::context;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl<T: Methods> Countdown<T> {
     ) -> Self {
         let step = Step::Waiting(match when {
             When::After(delay) | When::Every(delay) => delay,
-            When::At(time) => time.duration_since(SystemTime::now()).unwrap_or_default(),
+            When::At(time) => time.duration_since(wall::now()).unwrap_or_default(),
         });
         let (recipient, began, mut stopwatch) =
             (Some(recipient), Instant::now(), Stopwatch::default());
@@ -87,7 +87,11 @@ impl<T: Methods> Progress<T> {
         loop {
             self.step = match &mut self.step {
                 &mut Step::Waiting(due) => {
-                    sleep_for(due.saturating_sub(self.stopwatch.elapsed())).await;
+                    let sleep = sleep_for(due.saturating_sub(self.stopwatch.elapsed()));
+                    match self.when {
+                        When::At(time) => _ = select(pin!(sleep), pin!(wall::reached(time))).await,
+                        When::After(_) | When::Every(_) => sleep.await,
+                    }
                     self.shortfall(due).map_or_else(|| self.send(), Step::Waiting)
                 }
                 // The next period counts only from here, so those that are missed do not pile up.
@@ -108,7 +112,7 @@ impl<T: Methods> Progress<T> {
         let When::At(time) = self.when else {
             return None;
         };
-        let left = time.duration_since(SystemTime::now()).ok().filter(|left| !left.is_zero())?;
+        let left = time.duration_since(wall::now()).ok().filter(|left| !left.is_zero())?;
         (self.began.elapsed() >= due).then(|| self.stopwatch.elapsed().saturating_add(left))
     }
 
@@ -135,5 +139,46 @@ impl<T: Methods> Progress<T> {
             When::Every(period) => Step::Waiting(self.stopwatch.next_multiple_of(period)),
             When::After(_) | When::At(_) => Step::Finished,
         }
+    }
+}
+
+// Here, because only the library's own tests can step its reading of the system's clock.
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Result, transactor, wait_until};
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    #[derive(Clone)]
+    struct Alarm(Vec<u32>);
+
+    #[transactor]
+    impl Alarm {
+        #[mail]
+        fn ring(&mut self, hour: u32) {
+            self.0.push(hour);
+        }
+
+        pub async fn rung(&self, times: usize) -> Result<Vec<u32>> {
+            wait_until(self.0.len() >= times).await?;
+            Ok(self.0.clone())
+        }
+    }
+
+    #[tokio::test]
+    async fn a_timer_fires_within_seconds_when_the_system_clock_steps_past_it() {
+        let (alarm, start) = (AlarmRef::new(Alarm(Vec::new())), wall::now());
+        for hour in [8, 10, 20] {
+            alarm.timer(hour).at(start + hour * HOUR).ring(hour).await.unwrap();
+        }
+        alarm.timer("delay").after(HOUR).ring(1).await.unwrap();
+        for (step, rung) in [(9, &[8][..]), (2, &[8, 10])] {
+            *wall::STEPPED.lock() += step * HOUR;
+            let fired = tokio::time::timeout(Duration::from_secs(10), alarm.rung(rung.len()));
+            assert_eq!(fired.await.unwrap().unwrap(), rung);
+        }
+        assert!(alarm.timer(20).cancel().await.unwrap());
+        assert!(alarm.timer("delay").cancel().await.unwrap());
     }
 }

@@ -79,7 +79,7 @@ impl<T: Methods> NamedTimer<T> {
 
     /// Fires once, no sooner than `time`, and at once if that has passed.
     ///
-    /// It is late if the system's clock jumps ahead while it waits.
+    /// If the system's clock jumps past `time`, as it does over a suspend, it fires within seconds.
     pub fn at(&self, time: SystemTime) -> T::Mail {
         self.mail(When::At(time))
     }

@@ -5,6 +5,7 @@
 mod paused;
 mod real;
 mod reminder;
+pub(crate) mod wall;
 
 use std::cell::Cell;
 use std::future::poll_fn;
