@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::error::Error as StdError;
 use std::fmt;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 /// A result whose error is [`Error`] unless stated otherwise.
@@ -38,12 +39,33 @@ pub enum Error {
     WrongType(Detail),
     /// A supervisor gave up on a child that passed its restart limit. Names it and its last exit.
     Escalated(Detail),
-    /// A store has failed, or cannot read what it holds. Nothing of the block has happened.
-    /// [`Error::is_outage`] tells the two apart.
+    /// A store has failed or refused. Nothing of the block has happened. [`Error::store_kind`] says
+    /// what to do about it.
     Store(Detail),
     /// A store could not find out whether it has written the block. In memory it is rolled back.
     /// Repeat a `Store::once` to settle it.
     InDoubt(Detail),
+}
+
+/// What to do about an [`Error::Store`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum StoreErrorKind {
+    /// The database is down, slow, full or failing over. Try again later.
+    Unavailable,
+    /// The database has refused this block's data, by a constraint or a trigger. No other block
+    /// fails for it.
+    Rejected,
+    /// A key that has to be unique is taken. No other block fails for it.
+    Duplicate,
+    /// Something that has to exist does not. No other block fails for it.
+    NotFound,
+    /// A stored value does not fit its type. Mend the value or the program, or remove the value.
+    Undecodable,
+    /// A newer program has written the value, and can serve this.
+    NewerVersion,
+    /// It is not a store, or is of a newer format, or the password or rights are wrong.
+    Setup,
 }
 
 impl Error {
@@ -75,28 +97,94 @@ impl Error {
         None
     }
 
-    /// Whether a block has failed with an [`Error::Store`] that may pass, and so is worth repeating.
+    /// What to do about an [`Error::Store`]. It is `None` for any other error.
     ///
-    /// It is false for a state that cannot be decoded or is of a newer version.
+    /// ```
+    /// use transactors::{Error, StoreErrorKind};
+    ///
+    /// fn http_status(error: &Error) -> u16 {
+    ///     match error.store_kind() {
+    ///         Some(StoreErrorKind::Unavailable) => 503,
+    ///         Some(StoreErrorKind::Rejected) => 422,
+    ///         _ => 500,
+    ///     }
+    /// }
+    /// assert_eq!(http_status(&Error::Timeout), 500);
+    /// ```
+    pub fn store_kind(&self) -> Option<StoreErrorKind> {
+        match self {
+            Self::Store(detail) => detail.0.kind,
+            _ => None,
+        }
+    }
+
+    /// Whether it is [`StoreErrorKind::Unavailable`], and so worth repeating.
     pub fn is_outage(&self) -> bool {
-        matches!(self, Self::Store(detail) if !detail.0.is_lasting)
+        self.store_kind() == Some(StoreErrorKind::Unavailable)
+    }
+
+    /// The database's own code, if it has given one: PostgreSQL's SQLSTATE, such as `23514`, or
+    /// SQLite's extended result code in decimal, such as `275`.
+    ///
+    /// [`source`](StdError::source) leads to the driver's error.
+    pub fn sql_state(&self) -> Option<&str> {
+        match self {
+            Self::Store(detail) | Self::InDoubt(detail) => detail.0.sql_state.as_deref(),
+            _ => None,
+        }
+    }
+
+    /// Whether a store has refused what the block itself has done, so that a repeat would fail too.
+    pub(crate) fn is_rejection(&self) -> bool {
+        use StoreErrorKind::{Duplicate, NotFound, Rejected};
+        matches!(self.store_kind(), Some(Rejected | Duplicate | NotFound))
     }
 
     pub(crate) fn misuse(text: impl fmt::Display) -> Self {
         Self::Misuse(Detail::new(text))
     }
 
-    pub(crate) fn store(text: impl fmt::Display) -> Self {
-        Self::Store(Detail::new(text))
+    pub(crate) fn store(kind: StoreErrorKind, text: impl fmt::Display) -> Self {
+        Self::Store(Detail(Arc::new(Explanation { kind: Some(kind), ..Explanation::new(text) })))
     }
 
-    /// For something in a store that this program cannot read.
-    pub(crate) fn unreadable(text: impl fmt::Display) -> Self {
-        Self::Store(Detail(Arc::new(Explanation { text: text.to_string(), is_lasting: true })))
+    pub(crate) fn unavailable(text: impl fmt::Display) -> Self {
+        Self::store(StoreErrorKind::Unavailable, text)
+    }
+
+    /// A store's error that has a source, such as a driver's.
+    pub(crate) fn database(
+        kind: StoreErrorKind,
+        text: impl fmt::Display,
+        sql_state: Option<String>,
+        source: impl StdError + Send + Sync + 'static,
+    ) -> Self {
+        let (text, kind, source) = (text.to_string(), Some(kind), Some(Arc::new(source) as _));
+        Self::Store(Detail(Arc::new(Explanation { text, kind, sql_state, source })))
+    }
+
+    /// Says what a store's error is about, and keeps its kind, code and source.
+    pub(crate) fn context(self, subject: impl fmt::Display) -> Self {
+        let Self::Store(Detail(inner)) = &self else {
+            return self;
+        };
+        let text = format!("{subject}: {}", inner.text);
+        Self::Store(Detail(Arc::new(Explanation { text, ..Explanation::clone(inner) })))
+    }
+
+    /// The same cause, for a write that may have happened all the same.
+    pub(crate) fn into_doubt(self) -> Self {
+        match self {
+            Self::Store(Detail(inner)) => {
+                let kind = Some(StoreErrorKind::Unavailable);
+                Self::InDoubt(Detail(Arc::new(Explanation { kind, ..Explanation::clone(&inner) })))
+            }
+            other => Self::unavailable(other).into_doubt(),
+        }
     }
 
     pub(crate) fn in_doubt(text: impl fmt::Display) -> Self {
-        Self::InDoubt(Detail::new(text))
+        Self::unavailable(text).into_doubt()
     }
 
     /// Logs the stall too, since a caller may swallow the error.
@@ -147,6 +235,7 @@ impl StdError for Error {
         match self {
             // `Display` already shows the reason itself.
             Self::Aborted(Reason(reason)) => reason.source(),
+            Self::Store(detail) | Self::InDoubt(detail) => Some(&**detail.0.source.as_ref()?),
             _ => None,
         }
     }
@@ -179,15 +268,27 @@ impl fmt::Display for Reason {
 #[derive(Clone)]
 pub struct Detail(Arc<Explanation>);
 
+/// Only a store's errors have more than a text.
+#[derive(Clone)]
 struct Explanation {
     text: String,
-    /// It is a store's error that no waiting will cure.
-    is_lasting: bool,
+    kind: Option<StoreErrorKind>,
+    sql_state: Option<String>,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
+}
+
+// A source is only ever read, so a panic cannot leave it broken.
+impl RefUnwindSafe for Explanation {}
+
+impl Explanation {
+    fn new(text: impl fmt::Display) -> Self {
+        Self { text: text.to_string(), kind: None, sql_state: None, source: None }
+    }
 }
 
 impl Detail {
     pub(crate) fn new(text: impl fmt::Display) -> Self {
-        Self(Arc::new(Explanation { text: text.to_string(), is_lasting: false }))
+        Self(Arc::new(Explanation::new(text)))
     }
 }
 

@@ -52,6 +52,8 @@
 extern crate self as transactors;
 
 mod actor;
+#[cfg(feature = "store")]
+mod backend;
 mod block;
 mod budget;
 mod change;
@@ -64,6 +66,7 @@ mod line;
 mod mailbox;
 mod methods;
 mod patterns;
+mod random;
 mod seq_map;
 mod stm;
 #[cfg(feature = "store")]
@@ -78,7 +81,7 @@ pub use block::{
     Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, try_or_else,
     wait_until,
 };
-pub use error::{Detail, Error, Reason, Result, TrySendError};
+pub use error::{Detail, Error, Reason, Result, StoreErrorKind, TrySendError};
 pub use mailbox::{
     Addr, DeadLetter, DeadLetters, Ended, Exit, Mailbox, Reply, WeakAddr, bounded, mailbox,
 };

@@ -4,12 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::{self, Backend};
 use super::core::{Core, Settings};
 use super::mail::Dispatcher;
 use super::stored::Kind;
 use super::writer::Writer;
 use super::{Store, Stored};
+use crate::backend::{self, Backend};
 use crate::{Error, Result, chore};
 
 /// The types that a [`Store`] is to hold, and its settings.

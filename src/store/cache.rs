@@ -7,8 +7,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::backend::RowId;
 use super::row::{AnyRow, Row};
+use crate::backend::RowId;
 use crate::txn::context;
 
 /// Each use of a cache that is over its size looks at no more rows than this.

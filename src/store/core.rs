@@ -1,6 +1,5 @@
 //! What all parts of an open store share.
 
-use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed, Ordering::SeqCst};
@@ -9,7 +8,6 @@ use std::time::Duration;
 use futures::future::{Either, select};
 use tokio::sync::{SetOnce, watch};
 
-use super::backend::{Answer, Backend, Notice, RowId};
 use super::cache::Cache;
 use super::clock::Clock;
 use super::mail::Desk;
@@ -17,7 +15,9 @@ use super::outbox::Outboxes;
 use super::row::{AnyRow, Row};
 use super::stored::Kind;
 use super::writer::Queue;
+use crate::backend::{Answer, Backend, Notice, RowId};
 use crate::change::{Change, Id};
+use crate::random::random;
 use crate::txn::{Effects, Txn, context};
 use crate::{Error, Result, TVar, atomic, timer};
 
@@ -48,10 +48,6 @@ pub(super) struct Core {
     pub(super) is_stuck: AtomicBool,
     closing: SetOnce<()>,
     pub(super) closed: SetOnce<Result<()>>,
-}
-
-pub(super) fn random() -> u64 {
-    RandomState::new().hash_one(std::time::SystemTime::now())
 }
 
 impl Core {
@@ -110,7 +106,7 @@ impl Core {
         if self.is_closing() {
             return Err(Error::Closed);
         }
-        if self.is_stuck.load(SeqCst) { Err(Error::store(self.no_answer())) } else { Ok(()) }
+        if self.is_stuck.load(SeqCst) { Err(Error::unavailable(self.no_answer())) } else { Ok(()) }
     }
 
     pub(super) async fn read<T>(&self, read: impl FnOnce(&dyn Backend) -> Answer<T>) -> Result<T> {
@@ -119,7 +115,7 @@ impl Core {
         let limit = self.settings.timeout.saturating_add(self.settings.timeout / 4);
         let answer = timer::within(limit, read(&*self.backend)).await;
         self.check()?;
-        answer.unwrap_or_else(|| Err(Error::store(self.no_answer())))
+        answer.unwrap_or_else(|| Err(Error::unavailable(self.no_answer())))
     }
 
     /// Makes the store the current block's. Call it first in every block.

@@ -9,7 +9,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use super::core::{Core, refuse_in_block};
 use super::handle::StoredHandle;
 use super::seat::Berth;
-use super::{StoreBuilder, Stored, backend};
+use super::{StoreBuilder, Stored};
+use crate::backend;
 use crate::change::Address;
 use crate::txn::Method;
 use crate::{Error, Result};
@@ -208,7 +209,7 @@ impl Store {
         // One write may be under way, and another wait behind it.
         let limit = self.core.settings.timeout.saturating_mul(3);
         let closed = crate::timer::within(limit, self.core.closed.wait()).await;
-        closed.cloned().unwrap_or_else(|| Err(Error::store(self.core.no_answer())))
+        closed.cloned().unwrap_or_else(|| Err(Error::unavailable(self.core.no_answer())))
     }
 }
 

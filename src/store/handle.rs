@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::backend::RowId;
 use super::codec::{self, check_key};
 use super::core::Core;
 use super::seat::Berth;
 use super::{Store, Stored};
+use crate::backend::RowId;
 use crate::change::{Address, Text};
 use crate::methods::{CallError, Callee};
 use crate::txn::Method;

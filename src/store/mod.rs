@@ -6,7 +6,6 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`backend`] | the databases, behind one trait |
 //! | [`codec`] | values as JSON |
 //! | [`cache`], [`row`] | the variables that stand for rows |
 //! | [`core`], [`clock`] | what all parts of an open store share |
@@ -15,7 +14,6 @@
 //! | [`mail`] | sending and handling mail and timers, and dead letters |
 //! | [`builder`], [`front`], [`once`], [`outbox`] | the public face |
 
-mod backend;
 mod builder;
 mod cache;
 mod clock;

@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::backend::RowId;
 use super::core::{Core, note};
 use super::row::confirm;
 use super::{Store, codec};
+use crate::backend::RowId;
 use crate::change::{Change, Remembered, Text, Time};
 use crate::methods::OnceFuture;
 use crate::{Error, Result, TVar, try_atomic};

@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::backend::{Item, Lease, Wanted};
 use super::core::refuse_in_block;
 use super::{Store, codec};
+use crate::backend::{Item, Lease, Wanted};
 use crate::change::{Change, Id, Text};
 use crate::{Error, Result};
 

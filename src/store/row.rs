@@ -12,7 +12,7 @@ use futures::FutureExt;
 use futures::future::WeakShared;
 use parking_lot::Mutex;
 
-use super::backend::Answer;
+use crate::backend::Answer;
 use crate::txn::{Effects, Txn, context};
 use crate::{Result, TVar};
 

@@ -58,7 +58,7 @@ impl<T: Stored> Berth<T> {
 async fn load<T: Stored>(core: Arc<Core>, of: Address) -> Result<TVar<Slot<T>>> {
     let state =
         core.read(|backend| backend.state(of.clone())).await.map_err(|error| match error {
-            Error::Store(why) => Error::store(format_args!("cannot load {of}: {why}")),
+            Error::Store(why) => Error::unavailable(format_args!("cannot load {of}: {why}")),
             other => other,
         })?;
     // Others wait for this future too, so a panic in the user's code must not pass through it.
@@ -66,8 +66,9 @@ async fn load<T: Stored>(core: Arc<Core>, of: Address) -> Result<TVar<Slot<T>>> 
         || codec::within(&core, || state.as_ref().map_or_else(|| Ok(T::default()), decode));
     let decoded = panic::catch_unwind(AssertUnwindSafe(decode));
     let decoded = decoded.unwrap_or_else(|panic| Err(Error::panicked(&*panic).to_string()));
-    let decoded =
-        decoded.map_err(|why| Error::unreadable(format_args!("cannot load {of}: {why}")))?;
+    let decoded = decoded.map_err(|why| {
+        Error::store(crate::StoreErrorKind::Undecodable, format_args!("cannot load {of}: {why}"))
+    })?;
     Ok(TVar::of_stored_transactor(Slot { state: decoded, exists: state.is_some() }, T::__NAME))
 }
 

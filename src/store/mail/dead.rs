@@ -6,8 +6,8 @@ use std::time::SystemTime;
 
 use futures::Stream;
 
+use crate::backend::{Dead, RowId};
 use crate::change::{Change, Id};
-use crate::store::backend::{Dead, RowId};
 use crate::store::core::{Core, note};
 use crate::store::row::confirm;
 use crate::{Result, Store, TVar, atomic};

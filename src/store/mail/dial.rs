@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
+use crate::backend::RowId;
 use crate::change::{Address, Change, Due, Id, Setting, Text};
-use crate::store::backend::RowId;
 use crate::store::core::{Core, note};
 use crate::store::row::confirm;
 use crate::{Result, TVar};

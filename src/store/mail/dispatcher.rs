@@ -11,9 +11,9 @@ use futures::{FutureExt, Stream, StreamExt};
 use parking_lot::Mutex;
 
 use super::round::{Bell, Office, Round};
+use crate::backend::{FIRST_TURN, Turn};
 use crate::change::{Address, Id, Time};
 use crate::chore::Chore;
-use crate::store::backend::{FIRST_TURN, Turn};
 use crate::store::core::Core;
 use crate::store::once;
 

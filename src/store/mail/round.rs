@@ -14,8 +14,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::letter::{Bundle, Letter, Number, Opener, Piece, Stop};
 use crate::actor::{Handler, Serve};
+use crate::backend::{FIRST_TURN, Post, Turn};
 use crate::change::{Address, Id};
-use crate::store::backend::{FIRST_TURN, Post, Turn};
 use crate::store::core::Core;
 use crate::store::stored::Kind;
 use crate::txn::Name;

@@ -14,9 +14,10 @@ use std::time::{Duration, Instant};
 use self::losers::Losers;
 pub(super) use self::queue::Queue;
 use self::queue::{Flight, writes};
-use super::backend::{Batch, Failure};
-use super::core::{Core, random};
+use super::core::Core;
+use crate::backend::{Batch, Failure};
 use crate::change::Id;
+use crate::random::random;
 use crate::txn::{Effects, Prepared};
 use crate::{Error, Result, timer};
 
@@ -192,7 +193,7 @@ impl Writer {
                 Err(error)
             }
             Err(Failure::InDoubt(error)) => {
-                let silence = Error::store(core.no_answer());
+                let silence = Error::unavailable(core.no_answer());
                 core.doubt(&flight, &error, |fx| self.fail(&[], &silence, fx));
                 Err(silence)
             }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::backend::Batch;
 use crate::change::Change;
-use crate::store::backend::Batch;
 use crate::store::core::Core;
 use crate::timer::Reminder;
 use crate::txn::{Effects, Journal, Prepared, Txn};
@@ -173,7 +173,7 @@ impl Core {
         let looks_again = state.is_watched;
         drop(state);
         if let Some((flight, _)) = late {
-            let silence = Error::store(self.no_answer());
+            let silence = Error::unavailable(self.no_answer());
             let rest = |fx: &mut Effects| self.queue.fail_all(&[], &silence, fx);
             self.doubt(&flight, &Error::in_doubt(self.no_answer()), rest);
         }

@@ -4,14 +4,16 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`url`], [`tls`], [`link`] | connecting, again and again |
+//! | [`connect`], [`link`] | connecting, again and again |
 //! | [`tables`], [`columns`], [`statements`], [`notices`] | the format |
 //! | [`log`] | writing, and learning what others have written |
 //! | [`loader`], [`read`], [`claims`], [`copy`] | the rest |
 
 mod claims;
 mod columns;
+mod connect;
 mod copy;
+mod error;
 mod link;
 mod loader;
 mod log;
@@ -19,8 +21,6 @@ mod notices;
 mod read;
 mod statements;
 mod tables;
-mod tls;
-mod url;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,7 +62,7 @@ impl Postgres {
             let runtime = Builder::new_current_thread().enable_all().build();
             let runtime = match runtime {
                 Ok(runtime) => runtime,
-                Err(error) => return drop(answer.send(Err(Error::store(error)))),
+                Err(error) => return drop(answer.send(Err(Error::unavailable(error)))),
             };
             runtime.block_on(async {
                 let (running, ended) = oneshot::channel();

@@ -13,7 +13,7 @@ const FIND: &str = "SELECT oid::bigint FROM pg_class \
     WHERE relname = 'transactors_store' AND pg_table_is_visible(oid)";
 
 fn refuse(why: impl std::fmt::Display) -> Trouble {
-    Trouble::Other(Error::store(format_args!("cannot open the PostgreSQL store: {why}")))
+    Trouble::Other(Error::unavailable(format_args!("cannot open the PostgreSQL store: {why}")))
 }
 
 /// Returns the key of the store's lock.

@@ -19,8 +19,8 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use futures::stream::BoxStream;
 
-pub(super) use self::batch::{Batch, Notice, RowId};
-pub(super) use self::rows::*;
+pub(crate) use self::batch::{Batch, Notice, RowId};
+pub(crate) use self::rows::*;
 use crate::change::{Address, Id, Remembered, State, Text, Time};
 use crate::{Error, Result};
 
@@ -35,14 +35,14 @@ const IS_USED: &str = "SELECT EXISTS (SELECT 1 FROM transactors_states) \
 /// So many expired results are deleted by one batch.
 const FORGOTTEN_AT_ONCE: usize = 1000;
 
-pub(super) type Answer<T> = BoxFuture<'static, Result<T>>;
+pub(crate) type Answer<T> = BoxFuture<'static, Result<T>>;
 /// All that a store holds, as rows to insert.
-pub(super) type Contents = BoxStream<'static, Result<Batch>>;
+pub(crate) type Contents = BoxStream<'static, Result<Batch>>;
 /// Other processes leave something alone until this is dropped. Safety never rests on that.
-pub(super) type Lease = Option<Box<dyn Send + Sync>>;
+pub(crate) type Lease = Option<Box<dyn Send + Sync>>;
 
 #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "not every store can fail so"))]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// Nothing was written.
     Refused(Error),
     InDoubt(Error),
@@ -52,13 +52,13 @@ pub(super) enum Failure {
 
 /// What other processes have written.
 #[derive(Default)]
-pub(super) struct News {
-    pub(super) notices: Vec<Notice>,
-    pub(super) last_id: Id,
+pub(crate) struct News {
+    pub(crate) notices: Vec<Notice>,
+    pub(crate) last_id: Id,
 }
 
 /// A read sees every write that had returned when it began.
-pub(super) trait Backend: Send + Sync {
+pub(crate) trait Backend: Send + Sync {
     /// Runs the store's writer, from which alone `write`, `catch_up` and `close` are called. So
     /// those may block, if it has a thread to itself.
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()>;
@@ -124,7 +124,7 @@ pub(super) trait Backend: Send + Sync {
 }
 
 /// No error shows the URL, which may hold a password.
-pub(super) async fn open(url: &str, timeout: Duration) -> Result<Arc<dyn Backend>> {
+pub(crate) async fn open(url: &str, timeout: Duration) -> Result<Arc<dyn Backend>> {
     let _ = timeout;
     match url.split_once(':') {
         Some(("memory", "")) => Ok(Arc::new(memory::Memory::default())),
@@ -150,7 +150,7 @@ fn lacks_feature(name: &str) -> Error {
 }
 
 fn not_empty() -> Error {
-    Error::store("the store to copy to is not empty")
+    Error::unavailable("the store to copy to is not empty")
 }
 
 /// Refuses a format that this release does not know.
@@ -168,5 +168,7 @@ fn check_format(format: i64) -> Result<(), String> {
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
 fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     let spawned = std::thread::Builder::new().name(name.into()).spawn(work);
-    spawned.map(drop).map_err(|error| Error::store(format_args!("cannot start a thread: {error}")))
+    spawned
+        .map(drop)
+        .map_err(|error| Error::unavailable(format_args!("cannot start a thread: {error}")))
 }

@@ -18,7 +18,7 @@ use super::notices;
 use super::statements::Statements;
 use crate::Error;
 use crate::change::Id;
-use crate::store::core::random;
+use crate::random::random;
 
 const APPEND: &str = "INSERT INTO transactors_batches (number, mark, last_id, notices) VALUES ( \
     (SELECT number + 1 FROM (SELECT * FROM transactors_batches ORDER BY number DESC LIMIT 1) last \
@@ -49,8 +49,8 @@ impl Position {
     }
 
     fn of(row: Option<&tokio_postgres::Row>) -> Result<Self> {
-        let row =
-            row.ok_or(Trouble::Other(Error::store("`transactors_batches` has been emptied")))?;
+        let row = row
+            .ok_or(Trouble::Other(Error::unavailable("`transactors_batches` has been emptied")))?;
         Ok(Self { number: row.try_get(0)?, mark: row.try_get(1)?, last_id: Id(row.try_get(2)?) })
     }
 
@@ -238,7 +238,7 @@ impl Write<'_> {
         let sql = "SELECT mark FROM transactors_batches WHERE number = $1";
         let rows = session.query(sql, &[&self.position.number]).await?;
         let gone =
-            || Trouble::Other(Error::store("the log no longer tells whether it was written"));
+            || Trouble::Other(Error::unavailable("the log no longer tells whether it was written"));
         Ok(rows.first().ok_or_else(gone)?.try_get::<_, i64>(0)? == self.position.mark)
     }
 }

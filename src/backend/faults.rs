@@ -40,17 +40,18 @@ pub trait Faults: Send + Sync + 'static {
     }
 }
 
-pub(in crate::store) struct Faulty(
-    pub(in crate::store) Arc<dyn Backend>,
-    pub(in crate::store) Arc<dyn Faults>,
-);
+pub(crate) struct Faulty(pub(crate) Arc<dyn Backend>, pub(crate) Arc<dyn Faults>);
 
 impl Faulty {
     fn read<T: Send + 'static>(&self, answer: Answer<T>) -> Answer<T> {
         let faults = self.1.clone();
         Box::pin(async move {
             let answer = answer.await;
-            if faults.read().await { answer } else { Err(Error::store("a read was made to fail")) }
+            if faults.read().await {
+                answer
+            } else {
+                Err(Error::unavailable("a read was made to fail"))
+            }
         })
     }
 }
@@ -64,7 +65,9 @@ impl Backend for Faulty {
             self.0.write(if is_written { batch } else { &nothing }).await?;
             match fault {
                 Fault::None => Ok(()),
-                Fault::Fail => Err(Failure::Refused(Error::store("a write was made to fail"))),
+                Fault::Fail => {
+                    Err(Failure::Refused(Error::unavailable("a write was made to fail")))
+                }
                 _ => Err(Failure::InDoubt(Error::in_doubt("an answer was made to get lost"))),
             }
         })

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use super::super::Lease;
 use super::link::{Link, Result, Session};
 use crate::change::Address;
-use crate::store::core::random;
+use crate::random::random;
 
 const CLAIM: &str = "INSERT INTO transactors_claims AS claim \
     SELECT id, $2, now() + $3 * interval '1 second' FROM unnest($1::bigint[]) id ORDER BY id \

@@ -4,36 +4,36 @@ use super::Lease;
 use crate::change::{Address, Call, Id, Setting, Text, Time};
 
 /// A page ends with the row that takes it past this many bytes.
-pub(in crate::store) const PAGE_BYTES: usize = 1 << 20;
+pub(crate) const PAGE_BYTES: usize = 1 << 20;
 
 /// A timer's or an item's place among the others.
-pub(in crate::store) type Turn = (Time, Id);
+pub(crate) type Turn = (Time, Id);
 
-pub(in crate::store) const FIRST_TURN: Turn = (Time::EARLIEST, Id(0));
+pub(crate) const FIRST_TURN: Turn = (Time::EARLIEST, Id(0));
 
 #[derive(Clone)]
-pub(in crate::store) struct Dead {
-    pub(in crate::store) id: Id,
-    pub(in crate::store) to: Address,
-    pub(in crate::store) call: Call,
-    pub(in crate::store) error: Text,
-    pub(in crate::store) time: Time,
+pub(crate) struct Dead {
+    pub(crate) id: Id,
+    pub(crate) to: Address,
+    pub(crate) call: Call,
+    pub(crate) error: Text,
+    pub(crate) time: Time,
 }
 
 #[derive(Clone)]
-pub(in crate::store) struct Item {
-    pub(in crate::store) id: Id,
-    pub(in crate::store) outbox: Text,
+pub(crate) struct Item {
+    pub(crate) id: Id,
+    pub(crate) outbox: Text,
     /// The id that its handler gets. No other store gives it out, not even a restored copy.
-    pub(in crate::store) token: Text,
-    pub(in crate::store) json: Text,
-    pub(in crate::store) failures: u32,
-    pub(in crate::store) due: Time,
+    pub(crate) token: Text,
+    pub(crate) json: Text,
+    pub(crate) failures: u32,
+    pub(crate) due: Time,
 }
 
-pub(in crate::store) struct Page<T> {
-    pub(in crate::store) rows: Vec<T>,
-    pub(in crate::store) is_last: bool,
+pub(crate) struct Page<T> {
+    pub(crate) rows: Vec<T>,
+    pub(crate) is_last: bool,
 }
 
 impl<T> Page<T> {
@@ -57,22 +57,22 @@ impl<T> Page<T> {
 }
 
 /// A transactor's next letters by id, and its next timers by turn.
-pub(in crate::store) struct Post {
-    pub(in crate::store) letters: Page<(Id, Call)>,
-    pub(in crate::store) timers: Page<(Text, Setting)>,
+pub(crate) struct Post {
+    pub(crate) letters: Page<(Id, Call)>,
+    pub(crate) timers: Page<(Text, Setting)>,
 }
 
-pub(in crate::store) struct Wanted {
-    pub(in crate::store) now: Time,
-    pub(in crate::store) except: Vec<Id>,
-    pub(in crate::store) limit: usize,
+pub(crate) struct Wanted {
+    pub(crate) now: Time,
+    pub(crate) except: Vec<Id>,
+    pub(crate) limit: usize,
 }
 
 #[derive(Default)]
-pub(in crate::store) struct Items {
-    pub(in crate::store) due: Vec<(Item, Lease)>,
+pub(crate) struct Items {
+    pub(crate) due: Vec<(Item, Lease)>,
     /// If none is due: when to ask again, unless an item is pushed or postponed before.
-    pub(in crate::store) next: Option<Time>,
+    pub(crate) next: Option<Time>,
 }
 
 impl Items {

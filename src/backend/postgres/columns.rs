@@ -31,7 +31,7 @@ fn json(row: &Row, column: &str) -> Result<Text> {
 
 fn count(row: &Row, column: &str) -> Result<u32> {
     let number: i64 = row.try_get(column)?;
-    let absurd = |_| Trouble::Other(Error::store(format_args!("its `{column}` is {number}")));
+    let absurd = |_| Trouble::Other(Error::unavailable(format_args!("its `{column}` is {number}")));
     number.try_into().map_err(absurd)
 }
 

@@ -7,7 +7,7 @@ use crate::change::{Address, Call, Change, Due, Id, Remembered, Setting, State, 
 
 /// A database applies the fields in this order.
 #[derive(Default)]
-pub(in crate::store) struct Batch {
+pub(crate) struct Batch {
     /// Those who lose their state, timers and mail.
     pub(super) removed: BTreeSet<Address>,
     pub(super) states: BTreeMap<Address, State>,
@@ -22,12 +22,12 @@ pub(in crate::store) struct Batch {
     pub(super) postponed: Vec<(Id, Time)>,
     pub(super) pushed: Vec<Item>,
     /// The highest id that has been given out, if this batch gives out any.
-    pub(in crate::store) last_id: Option<Id>,
+    pub(crate) last_id: Option<Id>,
 }
 
 /// Something in a store that blocks read through a variable.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(in crate::store) enum RowId {
+pub(crate) enum RowId {
     State(Address),
     /// Stands for all of a transactor's letters, and for whether it has been removed.
     Post(Address),
@@ -37,7 +37,7 @@ pub(in crate::store) enum RowId {
 }
 
 /// What a batch means to those who have not written it.
-pub(in crate::store) enum Notice {
+pub(crate) enum Notice {
     Changed(RowId),
     /// Anything may have changed.
     Everything,
@@ -49,7 +49,7 @@ pub(in crate::store) enum Notice {
 
 impl Batch {
     /// Ids are given out after `last_id`, and so in the order of the commits.
-    pub(in crate::store) fn fold<'a>(
+    pub(crate) fn fold<'a>(
         changes: impl Iterator<Item = &'a Change>,
         now: Time,
         last_id: Id,
@@ -98,7 +98,7 @@ impl Batch {
         batch
     }
 
-    pub(in crate::store) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.last_id.is_none()
             && self.forgotten.is_none()
             && self.states.len() + self.removed.len() + self.timers.len() + self.handled.len() == 0
@@ -121,7 +121,7 @@ impl Batch {
     }
 
     /// What its blocks have written through variables.
-    pub(in crate::store) fn changed(&self) -> impl Iterator<Item = Notice> {
+    pub(crate) fn changed(&self) -> impl Iterator<Item = Notice> {
         let states = self.states.keys().chain(&self.removed).cloned().map(RowId::State);
         let posts = self.handled.keys().chain(&self.removed).cloned().map(RowId::Post);
         let timers = self.timers().map(|(of, name, _)| RowId::Timer(of.clone(), name.clone()));
@@ -131,7 +131,7 @@ impl Batch {
     }
 
     /// What it has added besides.
-    pub(in crate::store) fn arrivals(&self) -> impl Iterator<Item = Notice> {
+    pub(crate) fn arrivals(&self) -> impl Iterator<Item = Notice> {
         let mail = self.sent.keys().cloned().map(Some).map(Notice::Mail);
         let timer = self.timers().filter_map(|(.., setting)| Some(setting?.due)).min();
         let dead = self.buried.iter().map(|dead| Notice::Changed(RowId::Dead(dead.id)));

@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
-use super::link::describe;
+use crate::backend::postgres::error::describe;
 
 /// What stands in for a parameter that the URL leaves out.
 const ENVIRONMENT: [(&str, &str); 13] = [

@@ -46,7 +46,7 @@ enum Job {
 }
 
 fn failed(error: rusqlite::Error) -> Error {
-    Error::store(format_args!("SQLite: {error}"))
+    Error::unavailable(format_args!("SQLite: {error}"))
 }
 
 /// Runs `work` on a thread of its own.
@@ -67,7 +67,7 @@ impl Sqlite {
             return Err(Error::misuse(why));
         }
         aside(move || {
-            let refused = |why| Error::store(format_args!("cannot open {path:?}: {why}"));
+            let refused = |why| Error::unavailable(format_args!("cannot open {path:?}: {why}"));
             Self::start(file::open(&path, timeout).map_err(refused)?, timeout)
         })
         .await

@@ -31,7 +31,7 @@ impl Exporter {
     pub(super) fn new() -> (Self, Contents) {
         let (portions, receiver) = mpsc::channel::<Result<Option<Batch>>>(2);
         let contents = stream::try_unfold(receiver, |mut receiver| async {
-            let cut_short = || Err(Error::store("the store to copy has stopped answering"));
+            let cut_short = || Err(Error::unavailable("the store to copy has stopped answering"));
             Ok(receiver.recv().await.unwrap_or_else(cut_short)?.map(|batch| (batch, receiver)))
         });
         (Self { portion: Batch::default(), bytes: 0, portions }, contents.boxed())

@@ -1,21 +1,17 @@
 //! A connection that is made again when it is lost.
 
 use std::collections::HashMap;
-use std::error::Error as _;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, timeout_at};
-use tokio_postgres::config::{SslMode, TargetSessionAttrs};
-use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Config, Row, Statement};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Row, Statement};
 
-use super::tls;
-use super::url::{Parameters, is_over_tcp};
+use super::connect::{self, Connection};
+use super::error::{describe, from_driver, is_disconnection};
 use crate::Error;
 
 const PAUSE: Duration = Duration::from_millis(25);
@@ -40,7 +36,8 @@ impl From<Trouble> for Error {
     fn from(trouble: Trouble) -> Self {
         match trouble {
             Trouble::Other(error) => error,
-            _ => Self::store(trouble.describe()),
+            Trouble::Driver(error) => from_driver(error),
+            _ => Self::unavailable(trouble.describe()),
         }
     }
 }
@@ -61,26 +58,11 @@ impl Trouble {
     /// Whether the connection has gone, rather than a statement having been refused.
     pub(super) fn is_loss(&self) -> bool {
         match self {
-            Self::Driver(error) => match error.as_db_error() {
-                Some(refusal) => refusal.parsed_severity() != Some(Severity::Error),
-                None => {
-                    error.is_closed()
-                        || error.source().is_some_and(|cause| cause.is::<std::io::Error>())
-                }
-            },
+            Self::Driver(error) => is_disconnection(error),
             Self::Silence => true,
-            Self::Other(_) => false,
+            Self::Other(error) => error.is_outage(),
         }
     }
-}
-
-/// The driver's own text leaves out the cause.
-pub(super) fn describe(error: &tokio_postgres::Error) -> String {
-    if let Some(refusal) = error.as_db_error() {
-        return format!("{} ({})", refusal.message(), refusal.code().code());
-    }
-    let causes = std::iter::successors(error.source(), |&cause| cause.source());
-    causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"))
 }
 
 pub(super) async fn until<T>(
@@ -91,33 +73,19 @@ pub(super) async fn until<T>(
 }
 
 pub(super) struct Connector {
-    config: Config,
-    tls: MakeRustlsConnect,
+    inner: connect::Connector,
     pub(super) timeout: Duration,
 }
 
 impl Connector {
     pub(super) fn new(url: &str, timeout: Duration) -> crate::Result<Self> {
-        let bad = |why: String| Error::misuse(format_args!("cannot use the PostgreSQL URL: {why}"));
-        let mut parameters = Parameters::read(url).map_err(bad)?;
-        let (mode, tls) = tls::configure(&mut parameters).map_err(|why| bad(why.to_string()))?;
-        let mut config = parameters.into_config().map_err(bad)?;
-        config.ssl_mode(if is_over_tcp(&config) { mode } else { SslMode::Disable });
-        // A standby could give a row that is older than the log says.
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
         let timeout = timeout.min(LONGEST_TIMEOUT);
-        // The driver tries hosts in order, so a silent one must leave time for the others.
-        let hosts = config.get_hosts().len().max(config.get_hostaddrs().len());
-        if hosts > 1 && config.get_connect_timeout().is_none() {
-            config.connect_timeout(timeout.div_f64(4.0 * hosts as f64));
-        }
-        Ok(Self { config, tls, timeout })
+        Ok(Self { inner: connect::Connector::new(url, timeout)?, timeout })
     }
 
     pub(super) async fn connect(&self) -> Result<Session> {
-        let (client, connection) = self.config.connect(self.tls.clone()).await?;
-        let task = tokio::spawn(connection).abort_handle();
-        let mut session = Session { client, task, statements: Mutex::default(), backend: None };
+        let connection = self.inner.connect().await.map_err(Trouble::Other)?;
+        let mut session = Session { connection, statements: Mutex::default(), backend: None };
         let millis = |part: u32| (self.timeout / part).as_millis().max(1);
         // A frozen process loses its lock in time for the others. Every statement is written for an
         // index, which a plan made while the tables were empty would not use.
@@ -144,16 +112,17 @@ impl Connector {
 
 /// Dropping it closes the connection, and so rolls back any transaction.
 pub(super) struct Session {
-    pub(super) client: Client,
-    task: AbortHandle,
+    connection: Connection,
     statements: Mutex<HashMap<&'static str, Statement>>,
     /// The server's process, and when that began.
     pub(super) backend: Option<(i32, SystemTime)>,
 }
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.task.abort();
+impl std::ops::Deref for Session {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.connection
     }
 }
 
@@ -205,7 +174,7 @@ impl Link {
 
     pub(super) fn discard(&self, session: &Arc<Session>) {
         self.session.lock().take_if(|current| Arc::ptr_eq(current, session));
-        session.task.abort();
+        session.close();
     }
 
     /// Repeats `work` on new connections until the store's timeout, so that must do no harm.
