@@ -1,6 +1,11 @@
 //! What can be stored, what cannot, and reading what other versions have written.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BinaryHeap, HashMap, HashSet};
+use std::fmt::Debug;
+
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use serde_json::value::RawValue;
 
 use crate::support::*;
 
@@ -105,6 +110,112 @@ async fn a_value_that_would_not_read_back_fails_its_own_block_alone(place: &Plac
     holder.mail().divide(0.0).await.unwrap();
     assert!(has_dead_letters(&store, 1).await[0].error().contains("inf"));
     assert_eq!((holder.get().await.unwrap(), balances(&store).await), (Value::Nothing, [0]));
+}
+
+/// Stores `value` as the result of a `once`, and reads it back by repeating that.
+async fn stored<T: Clone + Serialize + DeserializeOwned>(value: &T) -> Result<T> {
+    let store = Store::builder().open("memory:").await?;
+    store.once("id", || async { Ok(value.clone()) }).await?;
+    store.once("id", || async { Err(Error::abort("it has run again")) }).await
+}
+
+async fn assert_kept<T: Clone + Debug + PartialEq + Serialize + DeserializeOwned>(value: T) {
+    assert_eq!(stored(&value).await.unwrap(), value);
+}
+
+async fn assert_refused<T: Clone + Debug + Serialize + DeserializeOwned>(value: T, why: &str) {
+    assert_fails!(stored(&value).await, Error::Misuse(_), why);
+}
+
+/// `.ci/neighbours` runs these tests with the feature on.
+fn has_arbitrary_precision() -> bool {
+    "1e999".parse::<serde_json::Number>().is_ok()
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Either<A, B> {
+    First(A),
+    Second(B),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Flat<A, B> {
+    #[serde(flatten)]
+    first: A,
+    #[serde(flatten)]
+    second: B,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Named {
+    name: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Measured<T> {
+    size: T,
+}
+
+#[tokio::test]
+async fn a_value_that_would_read_back_as_another_is_refused() {
+    #[derive(Clone, Debug, Serialize, Deserialize)]
+    struct Forgetful {
+        #[serde(skip_deserializing)]
+        count: u8,
+    }
+    let (other, map) = ("another value", |key: &str| BTreeMap::from([(key.to_owned(), 1)]));
+    assert_refused(Either::<u8, u64>::Second(1), other).await;
+    assert_refused(Either::<f64, u64>::Second(u64::MAX), other).await;
+    assert_refused(Either::<String, char>::Second('a'), other).await;
+    assert_refused(Either::<Vec<u8>, (u8, u8)>::Second((1, 2)), other).await;
+    assert_refused(vec![Either::<Named, _>::Second(Measured { size: 1 })], other).await;
+    assert_refused(Flat { first: map("a"), second: map("b") }, other).await;
+    assert_refused(Flat { first: None::<Named>, second: Measured { size: 1 } }, other).await;
+    assert_refused(Flat { first: Measured { size: 2 }, second: map("size") }, "duplicate").await;
+    let keys = [(Either::First("1".to_owned()), 0), (Either::Second(1), 0)];
+    assert_refused(BTreeMap::from(keys), other).await;
+    assert_refused(Forgetful { count: 1 }, other).await;
+    assert_refused(Some(RawValue::NULL.to_owned()), other).await;
+    assert_refused(json!({ "$serde_json::private::RawValue": "1" }), other).await;
+    assert_refused(Some(()), "`null`").await;
+    assert_refused(Some(json!(null)), "`null`").await;
+    assert_refused(Some(Either::<(), u8>::First(())), "`null`").await;
+}
+
+#[tokio::test]
+async fn a_value_that_only_looks_ambiguous_is_kept() {
+    assert_kept(Either::<u8, u64>::Second(256)).await;
+    assert_kept(Flat { first: Named { name: None }, second: Measured { size: -1 } }).await;
+    assert_kept(json!({ "z": [null, 0.1, -0.0, 1e300, u64::MAX, i64::MIN], "a": {} })).await;
+    assert_kept((Some(vec![None::<u8>]), Ok::<_, ()>(()), Some(Some(0)))).await;
+    assert_kept(HashMap::from([(i128::MIN, 7.038531e-26_f32), (0, f32::MAX)])).await;
+    // Each of these has its parts in another order than its copy.
+    let sets = (0..50).map(|size| (size.to_string(), HashSet::from_iter(0..size)));
+    assert_kept::<HashMap<String, HashSet<u8>>>(sets.collect()).await;
+    let heap = stored(&BinaryHeap::from_iter(0..50)).await.unwrap();
+    assert_eq!(heap.into_sorted_vec(), Vec::from_iter(0..50));
+    let raw = RawValue::from_string("[1.10, {\"a\": 1, \"a\": 2}]".into()).unwrap();
+    assert_eq!(stored(&raw).await.unwrap().get(), raw.get());
+}
+
+#[tokio::test]
+async fn what_arbitrary_precision_would_change_is_refused_with_its_name() {
+    let flat = Flat { first: Named { name: None }, second: Measured { size: 0.5 } };
+    let untagged = Either::<f64, serde_json::Value>::First(0.5);
+    let disguised = json!({ "$serde_json::private::Number": "1" });
+    if has_arbitrary_precision() {
+        assert_refused(flat, "`arbitrary_precision`").await;
+        assert_refused(untagged, "`arbitrary_precision`").await;
+        assert_refused(disguised, "`$serde_json::private`").await;
+        assert_kept("[1e999, 0.10000000000000000001]".parse::<serde_json::Value>().unwrap()).await;
+    } else {
+        assert_kept(flat).await;
+        assert_kept(untagged).await;
+        assert_kept(disguised).await;
+        // Here it is rounded twice, by way of an `f64`, which changes this one `f32`.
+        assert_refused(Either::<f32, ()>::First(7.038531e-26), "another value").await;
+    }
 }
 
 #[apply(on_every_store)]

@@ -1,6 +1,8 @@
 //! Values as JSON. Nothing is written that has not been read back.
 
+mod fingerprint;
 mod inspector;
+mod read_back;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -47,14 +49,14 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
     what: fmt::Arguments<'_>,
 ) -> Result<Encoded<T>> {
     let refuse = |why: &dyn fmt::Display| Error::misuse(format_args!("cannot store {what}: {why}"));
-    inspector::inspect(value).map_err(|why| refuse(&why))?;
+    let fingerprint = inspector::inspect(value).map_err(|why| refuse(&why))?;
     HAS_MET_STRANGER.set(false);
     let mut text = Limited(Vec::with_capacity(128));
     within(core, || serde_json::to_writer(&mut text, value)).map_err(|why| refuse(&why))?;
     let json = Text::from(str::from_utf8(&text.0).map_err(|why| refuse(&why))?);
     let has_stranger = HAS_MET_STRANGER.get();
     let copy = within(core, || serde_json::from_str(&json));
-    let copy = copy.map_err(|why| refuse(&format_args!("it would not read back: {why}")))?;
+    let copy = read_back::check(fingerprint, copy).map_err(|why| refuse(&why))?;
     Ok(Encoded { json, stand_in: has_stranger.then_some(copy) })
 }
 
