@@ -12,10 +12,8 @@ use crate::block::outermost::Outcome;
 use crate::mailbox::Message;
 use crate::sync::Arc;
 use crate::timer::Timer;
+use crate::txn::tuning::tuning;
 use crate::txn::{Cause, Log, Txn};
-
-/// A server waits rather than have more handlers than this wait for a store.
-const MOST_AHEAD: usize = 256;
 
 /// Messages whose handlers are prepared, oldest first.
 pub(super) struct Ahead<M> {
@@ -32,7 +30,7 @@ impl<M: Message> Ahead<M> {
     }
 
     pub(super) fn has_room(&self) -> bool {
-        self.prepared.len() < MOST_AHEAD
+        self.prepared.len() < tuning().handlers_ahead
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -2,16 +2,13 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use crate::Error;
 use crate::block::outermost::{Outcome, Outermost};
 use crate::mailbox::{Cell, Lent, Message, Returns, dead_letter};
 use crate::timer::Timer;
+use crate::txn::tuning::tuning;
 use crate::txn::{Loss, Subject, context};
-
-/// How long a one-way message waits before it tries a store again.
-const PAUSE_FOR_STORE: Duration = Duration::from_millis(250);
 
 /// What a server does with its messages.
 pub(crate) trait Handler<M: Message, F> {
@@ -92,7 +89,7 @@ impl<M: Message> Disposal<M> {
         if error.is_outage() && (self.outwaits_store)(&lent.cell) {
             tracing::warn!(%mailbox, %error, "a message waits for a store");
             self.returns.put_back(lent);
-            return Some(Timer::after(PAUSE_FOR_STORE));
+            return Some(Timer::after(tuning().pause_for_store));
         }
         context::quietly(|| (self.reject)(lent.cell, &mailbox, error));
         None

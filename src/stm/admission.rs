@@ -5,8 +5,9 @@ use super::state::State;
 use super::value::Data;
 use super::var::Var;
 use crate::sync::Arc;
+use crate::txn::tuning::tuning;
 use crate::txn::{
-    Effects, Graph, Kind, Log, Need, PATIENCE, Phase, Posture, Rank, RerunCause, Route, Txn, Use,
+    Effects, Graph, Kind, Log, Need, Phase, Posture, Rank, RerunCause, Route, Txn, Use,
 };
 
 /// The value that an admitted transaction works from.
@@ -186,7 +187,7 @@ impl<T: Data> Var<T> {
         let is_expendable = || match phase {
             Phase::Running => !last.contest().listens(),
             // One that has outlasted its patience before is unlikely to commit soon.
-            Phase::Ended => !graph.has_links(last) || last.patience() > PATIENCE,
+            Phase::Ended => !graph.has_links(last) || last.patience() > tuning().patience,
             _ => false,
         };
         let outranks = log.history.has_lost_twice() && !linked && own.age() < last.age();

@@ -5,12 +5,9 @@ use std::task::Waker;
 
 use crate::line::Line;
 use crate::sync::Arc;
+use crate::txn::tuning::tuning;
 use crate::txn::{Log, Place, Posture, Txn, Use};
 use crate::wakers::Wakers;
-
-/// How often the first in line may be woken, and find that a newcomer has been quicker. Strict turns
-/// would put every block on a hot variable to sleep; none at all would starve the sleepers.
-const MOST_PASSES: u32 = 2;
 
 pub(super) struct Waiter {
     pub(super) txn: Arc<Txn>,
@@ -72,7 +69,7 @@ impl Queue {
     /// Whether the variable goes to the first in line, whoever else comes.
     #[inline]
     pub(super) fn is_closed(&self) -> bool {
-        self.passes >= MOST_PASSES
+        self.passes >= tuning().line_passes
     }
 
     /// Whether a newcomer may take the variable while it is free.
@@ -88,7 +85,7 @@ impl Queue {
 
     pub(super) fn close(&mut self) {
         if !self.is_empty() {
-            self.passes = MOST_PASSES;
+            self.passes = tuning().line_passes;
         }
     }
 
@@ -137,7 +134,7 @@ impl Queue {
         while let Some((next, Waiter { intent: Use::Read, .. })) = self.line.first_from(number)
             && self.wake(next, wakers)
         {
-            self.passes = MOST_PASSES;
+            self.passes = tuning().line_passes;
             number = next + 1;
         }
     }

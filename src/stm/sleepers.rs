@@ -12,7 +12,8 @@ use super::var::{Editing, Var};
 use crate::seq_map::SeqMap;
 use crate::sync::Arc;
 use crate::timer::Reminder;
-use crate::txn::{Cause, Effects, PATIENCE, RerunCause, Txn};
+use crate::txn::tuning::tuning;
+use crate::txn::{Cause, Effects, RerunCause, Txn};
 
 /// Whether a value meets a need. It runs under locks, so it is never a user's code.
 /// If there are more than two needs, a value that meets one must meet all lower ones.
@@ -27,9 +28,6 @@ pub(crate) enum Outcome {
 
 /// So many needs are remembered when nobody has them, and need not be in any order.
 const KEPT_NEEDS: usize = 2;
-
-/// A sleeper that has looked in vain so often has the variable reserved by its next call.
-const MOST_PASSES: u32 = 7;
 
 struct Sleeper {
     txn: Arc<Txn>,
@@ -70,7 +68,7 @@ impl<T: Data> Sleepers<T> {
         });
         let sleepers = &mut self.by_need[at].1;
         if sleepers.get(txn.age()).is_none() {
-            let passes = if is_owed { MOST_PASSES } else { 0 };
+            let passes = if is_owed { tuning().sleeper_passes } else { 0 };
             sleepers.insert(txn.age(), Sleeper { txn: txn.clone(), passes });
         }
     }
@@ -164,7 +162,7 @@ impl<T: Data> Var<T> {
             return;
         };
         if sleepers.called.is_none() {
-            if sleeper.passes >= MOST_PASSES {
+            if sleeper.passes >= tuning().sleeper_passes {
                 reservations.insert(&sleeper.txn, Mode::Shared, self.rank());
             }
             sleeper.txn.call(&mut fx.wakers);
@@ -176,7 +174,7 @@ impl<T: Data> Var<T> {
         if !sleepers.is_reminder_set && has_others() {
             sleepers.is_reminder_set = true;
             let reminder = sleepers.reminder.clone();
-            fx.later(move || reminder.set(PATIENCE));
+            fx.later(move || reminder.set(tuning().patience));
         }
     }
 }

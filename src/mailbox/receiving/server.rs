@@ -6,12 +6,9 @@ use super::mailbox::Mailbox;
 use crate::mailbox::cell::{Cell, Message, Pending, Taken};
 use crate::mailbox::state::{Door, Interest, ParkedHandler, Queue, Reading, Shared, Take};
 use crate::sync::{Arc, Release};
+use crate::txn::tuning::tuning;
 use crate::txn::{CallId, Effects, Held, Log, Subject, Txn};
 use crate::wakers::Wakers;
-
-/// A server that has had fewer jobs than this may be one of very many, so it frees its buffers
-/// whenever it runs out of work. A busier one keeps them, and allocates nothing.
-const WARM_UP: u8 = 32;
 
 /// A stable cell that is out with the server.
 pub(crate) struct Lent<M> {
@@ -76,7 +73,7 @@ impl<'a, M: Message> Server<'a, M> {
             ticket: 0,
             is_serving: false,
             has_parked: false,
-            warm_up: WARM_UP,
+            warm_up: tuning().server_warm_up,
         }
     }
 

@@ -4,11 +4,12 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::pool::Listing;
-use super::{Cause, History, Log, Loss, PATIENCE, RerunCause};
+use super::{Cause, History, Log, Loss, RerunCause};
 use crate::sync::{
     AcqRel, Acquire, Arc, AtomicU8, AtomicU32, AtomicU64, Mutex, Padded, Relaxed, full_fence,
     global,
 };
+use crate::txn::tuning::tuning;
 use crate::wakers::Wakers;
 
 global! {
@@ -26,9 +27,6 @@ const OVERSTAYED: u8 = 1 << 5;
 const RETRYING: u8 = 1 << 6;
 /// It is in the graph only to be prepared, or to follow those who are.
 const ALOOF: u8 = 1 << 7;
-
-/// How long a variable is kept for a block that has been woken from `retry`, whose task may be busy.
-const PATIENCE_WITH_SLEEPERS: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -390,9 +388,9 @@ impl Txn {
     /// How long others wait for it while it is parked.
     pub(crate) fn patience(&self) -> Duration {
         if self.is_retrying() {
-            return PATIENCE_WITH_SLEEPERS;
+            return tuning().patience_with_sleepers;
         }
-        PATIENCE * (1 << self.patience_doublings.load(Relaxed).min(24))
+        tuning().patience * (1 << self.patience_doublings.load(Relaxed).min(24))
     }
 
     /// Moves it from one phase to another, unless it has left the first or has one of `unless`.

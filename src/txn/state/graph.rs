@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::{Group, Journal, Marks, Phase, Rank, ScopeId, Search, Subject, Txn, VarId};
 use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
+use crate::txn::tuning::tuning;
 
 global! {
     static GRAPH: GlobalMutex<Graph> = GlobalMutex::new(Graph::new());
@@ -14,8 +15,6 @@ global! {
 
 /// A graph that has all but emptied gives up its memory, if it has room for more than this.
 const KEPT_CAPACITY: usize = 4096;
-/// How many edges `reaches` looks at before it gives up.
-const REACH_BUDGET: usize = 256;
 
 pub(in crate::txn) fn lock() -> GlobalGuard<'static, Graph> {
     GRAPH.lock()
@@ -287,7 +286,7 @@ impl Graph {
             return Some(false);
         }
         let mut seen = SmallVec::<[NodeId; 16]>::from_elem(from, 1);
-        let (mut next, mut budget) = (0, REACH_BUDGET);
+        let (mut next, mut budget) = (0, tuning().reach_budget);
         while let Some(&node) = seen.get(next) {
             next += 1;
             for edge in self.dependencies(node) {

@@ -9,15 +9,8 @@ use tracing::Span;
 use super::alarm::Alarms;
 use super::{Effects, Need, Release, Subject, Throttle, Use, Variable};
 use crate::sync::Arc;
+use crate::txn::tuning::tuning;
 use crate::{Error, timer};
-
-/// How long others wait for a parked block at first. It doubles whenever the block outlasts it.
-pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
-
-/// Fewer defeats than this never end a block, however long it has waited between them.
-const LOSING_STREAK: u32 = 4;
-
-const DEFAULT_STALL_LIMIT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(crate) struct History {
@@ -80,7 +73,7 @@ impl History {
     }
 
     pub(in crate::txn) fn is_on_losing_streak(&self) -> bool {
-        self.defeats >= LOSING_STREAK
+        self.defeats >= tuning().losing_streak
     }
 
     pub(in crate::txn) fn is_rerun(&self) -> bool {
@@ -88,13 +81,14 @@ impl History {
     }
 
     pub(in crate::txn) fn stall_limit(&self) -> Duration {
-        self.stall_limit.unwrap_or(DEFAULT_STALL_LIMIT)
+        self.stall_limit.unwrap_or(tuning().stall_limit)
     }
 
     /// How soon the clock looks at a wait.
     pub(in crate::txn) fn review_interval(&self, need: Need) -> Duration {
         let limit = self.stall_limit();
-        let interval = if need.is_behind_block() { limit.min(PATIENCE) } else { limit / 2 };
+        let interval =
+            if need.is_behind_block() { limit.min(tuning().patience) } else { limit / 2 };
         interval.max(Duration::from_millis(1))
     }
 

@@ -14,9 +14,8 @@ use super::{
 use crate::budget;
 use crate::in_place::PushInPlace;
 use crate::sync::Arc;
+use crate::txn::tuning::tuning;
 
-/// A block spends one unit of its task's budget on this many operations.
-const OPERATIONS_PER_UNIT: u32 = 64;
 /// A recycled log gives up any capacity beyond this.
 pub(in crate::txn) const KEPT_ENTRIES: usize = 1024;
 
@@ -280,7 +279,7 @@ impl Log {
             return Poll::Pending;
         }
         self.operations += 1;
-        if self.operations < OPERATIONS_PER_UNIT {
+        if self.operations < tuning().operations_per_unit {
             return Poll::Ready(());
         }
         self.spend_budget(cx)
@@ -296,7 +295,9 @@ impl Log {
     #[inline]
     pub(crate) fn try_proceed(&mut self) -> bool {
         self.operations += 1;
-        (self.operations < OPERATIONS_PER_UNIT) & !self.history.has_lost() & !self.is_aborted()
+        (self.operations < tuning().operations_per_unit)
+            & !self.history.has_lost()
+            & !self.is_aborted()
     }
 
     #[cold]

@@ -36,7 +36,7 @@ pub(crate) use effects::Effects;
 pub(super) use effects::Fallout;
 pub(crate) use graph::{Dependency, Graph, Route};
 pub(super) use graph::{Edge, EdgeId, NodeId, Preparation};
-pub(crate) use history::{History, PATIENCE};
+pub(crate) use history::History;
 pub(crate) use journal::{Journal, Prepared};
 pub(super) use journal::{Member, Stake};
 pub(super) use linked::{Group, Queuer, Turn};

@@ -11,18 +11,8 @@ use crate::line::Line;
 use crate::seq_map::SeqMap;
 use crate::sync::{Arc, AtomicBool, Mutex, Relaxed};
 use crate::timer::Reminder;
+use crate::txn::tuning::tuning;
 use crate::wakers::Wakers;
-
-/// So many blocks that come through earn one more place.
-const BLOCKS_PER_PLACE: u32 = 16;
-/// It takes longer while there are few places, where one too many soon makes a loser.
-const BLOCKS_FOR_SECOND_PLACE: usize = 96;
-/// With so many places to spare, it is no longer needed.
-const SPARE_PLACES: usize = 16;
-/// After so many blocks it makes way for a new one, which leaves out what is no longer hot.
-const LIFETIME: u32 = 1 << 17;
-/// The shortest time in which someone must come through. It adapts to the pace of the crowd.
-const SHORTEST_PERIOD: Duration = Duration::from_millis(1);
 
 /// A variable or a mailbox. It holds its throttle weakly, so that goes with the last of the crowd.
 pub(crate) trait Throttled {
@@ -74,8 +64,11 @@ impl Places {
 
 impl Throttle {
     pub(in crate::txn) fn new() -> Arc<Self> {
-        let places =
-            Places { limit: SPARE_PLACES / 2, period: SHORTEST_PERIOD, ..Places::default() };
+        let places = Places {
+            limit: tuning().spare_places / 2,
+            period: tuning().throttle_period,
+            ..Places::default()
+        };
         Arc::new_cyclic(|own| Self {
             places: Mutex::new(places),
             is_retired: AtomicBool::new(false),
@@ -153,12 +146,14 @@ impl Throttle {
         places.taken -= usize::from(round == places.round);
         places.come_through = places.come_through.wrapping_add(1);
         places.earned += 1;
-        if places.earned >= (BLOCKS_FOR_SECOND_PLACE / places.limit).max(BLOCKS_PER_PLACE as usize)
-        {
+        let price = tuning().blocks_for_second_place / places.limit;
+        if places.earned >= price.max(tuning().blocks_per_place as usize) {
             (places.limit, places.earned) = (places.limit + 1, 0);
         }
         places.fill(wakers);
-        if places.limit > places.taken + SPARE_PLACES || places.come_through >= LIFETIME {
+        if places.limit > places.taken + tuning().spare_places
+            || places.come_through >= tuning().throttle_lifetime
+        {
             self.is_retired.store(true, Relaxed);
         }
     }
@@ -177,7 +172,9 @@ impl Throttle {
                 places.period = places.period.saturating_mul(2);
                 places.fill(&mut wakers);
             }
-            Some(BLOCKS_PER_PLACE..) => places.period = SHORTEST_PERIOD.max(places.period / 2),
+            Some(count) if count >= tuning().blocks_per_place => {
+                places.period = tuning().throttle_period.max(places.period / 2);
+            }
             Some(_) => {}
         }
         places.watched_since = Some(places.come_through);

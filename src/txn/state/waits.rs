@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Cause, Effects, Graph, Log, PATIENCE, ScopeId, Subject, Txn, Use, Variable, context};
+use super::{Cause, Effects, Graph, Log, ScopeId, Subject, Txn, Use, Variable, context};
 use crate::seq_map::SeqMap;
 use crate::sync::Arc;
 use crate::timer::{self, Timer};
+use crate::txn::tuning::tuning;
 use crate::wakers::Wakers;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -318,7 +319,7 @@ impl Waiting {
     pub(crate) fn blame(&self, log: &mut Log, holder: &Txn, patience: Duration) {
         if let Some(review) = log.waits.reviews.get_mut(self.key) {
             let suspect = Suspect { key: holder.block_id(), patience };
-            if patience < PATIENCE && review.suspect != Some(suspect) {
+            if patience < tuning().patience && review.suspect != Some(suspect) {
                 let now = timer::now();
                 (review.suspect, review.attempt_since, review.due) =
                     (Some(suspect), now, Some(now + patience));
@@ -331,7 +332,7 @@ impl Waiting {
     /// Whether the wait has outlasted one patience, whoever has been in the way.
     pub(crate) fn is_overdue(&self, log: &Log) -> bool {
         let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
-        review.is_some_and(|review| timer::now() - review.began >= PATIENCE)
+        review.is_some_and(|review| timer::now() - review.began >= tuning().patience)
     }
 
     /// Whether it has outlasted the patience of some one block.

@@ -9,14 +9,11 @@ use tracing::Span;
 use crate::Result;
 use crate::timer::{self, Timer};
 use crate::txn::state::{
-    Cause, Effects, History, Kind, Log, Loss, Obstacle, PATIENCE, Phase, Posture, RerunCause,
-    Review, Subject, Suspect, Wait, counters,
+    Cause, Effects, History, Kind, Log, Loss, Obstacle, Phase, Posture, RerunCause, Review,
+    Subject, Suspect, Wait, counters,
 };
+use crate::txn::tuning::tuning;
 
-/// After this many it is not about to win, and stops burning the processor.
-const HOPELESS: u32 = 10;
-/// A block that keeps calling `restart` rests once in this many attempts.
-const RESTARTS_BETWEEN_RESTS: u32 = 1024;
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 #[must_use]
@@ -152,7 +149,7 @@ impl Log {
             return;
         }
         // It looks away for a while, or each commit would cost a look by all who stand in the line.
-        let away = ((now - review.began) / 8).saturating_sub(PATIENCE);
+        let away = ((now - review.began) / 8).saturating_sub(tuning().patience);
         review.due = review.due.and_then(|due| due.checked_add(away));
         let waited = now + away - std::mem::replace(&mut review.block_since, now + away);
         self.history.stalled_since.iter_mut().for_each(|since| *since += waited);
@@ -205,14 +202,14 @@ impl Loss {
                 let why = "as it kept calling `restart`. To wait for a change, call `retry`";
                 return Err(history.stalled(why));
             }
-            if history.restarts.is_multiple_of(RESTARTS_BETWEEN_RESTS) {
+            if history.restarts.is_multiple_of(tuning().restarts_between_rests) {
                 rest = 10 * MILLISECOND;
             }
         } else if cause.defeat && !last.was_idle {
             if history.fails_to_progress() && history.is_on_losing_streak() {
                 return Err(history.stalled(&History::advice_on(subject)));
             }
-            if let Some(excess) = history.defeats.checked_sub(HOPELESS) {
+            if let Some(excess) = history.defeats.checked_sub(tuning().hopeless_defeats) {
                 rest = rest.max(MILLISECOND * (1 << (excess / 4).min(6)));
             }
         }

@@ -9,10 +9,7 @@ use crate::sync::{Arc, MutexGuard};
 use crate::txn::state::{
     Effects, Log, Need, Pace, Parking, Phase, Poke, Posture, ServerHold, Txn, Until, Wait, WaitKind,
 };
-
-/// A block that may park very often tells only so many of its latest reservations each time.
-/// Whoever waits for an earlier one finds out when its clock next looks.
-const POKED_RESERVATIONS: usize = 16;
+use crate::txn::tuning::tuning;
 
 impl Log {
     /// How it stands to others if it parks now, and whether it should hear of stale reads.
@@ -233,7 +230,7 @@ impl Txn {
         let (has_ended, posture) = (log.flags.has_ended, parking.posture);
         let (change, reserved) = match posture {
             _ if has_ended => (Poke::WriterEnded, usize::MAX),
-            Posture::Listening => (Poke::WriterListens, POKED_RESERVATIONS),
+            Posture::Listening => (Poke::WriterListens, tuning().poked_reservations),
             _ => (Poke::WriterYields, 0),
         };
         let meets = log.waits.iter().any(|wait| wait.need == Need::Barrier);

@@ -9,17 +9,10 @@ use std::time::Duration;
 use crate::sync::Arc;
 use crate::timer;
 use crate::txn::state::{
-    Cause, Effects, History, KEPT_ENTRIES, LastAttempt, Log, Need, PATIENCE, Place, Release,
-    RerunCause, Use, Variable,
+    Cause, Effects, History, KEPT_ENTRIES, LastAttempt, Log, Need, Place, Release, RerunCause, Use,
+    Variable,
 };
-
-/// So many of its first reads tell whether a loser reads what another reader has just let go of.
-const TELLING_READS: usize = 8;
-/// Writers get so many times as long as a reader has kept them waiting, up to `PATIENCE`. Some of
-/// that goes to the reader's clearing up, and to its next attempts.
-const WRITERS_SHARE: u32 = 2;
-/// Not every loss shows who won, so after this many a block with partners assumes that they did.
-const UNEXPLAINED_DEFEATS: u32 = 2;
+use crate::txn::tuning::tuning;
 
 /// A wait for one reservation. Dropping it gives up its place in line.
 pub(crate) struct Reserving {
@@ -49,7 +42,7 @@ impl History {
         self.takes_turns |= cause.among_linked;
         if cause.defeat {
             self.defeats = self.defeats.saturating_add(1);
-            self.takes_turns |= last.was_entangled && self.defeats > UNEXPLAINED_DEFEATS;
+            self.takes_turns |= last.was_entangled && self.defeats > tuning().unexplained_defeats;
         }
         self.patience_doublings = self.patience_doublings.saturating_add(last.overstayed.into());
         if last.overstayed || cause.demotes {
@@ -122,10 +115,14 @@ impl Log {
 
     /// How long a reader that has lost leaves to writers before it reserves.
     pub(in crate::txn) fn owed_to_writers(&self) -> Duration {
-        let reads = self.reads.iter().take(TELLING_READS).filter(|_| self.writes.is_empty());
+        let reads =
+            self.reads.iter().take(tuning().telling_reads).filter(|_| self.writes.is_empty());
         let owed = reads.filter_map(|read| read.var.left_to_writers_until());
         let left = owed.map(|until| until.wrapping_sub(timer::millis()).into());
-        left.map(Duration::from_millis).filter(|left| *left <= PATIENCE).max().unwrap_or_default()
+        left.map(Duration::from_millis)
+            .filter(|left| *left <= tuning().patience)
+            .max()
+            .unwrap_or_default()
     }
 
     /// Gives up what it has reserved ahead, for a block that does something slow before using it.
@@ -146,7 +143,9 @@ impl Log {
             let now = timer::millis();
             // Less the millisecond that rounding may have added.
             let held = now.wrapping_sub(since).checked_sub(1).filter(|held| *held > 0)?;
-            let owed = held.saturating_mul(WRITERS_SHARE).min(PATIENCE.as_millis() as u32);
+            let owed = held
+                .saturating_mul(tuning().writers_share)
+                .min(tuning().patience.as_millis() as u32);
             Some(now.wrapping_add(owed))
         });
         let slow = self.flags.has_parked_holding;

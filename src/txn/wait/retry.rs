@@ -2,9 +2,7 @@
 
 use crate::Error;
 use crate::txn::state::{Cause, Effects, Finding, Log, RerunCause, Subject, VarId, context};
-
-/// Each time it has been woken this often, the next change waits for it to look.
-const WAKES_BETWEEN_GRANTS: u32 = 3;
+use crate::txn::tuning::tuning;
 
 impl Log {
     /// Call it once the block has been rolled back.
@@ -27,8 +25,8 @@ impl Log {
         if self.calls.is_handler() {
             self.findings.clear();
         } else {
-            self.flags.is_owed_a_look =
-                self.history.retries % WAKES_BETWEEN_GRANTS == WAKES_BETWEEN_GRANTS - 1;
+            let period = tuning().wakes_between_grants;
+            self.flags.is_owed_a_look = self.history.retries % period == period - 1;
             self.sleep_until_met(&mut fx);
         }
     }

@@ -10,9 +10,7 @@ use crate::sync::Arc;
 use crate::txn::state::{
     Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, WaitKind, Waiting,
 };
-
-/// So many of a loser's latest reads, writes and asks are looked at.
-const LATEST: usize = 8;
+use crate::txn::tuning::tuning;
 
 impl Log {
     /// Whether it has no place, and holds nothing, so that it could wait for one.
@@ -54,16 +52,17 @@ impl Log {
         {
             return;
         }
-        let awaited: Vec<_> = self.awaited_variables().take(LATEST).map(|(var, _)| var).collect();
+        let latest = tuning().throttled_accesses;
+        let awaited: Vec<_> = self.awaited_variables().take(latest).map(|(var, _)| var).collect();
         let is_stale = |read: &&Read| !read.var.is_current(read.seen, Reader::Outsider);
         let is_wanted = |read: &&Read| is_stale(read) || read.var.is_in_demand();
-        let read = self.reads.iter().rev().take(LATEST).filter(is_wanted).map(|read| &read.var);
-        let written = self.writes.iter().rev().take(LATEST).map(|write| &write.var);
+        let read = self.reads.iter().rev().take(latest).filter(is_wanted).map(|read| &read.var);
+        let written = self.writes.iter().rev().take(latest).map(|write| &write.var);
         let variables = read.chain(written.filter(|var| var.is_in_demand())).chain(&awaited);
         let variables =
             variables.filter(|var| !var.is_chained()).map(|var| &**var as &dyn Throttled);
         let servers =
-            self.mail.iter().rev().take(LATEST).filter_map(|mail| mail.holder.as_throttled());
+            self.mail.iter().rev().take(latest).filter_map(|mail| mail.holder.as_throttled());
         let things: Vec<_> =
             variables.chain(servers.filter(|server| server.is_in_demand())).collect();
         if things.is_empty() {

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use crate::sync::Arc;
 use crate::txn::state::{
-    Awaited, Blocker, Cause, Effects, Graph, Group, Log, Need, Obstacle, PATIENCE, Phase, Place,
-    Queuer, Subject, Turn, Txn, Until, Waiting,
+    Awaited, Blocker, Cause, Effects, Graph, Group, Log, Need, Obstacle, Phase, Place, Queuer,
+    Subject, Turn, Txn, Until, Waiting,
 };
+use crate::txn::tuning::tuning;
 use crate::wakers::Wakers;
 
 impl Turn {
@@ -95,7 +96,7 @@ impl Log {
 
     /// Linked blocks lose together, so their patience with each other grows with their defeats.
     fn turn_patience(&self) -> Duration {
-        PATIENCE * (1 << self.history.defeats.saturating_sub(1).min(24))
+        tuning().patience * (1 << self.history.defeats.saturating_sub(1).min(24))
     }
 
     #[inline]
