@@ -95,6 +95,14 @@ pub use store::{Outbox, Store, StoreBuilder, Stored, StoredLetter};
 #[cfg(feature = "macros")]
 pub use transactors_macros::transactor;
 
+/// What only this package's simulation may use. It changes without notice.
+#[cfg(feature = "__faults")]
+#[doc(hidden)]
+pub mod __simulation {
+    pub use crate::txn::coverage::Way;
+    pub use crate::txn::tuning::Tuning;
+}
+
 /// The listings in the README and the docs run as tests.
 #[cfg(doctest)]
 mod listings {

@@ -15,6 +15,7 @@ use crate::block::outermost::{Outcome, Outermost};
 use crate::in_place::overwrite;
 use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server};
 use crate::timer::Timer;
+use crate::txn::coverage::Way;
 use crate::txn::{Attempt, Effects, History, Kind, Until, break_cycles, context};
 use crate::{Error, Mailbox, Result, budget};
 
@@ -275,6 +276,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
             Outcome::Retrying => {
+                Way::HandlerSetAside.note();
                 self.aside.get_or_insert_default().push(Unattended::new(lent, outermost));
             }
             outcome => {

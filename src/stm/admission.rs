@@ -5,6 +5,7 @@ use super::state::State;
 use super::value::Data;
 use super::var::Var;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 use crate::txn::{
     Effects, Graph, Kind, Log, Need, Phase, Posture, Rank, RerunCause, Route, Txn, Use,
@@ -91,7 +92,7 @@ impl<T: Data> Var<T> {
             Request::Reserve(Use::Write) => Some(Mode::Exclusive),
             // An inner block may undo the write, which leaves the read.
             Request::Update | Request::UpdateIf(_) => {
-                (log.history.has_lost_twice() && !self.is_chained()).then_some(Mode::Shared)
+                (log.history.has_priority() && !self.is_chained()).then_some(Mode::Shared)
             }
             Request::Set | Request::Apply => None,
         }
@@ -182,6 +183,7 @@ impl<T: Data> Var<T> {
             return None;
         }
         if phase.can_be_aborted() && graph.reaches(last, own, Route::Chains) == Some(true) {
+            Way::CrossedWriterEvicted.note();
             return Some(Admission::Evict(last.clone(), RerunCause::Cycle));
         }
         let is_expendable = || match phase {
@@ -190,11 +192,12 @@ impl<T: Data> Var<T> {
             Phase::Ended => !graph.has_links(last) || last.patience() > tuning().patience,
             _ => false,
         };
-        let outranks = log.history.has_lost_twice() && !linked && own.age() < last.age();
+        let outranks = log.history.has_priority() && !linked && own.age() < last.age();
         // It would fall with a writer that it depends on, if only through a partner.
         let is_independent = || graph.reaches(own, last, Route::Any) != Some(true);
-        (outranks && is_expendable() && is_independent())
-            .then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
+        let evicts = outranks && is_expendable() && is_independent();
+        Way::OutrankedWriterEvicted.note_if(evicts);
+        evicts.then(|| Admission::Evict(last.clone(), RerunCause::Conflict))
     }
 
     fn meet_reserver(
@@ -217,6 +220,7 @@ impl<T: Data> Var<T> {
         let mut reservers = self.reservers(state, &log.txn, intent, graph);
         let holder =
             reservers.find(|holder| log.kind != Kind::Manual || protects_a_read(holder))?;
+        Way::ReservationAwaited.note();
         Some(Admission::Wait(holder.clone(), Need::Reserved(intent)))
     }
 
@@ -261,9 +265,14 @@ fn gives_way(writer: &Txn, log: &Log, graph: Option<&Graph>) -> Option<RerunCaus
         Posture::Behind
             if !log.txn.is_contested() || !log.has_writes() || log.txn.age() < writer.age() =>
         {
+            Way::BlockedWriterEvicted.note();
             Some(RerunCause::Conflict)
         }
-        _ => graph?.depends_one_way(writer, &log.txn).then_some(RerunCause::Cycle),
+        _ if graph?.depends_one_way(writer, &log.txn) => {
+            Way::DependentWriterEvicted.note();
+            Some(RerunCause::Cycle)
+        }
+        _ => None,
     }
 }
 

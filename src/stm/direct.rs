@@ -56,7 +56,7 @@ impl<T: Data> Var<T> {
         if self.has_versions() || is_contested || state.hinders_reader(log) {
             return None;
         }
-        if log.history.has_lost_twice() {
+        if log.history.has_priority() {
             let (age, known) = (log.txn.age(), state.sole_reserver.as_ref());
             match known.map(|reserver| reserver.age() == age) {
                 Some(true) => {}

@@ -5,6 +5,7 @@ use std::task::Waker;
 
 use crate::line::Line;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 use crate::txn::{Log, Place, Posture, Txn, Use};
 use crate::wakers::Wakers;
@@ -186,6 +187,7 @@ impl Queue {
 
     /// Lets others past `first`. If that has been woken and not come, it loses its place.
     pub(super) fn open_past(&mut self, first: &Txn) {
+        Way::LinePassed.note();
         self.passes = 0;
         let absent = self.places_of(first).filter(|number| !self.line.is_asleep(*number));
         for number in absent.collect::<Vec<_>>() {

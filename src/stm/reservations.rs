@@ -5,6 +5,7 @@ use super::value::Data;
 use super::var::Var;
 use crate::seq_map::SeqMap;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::{Effects, Graph, Kind, Log, Phase, Rank, Release, Txn, Use};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +73,9 @@ impl Reservations {
 
     /// Takes the reservation of `txn` away. Returns whether it had one.
     pub(super) fn revoke(&mut self, txn: &Txn) -> bool {
-        self.remove(txn.age()).is_some()
+        let had_one = self.remove(txn.age()).is_some();
+        Way::ReservationRevoked.note_if(had_one);
+        had_one
     }
 
     fn remove(&mut self, age: u64) -> Option<(Mode, Reservation)> {
@@ -104,6 +107,7 @@ impl Reservations {
         let age =
             exclusive.iter().find(|(_, reservation)| chosen(&reservation.txn)).map(|(age, _)| age);
         let removed = age.and_then(|age| Some((age, exclusive.remove(age)?)));
+        Way::ReservationShared.note_if(removed.is_some());
         removed.map(|(age, reservation)| shared.insert(age, reservation)).is_some()
     }
 
@@ -178,7 +182,7 @@ impl<T: Data> State<T> {
     /// What a block reserves as it reads the variable.
     pub(super) fn reservation_for_read(&self, log: &Log) -> Option<Mode> {
         let queues = self.queues_reader(log);
-        if log.kind != Kind::Block || !queues && !log.history.has_lost_twice() {
+        if log.kind != Kind::Block || !queues && !log.history.has_priority() {
             return None;
         }
         let shares = !queues || self.has_listening_reader();

@@ -4,7 +4,7 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`tuning`] | the thresholds by which blocks wait and give way |
+//! | [`tuning`], [`coverage`] | the thresholds by which blocks give way, and a test build's record of how they did |
 //! | [`state`] | an attempt's descriptor and log, its node in the graph, and what it can use |
 //! | [`commit`] | clusters, the commit point, aborts and rollbacks |
 //! | [`wait`] | parking, reservations, the search for waiting cycles, and the clock |
@@ -44,6 +44,7 @@
 
 mod attempt;
 mod commit;
+pub(crate) mod coverage;
 mod state;
 pub(crate) mod tuning;
 mod visit;

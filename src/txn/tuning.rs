@@ -57,6 +57,9 @@ thresholds! {
 
     // Reservations and turns.
 
+    /// After so many defeats, at least one, a block reserves what it reads. A single defeat is
+    /// mostly chance, and not worth making writers wait for.
+    defeats_for_priority: u32 = 2;
     /// Not every loss shows who won, so after so many defeats a block with partners assumes that
     /// they did, and takes turns with them.
     unexplained_defeats: u32 = 2;

@@ -4,6 +4,7 @@ use super::queue::{Queue, Reading, Tentative};
 use super::shared::Shared;
 use crate::mailbox::cell::Message;
 use crate::sync::{Acquire, Arc};
+use crate::txn::coverage::Way;
 use crate::txn::{
     Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Phase, Subject, Txn, Until,
 };
@@ -86,6 +87,7 @@ impl<M: Message> Awaited for Shared<M> {
     fn relent(&self, need: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
         // Running either side again would find the mailbox just as full.
         if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == Need::Room) {
+            Way::RoomExceeded.note();
             room.excuse(waiter.id(), wakers);
         }
         need == Need::Room
@@ -106,6 +108,7 @@ impl<M: Message> Awaited for Shared<M> {
         fx: &mut Effects,
     ) -> bool {
         if let Need::Handling(seq) | Need::Reply(seq) = need {
+            Way::HandlerDisplaced.note();
             self.queue.lock().tentative().service.favour(seq);
         }
         fx.abort(blocker, cause)

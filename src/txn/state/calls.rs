@@ -8,6 +8,7 @@ use crate::Error;
 use crate::error::Detail;
 use crate::in_place::{PushInPlace, overwrite};
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::wakers::Wakers;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -291,6 +292,7 @@ impl Log {
     }
 
     pub(crate) fn hold(&mut self, held: Held) {
+        Way::AskHeld.note();
         let call = held.call;
         self.queue_call(call, Queued::Ask(held));
         self.prod_caller(call);

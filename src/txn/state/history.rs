@@ -66,10 +66,10 @@ impl History {
         self.defeats > 0
     }
 
-    /// Whether it reserves what it reads.
+    /// Whether it has lost so often that it reserves what it reads.
     #[inline]
-    pub(crate) fn has_lost_twice(&self) -> bool {
-        self.defeats > 1
+    pub(crate) fn has_priority(&self) -> bool {
+        self.defeats >= tuning().defeats_for_priority
     }
 
     pub(in crate::txn) fn is_on_losing_streak(&self) -> bool {

@@ -14,6 +14,7 @@ use super::{
 use crate::budget;
 use crate::in_place::PushInPlace;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 
 /// A recycled log gives up any capacity beyond this.
@@ -303,7 +304,9 @@ impl Log {
     #[cold]
     fn spend_budget(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.flags.yielding = true;
-        ready!(budget::poll_spend(cx));
+        let spent = budget::poll_spend(cx);
+        Way::BudgetSpent.note_if(spent.is_pending());
+        ready!(spent);
         self.flags.yielding = false;
         self.operations = 0;
         Poll::Ready(())

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{History, Subject};
 use crate::Error;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 
 /// Why a block ran again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,6 +48,21 @@ impl RerunCause {
         Self::Restart,
         Self::Interrupted,
     ];
+
+    /// `None` for a rerun that the block has asked for.
+    pub(in crate::txn) fn way(self) -> Option<Way> {
+        Some(match self {
+            Self::Conflict => Way::RerunForConflict,
+            Self::Cycle => Way::RerunForCycle,
+            Self::Patience => Way::RerunForPatience,
+            Self::Idle => Way::RerunForIdle,
+            Self::Dependency => Way::RerunForDependency,
+            Self::Order => Way::RerunForOrder,
+            Self::Bystander => Way::RerunForBystander,
+            Self::Interrupted => Way::RerunForInterruption,
+            Self::Retry | Self::Restart => return None,
+        })
+    }
 
     fn is_defeat(self) -> bool {
         use RerunCause::{Bystander, Conflict, Cycle, Order, Patience};

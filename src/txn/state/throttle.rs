@@ -11,6 +11,7 @@ use crate::line::Line;
 use crate::seq_map::SeqMap;
 use crate::sync::{Arc, AtomicBool, Mutex, Relaxed};
 use crate::timer::Reminder;
+use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 use crate::wakers::Wakers;
 
@@ -154,6 +155,7 @@ impl Throttle {
         if places.limit > places.taken + tuning().spare_places
             || places.come_through >= tuning().throttle_lifetime
         {
+            Way::ThrottleRetired.note();
             self.is_retired.store(true, Relaxed);
         }
     }
@@ -166,6 +168,7 @@ impl Throttle {
         match since.map(|since| places.come_through.wrapping_sub(since)) {
             None => return,
             Some(0) => {
+                Way::ThrottleReset.note();
                 (places.round.0, places.taken) = (places.round.0.wrapping_add(1), 0);
                 places.limit =
                     places.limit.saturating_mul(2).min(places.line.len().max(places.limit));

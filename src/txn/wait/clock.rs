@@ -8,6 +8,7 @@ use tracing::Span;
 
 use crate::Result;
 use crate::timer::{self, Timer};
+use crate::txn::coverage::Way;
 use crate::txn::state::{
     Cause, Effects, History, Kind, Log, Loss, Obstacle, Phase, Posture, RerunCause, Review,
     Subject, Suspect, Wait, counters,
@@ -96,7 +97,10 @@ impl Log {
         });
         let earlier = std::mem::replace(&mut review.suspect, suspect);
         match obstacle {
-            Some(Obstacle::Lasting { advice, .. }) if earlier == suspect => Verdict::Stall(advice),
+            Some(Obstacle::Lasting { advice, .. }) if earlier == suspect => {
+                Way::StalledAtMailbox.note();
+                Verdict::Stall(advice)
+            }
             Some(Obstacle::Doubtful { advice, .. }) if earlier == suspect => {
                 review.due = None;
                 Verdict::Warn(advice)
@@ -133,10 +137,11 @@ impl Log {
                 let has_limit = self.kind == Kind::Block && !self.flags.has_ended;
                 let has_stalled = now - review.block_since >= self.history.stall_limit()
                     || earlier == suspect && self.history.has_stalled(now);
-                match has_limit && has_stalled {
-                    true => Verdict::Stall(History::advice_on(&over)),
-                    false => Verdict::Wait,
+                if !(has_limit && has_stalled) {
+                    return Verdict::Wait;
                 }
+                Way::StalledBehindBlock.note();
+                Verdict::Stall(History::advice_on(&over))
             }
             Some(Obstacle::Lasting { .. } | Obstacle::Doubtful { .. }) => Verdict::Wait,
         }
@@ -207,9 +212,11 @@ impl Loss {
             }
         } else if cause.defeat && !last.was_idle {
             if history.fails_to_progress() && history.is_on_losing_streak() {
+                Way::StalledLosing.note();
                 return Err(history.stalled(&History::advice_on(subject)));
             }
             if let Some(excess) = history.defeats.checked_sub(tuning().hopeless_defeats) {
+                Way::LoserRests.note();
                 rest = rest.max(MILLISECOND * (1 << (excess / 4).min(6)));
             }
         }
@@ -220,6 +227,7 @@ impl Loss {
 impl History {
     pub(super) fn note_rerun(&mut self, rerun: RerunCause, subject: &Subject) {
         counters::count_rerun(rerun);
+        rerun.way().into_iter().for_each(Way::note);
         let parent = self.span.as_ref().and_then(Span::id);
         tracing::debug!(parent: parent, cause = %rerun, %subject, block = self.name, "rerun");
         self.set_idle(false);

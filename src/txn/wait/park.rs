@@ -6,6 +6,7 @@ use super::cycles::break_cycles;
 use super::turn::let_followers_on;
 use crate::in_place::{PushInPlace, overwrite};
 use crate::sync::{Arc, MutexGuard};
+use crate::txn::coverage::Way;
 use crate::txn::state::{
     Effects, Log, Need, Pace, Parking, Phase, Poke, Posture, ServerHold, Txn, Until, Wait, WaitKind,
 };
@@ -157,6 +158,7 @@ impl Txn {
             if log.throttle.is_some()
                 && log.waits.iter().any(|wait| matches!(wait.need, Need::Message | Need::Barrier))
             {
+                Way::ThrottleLeftForPartner.note();
                 log.leave_throttle(&mut fx);
             }
         }

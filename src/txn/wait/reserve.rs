@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crate::sync::Arc;
 use crate::timer;
+use crate::txn::coverage::Way;
 use crate::txn::state::{
     Cause, Effects, History, KEPT_ENTRIES, LastAttempt, Log, Need, Place, Release, RerunCause, Use,
     Variable,
@@ -45,6 +46,7 @@ impl History {
             self.takes_turns |= last.was_entangled && self.defeats > tuning().unexplained_defeats;
         }
         self.patience_doublings = self.patience_doublings.saturating_add(last.overstayed.into());
+        Way::LoserDemoted.note_if(cause.demotes);
         if last.overstayed || cause.demotes {
             self.age = 0;
         }
@@ -59,7 +61,7 @@ impl Log {
     pub(crate) fn note_reservation(&mut self, var: Arc<dyn Variable>) {
         self.has_extras = true;
         self.reservations.push(var);
-        if self.history.has_lost_twice() {
+        if self.history.has_priority() {
             self.flags.reserving_since.get_or_insert_with(timer::millis);
         }
     }
@@ -67,6 +69,7 @@ impl Log {
     /// The wait that comes before its body, if there is one.
     pub(crate) fn take_reserving(&mut self) -> Option<Reserving> {
         let (var, intent) = self.history.awaited.take()?;
+        Way::ReservedAhead.note();
         Some(Reserving { var, intent, place: Place::default() })
     }
 

@@ -7,6 +7,7 @@
 use std::task::{Context, Poll};
 
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::state::{
     Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, WaitKind, Waiting,
 };
@@ -112,6 +113,7 @@ impl ThrottleWait {
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         if log.throttle.is_some() || self.ticket.is_some() && !log.needs_throttle() {
+            Way::ThrottleWaived.note_if(log.throttle.is_none());
             self.waiting.end(log);
             return Poll::Ready(());
         }
@@ -119,6 +121,7 @@ impl ThrottleWait {
             return Poll::Pending;
         }
         let Some(round) = self.throttle.try_enter(log, &mut self.ticket, cx.waker()) else {
+            Way::ThrottleAwaited.note();
             self.waiting.note(log, Need::Throttle, subject);
             log.last_throttle = Some(self.throttle.clone());
             return Poll::Pending;

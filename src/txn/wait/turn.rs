@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::state::{
     Awaited, Blocker, Cause, Effects, Graph, Group, Log, Need, Obstacle, Phase, Place, Queuer,
     Subject, Turn, Txn, Until, Waiting,
@@ -67,6 +68,7 @@ impl Awaited for Group {
     }
 
     fn relent(&self, _: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
+        Way::TurnWaived.note();
         self.turn.lock().admit(waiter, wakers);
         true
     }
@@ -209,6 +211,7 @@ impl TurnWait {
         turn.line.wait(place, Queuer { txn: log.txn.clone(), behind }, cx.waker());
         turn.wake_next(&mut fx.wakers);
         drop(turn);
+        Way::TurnAwaited.note();
         self.waiting.note(log, Need::Turn, || group);
         self.waiting.blame(log, &ahead, log.turn_patience());
         Poll::Pending
