@@ -1,5 +1,7 @@
 //! A message in a mailbox, with what the mailbox must know about it.
 
+use std::task::Waker;
+
 use tokio::task;
 
 use crate::Error;
@@ -16,8 +18,12 @@ pub(crate) trait Asker: Send + Sync {
     /// Ends the ask with `error`, unless it has an answer.
     fn fail(&self, error: Error);
 
-    /// Wakes it, whatever it has been answered.
-    fn wake(&self);
+    /// What wakes it, whatever it has been answered, unless it has been woken already.
+    fn take_waker(&self) -> Option<Waker>;
+
+    fn wake(&self) {
+        self.take_waker().into_iter().for_each(Waker::wake);
+    }
 
     /// The `tracing` span in which the request was made.
     fn span(&self) -> Option<tracing::Id>;

@@ -3,6 +3,7 @@
 
 mod support;
 
+mod ask_order;
 mod bank;
 mod barrier;
 mod bounded;

@@ -230,9 +230,8 @@ impl<R: Send + 'static> Asker for Answers<R> {
         drop(state);
     }
 
-    fn wake(&self) {
-        let waker = self.state.lock().waker.take();
-        waker.into_iter().for_each(Waker::wake);
+    fn take_waker(&self) -> Option<Waker> {
+        self.state.lock().waker.take()
     }
 
     fn span(&self) -> Option<tracing::Id> {

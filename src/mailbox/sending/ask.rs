@@ -5,11 +5,12 @@
 //! takes it as an ordinary message.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use super::send::{Entrance, Sent};
+use super::unsent::Unsent;
 use crate::in_place::overwrite;
-use crate::mailbox::cell::{Message, Origin, Pending};
+use crate::mailbox::cell::{Asker, Message, Origin, Pending};
 use crate::mailbox::reply::{Answers, Reply};
 use crate::mailbox::state::{Reading, Shared};
 use crate::sync::Arc;
@@ -32,6 +33,8 @@ struct Ask<'a, M: Message, R> {
     /// From the first poll until the mailbox takes it.
     message: Option<M>,
     answers: Option<Arc<Answers<R>>>,
+    /// Inside a block, if the mailbox has taken the message but may not show it yet.
+    unsent: Option<Box<Unsent<'a, M>>>,
     sent: Option<Sent>,
     /// Inside a block, until the ask has returned.
     call: Option<(Scope, CallId)>,
@@ -47,6 +50,7 @@ impl<'a, M: Message, R, F> Asking<'a, M, R, F> {
             entrance: Entrance::new(shared),
             message: None,
             answers: None,
+            unsent: None,
             sent: None,
             call: None,
             waiting: Waiting::default(),
@@ -69,6 +73,9 @@ impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<
             let reply = Reply::first(answers.clone());
             overwrite(&mut ask.answers, Some(answers));
             overwrite(&mut ask.message, Some(request(reply)));
+        }
+        if ask.unsent.is_some() {
+            ask.stop_waiting_if_sent();
         }
         let answer = if ask.call.is_none() && !context::is_in_block() {
             if ask.sent.is_none() && !ready!(ask.poll_send(None, None, cx)) {
@@ -105,12 +112,54 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         let Some(opening) = ready!(opening) else {
             return Poll::Ready(false);
         };
-        let letter = || {
-            let message = self.message.take().expect("an ask is sent only once");
-            (message, self.answers.clone().map(|answers| answers as _))
-        };
-        self.sent = Some(opening.put(letter, log, call));
+        self.sent = Some(match (self.unsent.take(), log) {
+            (Some(unsent), Some(log)) => opening.put_unsent(unsent.seq, log),
+            (_, log) => opening.put(|| self.take_letter(), log, call),
+        });
         Poll::Ready(true)
+    }
+
+    #[inline(always)]
+    fn take_letter(&mut self) -> (M, Option<Arc<dyn Asker>>) {
+        let message = self.message.take().expect("an ask is sent only once");
+        (message, self.answers.clone().map(|answers| answers as _))
+    }
+
+    /// Waits for whatever must come before an ask in a block, and sends it. Gives false if the
+    /// mailbox is closed.
+    #[inline(always)]
+    fn poll_send_in_block(
+        &mut self,
+        log: &mut Log,
+        call: CallId,
+        is_first: bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<bool> {
+        let shared = self.entrance.shared;
+        ready!(log.poll_sender_ahead(cx.waker()));
+        if log.needs_turn() || self.turn.is_some() {
+            // A handler that waited for the turn would keep its server from whoever has it.
+            ready!(self.turn.get_or_insert_default().poll(log, cx));
+            self.turn = None;
+        }
+        if is_first && let Some(wait) = ThrottleWait::before(&**shared, log) {
+            self.throttled = Some(wait);
+        }
+        if let Some(throttled) = &mut self.throttled {
+            ready!(throttled.poll(log, || shared.clone(), cx));
+            self.throttled = None;
+        }
+        self.poll_send(Some(log), Some(call), cx)
+    }
+
+    /// Leaves the request with the mailbox, which keeps its place among the block's asks.
+    #[cold]
+    fn wait_unsent(&mut self, log: &mut Log, call: CallId, waker: &Waker) {
+        self.answers().listen(waker);
+        if self.unsent.is_none() {
+            let unsent = Unsent::new(self.entrance.shared, self.take_letter(), call, log);
+            self.unsent = Some(Box::new(unsent));
+        }
     }
 
     /// Gives `None` for an ask that was sent outside any block, and is only awaited in one.
@@ -161,20 +210,11 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     ) -> Poll<Result<R>> {
         let shared = self.entrance.shared;
         if self.sent.is_none() {
-            ready!(log.poll_sender_ahead(cx.waker()));
-            if log.needs_turn() || self.turn.is_some() {
-                // A handler that waited for the turn would keep its server from whoever has it.
-                ready!(self.turn.get_or_insert_default().poll(log, cx));
-                self.turn = None;
-            }
-            if is_first && let Some(wait) = ThrottleWait::before(&**shared, log) {
-                self.throttled = Some(wait);
-            }
-            if let Some(throttled) = &mut self.throttled {
-                ready!(throttled.poll(log, || shared.clone(), cx));
-                self.throttled = None;
-            }
-            if !ready!(self.poll_send(Some(log), Some(call), cx)) {
+            let Poll::Ready(is_open) = self.poll_send_in_block(log, call, is_first, cx) else {
+                self.wait_unsent(log, call, cx.waker());
+                return Poll::Pending;
+            };
+            if !is_open {
                 return Poll::Ready(Err(Error::Closed));
             }
         }
@@ -265,8 +305,18 @@ impl<M: Message> Shared<M> {
 }
 
 impl<M: Message, R> Ask<'_, M, R> {
+    /// Leaves every line, if a later ask has sent the request. The log must not be borrowed.
     #[cold]
-    fn withdraw(&self, scope: Scope, call: CallId) {
+    fn stop_waiting_if_sent(&mut self) {
+        if let Some(sent) = self.unsent.as_ref().and_then(|unsent| unsent.sent()) {
+            (self.sent, self.unsent, self.turn, self.throttled) = (Some(sent), None, None, None);
+            self.entrance = Entrance::new(self.entrance.shared);
+        }
+    }
+
+    #[cold]
+    fn withdraw(&mut self, scope: Scope, call: CallId) {
+        self.stop_waiting_if_sent();
         scope.with_log(|log| {
             let shared = self.entrance.shared;
             let is_plain =

@@ -4,5 +4,6 @@ mod addr;
 mod ask;
 mod send;
 mod sink;
+mod unsent;
 
 pub use addr::Addr;

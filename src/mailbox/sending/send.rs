@@ -8,6 +8,7 @@ use tokio::task;
 use crate::mailbox::cell::{Asker, Cell, Message, Origin, Pending};
 use crate::mailbox::state::{Door, Queue, Reading, Shared};
 use crate::sync::{Arc, MutexGuard};
+use crate::txn::coverage::Way;
 use crate::txn::{CallId, Log, Need, Role, Waiting, context, note_progress, poll_gate};
 use crate::wakers::Wakers;
 use crate::{Error, Result};
@@ -82,11 +83,13 @@ impl<M: Message> Opening<'_, M> {
             Cell::new(message, task, asker)
         };
         if let Some(log) = log {
-            log.note_mail(shared.clone(), seq, Role::Sent);
             if call.is_none() {
                 log.flags.sent_one_way = true;
                 log.flags.sent_to_server |= matches!(reading, Reading::NotYet | Reading::Served);
+            } else if !queue.tentative().unsent.is_empty() {
+                shared.send_unsent(&mut queue, seq, log, &mut wakers);
             }
+            log.note_mail(shared.clone(), seq, Role::Sent);
             let lane = queue.lane_for(log.txn.id(), call.is_some());
             let mut origin = || Origin { txn: log.handle(), scope: log.scopes.current, call };
             lane.push(seq, Pending { cell: cell(), origin: origin() });
@@ -97,6 +100,15 @@ impl<M: Message> Opening<'_, M> {
         let has_server = queue.has_server;
         drop(queue);
         Sent { seq, has_server }
+    }
+
+    /// Sends the request that has been waiting under `seq`.
+    #[cold]
+    pub(in crate::mailbox) fn put_unsent(self, seq: u64, log: &mut Log) -> Sent {
+        let mut wakers = Wakers::default();
+        let Self { shared, mut queue } = self;
+        shared.send_unsent(&mut queue, seq, log, &mut wakers);
+        Sent { seq, has_server: queue.has_server }
     }
 }
 
@@ -164,6 +176,7 @@ impl<'a, M: Message> Entrance<'a, M> {
 
     #[cold]
     fn park(&mut self, log: &mut Log) {
+        Way::RoomAwaited.note();
         self.line.get_or_insert_default().waiting.note(log, Need::Room, || self.shared.clone());
     }
 }

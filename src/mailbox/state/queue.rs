@@ -3,6 +3,7 @@
 //! A cell keeps its number as it moves between lanes, so a put-back restores its place and a
 //! receiver finds the oldest cell that it may take without passing over any that it may not.
 
+use std::collections::BTreeMap;
 use std::task::Waker;
 
 use super::life::Life;
@@ -38,6 +39,8 @@ pub(in crate::mailbox) struct Tentative<M> {
     pub(in crate::mailbox) one_ways: SeqMap<Pending<M>>,
     pub(in crate::mailbox) asks: SeqMap<Pending<M>>,
     pub(in crate::mailbox) taken: SeqMap<Taken<M>>,
+    /// Requests whose asks still wait to send them, by attempt and number. No receiver sees them.
+    pub(in crate::mailbox) unsent: BTreeMap<(u64, u64), Pending<M>>,
     pub(in crate::mailbox) service: Service,
     /// Another filter has found the queue peeked at.
     pub(super) is_peek_awaited: bool,
@@ -53,6 +56,7 @@ impl<M> Tentative<M> {
             one_ways: SeqMap::default(),
             asks: SeqMap::default(),
             taken: SeqMap::default(),
+            unsent: BTreeMap::new(),
             service: Service::default(),
             is_peek_awaited: false,
             parent_attempt: None,

@@ -116,7 +116,9 @@ impl<M> Queue<M> {
     pub(in crate::mailbox) fn free_buffers(&mut self) {
         if self.len() == 0 {
             self.stable = SeqMap::default();
-            self.tentative.take_if(|lanes| lanes.taken.is_empty() && lanes.poison.is_none());
+            self.tentative.take_if(|lanes| {
+                lanes.taken.is_empty() && lanes.unsent.is_empty() && lanes.poison.is_none()
+            });
         }
     }
 
