@@ -65,26 +65,29 @@ impl<T: Data> Awaited for Var<T> {
     }
 
     fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
-        let (mut wakers, own) = (Wakers::default(), &*waiter.txn);
+        let own = &*waiter.txn;
         let graph = own.is_entangled().then(|| &*fx.graph());
-        let mut state = self.edit();
-        // It may have missed a change that only a waiter of its kind could use.
-        state.contention().queue.wake_block(own, &mut wakers);
+        let state = self.lock();
         let writer = self
             .writer_against(&state, need, own)
             .and_then(|last| state.holder(graph.is_some_and(|graph| graph.are_linked(own, last))));
         let holder = writer
             .or_else(|| self.reservers(&state, own, intent_of(need), graph).next())
             .or_else(|| Some(&state.contention.as_ref()?.queue.ahead_of(own.age())?.txn));
-        let obstacle = holder.map(|txn| Obstacle::Block {
+        holder.map(|txn| Obstacle::Block {
             txn: txn.clone(),
             patience: txn.patience(),
             commits: self.rank().0,
             over: state.subject(),
-        });
-        drop(state);
-        fx.wakers.absorb(wakers);
-        obstacle
+        })
+    }
+
+    /// It may have missed a change that only a waiter of its kind could use.
+    fn remind(&self, waiter: &Txn) {
+        let mut wakers = Wakers::default();
+        if let Some(contention) = &mut self.lock().contention {
+            contention.queue.wake_block(waiter, &mut wakers);
+        }
     }
 
     fn make_way(

@@ -91,3 +91,33 @@ async fn a_cycle_that_outlives_the_last_writer_of_a_chain_is_broken_at_once() {
     try_join_all([owner, follower]).await.unwrap();
     assert_eq!(started.elapsed(), Duration::ZERO);
 }
+
+#[apply(on_paused_clock)]
+async fn a_cycle_is_found_through_a_waiter_that_is_always_polled_late() {
+    let (x, (addr, inbox), ask) = (var(0), leak(mailbox()), gate());
+    let server = Server(addr);
+    let holder = start(atomic(move || async move {
+        add(x, 1).await;
+        ask.pass().await;
+        server.call(nothing).await
+    }))
+    .await;
+    // Each write doubles the holder's patience, until that outlasts the rest of the test.
+    for _ in 0..6 {
+        add(x, 0).await;
+        sleep(10 * MS).await;
+    }
+    server.tell(move || async move { Ok(add(x, 10).await) }).await.unwrap();
+
+    // As on a host that is overloaded, the handler's clock is due each time that it is polled.
+    let mut serving = Box::pin(inbox.serve(Job::run));
+    for round in 0..10 {
+        assert!(futures::poll!(&mut serving).is_pending());
+        if round == 2 {
+            ask.open();
+        }
+        sleep(150 * MS).await;
+    }
+    assert!(!holder.is_waiting().await, "only the patience breaks the cycle");
+    assert_eq!(x.load(), 11);
+}

@@ -83,10 +83,13 @@ pub(crate) trait Awaited: Send + Sync {
     /// Adds the transactions that stand between `waiter` and what it needs, right now.
     fn blockers(&self, _need: Need, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
 
-    /// Tells the clock what is in the way, and may wake the waiter to look for itself.
+    /// Tells the clock what is in the way.
     fn obstacle(&self, _need: Need, _waiter: &Log, _: &mut Effects) -> Option<Obstacle> {
         None
     }
+
+    /// Wakes a waiter whose wait has lasted, to look for itself. No lock is held.
+    fn remind(&self, _waiter: &Txn) {}
 
     /// Lets `waiter` through at no cost to anyone, if that is possible.
     fn relent(&self, _need: Need, _waiter: &Txn, _: &mut Wakers) -> bool {

@@ -71,7 +71,10 @@ impl Log {
             if review.due.is_some_and(|due| due <= now) {
                 let wait = wait.clone();
                 let verdict = self.review(review, &wait, now, fx);
-                fx.drop_later(wait.on);
+                // Only after this park's search for cycles, which leaves out a waiter that is awake.
+                // One that is always polled late would be left out of every search.
+                let txn = self.txn.clone();
+                fx.later(move || wait.on.remind(&txn));
                 self.carry_out(verdict, fx);
             }
             self.waits.look_by(review.due);
