@@ -4,6 +4,7 @@ use super::state::State;
 use super::value::Data;
 use super::var::Var;
 use crate::sync::Arc;
+use crate::txn::coverage::Way;
 use crate::txn::{
     Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Posture, Subject, Txn, Until,
     Use, Variable,
@@ -14,6 +15,12 @@ fn intent_of(need: Need) -> Use {
     match need {
         Need::Variable(intent) | Need::Reserved(intent) => intent,
         _ => Use::Write,
+    }
+}
+
+impl<T: Data> State<T> {
+    fn has_version_of(&self, txn: &Txn) -> bool {
+        self.versions.iter().any(|version| version.owner.id() == txn.id())
     }
 }
 
@@ -71,8 +78,12 @@ impl<T: Data> Awaited for Var<T> {
         let writer = self
             .writer_against(&state, need, own)
             .and_then(|last| state.holder(graph.is_some_and(|graph| graph.are_linked(own, last))));
-        let holder = writer
-            .or_else(|| self.reservers(&state, own, intent_of(need), graph).next())
+        // Reservers come first, since a reservation that is revoked stays so. A writer that gave way
+        // while one stood would be back before the waiter could get in, each time with more patience.
+        let holder = self
+            .reservers(&state, own, intent_of(need), graph)
+            .find(|reserver| writer.is_none() || !state.has_version_of(reserver))
+            .or(writer)
             .or_else(|| Some(&state.contention.as_ref()?.queue.ahead_of(own.age())?.txn));
         holder.map(|txn| Obstacle::Block {
             txn: txn.clone(),
@@ -100,7 +111,7 @@ impl<T: Data> Awaited for Var<T> {
     ) -> bool {
         let graph = &*fx.graph();
         let mut state = self.edit();
-        let has_written = state.versions.iter().any(|version| version.owner.id() == blocker.id());
+        let has_written = state.has_version_of(blocker);
         let only_reads = intent_of(need) == Use::Read && !cause.is_overstay();
         if has_written {
             if cause.is_overstay() {
@@ -120,6 +131,7 @@ impl<T: Data> Awaited for Var<T> {
             let others = self.reservers(&state, waiter, intent_of(need), Some(graph));
             let parked = others.filter(|other| other.contest() != Posture::Active);
             for other in parked.cloned().collect::<Vec<_>>() {
+                Way::ReservationsRevokedTogether.note();
                 state.contention().reservations.revoke(&other);
                 other.mark_overstayed();
             }

@@ -59,8 +59,8 @@ ways! {
     ReservationShared,
     /// A reservation is taken away.
     ReservationRevoked,
-    /// A reservation is taken away because another holder has outlasted the patience.
-    ReservationRevokedWithHolder,
+    /// A reservation is taken away because another reserver has outlasted the patience.
+    ReservationsRevokedTogether,
 
     /// A block waits for its turn among linked blocks.
     TurnAwaited,

@@ -123,3 +123,58 @@ async fn an_audit_in_a_loop_leaves_writers_most_of_the_time() {
     let (writes, audits) = (accounts[0].load(), audits.load());
     assert!(writes >= 600 && audits >= 10, "{writes} writes and {audits} audits");
 }
+
+/// Has two parked blocks hold `x`: a reader that has lost often enough to reserve it, and a writer
+/// that has taken the reader's message, and so passes the reservation. Neither can ever commit.
+async fn hold_by_a_reserver_and_its_partner(x: &'static TVar<i64>) {
+    let ((addr, inbox), (_, silence)) = (channel(), channel::<()>());
+    start(atomic(move || async move {
+        addr.send(()).await?;
+        x.get().await;
+        silence.receive().await
+    }))
+    .await;
+    for _ in 0..2 {
+        x.set(0).await;
+        settle().await;
+    }
+    start(atomic(move || async move {
+        inbox.receive().await?;
+        Ok(add(x, 100).await)
+    }))
+    .await;
+}
+
+#[apply(on_paused_clock)]
+async fn a_writer_gets_past_a_parked_reserver_and_its_parked_partner() {
+    let x = var(0);
+    hold_by_a_reserver_and_its_partner(x).await;
+    let write = Block::new().timeout(SECOND).run(async || Ok(add(x, 1).await));
+    assert!(write.await.is_ok(), "the writer starves");
+    assert_eq!(x.load(), 1);
+}
+
+#[apply(on_paused_clock)]
+async fn a_message_whose_handler_has_given_way_is_handled_past_two_parked_holders() {
+    let (x, y, server, runs) = (var(0), var(0), server().await, counter());
+    hold_by_a_reserver_and_its_partner(x).await;
+    let ask = gate();
+    let asker = start(atomic(move || async move {
+        add(y, 1).await;
+        ask.pass().await;
+        server.call(async || Ok(())).await
+    }))
+    .await;
+    let handler = move || async move {
+        runs.bump();
+        add(y, 1).await;
+        Ok(add(x, 1).await)
+    };
+    server.tell(handler).await.unwrap();
+    settle().await;
+    // The handler waits for the asker's variable, so the ask puts its message back.
+    ask.open();
+    asker.await.unwrap();
+    sleep(60 * SECOND).await;
+    assert_eq!((runs.get(), x.load(), y.load()), (2, 1, 2));
+}
