@@ -8,8 +8,10 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use transactors::__simulation::Way;
+
 use crate::generate;
-use crate::judge::{self, Violation};
+use crate::judge::{self, Feature, Violation};
 use crate::run::run;
 use crate::shrink::shrink;
 
@@ -19,10 +21,24 @@ const HANG: Duration = Duration::from_secs(120);
 const SHRINKING: Duration = Duration::from_secs(20);
 const IDLE: u64 = u64::MAX;
 
-/// How many runs showed each behaviour of interest.
-pub type Coverage = BTreeMap<&'static str, u64>;
+/// How many runs showed each behaviour of interest, and took each of the engine's ways of giving way.
+#[derive(Debug, Default)]
+pub struct Coverage {
+    features: BTreeMap<&'static str, u64>,
+    ways: BTreeMap<Way, u64>,
+}
 
-type Report = (u64, Result<Vec<&'static str>, Violation>);
+impl Coverage {
+    /// Names what no run has reached, of `features` and of all ways.
+    pub fn gaps(&self, features: &[Feature]) -> Vec<String> {
+        let features = features.iter().filter(|(name, _)| !self.features.contains_key(name));
+        let ways = Way::ALL.iter().filter(|way| !self.ways.contains_key(way));
+        let features = features.map(|(name, _)| name.to_string());
+        features.chain(ways.map(|way| format!("{way:?}"))).collect()
+    }
+}
+
+type Report = (u64, Result<(Vec<&'static str>, Vec<Way>), Violation>);
 
 pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
     let (reports, inbox) = mpsc::channel();
@@ -31,12 +47,15 @@ pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
         .map(|_| spawn_worker(Arc::clone(&next), seeds.end, has_store, reports.clone()))
         .collect();
     drop(reports);
-    let mut coverage = Coverage::new();
+    let mut coverage = Coverage::default();
     for _ in seeds {
         match inbox.recv_timeout(HANG) {
-            Ok((_, Ok(features))) => {
+            Ok((_, Ok((features, ways)))) => {
                 for feature in features {
-                    *coverage.entry(feature).or_default() += 1;
+                    *coverage.features.entry(feature).or_default() += 1;
+                }
+                for way in ways {
+                    *coverage.ways.entry(way).or_default() += 1;
                 }
             }
             Ok((seed, Err(violation))) => {
@@ -70,7 +89,8 @@ fn spawn_worker(
             running.store(seed, Relaxed);
             let program = generate::program(seed, has_store);
             let (trace, verdict) = run(&program, seed);
-            let report = verdict.map(|()| judge::features(&program, &trace));
+            let ways = Way::drain().collect();
+            let report = verdict.map(|()| (judge::features(&program, &trace), ways));
             if reports.send((seed, report)).is_err() {
                 break;
             }

@@ -1,5 +1,9 @@
 //! Histories written out step by step, to show that the judge can tell good from bad.
 
+use std::time::Duration;
+
+use transactors::__simulation::Tuning;
+
 use crate::judge::{self, Rule};
 use crate::program::Colour::Red;
 use crate::program::{Op, Program, VarKind};
@@ -8,6 +12,7 @@ use crate::trace::{Action, Id, Outcome, Trace};
 
 const X: usize = 0;
 const Y: usize = 1;
+const STALL_LIMIT: Duration = Tuning::DEFAULT.stall_limit;
 
 /// Two plain variables, two mailboxes, a server and a barrier of two.
 fn shape() -> Program {
@@ -15,9 +20,8 @@ fn shape() -> Program {
         vars: vec![VarKind::Plain; 2],
         mailboxes: vec![None; 2],
         servers: vec![None],
-        barrier_parties: 2,
-        has_store: false,
         tasks: vec![Vec::new(); 3],
+        ..Program::default()
     }
 }
 
@@ -74,6 +78,33 @@ impl Script {
         self.receive(a, from_b);
         self.receive(b, from_a);
         (a, b)
+    }
+
+    /// Starts a run of the handler of `request`, as part of `ask` or in a block of its own.
+    fn handle(&mut self, request: Id, ask: Option<Id>) -> Id {
+        self.0.begin(None, ask, Action::Handling { server: 0, request })
+    }
+
+    /// A one-way request that has been committed, and the first run of its handler.
+    fn told(&mut self) -> (Id, Id) {
+        let sender = self.block(0);
+        let request = self.step(sender, Action::Tell(0));
+        self.commit(&[sender]);
+        (request, self.handle(request, None))
+    }
+
+    /// A block that holds a variable while it waits for a message, and so may make others stall.
+    fn obstruct(&mut self) {
+        let holder = self.block(2);
+        self.step(holder, Action::Append(Y));
+        let wait = self.start(holder, Action::Receive(1, None));
+        self.0.end(wait, Outcome::Dropped);
+        self.abandon(holder, Outcome::Dropped);
+    }
+
+    fn rerun(&mut self, attempt: Id) -> Id {
+        self.0.end(attempt, Outcome::Dropped);
+        self.start(self.call(attempt), Action::Attempt)
     }
 
     fn call(&self, attempt: Id) -> Id {
@@ -251,8 +282,7 @@ fn aborting_a_sender_because_its_receiver_failed_is_rejected() {
     let message = s.send(a);
     s.receive(b, message);
     s.abandon(b, Outcome::Failed);
-    s.0.end(a, Outcome::Dropped);
-    let again = s.start(s.call(a), Action::Attempt);
+    let again = s.rerun(a);
     s.commit(&[again]);
     assert_eq!(s.broken(), Some(Rule::NonTriviality));
 }
@@ -270,8 +300,157 @@ fn a_stall_in_a_program_that_could_finish_is_rejected() {
     let mut s = Script::new();
     let a = s.block(0);
     s.read(a, X, &[]);
+    s.0.elapsed = STALL_LIMIT;
     s.abandon(a, Outcome::Stalled);
     assert_eq!(s.broken(), Some(Rule::NoSpin));
+}
+
+#[test]
+fn a_stall_before_the_limit_is_rejected() {
+    for (waited, rule) in [(STALL_LIMIT, None), (STALL_LIMIT / 2, Some(Rule::NoSpin))] {
+        let mut s = Script::new();
+        s.obstruct();
+        let a = s.block(0);
+        s.0.elapsed = waited;
+        s.abandon(a, Outcome::Stalled);
+        assert_eq!(s.broken(), rule, "{waited:?}");
+    }
+}
+
+#[test]
+fn a_request_whose_handler_is_dropped_for_good_must_be_a_dead_letter_a_stall_limit_later() {
+    let cases = [
+        (Some(STALL_LIMIT), true, None),
+        (None, true, Some(Rule::ExactlyOnce)),
+        (Some(STALL_LIMIT / 2), true, Some(Rule::ExactlyOnce)),
+        (Some(STALL_LIMIT), false, Some(Rule::NoSpin)),
+    ];
+    for (dead_letter, is_obstructed, rule) in cases {
+        let mut s = Script::new();
+        if is_obstructed {
+            s.obstruct();
+        }
+        let (request, handling) = s.told();
+        s.0.end(handling, Outcome::Dropped);
+        if let Some(elapsed) = dead_letter {
+            s.0.elapsed = elapsed;
+            s.0.give_up(request);
+        }
+        assert_eq!(s.broken(), rule, "{dead_letter:?}, {is_obstructed}");
+    }
+}
+
+#[test]
+fn a_request_that_is_both_handled_and_a_dead_letter_is_rejected() {
+    let mut s = Script::new();
+    s.obstruct();
+    let (request, handling) = s.told();
+    s.0.end(handling, Outcome::Ok);
+    s.0.commit(handling);
+    assert_eq!(s.broken(), None);
+    s.0.elapsed = STALL_LIMIT;
+    s.0.give_up(request);
+    assert_eq!(s.broken(), Some(Rule::ExactlyOnce));
+}
+
+#[test]
+fn the_handler_of_a_dropped_ask_must_commit_or_be_given_up_at_the_stall_limit() {
+    let stuck = Some(Rule::Finalization);
+    for (given_up, rule) in
+        [(None, stuck), (Some(STALL_LIMIT / 2), stuck), (Some(STALL_LIMIT), None)]
+    {
+        let mut s = Script::new();
+        let ask = s.0.begin(Some(0), None, Action::Ask(0));
+        let handling = s.handle(ask, None);
+        s.0.end(ask, Outcome::Dropped);
+        s.0.end(handling, Outcome::Ok);
+        if let Some(elapsed) = given_up {
+            s.0.elapsed = elapsed;
+            s.0.give_up(ask);
+        }
+        assert_eq!(s.broken_at_rest(), rule, "{given_up:?}");
+    }
+}
+
+#[test]
+fn joined_asks_must_be_handled_in_the_order_in_which_they_began() {
+    for (order, rule) in [([0, 1], None), ([1, 0], Some(Rule::Order))] {
+        let mut s = Script::new();
+        let a = s.block(0);
+        let asks = [s.start(a, Action::Ask(0)), s.start(a, Action::Ask(0))];
+        for ask in order.map(|index| asks[index]) {
+            let handling = s.handle(ask, Some(ask));
+            s.0.end(handling, Outcome::Failed);
+            s.0.end(ask, Outcome::Failed);
+        }
+        s.commit(&[a]);
+        assert_eq!(s.broken(), rule, "{order:?}");
+    }
+}
+
+#[test]
+fn an_ask_must_not_overtake_a_message_that_was_sent_before_it_began() {
+    let mut s = Script::new();
+    let a = s.block(0);
+    let request = s.step(a, Action::Tell(0));
+    let ask = s.start(a, Action::Ask(0));
+    let answer = s.handle(ask, Some(ask));
+    s.0.events[ask].got = Some(answer);
+    s.0.end(answer, Outcome::Ok);
+    s.0.end(ask, Outcome::Ok);
+    s.commit(&[a]);
+    s.0.commit(answer);
+    let late = s.handle(request, None);
+    s.0.end(late, Outcome::Ok);
+    s.0.commit(late);
+    assert_eq!(s.broken(), Some(Rule::Order));
+}
+
+#[test]
+fn joined_asks_of_an_idle_server_have_nothing_to_wait_for() {
+    let mut s = Script::new();
+    let a = s.block(0);
+    s.start(a, Action::Ask(0));
+    s.start(a, Action::Ask(0));
+    assert_eq!(s.broken_at_rest(), Some(Rule::Finalization));
+}
+
+#[test]
+fn a_block_sleeps_in_retry_beside_a_joined_ask_only_while_its_reads_are_current() {
+    let mut s = Script::new();
+    let sleeper = s.block(0);
+    let ask = s.start(sleeper, Action::Ask(0));
+    let handling = s.handle(ask, Some(ask));
+    s.read(handling, X, &[]);
+    let retry = s.start(handling, Action::Retry);
+    let joined = s.start(sleeper, Action::Ask(0));
+    for event in [retry, handling, joined, ask, sleeper] {
+        s.0.end(event, Outcome::Dropped);
+    }
+    assert_eq!(s.broken_at_rest(), None);
+    let waker = s.block(1);
+    s.append(waker, X);
+    s.commit(&[waker]);
+    assert_eq!(s.broken_at_rest(), Some(Rule::Finalization));
+}
+
+#[test]
+fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
+    for (returns, rule) in [(2, None), (3, Some(Rule::Fairness))] {
+        let mut s = Script::new();
+        let (mut holder, waiter) = (s.block(0), s.block(1));
+        s.step(holder, Action::Append(X));
+        let wait = s.start(waiter, Action::Read(X));
+        for _ in 0..returns {
+            holder = s.rerun(holder);
+            s.step(holder, Action::Append(X));
+            s.0.elapsed += Duration::from_secs(2);
+        }
+        s.abandon(holder, Outcome::Dropped);
+        s.0.end(wait, Outcome::Ok);
+        s.commit(&[waiter]);
+        assert_eq!(s.broken(), rule, "{returns}");
+    }
 }
 
 #[test]

@@ -1,19 +1,19 @@
 //! Makes a program from a seed.
 //!
 //! A program is a few rounds, in each of which every task runs one block. Sends come with
-//! receives and barrier parties come in full sets, so that most blocks can commit. Each seed
-//! also turns some features off: faults hide in small mixes that an even one seldom draws.
+//! receives and barrier parties come in full sets, so that most blocks can commit.
 
 use fastrand::Rng;
 
-use crate::program::{Body, Colour, Fuse, Op, Program, VarKind};
+use crate::program::{Body, Colour, Fuse, Op, Polling, Program, VarKind};
+use crate::swarm::{self, Mix, pick};
 
 const MAX_DEPTH: u32 = 3;
 
 pub fn program(seed: u64, has_store: bool) -> Program {
     let mut rng = Rng::with_seed(seed);
-    let task_count = rng.usize(2..=4);
-    let chained_percent = [0, 50, 50, 100][rng.usize(..4)];
+    let task_count = pick(&mut rng, &[2, 2, 3, 3, 3, 4, 4, 6]);
+    let chained_percent = pick(&mut rng, &[0, 0, 50, 50, 100]);
     let var_count = if rng.u8(..8) == 0 { 0 } else { rng.usize(1..=3) };
     let vars = (0..var_count)
         .map(|_| match rng.u8(..100) < chained_percent {
@@ -21,45 +21,43 @@ pub fn program(seed: u64, has_store: bool) -> Program {
             false => VarKind::Plain,
         })
         .collect();
+    let bounded_percent = pick(&mut rng, &[0, 25, 25, 100]);
+    let tuning = swarm::tuning(&mut rng);
     let mut program = Program {
         vars,
-        mailboxes: capacities(&mut rng, 3),
-        servers: capacities(&mut rng, 2),
-        barrier_parties: rng.usize(2..=task_count),
+        mailboxes: capacities(&mut rng, 3, bounded_percent),
+        servers: capacities(&mut rng, 2, bounded_percent),
+        barrier_parties: rng.usize(2..=task_count.min(4)),
         has_store,
+        tuning,
+        is_short_of_budget: rng.u8(..4) == 0,
         tasks: Vec::new(),
     };
-    let mut generator = Generator {
-        barriers: rng.u8(..3) == 0,
-        nesting: rng.bool(),
-        retries: rng.u8(..3) == 0,
-        sleeps: rng.u8(..3) == 0,
-        fault_percent: [0, 0, 4, 12][rng.usize(..4)],
-        shape: &program,
-        rng,
-    };
+    let mut generator = Generator { mix: Mix::draw(&mut rng), shape: &program, rng };
     let mut tasks = vec![Vec::new(); task_count];
-    for _ in 0..generator.rng.usize(1..=3) {
+    let most_rounds = if task_count > 4 { 2 } else { 3 };
+    for _ in 0..generator.rng.usize(1..=most_rounds) {
         generator.round(&mut tasks);
     }
+    tasks.extend(generator.latecomer());
     tasks.extend(generator.killer());
+    if generator.mix.unanswered_percent > 0 {
+        // The one to which nobody sends.
+        program.mailboxes.push(None);
+    }
     program.tasks = tasks;
     program
 }
 
-fn capacities(rng: &mut Rng, most: usize) -> Vec<Option<usize>> {
+fn capacities(rng: &mut Rng, most: usize, bounded_percent: u8) -> Vec<Option<usize>> {
     let count = if rng.u8(..5) < 2 { 0 } else { rng.usize(1..=most) };
-    (0..count).map(|_| (rng.u8(..4) == 0).then(|| rng.usize(1..=2))).collect()
+    (0..count).map(|_| (rng.u8(..100) < bounded_percent).then(|| pick(rng, &[1, 1, 2]))).collect()
 }
 
 struct Generator<'a> {
     rng: Rng,
     shape: &'a Program,
-    barriers: bool,
-    nesting: bool,
-    retries: bool,
-    sleeps: bool,
-    fault_percent: u8,
+    mix: Mix,
 }
 
 impl Generator<'_> {
@@ -72,10 +70,15 @@ impl Generator<'_> {
         for (task, mut ops) in tasks.iter_mut().zip(talk) {
             // Variables touched before a wait often stall, so half of the blocks talk first.
             let mut earliest = if self.rng.bool() { ops.len() } else { 0 };
-            for op in self.work(1) {
+            let work =
+                if self.chance(self.mix.reader_percent) { self.reads() } else { self.work(1) };
+            for op in work {
                 earliest = self.rng.usize(earliest..=ops.len());
                 ops.insert(earliest, op);
                 earliest += 1;
+            }
+            if self.chance(self.mix.unanswered_percent) {
+                ops.push(Op::Receive(self.shape.mailboxes.len(), None));
             }
             if self.chance(15) {
                 for op in ops {
@@ -96,7 +99,7 @@ impl Generator<'_> {
         let mailboxes = self.shape.mailboxes.len();
         for _ in 0..self.rng.usize(1..=2) {
             self.rng.shuffle(&mut order);
-            if self.barriers && self.rng.bool() {
+            if self.mix.barriers && self.rng.bool() {
                 let spare = usize::from(self.chance(10));
                 for &task in order.iter().take(self.shape.barrier_parties + spare) {
                     talk[task].push(Op::Barrier);
@@ -132,16 +135,19 @@ impl Generator<'_> {
         (0..self.rng.usize(1..=most)).map(|_| self.op(depth)).collect()
     }
 
+    fn reads(&mut self) -> Vec<Op> {
+        let mut reads: Vec<_> = (0..self.shape.vars.len()).map(Op::Get).collect();
+        self.rng.shuffle(&mut reads);
+        reads
+    }
+
     fn op(&mut self, depth: u32) -> Op {
         let shape = self.shape;
-        if !shape.servers.is_empty() && depth < MAX_DEPTH && self.chance(35 / depth as u8) {
-            let server = self.rng.usize(..shape.servers.len());
-            let work = self.work(depth + 1);
-            let body = self.body(work, depth + 1);
-            return match self.rng.u8(..8) {
-                0 | 1 => Op::Tell(server, body),
-                2 | 3 => Op::Catch(Box::new(Op::Ask(server, body))),
-                _ => Op::Ask(server, body),
+        let request_percent = self.mix.request_percent / depth as u8;
+        if !shape.servers.is_empty() && depth < MAX_DEPTH && self.chance(request_percent) {
+            return match self.chance(self.mix.join_percent / depth as u8) {
+                true => self.join(depth),
+                false => self.request(depth),
             };
         }
         if !shape.mailboxes.is_empty() && self.chance(5) {
@@ -151,18 +157,39 @@ impl Generator<'_> {
             return Op::Yield;
         }
         let var = self.rng.usize(..shape.vars.len());
-        match self.rng.u8(..10) {
-            0 if self.retries => Op::WaitUntil(var, self.rng.usize(1..=2)),
-            0..=3 => Op::Get(var),
-            4..=6 => Op::Update(var),
-            7 | 8 => Op::Apply(var),
-            _ => Op::Rewrite(var),
+        match self.mix.retries && self.chance(10) {
+            true => Op::WaitUntil(var, self.rng.usize(1..=2)),
+            false => pick(&mut self.rng, &self.mix.accesses)(var),
         }
+    }
+
+    fn request(&mut self, depth: u32) -> Op {
+        let server = self.rng.usize(..self.shape.servers.len());
+        let work = self.work(depth + 1);
+        let body = self.body(work, depth + 1);
+        if self.chance(self.mix.tell_percent) {
+            Op::Tell(server, body)
+        } else if self.chance(33) {
+            Op::Catch(Box::new(Op::Ask(server, body)))
+        } else {
+            Op::Ask(server, body)
+        }
+    }
+
+    fn join(&mut self, depth: u32) -> Op {
+        let polling =
+            pick(&mut self.rng, &[Polling::InOrder, Polling::Reversed, Polling::WhenWoken]);
+        let requests = (0..self.rng.usize(2..=3)).map(|_| {
+            let request = self.request(depth);
+            // An ask that lies finished while the next one builds on it cannot be dropped alone.
+            if polling == Polling::WhenWoken { request } else { self.maybe_cancel(request) }
+        });
+        Op::Join(polling, requests.collect())
     }
 
     /// Nests some of the operations, and puts pauses and faults in the gaps between them.
     fn body(&mut self, mut ops: Vec<Op>, depth: u32) -> Body {
-        if self.nesting && depth < MAX_DEPTH && !ops.is_empty() && self.chance(40) {
+        if self.mix.nesting && depth < MAX_DEPTH && !ops.is_empty() && self.chance(40) {
             let start = self.rng.usize(..ops.len());
             let end = self.rng.usize(start + 1..=ops.len());
             let inner = ops.drain(start..end).collect();
@@ -202,30 +229,25 @@ impl Generator<'_> {
     }
 
     fn gap(&mut self, body: &mut Vec<Op>) {
-        if self.sleeps && self.chance(12) {
+        if self.mix.sleeps && self.chance(12) {
             body.push(Op::SleepMillis(self.millis()));
         } else if self.chance(45) {
             body.push(Op::Yield);
         }
-        if self.chance(self.fault_percent) {
-            body.push(match self.rng.u8(..6) {
-                0 => Op::Fail,
-                1 => Op::Panic,
-                2 => Op::Once(Box::new(Op::Fail)),
-                3 => Op::Once(Box::new(Op::Panic)),
-                _ => Op::Once(Box::new(Op::Restart)),
-            });
+        if self.chance(self.mix.fault_percent) {
+            body.push(pick(&mut self.rng, &self.mix.faults));
         }
     }
 
     /// Durations on both sides of the engine's patience.
     fn millis(&mut self) -> u64 {
-        [1, 20, 100, 150, 450][self.rng.usize(..5)]
+        pick(&mut self.rng, &[1, 20, 100, 150, 450])
     }
 
     fn maybe_cancel(&mut self, op: Op) -> Op {
         let is_block = matches!(op, Op::Atomic(_));
-        if !self.chance(self.fault_percent * if is_block { 2 } else { 1 }) {
+        if !self.mix.cancels || !self.chance(self.mix.fault_percent * if is_block { 2 } else { 1 })
+        {
             return op;
         }
         let fuse = match self.chance(75) {
@@ -238,18 +260,35 @@ impl Generator<'_> {
     fn outside_blocks(&mut self, op: Op) -> Op {
         match op {
             Op::Get(var) if self.rng.bool() => Op::Load(var),
-            Op::Rewrite(_) | Op::WaitUntil(..) => Op::Atomic([op].into()),
+            Op::Rewrite(_) | Op::WaitUntil(..) | Op::Join(..) => Op::Atomic([op].into()),
             op => op,
         }
     }
 
+    fn latecomer(&mut self) -> Option<Vec<Op>> {
+        if self.shape.vars.is_empty() || !self.mix.latecomer {
+            return None;
+        }
+        let mut ops = Vec::new();
+        for _ in 0..self.rng.usize(2..=4) {
+            let write = Op::Update(self.rng.usize(..self.shape.vars.len()));
+            ops.push(Op::SleepMillis(self.millis()));
+            ops.push(match self.rng.u8(..3) {
+                0 => write,
+                1 if !self.shape.servers.is_empty() => Op::Tell(0, [write].into()),
+                _ => Op::Atomic([write].into()),
+            });
+        }
+        Some(ops)
+    }
+
     fn killer(&mut self) -> Option<Vec<Op>> {
-        if self.shape.servers.is_empty() || !self.chance(self.fault_percent * 5) {
+        if self.shape.servers.is_empty() || !self.chance(self.mix.fault_percent * 5) {
             return None;
         }
         let mut ops = Vec::new();
         for _ in 0..self.rng.usize(1..=3) {
-            if self.sleeps && self.rng.bool() {
+            if self.mix.sleeps && self.rng.bool() {
                 ops.push(Op::SleepMillis(self.millis()));
             }
             ops.extend(vec![Op::Yield; self.rng.usize(..8)]);

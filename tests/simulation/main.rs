@@ -19,6 +19,7 @@ mod run;
 mod schedule;
 mod shrink;
 mod storage;
+mod swarm;
 mod trace;
 mod world;
 
@@ -38,9 +39,8 @@ fn run_campaign(has_store: bool, features: &[judge::Feature]) {
     let coverage = campaign::campaign(start..start + runs, has_store);
     println!("{runs} runs; those that showed each behaviour: {coverage:#?}");
     if runs >= DEFAULT_RUNS {
-        for (feature, _) in features {
-            assert!(coverage.contains_key(feature), "no run showed {feature}");
-        }
+        let gaps = coverage.gaps(features);
+        assert!(gaps.is_empty(), "no run showed {gaps:?}");
     }
 }
 

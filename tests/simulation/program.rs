@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use transactors::__simulation::Tuning;
+
 pub type Body = Arc<[Op]>;
 
 /// One operation. Variables, mailboxes and servers are named by index.
@@ -27,6 +29,8 @@ pub enum Op {
     Ask(usize, Body),
     /// Has a server run the body, one way.
     Tell(usize, Body),
+    /// Runs requests at the same time, until all have returned or one has failed; only inside blocks.
+    Join(Polling, Body),
     Atomic(Body),
     OrElse(Body, Body),
     Yield,
@@ -48,6 +52,15 @@ pub enum Op {
 pub enum Colour {
     Red,
     Blue,
+}
+
+/// How joined operations are polled, once each has been begun in order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Polling {
+    InOrder,
+    Reversed,
+    /// Each has a waker of its own.
+    WhenWoken,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -72,8 +85,26 @@ pub struct Program {
     pub barrier_parties: usize,
     /// Whether its blocks also write to a store that misbehaves.
     pub has_store: bool,
+    pub tuning: Tuning,
+    /// Whether tasks often begin a turn with tokio's budget all but spent.
+    pub is_short_of_budget: bool,
     /// A task goes on to its next operation however the last one ended.
     pub tasks: Vec<Vec<Op>>,
+}
+
+impl Default for Program {
+    fn default() -> Self {
+        Self {
+            vars: Vec::new(),
+            mailboxes: Vec::new(),
+            servers: Vec::new(),
+            barrier_parties: 2,
+            has_store: false,
+            tuning: Tuning::DEFAULT,
+            is_short_of_budget: false,
+            tasks: Vec::new(),
+        }
+    }
 }
 
 impl fmt::Display for Program {
@@ -83,6 +114,13 @@ impl fmt::Display for Program {
             "variables {:?}, mailboxes {:?}, servers {:?}, barrier of {}",
             self.vars, self.mailboxes, self.servers, self.barrier_parties
         )?;
+        let (own, usual) = (format!("{:#?}", self.tuning), format!("{:#?}", Tuning::DEFAULT));
+        for (line, _) in own.lines().zip(usual.lines()).filter(|(own, usual)| own != usual) {
+            writeln!(f, "with {}", line.trim_matches([' ', ',']))?;
+        }
+        if self.is_short_of_budget {
+            writeln!(f, "short of budget")?;
+        }
         for (index, task) in self.tasks.iter().enumerate() {
             writeln!(f, "task {index}:")?;
             for op in task {

@@ -6,6 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 use transactors::{Error, Result};
 
+use crate::dead_letters;
 use crate::trace::{Action, Id, Outcome, Trace};
 
 /// The error, and the panic payload, that a program raises on purpose.
@@ -46,7 +47,16 @@ impl Recorder {
 
     /// Any thread may call it, so it leaves the clock alone.
     pub fn note_stalled(&self, request: Id) {
-        self.0.lock().stalled.push(request);
+        self.0.lock().undated_stalls.push(request);
+    }
+
+    /// Records that the dead letters which have come since the last call have come now.
+    pub fn date_dead_letters(&self) {
+        dead_letters::collect();
+        let mut trace = self.trace();
+        while let Some(request) = trace.undated_stalls.pop() {
+            trace.give_up(request);
+        }
     }
 
     pub fn other_holders(&self) -> usize {
@@ -56,6 +66,19 @@ impl Recorder {
     pub fn begin(&self, place: Place, action: Action) -> Span<'_> {
         let id = self.trace().begin(place.task, place.parent, action);
         Span { recorder: self, id, task: place.task }
+    }
+}
+
+/// Shared by the copies of an ask's request, to record when the engine has dropped the last. If the
+/// ask itself has been dropped, nothing else shows that its handler has been given up.
+pub struct Custody {
+    pub recorder: Recorder,
+    pub request: Id,
+}
+
+impl Drop for Custody {
+    fn drop(&mut self) {
+        self.recorder.trace().give_up(self.request);
     }
 }
 

@@ -1,12 +1,14 @@
 //! Small programs that are hard on the engine, each run under many schedules.
 
-use crate::program::Colour::Red;
+use std::ops::Range;
+
+use crate::program::Colour::{Blue, Red};
 use crate::program::Fuse::Polls;
 use crate::program::Op::{self, *};
 use crate::program::Program;
 use crate::program::VarKind::{self, Chained, Plain};
 use crate::run::run;
-use crate::trace::{Event, Outcome, Trace};
+use crate::trace::{Action, Event, Outcome, Trace};
 
 const SCHEDULES: u64 = 40;
 
@@ -25,14 +27,18 @@ fn judged_with_room<const N: usize>(
         mailboxes: vec![room; 3],
         servers: vec![None; 2],
         barrier_parties: N,
-        has_store: false,
         tasks: tasks.into(),
+        ..Program::default()
     };
-    let judge = |schedule| match run(&program, schedule) {
+    judged_under(0..SCHEDULES, &program)
+}
+
+fn judged_under(schedules: Range<u64>, program: &Program) -> Vec<Trace> {
+    let judge = |schedule| match run(program, schedule) {
         (trace, Ok(())) => trace,
         (trace, Err(violation)) => panic!("schedule {schedule}: {violation}\n{trace}"),
     };
-    (0..SCHEDULES).map(judge).collect()
+    schedules.map(judge).collect()
 }
 
 fn block<const N: usize>(ops: [Op; N]) -> Op {
@@ -236,12 +242,56 @@ fn an_askers_partner_lets_the_handler_of_its_earlier_message_finish() {
         mailboxes: vec![],
         servers: vec![None],
         barrier_parties: 3,
-        has_store: false,
         tasks: vec![asker, vec![block([Barrier])], vec![block([Barrier, Update(0)])]],
+        ..Program::default()
     };
     // Few schedules start the handler so late that it is the youngest.
-    for schedule in 0..25 * SCHEDULES {
-        let (trace, verdict) = run(&program, schedule);
-        assert!(verdict.is_ok() && !stalls(&trace), "schedule {schedule}\n{trace}");
+    assert!(!judged_under(0..25 * SCHEDULES, &program).iter().any(stalls));
+}
+
+/// The handler of the last message gives way to an ask, and then finds its variable reserved by one
+/// parked block and written by another.
+#[test]
+fn a_message_that_is_put_back_does_not_starve_behind_a_reserver_and_its_partner() {
+    let tell = |server, handler: &[Op]| Tell(server, handler.into());
+    let (red, blue, any) = (Send(0, Red), Send(0, Blue), Receive(0, None));
+    #[rustfmt::skip]
+    let tasks = vec![
+        vec![
+            block([
+                red.clone(), any.clone(), Receive(0, Some(Blue)), tell(1, &[Update(1), Yield]),
+                Get(0), Yield, ask(1, [ask(0, [Get(0)]), Yield]),
+            ]),
+            block([any.clone(), Update(1)]),
+        ],
+        vec![
+            block([red.clone(), Yield, any.clone(), any.clone(), Yield]),
+            block([Yield, red.clone(), Yield, any.clone(), Apply(1), Yield]),
+            blue.clone(),
+            any,
+            ask(0, [Yield, tell(0, &[Update(1)]), Yield]),
+        ],
+        vec![block([
+            Yield, blue.clone(), Yield, Get(1), Receive(0, Some(Red)), Update(0), Yield, Yield,
+            blue, red, Yield,
+        ])],
+    ];
+    let (vars, mailboxes, servers) = (vec![Plain; 2], vec![None], vec![Some(1), None]);
+    let program = Program { vars, mailboxes, servers, tasks, ..Program::default() };
+    for trace in judged_under(65_280_012_163..65_280_012_163 + SCHEDULES, &program) {
+        let mut tells = trace.events.iter().filter(|event| matches!(event.action, Action::Tell(_)));
+        assert!(tells.all(|tell| tell.given_up.is_none()), "{trace}");
     }
+}
+
+#[test]
+fn a_writer_gets_past_a_reserver_whose_partner_keeps_giving_way_to_someone_else() {
+    let reserver = block([Send(0, Blue), Get(0), Receive(1, None)]);
+    let partner = block([Receive(0, None), Update(0), Barrier, Receive(1, None)]);
+    let rival = block([Barrier, Update(0)]);
+    let writer = vec![Update(0), SleepMillis(1), block([Update(0)]), SleepMillis(20), Update(0)];
+    let tasks = vec![vec![partner], vec![reserver], vec![rival], writer];
+    let program =
+        Program { vars: vec![Plain], mailboxes: vec![None; 2], tasks, ..Program::default() };
+    judged_under(385_968..385_968 + SCHEDULES, &program);
 }

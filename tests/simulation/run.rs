@@ -23,6 +23,7 @@ const REST: Duration = Duration::from_secs(100);
 const MAX_PERIODS: usize = 12;
 
 pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
+    program.tuning.install();
     dead_letters::collect();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -37,7 +38,7 @@ pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
             program,
             recorder: &recorder,
             world: Rc::new(World::new(program, &recorder, storage)),
-            scheduler: Scheduler::new(schedule),
+            scheduler: Scheduler::new(schedule, program.is_short_of_budget),
             tasks: Vec::new(),
         };
         let verdict = run.drive().await;
@@ -151,7 +152,7 @@ impl Run<'_> {
                 return Err(Rule::Outcomes.broken(panic.to_string()));
             }
         }
-        dead_letters::collect();
+        self.recorder.date_dead_letters();
         let values = self.world.committed_values();
         let mut trace = self.recorder.trace();
         trace.rest(values);

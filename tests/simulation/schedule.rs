@@ -7,29 +7,34 @@ use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::{Poll, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use fastrand::Rng;
 use tokio::task::JoinHandle;
+use tokio::task::coop::poll_proceed;
 use tokio::time::{Sleep, sleep};
 
 /// A paused clock stands still while any task is ready. After this many turns each one takes
 /// time, so that blocks that keep restarting each other reach their stall limit.
 const FREE_TURNS: u32 = 600;
+/// The units of budget that tokio gives a task for each turn.
+const BUDGET: usize = 128;
 
 pub struct Scheduler {
     rng: RefCell<Rng>,
     turns: Cell<u32>,
     /// How often a task is held back for long enough that timers fire.
     delay_percent: u8,
+    is_short_of_budget: bool,
 }
 
 impl Scheduler {
-    pub fn new(seed: u64) -> Rc<Self> {
+    pub fn new(seed: u64, is_short_of_budget: bool) -> Rc<Self> {
         let mut rng = Rng::with_seed(!seed);
         Rc::new(Self {
             delay_percent: [0, 0, 0, 5][rng.usize(..4)],
+            is_short_of_budget,
             rng: RefCell::new(rng),
             turns: Cell::new(0),
         })
@@ -61,6 +66,9 @@ impl Scheduler {
                     pass_percent = scheduler.pass_percent();
                 }
                 scheduler.turns.set(scheduler.turns.get() + 1);
+                if scheduler.is_short_of_budget && scheduler.choose(2) == 0 {
+                    spend_budget(BUDGET - scheduler.choose(4), cx);
+                }
                 task.as_mut().poll(cx)
             })
             .await;
@@ -82,6 +90,14 @@ impl Scheduler {
             Some(Duration::from_millis(rng.u64(1..=40)))
         } else {
             (rng.u8(..100) < self.delay_percent).then(|| Duration::from_millis(rng.u64(1..=250)))
+        }
+    }
+}
+
+fn spend_budget(units: usize, cx: &mut Context<'_>) {
+    for _ in 0..units {
+        if let Poll::Ready(unit) = poll_proceed(cx) {
+            unit.made_progress();
         }
     }
 }

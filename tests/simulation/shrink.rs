@@ -1,5 +1,7 @@
 //! Cuts a failing program down to one that still breaks the same rule.
 
+use transactors::__simulation::Tuning;
+
 use crate::judge::Rule;
 use crate::program::{Body, Op, Program};
 
@@ -34,6 +36,12 @@ pub fn shrink(
 
 fn smaller_programs(program: &Program) -> Vec<Program> {
     let mut programs = Vec::new();
+    if program.tuning != Tuning::DEFAULT {
+        programs.push(Program { tuning: Tuning::DEFAULT, ..program.clone() });
+    }
+    if program.is_short_of_budget {
+        programs.push(Program { is_short_of_budget: false, ..program.clone() });
+    }
     for index in 0..program.tasks.len() {
         let mut smaller = program.clone();
         smaller.tasks.remove(index);
@@ -56,7 +64,7 @@ fn smaller_sequences(ops: &[Op], in_block: bool) -> Vec<Vec<Op>> {
             sequences.push([&ops[..index], with, &ops[index + 1..]].concat());
         };
         replace(&[]);
-        if let Op::Atomic(body) | Op::OrElse(_, body) | Op::Ask(_, body) = op
+        if let Op::Atomic(body) | Op::OrElse(_, body) | Op::Ask(_, body) | Op::Join(_, body) = op
             && in_block
         {
             replace(body);
@@ -75,6 +83,11 @@ fn smaller_ops(op: &Op) -> Vec<Op> {
         Op::Atomic(body) => bodies(body).map(Op::Atomic).collect(),
         Op::Ask(server, body) => bodies(body).map(|body| Op::Ask(*server, body)).collect(),
         Op::Tell(server, body) => bodies(body).map(|body| Op::Tell(*server, body)).collect(),
+        // Only requests are joined, so none is replaced by its body.
+        Op::Join(polling, requests) => {
+            let smaller = smaller_sequences(requests, false).into_iter();
+            smaller.map(|requests| Op::Join(*polling, requests.into())).collect()
+        }
         Op::OrElse(first, second) => bodies(first)
             .map(|first| Op::OrElse(first, second.clone()))
             .chain(bodies(second).map(|second| Op::OrElse(first.clone(), second)))

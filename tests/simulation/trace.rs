@@ -70,6 +70,9 @@ pub struct Event {
     pub got: Option<Id>,
     /// When the `on_commit` action of an attempt or a handling ran.
     pub commits: Vec<Time>,
+    /// When a one-way request became a dead letter with `Stalled`, or when the engine dropped the
+    /// request of an ask, for whatever reason.
+    pub given_up: Option<(Time, Duration)>,
 }
 
 impl Event {
@@ -112,8 +115,8 @@ pub struct Trace {
     /// The scopes that have written to the store, and those that it holds in the end.
     pub saved: Vec<Id>,
     pub stored: Vec<Id>,
-    /// The requests that have become dead letters with `Stalled`.
-    pub stalled: Vec<Id>,
+    /// The requests that have become dead letters with `Stalled`, and do not show it yet.
+    pub undated_stalls: Vec<Id>,
     /// The writes to the store that have gone wrong.
     pub mishaps: Vec<(Time, Fault)>,
     /// The simulated clock.
@@ -140,6 +143,7 @@ impl Trace {
             saw: None,
             got: None,
             commits: Vec::new(),
+            given_up: None,
         });
         id
     }
@@ -156,6 +160,11 @@ impl Trace {
     pub fn commit(&mut self, id: Id) {
         let now = self.tick();
         self.events[id].commits.push(now);
+    }
+
+    pub fn give_up(&mut self, request: Id) {
+        let now = self.tick();
+        self.events[request].given_up = Some((now, self.elapsed));
     }
 
     pub fn mishap(&mut self, fault: Fault) {
@@ -177,10 +186,10 @@ impl Trace {
 
 impl fmt::Display for Trace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN_AT_EACH_END: usize = 70;
+        const SHOWN_AT_EACH_END: usize = 150;
         let is_shown = |id: usize| id.min(self.events.len() - 1 - id) < SHOWN_AT_EACH_END;
         for (id, event) in self.events.iter().enumerate().filter(|(id, _)| is_shown(*id)) {
-            write!(f, "#{id:<3} t={:<4}", event.began)?;
+            write!(f, "#{id:<3} {:>6} ms t={:<4}", event.lasted.start.as_millis(), event.began)?;
             match event.task {
                 Some(task) => write!(f, "task {task} ")?,
                 None => write!(f, "server ")?,
@@ -201,6 +210,9 @@ impl fmt::Display for Trace {
             }
             for time in &event.commits {
                 write!(f, ", committed t={time}")?;
+            }
+            if let (Action::Tell(_), Some((time, _))) = (event.action, event.given_up) {
+                write!(f, ", a dead letter with `Stalled` t={time}")?;
             }
             writeln!(f)?;
         }

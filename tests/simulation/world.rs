@@ -1,14 +1,19 @@
 //! Carries out a program's operations on the real engine.
 
 use std::cell::RefCell;
+use std::cmp::Reverse;
 use std::collections::HashSet;
-use std::future::pending;
+use std::future::{pending, poll_fn};
 use std::iter::successors;
 use std::panic::{AssertUnwindSafe, resume_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::LocalBoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 use transactors::{
@@ -16,8 +21,8 @@ use transactors::{
     or_else, restart, retry,
 };
 
-use crate::program::{Body, Colour, Fuse, Op, Program, VarKind};
-use crate::record::{Injected, Place, Recorder};
+use crate::program::{Body, Colour, Fuse, Op, Polling, Program, VarKind};
+use crate::record::{Custody, Injected, Place, Recorder};
 use crate::schedule::yield_turn;
 use crate::storage::Storage;
 use crate::trace::{Action, Id};
@@ -44,6 +49,7 @@ pub struct Request {
     body: Body,
     reply: Option<Reply<Id>>,
     pub recorder: Recorder,
+    _custody: Option<Arc<Custody>>,
 }
 
 struct Channel<M> {
@@ -107,6 +113,16 @@ impl World {
 
     /// Serves until the mailbox closes, starting afresh after each kill.
     pub async fn serve(&self, server: usize) {
+        let mut serving = pin!(self.serve_through_kills(server));
+        poll_fn(|cx| {
+            let polled = serving.as_mut().poll(cx);
+            self.recorder.date_dead_letters();
+            polled
+        })
+        .await;
+    }
+
+    async fn serve_through_kills(&self, server: usize) {
         loop {
             let mailbox = &self.servers[server].mailbox;
             tokio::select! {
@@ -132,14 +148,17 @@ impl World {
         if events[request].action == Action::Ask(server) {
             return Some(request);
         }
-        let is_awaited =
-            |id| successors(Some(id), |&id: &Id| events[id].parent).all(|id| events[id].is_open());
-        (request..events.len()).find(|&id| {
+        let lineage = |id| successors(Some(id), |&id: &Id| events[id].parent);
+        let asks = (request..events.len()).filter(|&id| {
             let event = &events[id];
             event.action == Action::Ask(server)
                 && event.root == events[request].root
-                && is_awaited(id)
-        })
+                && events[request].end() < event.began
+                && lineage(id).all(|id| events[id].is_open())
+        });
+        // Of joined asks it is the first, unless one of them is being handled and has asked in turn.
+        let is_handling = |&id: &Id| matches!(events[id].action, Action::Handling { .. });
+        asks.min_by_key(|&ask| Reverse(lineage(ask).filter(is_handling).count()))
     }
 
     async fn scope(
@@ -253,6 +272,10 @@ impl World {
                     let request = self.request(span.id, body, None);
                     return span.finish(self.servers[server].addr()?.send(request).await);
                 }
+                Op::Join(polling, ref requests) => {
+                    let requests = requests.iter().map(|request| self.perform(place, request));
+                    return join(polling, requests.collect()).await;
+                }
                 Op::Atomic(ref body) => {
                     let span = begin(Action::Block);
                     let attempt = || self.scope(span.inside(), Action::Attempt, body, None);
@@ -300,8 +323,32 @@ impl World {
     }
 
     fn request(&self, id: Id, body: &Body, reply: Option<Reply<Id>>) -> Request {
-        Request { id, body: body.clone(), reply, recorder: self.recorder.clone() }
+        let recorder = self.recorder.clone();
+        let custody = || Arc::new(Custody { recorder: recorder.clone(), request: id });
+        let _custody = reply.is_some().then(custody);
+        Request { id, body: body.clone(), reply, recorder, _custody }
     }
+}
+
+async fn join(polling: Polling, mut futures: Vec<LocalBoxFuture<'_, Result<()>>>) -> Result<()> {
+    if polling == Polling::WhenWoken {
+        return FuturesUnordered::from_iter(futures).try_collect().await;
+    }
+    let mut reverses = polling == Polling::Reversed;
+    poll_fn(|cx| {
+        let mut at = 0;
+        while let Some(future) = futures.get_mut(at) {
+            match future.poll_unpin(cx)? {
+                Poll::Ready(()) => drop(futures.remove(at)),
+                Poll::Pending => at += 1,
+            }
+        }
+        if std::mem::take(&mut reverses) {
+            futures.reverse();
+        }
+        if futures.is_empty() { Poll::Ready(Ok(())) } else { Poll::Pending }
+    })
+    .await
 }
 
 async fn burn(fuse: Fuse) {

@@ -1,8 +1,12 @@
 //! A block runs again, or stalls, only for a reason.
 
+use std::time::Duration;
+
+use transactors::__simulation::Tuning;
+
 use super::history::History;
 use super::{Rule, Verdict, ensure};
-use crate::trace::{Action, Event, Id, Outcome};
+use crate::trace::{Action, Event, Id, Outcome, Time};
 
 pub fn check(history: &History) -> Verdict {
     for root in history.roots().filter(|&root| history.successor(root).is_some()) {
@@ -12,19 +16,31 @@ pub fn check(history: &History) -> Verdict {
             "#{root} was run again for no reason"
         );
     }
+    history.all().try_for_each(|(id, event)| {
+        match (event.outcome(), event.action, event.given_up) {
+            (Some(Outcome::Stalled), ..) => stall(history, id, event.end(), event.lasted.end),
+            (_, Action::Tell(_), Some((time, elapsed))) => stall(history, id, time, elapsed),
+            _ => Ok(()),
+        }
+    })
+}
+
+/// Judges a call, or a one-way request, that has ended in `Stalled` at this time.
+fn stall(history: &History, id: Id, time: Time, elapsed: Duration) -> Verdict {
+    let (event, limit) = (&history[id], history.program.tuning.stall_limit);
+    ensure!(event.lasted.start + limit <= elapsed, Rule::NoSpin, "#{id} stalled before its limit");
     // The limit counts from a block's first loss, so after a long wait its second may be its last.
-    let stalled_promptly = |event: &Event| {
-        event.outcome() == Some(&Outcome::Stalled)
-            && !history.rests.iter().any(|&rest| event.began < rest && rest < event.end())
-    };
-    if let Some((id, stalled)) = history.all().find(|(_, event)| stalled_promptly(event)) {
-        ensure!(
-            history.roots().any(|root| can_obstruct(history, root))
-                || waits_through_a_partner(history, stalled),
-            Rule::NoSpin,
-            "#{id} stalled, though every block could have committed"
-        );
-    }
+    let has_rested = history.rests.iter().any(|&rest| event.began < rest && rest < time);
+    // Any slow block can outlast a limit that has been lowered.
+    let is_hasty = limit < Tuning::DEFAULT.stall_limit;
+    ensure!(
+        has_rested
+            || is_hasty
+            || history.roots().any(|root| can_obstruct(history, root))
+            || waits_through_a_partner(history, time),
+        Rule::NoSpin,
+        "#{id} stalled, though every block could have committed"
+    );
     Ok(())
 }
 
@@ -46,12 +62,13 @@ pub fn had_cause_to_abort(history: &History, root: Id) -> bool {
             && history.communicated(root)
             && (asks(root) || history.any_member(root, |event| event.var().is_some()))
     };
-    // A block that has lost four times waits even to read what one that has lost twice has read.
+    // A block on a losing streak waits even to read what one that has priority has read.
+    let Tuning { defeats_for_priority, losing_streak, .. } = history.program.tuning;
     let holds_up_reader = |other| {
         let is_shared = |var| history.any_member(other, |event| event.var() == Some(var));
         history.any_member(root, |event| event.var().is_some_and(is_shared))
-            && history.earlier_runs(root) >= 2
-            && history.earlier_runs(other) >= 4
+            && history.earlier_runs(root) >= defeats_for_priority as usize
+            && history.earlier_runs(other) >= losing_streak as usize
     };
     own_cause
         || history.met_mishap(root)
@@ -99,12 +116,12 @@ fn can_obstruct(history: &History, root: Id) -> bool {
 }
 
 /// Whether a block that holds a variable may be waiting, after its end, for a partner that is
-/// itself waiting for one when `stalled` gives up.
-fn waits_through_a_partner(history: &History, stalled: &Event) -> bool {
+/// itself waiting for one at this time.
+fn waits_through_a_partner(history: &History, time: Time) -> bool {
     let listens = |(_, event): (Id, &Event)| {
         matches!(event.action, Action::Receive(..) | Action::Barrier)
             && event.parent.is_some()
-            && (event.began..event.end()).contains(&stalled.end())
+            && (event.began..event.end()).contains(&time)
     };
     let holds = |root| {
         history[root].is_ok()

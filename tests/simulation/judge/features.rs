@@ -32,6 +32,19 @@ pub const FEATURES: &[Feature] = &[
             |_, e| matches!(e.action, Action::Handling { request, .. } if e.parent.is_some_and(|ask| ask != request)),
         )
     }),
+    ("joined asks of one server, committed", |h| {
+        any(h, |id, ask| {
+            let is_joined = |other: &Event| {
+                (other.action, other.parent) == (ask.action, ask.parent)
+                    && ask.began < other.began
+                    && other.began < ask.end()
+            };
+            matches!(ask.action, Action::Ask(_)) && h.kept(id) && h.any_member(ask.root, is_joined)
+        })
+    }),
+    ("a one-way request that stalled", |h| {
+        any(h, |_, e| matches!(e.action, Action::Tell(_)) && e.given_up.is_some())
+    }),
     ("a killed server", |h| any(h, |_, e| matches!(e.action, Action::Kill(_)))),
     ("an error", |h| block_ended(h, &Outcome::Failed)),
     ("a panic", |h| block_ended(h, &Outcome::Panicked)),

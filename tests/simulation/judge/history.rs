@@ -1,21 +1,17 @@
 //! Questions about a trace that several rules ask.
 
 use std::ops::{Index, Range};
-use std::time::Duration;
 
 use transactors::__private::Fault;
 
 use crate::program::Program;
 use crate::trace::{Action, Event, Id, Outcome, Time, Trace};
 
-const STALL_LIMIT: Duration = Duration::from_secs(30);
-
 pub struct History<'a> {
     pub program: &'a Program,
     pub values: &'a [Vec<Id>],
     pub rests: &'a [Time],
     pub mishaps: &'a [(Time, Fault)],
-    stalled: &'a [Id],
     events: &'a [Event],
     /// For a root, the events of its transaction, itself first.
     members: Vec<Vec<Id>>,
@@ -48,8 +44,8 @@ impl<'a> History<'a> {
                 successors[earlier] = Some(id);
             }
         }
-        let Trace { values, rests, mishaps, stalled, .. } = trace;
-        Self { program, values, rests, mishaps, stalled, events, members, successors }
+        let Trace { values, rests, mishaps, .. } = trace;
+        Self { program, values, rests, mishaps, events, members, successors }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
@@ -176,12 +172,22 @@ impl<'a> History<'a> {
         })
     }
 
-    /// Whether the last thing that happened in the scope or call was a `retry`.
+    /// Whether the last thing that happened in the scope or call was a `retry`. Requests that are
+    /// joined with the ask whose handler has called it may still begin before the asker hears of it.
     pub fn retried(&self, id: Id) -> bool {
-        let mut inside = self
+        let inside = self
             .members(self[id].root)
             .filter(|&(member, _)| self.lineage(member).any(|up| up == id));
-        inside.next_back().is_some_and(|(_, last)| last.action == Action::Retry)
+        let Some((retry, _)) = inside.clone().rfind(|(_, event)| event.action == Action::Retry)
+        else {
+            return false;
+        };
+        let is_joined = |later: &Event| {
+            let mut around = self.lineage(retry).map(|up| &self[up]);
+            matches!(later.action, Action::Ask(_) | Action::Tell(_))
+                && around.any(|ask| ask.parent == later.parent && later.began < ask.end())
+        };
+        inside.filter(|&(member, _)| retry < member).all(|(_, later)| is_joined(later))
     }
 
     /// What the event saw, without its own transaction's appends.
@@ -230,46 +236,21 @@ impl<'a> History<'a> {
         }
     }
 
-    /// Whether a handling in a block of its own may have been ended with `Stalled`. A one-way
-    /// request must show that by a dead letter, but nobody sees it of an ask that was dropped.
-    pub fn may_have_stalled(&self, id: Id) -> bool {
+    /// Whether a handling in a block of its own was the last that its request got, though it did not
+    /// commit, because a stall limit later the server gave the request up. Attempts that never come
+    /// to run the handler may lie in between.
+    pub fn has_stalled(&self, id: Id) -> bool {
         let Action::Handling { request, .. } = self[id].action else {
             return false;
         };
-        let is_reported = self.stalled.contains(&request);
-        // The limit counts from the first loss, so after a long wait another may be the last. One
-        // that has ended can lose at any later time.
-        let lost_long_ago = self.handlings(request).next().is_some_and(|first| {
-            let between = |&rest: &Time| {
-                self[first].began < rest && (rest < self[id].end() || self[id].is_ok())
-            };
-            let lasted = self[id].lasted.end - self[first].lasted.start;
-            (first != id || is_reported)
-                && (lasted >= STALL_LIMIT || self.rests.iter().any(between))
-        });
+        let first = self.handlings(request).next().unwrap_or(id);
+        let deadline = self[first].lasted.start + self.program.tuning.stall_limit;
         // An asker that still waits would have been told.
         self[id].parent.is_none()
+            && !self.kept(id)
+            && self.successor(id).is_none()
             && !self[request].is_open()
-            && (is_reported || matches!(self[request].action, Action::Ask(_)))
-            && (self.earlier_runs(id) >= 5 || lost_long_ago || self.was_crowded_out(id))
-    }
-
-    /// Whether the transaction was cut short as it waited for room that a pending message took.
-    fn was_crowded_out(&self, root: Id) -> bool {
-        self.members(root).any(|(_, wait)| {
-            self.takes_room(wait)
-                && wait.outcome() == Some(&Outcome::Dropped)
-                && self.all().any(|(_, sent)| {
-                    let same_mailbox = match (sent.action, wait.action) {
-                        (Action::Send(a, _), Action::Send(b, _)) => a == b,
-                        (a, b) => a == b,
-                    };
-                    same_mailbox
-                        && sent.root != root
-                        && sent.end() < wait.end()
-                        && wait.end() < self.over_by(sent.root)
-                })
-        })
+            && self[request].given_up.is_some_and(|(_, when)| deadline <= when)
     }
 
     pub fn takes_room(&self, event: &Event) -> bool {

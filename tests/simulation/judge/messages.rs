@@ -72,10 +72,16 @@ fn service(history: &History, request: Id, server: usize) -> Verdict {
         history.kept(last)
             || !cut_short
             || history.retried(last)
-            || history.may_have_stalled(last)
+            || history.has_stalled(last)
             || history.may_be_unwritten(last)
     });
     ensure!(settled, Rule::ExactlyOnce, "server {server} lost #{request}");
+    ensure!(
+        history[request].given_up.is_none()
+            || history.handlings(request).any(|h| history.has_stalled(h)),
+        Rule::ExactlyOnce,
+        "#{request} became a dead letter with `Stalled`, but no handler of it had stalled"
+    );
     Ok(())
 }
 
@@ -84,6 +90,18 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
     for (other, event) in history.all().take(id) {
         if matches!(event.action, Action::Handling { server: s, .. } if s == server) {
             ensure!(event.end() < began, Rule::Order, "#{id} began while #{other} was running");
+        }
+    }
+    // Joined asks of one block are handled in the order in which they began.
+    for (earlier, ask) in history.members(history[request].root).filter(|&(a, _)| a < request) {
+        if [ask.action, history[request].action] == [Action::Ask(server); 2]
+            && same_sender(history, earlier, request)
+        {
+            ensure!(
+                ask.end() < began || history.handlings(earlier).any(|handling| handling < id),
+                Rule::Order,
+                "#{request} was handled ahead of #{earlier}, with which it was joined"
+            );
         }
     }
     if !history.kept(id) {
@@ -98,13 +116,11 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
     for (earlier, event) in history.all().take(request) {
         if event.action == Action::Tell(server)
             && history.kept(earlier)
+            && event.end() < history[request].began
             && same_sender(history, earlier, request)
         {
             let mut tries = history.handlings(earlier);
-            let stalled = |t| {
-                history.successor(t).is_none() && history.may_have_stalled(t)
-                    || history.may_be_unwritten(t)
-            };
+            let stalled = |t| history.has_stalled(t) || history.may_be_unwritten(t);
             ensure!(
                 tries.any(|t| t < id && (history.kept(t) || !history[t].is_ok() || stalled(t))),
                 Rule::Order,

@@ -2,6 +2,7 @@
 
 mod aborts;
 mod durability;
+mod fairness;
 mod features;
 mod history;
 mod isolation;
@@ -24,6 +25,8 @@ pub enum Rule {
     Finalization,
     /// A run comes to rest, and stalls only if its blocks cannot all commit.
     NoSpin,
+    /// No block keeps a variable from one that has outlasted it.
+    Fairness,
     /// A block commits only after, or with, everything that it depends on.
     CommitAccuracy,
     /// No block runs again without a cause.
@@ -85,5 +88,6 @@ pub fn finished(program: &Program, trace: &Trace) -> Verdict {
     messages::check(&history)?;
     isolation::check(&history)?;
     durability::check(&history, trace)?;
+    fairness::check(&history)?;
     aborts::check(&history)
 }

@@ -11,12 +11,12 @@ pub fn check(history: &History) -> Verdict {
     let rest = Rest { history, unfinished: &unfinished };
     // Growing the set from nothing leaves out those that wait only for each other.
     let mut excused = Vec::new();
-    // One that may have stalled unseen need not be waiting, but may be, and then keeps its server.
+    // One that the store may have ended unseen need not be waiting, but may be, and then keeps its server.
     let may_wait_unseen = |&id: &Id| {
         history[id].is_ok()
             && !history.kept(id)
             && history.successor(id).is_none()
-            && (history.may_have_stalled(id) || history.may_be_unwritten(id))
+            && history.may_be_unwritten(id)
     };
     let mut suspects = unfinished.clone();
     suspects.extend(history.roots().filter(|id| !unfinished.contains(id) && may_wait_unseen(id)));
@@ -36,7 +36,7 @@ fn is_unfinished(history: &History, root: Id) -> bool {
         (_, Some(call)) => history[call].is_open(),
         (Action::Handling { .. }, None) => {
             let may_commit =
-                event.is_ok() && !history.may_have_stalled(root) && !history.may_be_unwritten(root);
+                event.is_ok() && !history.has_stalled(root) && !history.may_be_unwritten(root);
             event.is_open() || !history.kept(root) && (history.retried(root) || may_commit)
         }
         _ => event.is_open(),
@@ -55,14 +55,22 @@ impl Rest<'_> {
             // A message that was set aside and is due again still has to wait for its server.
             return self.reads_are_current(root) || self.awaits_server(root, excused);
         }
-        let Some((id, event)) = self.position(root) else {
+        let Some(position) = self.position(root) else {
             // So does one whose handler was aborted after its end, as a later one shows.
             let is_later = |other: &Id| history[root].end() < history[*other].began;
             let later: Vec<Id> = excused.iter().copied().filter(is_later).collect();
             return excused.iter().any(|&other| self.depends(root, other))
                 || self.awaits_server(root, &later) && had_cause_to_abort(history, root);
         };
-        match event.action {
+        // Of joined operations, all but one may be waiting for their turn behind that one.
+        let is_joined = |event: &Event| event.is_open() && event.parent == history[position].parent;
+        let mut joined = history.members(root).filter(|&(id, e)| id == position || is_joined(e));
+        joined.any(|(id, _)| self.is_blocked(id, excused))
+    }
+
+    fn is_blocked(&self, id: Id, excused: &[Id]) -> bool {
+        let (history, root) = (self.history, self.history[id].root);
+        match history[id].action {
             Action::Receive(..) => !history.all().any(|(sent, _)| self.available(sent, id)),
             Action::Send(mailbox, _) => self.is_full(mailbox, root),
             Action::Barrier => self.seated() < history.program.barrier_parties,
@@ -82,15 +90,16 @@ impl Rest<'_> {
             if excused.iter().any(|&other| self.occupies(other, server)))
     }
 
-    /// The operation that the transaction is parked in, or `None` if it has reached its end.
-    fn position(&self, root: Id) -> Option<(Id, &Event)> {
+    /// The last operation that the transaction is parked in, or `None` if it has reached its end.
+    fn position(&self, root: Id) -> Option<Id> {
         let mut members = self.history.members(root);
-        match self.history[root].outcome() {
+        let position = match self.history[root].outcome() {
             None => members.rfind(|(_, event)| event.is_open()),
             // It gave way while parked, and sleeps until what it was parked for happens.
             Some(Outcome::Dropped) => members.next_back(),
             Some(_) => None,
-        }
+        };
+        position.map(|(id, _)| id)
     }
 
     /// How many are certainly waiting for the barrier to fill. One that waits outside a block

@@ -1,0 +1,57 @@
+//! A block that has to give a variable up lets someone else have it before it takes it back.
+
+use std::time::Duration;
+
+use super::history::History;
+use super::{Rule, Verdict, ensure};
+use crate::program::VarKind;
+use crate::trace::{Action, Event, Id};
+
+/// A block that holds a variable for so long is parked, and has been outlasted when it runs again.
+const LONG_HOLD: Duration = Duration::from_secs(1);
+/// The waiter may be slow to come, or be passed so that partners can meet, but not every time.
+const MOST_RETURNS: usize = 2;
+
+pub fn check(history: &History) -> Verdict {
+    let is_long_wait = |event: &Event| {
+        event.var().is_some_and(|var| history.program.vars[var] == VarKind::Plain)
+            && event.lasted.end - event.lasted.start >= LONG_HOLD
+    };
+    for (id, wait) in history.all().filter(|(_, event)| is_long_wait(event)) {
+        for holder in history.roots().filter(|&root| root != wait.root) {
+            let attempts = std::iter::successors(Some(holder), |&run| history.successor(run));
+            let returns = attempts.filter(|&run| takes_back(history, run, wait)).count();
+            ensure!(
+                returns <= MOST_RETURNS,
+                Rule::Fairness,
+                "#{id} waited while #{holder} gave way and took the variable back {returns} times"
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Whether, during `wait`, the attempt after this one was the next to use the variable that this one
+/// had written, and kept it for long.
+fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
+    let uses = |event: &Event| event.var() == wait.var() && event.is_ok();
+    let first_write = |root| {
+        let mut events = history.members(root).map(|(_, event)| event);
+        events.find(|event| uses(event) && matches!(event.action, Action::Append(_)))
+    };
+    let Some(rerun) = history.successor(attempt) else {
+        return false;
+    };
+    first_write(attempt).zip(first_write(rerun)).is_some_and(|(earlier, later)| {
+        let is_between = |(_, event): (Id, &Event)| {
+            uses(event)
+                && ![attempt, rerun].contains(&event.root)
+                && (earlier.end()..later.end()).contains(&event.end())
+        };
+        let given_up = history.successor(rerun).map(|next| history[next].lasted.start);
+        let until = given_up.map_or(wait.lasted.end, |time| time.min(wait.lasted.end));
+        wait.began < history[rerun].began
+            && later.lasted.end + LONG_HOLD <= until
+            && !history.all().any(is_between)
+    })
+}
