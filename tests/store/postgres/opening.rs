@@ -1,4 +1,4 @@
-//! URLs, and what keeps a store from opening.
+//! What keeps a store from opening.
 
 use crate::support::*;
 
@@ -6,68 +6,6 @@ async fn assert_refused(url: &str, why: &str) {
     let error = bank().timeout(DAY).open(url).await.unwrap_err();
     let shown = format!("{error} {error:?}");
     assert!(shown.contains(why) && !shown.contains("s3cr3t"), "{shown}");
-}
-
-#[apply(on_postgres)]
-async fn each_obstacle_gives_a_prompt_error_that_names_it_and_not_the_password(place: &Place) {
-    let (url, port) = (&place.url, Server::shared().unwrap().port.to_string());
-    // Bound, and so nobody else's, but not listening.
-    let closed = tokio::net::TcpSocket::new_v4().unwrap();
-    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let closed_port = closed.local_addr().unwrap().port().to_string();
-    assert_refused(&url.replace(PASSWORD, "s3cr3t-wrong"), "password authentication failed").await;
-    assert_refused(&format!("{url}x"), "does not exist").await;
-    assert_refused(&url.replace(&port, &closed_port), "refused").await;
-    assert_refused(&url.replace(&port, "none"), "`port`").await;
-    assert_refused(&url.replace(PASSWORD, "a/s3cr3t"), "percent-encoded").await;
-    assert_refused(&format!("{url}?colour=red"), "`colour`").await;
-    assert_refused(&format!("{url}?sslmode=maybe"), "`sslmode`").await;
-    assert_refused(&format!("{url}?sslmode=require"), "TLS").await;
-    assert_refused(&format!("{url}?sslmode=verify-ca&sslrootcert=missing.crt"), "missing.crt")
-        .await;
-    assert!(!format!("{:?}", place.open().await).contains(PASSWORD));
-}
-
-#[apply(on_postgres)]
-async fn a_server_that_takes_no_writes_is_not_even_read_from(place: &Place) {
-    place.open().await.close().await.unwrap();
-    place.sql(&format!("ALTER DATABASE {} SET default_transaction_read_only = on", place.database));
-    assert_refused(&place.url, "does not allow writes").await;
-}
-
-#[tokio::test]
-async fn a_server_that_never_answers_is_given_up_after_the_timeout() {
-    let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("postgres://app@{}/db", silent.local_addr().unwrap());
-    assert_fails!(bank().timeout(100 * MS).open(&url).await, Error::Store(_), "timeout");
-}
-
-#[apply(on_postgres)]
-async fn a_url_can_take_each_form_that_libpq_knows(place: &Place) {
-    let (Server { port, folder, .. }, database) = (Server::shared().unwrap(), &place.database);
-    let (socket, password) = (folder.display().to_string(), PASSWORD.replace('-', "%2D"));
-    let passwords = place.folder.path().join("passwords");
-    std::fs::write(&passwords, format!("*:*:*:other:no\n127.0.0.1:{port}:*:app:{PASSWORD}"))
-        .unwrap();
-    let urls = [
-        format!(
-            "postgres://app@127.0.0.1:{port}/{database}?gssencmode=disable&passfile={}",
-            passwords.display()
-        ),
-        format!(
-            "postgresql://app:{password}@localhost:{port}/{database}?connect_timeout=5&application_name=a%20'b"
-        ),
-        format!("postgres:///{database}?host=127.0.0.1&port={port}&user=app&password={PASSWORD}"),
-        format!("postgres://app@{}:{port}/{database}?sslmode=require", socket.replace('/', "%2F")),
-        format!("postgres://app@:{port}?dbname={database}&host={socket}"),
-        format!(
-            "postgres://app:{PASSWORD}@[::1]:{port},127.0.0.1:{port}/{database}?target_session_attrs=read-write"
-        ),
-    ];
-    for (url, count) in urls.iter().zip(1..) {
-        let store = bank().open(url).await.unwrap();
-        assert_eq!(store.get::<Account>(0).deposit(1).await.unwrap(), count);
-    }
 }
 
 #[apply(on_postgres)]

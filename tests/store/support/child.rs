@@ -14,6 +14,11 @@ pub struct Child {
 
 impl Child {
     pub fn start(test: &str, arguments: &[&str]) -> Self {
+        Self::start_with(test, arguments, &[])
+    }
+
+    /// With more environment variables.
+    pub fn start_with(test: &str, arguments: &[&str], variables: &[(&str, &str)]) -> Self {
         // So that a write past a limit on the size of files fails, rather than killing it.
         let mut command = Command::new("sh");
         command
@@ -21,6 +26,7 @@ impl Child {
             .arg(std::env::current_exe().unwrap());
         command
             .args(["--exact", test, "--ignored", "--nocapture"])
+            .envs(variables.iter().copied())
             .env("CHILD", arguments.join("\n"));
         let mut process = command.stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
         let lines = BufReader::new(process.stdout.take().unwrap()).lines();

@@ -1,5 +1,19 @@
 //! From a URL to a connection with a server that takes writes, as libpq would make it.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`url`], [`service`], [`parameters`] | libpq's parameters, from wherever they are given |
+//! | [`settings`], [`host`], [`passfile`], [`tls`] | what they ask for |
+//! | [`attempt`], [`race`], [`failure`] | trying the hosts, and saying why none would do |
 
+mod attempt;
+mod failure;
+mod host;
+mod parameters;
+mod passfile;
+mod race;
+mod service;
+mod settings;
 mod tls;
 mod url;
 
@@ -9,18 +23,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::task::AbortHandle;
-use tokio_postgres::config::{SslMode, TargetSessionAttrs};
 use tokio_postgres::error::Severity;
-use tokio_postgres::{AsyncMessage, Client, Config};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{AsyncMessage, Client};
 
-use self::url::{Parameters, is_over_tcp};
-use super::error::from_driver;
+use self::settings::Settings;
 use crate::{Error, Result};
 
+/// Keeps sums of times from overflowing.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+
 pub(super) struct Connector {
-    config: Config,
-    tls: MakeRustlsConnect,
+    settings: Settings,
+    timeout: Duration,
 }
 
 /// Dropping it closes the socket, and so rolls back any transaction.
@@ -34,24 +48,16 @@ impl Connector {
     /// `timeout` is the store's, which a silent host must not use up.
     pub(super) fn new(url: &str, timeout: Duration) -> Result<Self> {
         let bad = |why: String| Error::misuse(format_args!("cannot use the PostgreSQL URL: {why}"));
-        let mut parameters = Parameters::read(url).map_err(bad)?;
-        let (mode, tls) = tls::configure(&mut parameters).map_err(|why| bad(why.to_string()))?;
-        let mut config = parameters.into_config().map_err(bad)?;
-        config.ssl_mode(if is_over_tcp(&config) { mode } else { SslMode::Disable });
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        // The driver tries hosts in order, so a silent one must leave time for the others.
-        let hosts = config.get_hosts().len().max(config.get_hostaddrs().len());
-        if hosts > 1 && config.get_connect_timeout().is_none() {
-            config.connect_timeout(timeout.div_f64(4.0 * hosts as f64));
-        }
-        Ok(Self { config, tls })
+        Ok(Self {
+            settings: Settings::read(url).map_err(bad)?,
+            timeout: timeout.min(LONGEST_TIMEOUT),
+        })
     }
 
     /// Tries each host once. The caller gives up on it after half of the store's timeout, or after
     /// all of it when the store opens.
     pub(super) async fn connect(&self) -> Result<Connection> {
-        let (client, mut socket) =
-            self.config.connect(self.tls.clone()).await.map_err(from_driver)?;
+        let (client, mut socket) = Box::pin(attempt::connect(&self.settings, self.timeout)).await?;
         let warnings = Arc::new(AtomicU64::new(0));
         let count = warnings.clone();
         let task = tokio::spawn(async move {
