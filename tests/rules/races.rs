@@ -1,7 +1,10 @@
 //! Narrow windows between two threads, held open.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::task::{Wake, Waker};
 use std::thread;
+
+use futures::FutureExt;
 
 use crate::support::*;
 
@@ -149,4 +152,46 @@ async fn a_read_is_stale_once_a_writer_has_begun_to_commit() {
     block.await.unwrap();
     assert_eq!((copy.load(), runs.get()), (11, 2));
     writer.lock().unwrap().take().unwrap().join().unwrap();
+}
+
+/// A message that calls its hook each time that it is cloned.
+struct Tick(&'static (dyn Fn() + Sync));
+
+impl Clone for Tick {
+    fn clone(&self) -> Self {
+        (self.0)();
+        Self(self.0)
+    }
+}
+
+/// Records the length of a mailbox each time that it is woken.
+struct Gauge(&'static Mailbox<Tick>, &'static Log<usize>);
+
+impl Wake for Gauge {
+    fn wake(self: Arc<Self>) {
+        self.1.push(self.0.len());
+    }
+}
+
+#[apply(on_paused_clock)]
+async fn a_tick_that_loses_to_cancel_counts_in_the_length_for_a_moment_and_never_comes() {
+    let ((addr, inbox), timer, lengths) = (channel(), leak(OnceLock::<Scheduled>::new()), log());
+    // The tick's block clones its message between finding the timer armed and sending.
+    let cancel_from_another_thread = move || {
+        let actions = counter();
+        on_commit(move || _ = actions.bump());
+        let is_in_block = actions.get() == 0;
+        if is_in_block {
+            let cancel = || atomic_blocking(async || Ok(timer.wait().cancel().await));
+            assert!(thread::scope(|scope| scope.spawn(cancel).join()).unwrap().unwrap());
+        }
+    };
+    timer.set(addr.send_every(SECOND, Tick(leak(cancel_from_another_thread)))).unwrap();
+    let waker = Waker::from(Arc::new(Gauge(inbox, lengths)));
+    let mut receiver = Box::pin(atomic(|| inbox.receive()));
+    assert!(receiver.poll_unpin(&mut std::task::Context::from_waker(&waker)).is_pending());
+    sleep(HOUR).await;
+    // Whoever waited for as many messages as `len` showed after the `cancel` would hang.
+    assert_eq!((lengths.entries(), inbox.len()), (vec![1], 0));
+    assert!(unless_stuck(receiver).await.is_none());
 }
