@@ -435,6 +435,24 @@ fn a_block_sleeps_in_retry_beside_a_joined_ask_only_while_its_reads_are_current(
 }
 
 #[test]
+fn a_handler_that_has_ended_may_wait_behind_a_later_one_only_if_something_could_have_aborted_it() {
+    for (written, rule) in [(X, None), (Y, Some(Rule::Finalization))] {
+        let mut s = Script::new();
+        let asker = s.block(1);
+        let ask = s.start(asker, Action::Ask(0));
+        let (_, handling) = s.told();
+        s.read(handling, X, &[]);
+        s.0.end(handling, Outcome::Ok);
+        let writer = s.block(2);
+        s.append(writer, written);
+        s.commit(&[writer]);
+        let later = s.handle(ask, Some(ask));
+        s.start(later, Action::Receive(0, None));
+        assert_eq!(s.broken_at_rest(), rule, "{written}");
+    }
+}
+
+#[test]
 fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
     for (returns, rule) in [(2, None), (3, Some(Rule::Fairness))] {
         let mut s = Script::new();

@@ -57,8 +57,12 @@ impl Rest<'_> {
         }
         let Some(position) = self.position(root) else {
             // So does one whose handler was aborted after its end, as a later one shows.
-            let is_later = |other: &Id| history[root].end() < history[*other].began;
-            let later: Vec<Id> = excused.iter().copied().filter(is_later).collect();
+            let is_later = |event: &Event| {
+                matches!(event.action, Action::Handling { .. }) && history[root].end() < event.began
+            };
+            let later =
+                excused.iter().copied().filter(|&other| history.any_member(other, is_later));
+            let later: Vec<Id> = later.collect();
             return excused.iter().any(|&other| self.depends(root, other))
                 || self.awaits_server(root, &later) && had_cause_to_abort(history, root);
         };
