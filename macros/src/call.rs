@@ -42,7 +42,7 @@ impl Method<'_> {
         let body = self.body(state, &TokenStream::new());
         let kind = if self.item.sig.asyncness.is_some() { "call_async" } else { "call" };
         let kind = Ident::new(kind, self.at_output());
-        let (copy, demand) = (self.copier(state), self.result_demand(state));
+        let (copy, demands) = (self.copier(state), self.demands(state));
         let future = quote_spanned! {self.at_output()=>
             impl ::core::future::Future<Output = #output> + ::core::marker::Send
         };
@@ -61,7 +61,7 @@ impl Method<'_> {
         quote! {
             #[inline]
             #head -> #future #bounds {
-                #demand
+                #demands
                 let #handle = &self.0;
                 #call
             }
@@ -73,18 +73,18 @@ impl Method<'_> {
         if let Some(refusal) = self.refusal(state, &quote!(::transactors::Result<()>)) {
             return refusal;
         }
-        let at_name = generated_at(&self.item.sig.ident);
+        let (at_output, demands) = (self.at_output(), self.demands(state));
         let send = if state.is_stored {
             let method = self.item.sig.ident.unraw().to_string();
             let arguments = self.arguments.iter().map(|Argument { name, key, ty, .. }| {
                 let spelled = state.spell(ty);
                 quote_spanned!(generated_at(ty)=> .with::<#spelled>(#key, #name))
             });
-            let demands = self.stored_demands(state);
-            quote_spanned!(at_name=> #demands self.0.post(self.0.write(#method) #(#arguments)*))
+            let stored = self.stored_demands(state);
+            quote_spanned!(at_output=> #stored self.0.post(self.0.write(#method) #(#arguments)*))
         } else {
             let delivery = self.delivery(state, &self.given());
-            quote_spanned!(at_name=> self.0.send(#delivery))
+            quote_spanned!(at_output=> self.0.send(#delivery))
         };
         let captured = state.generics.params.iter().map(|parameter| match parameter {
             GenericParam::Type(parameter) => parameter.ident.to_token_stream(),
@@ -92,12 +92,13 @@ impl Method<'_> {
             GenericParam::Lifetime(parameter) => parameter.lifetime.to_token_stream(),
         });
         let bounds = self.bounds(state);
-        quote_spanned! {at_name=>
+        quote_spanned! {at_output=>
             #head -> impl ::core::future::Future<Output = ::transactors::Result<()>>
                 + ::core::marker::Send
                 + use<#(#captured),*>
             #bounds
             {
+                #demands
                 #send
             }
         }
@@ -112,10 +113,10 @@ impl Method<'_> {
             let (spelled, letter) = (state.spell(ty), local_at(letter, generated_at(ty)));
             quote_spanned!(generated_at(ty)=> let #variable = #letter.take::<#spelled>(#key)?;)
         });
-        let (demands, result) = (self.stored_demands(state), self.result_demand(state));
+        let (stored, demands) = (self.stored_demands(state), self.demands(state));
         let letter = local_at(letter, self.at_output());
         let open = quote_spanned!(self.at_output()=> #letter.open(#delivery));
-        quote!(#attributes #method => { #demands #result #(#arguments)* #open })
+        quote!(#attributes #method => { #stored #demands #(#arguments)* #open })
     }
 
     /// Statements that compile if its arguments can be stored.
@@ -127,12 +128,19 @@ impl Method<'_> {
         demands.collect()
     }
 
-    /// A statement that compiles if its error will do, if it has one.
-    fn result_demand(&self, state: &State<'_>) -> Option<TokenStream> {
-        let output = state.spell(self.output().filter(|_| self.is_fallible)?);
-        Some(quote_spanned! {self.at_output()=>
-            let _: ::core::marker::PhantomData<#output> = ::transactors::__private::demand_result();
-        })
+    /// Statements that compile if what its futures hold is `Send`, and its error will do.
+    fn demands(&self, state: &State<'_>) -> TokenStream {
+        let output = self.output().map(|output| state.spell(output));
+        let arguments = self.arguments.iter().map(|argument| state.spell(argument.ty));
+        let held = arguments.chain(output.clone().filter(|_| state.is_stored));
+        // Mail in memory has no caller to report to, so any error will do for that alone.
+        let must_report = self.is_fallible && (self.is_call() || state.is_stored);
+        let result = output.filter(|_| must_report).into_iter();
+        quote_spanned! {self.at_output()=>
+            let _: ::core::marker::PhantomData<(#(#held,)*)> =
+                ::transactors::__private::demand_send_values();
+            #(let _: ::core::marker::PhantomData<#result> = ::transactors::__private::demand_result();)*
+        }
     }
 
     /// The description, the `given` arguments, and the closures that clone them and handle them as

@@ -41,6 +41,12 @@ pub fn demand_send<R>(body: impl Future<Output = R> + Send) -> impl Future<Outpu
     body
 }
 
+/// Compiles if a future that holds a `V` can be `Send`.
+#[inline]
+pub fn demand_send_values<V: Send>() -> PhantomData<V> {
+    PhantomData
+}
+
 /// Compiles if a call can fail with the error of `R`.
 #[inline]
 pub fn demand_result<R: CallResult<Error: CallError>>() -> PhantomData<R> {

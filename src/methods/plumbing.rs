@@ -3,7 +3,7 @@
 pub use super::access::{edit, finish, read};
 #[cfg(feature = "store")]
 pub use super::demands::demand_stored;
-pub use super::demands::{copy_argument, demand_result, demand_send};
+pub use super::demands::{copy_argument, demand_result, demand_send, demand_send_values};
 pub use super::handle::Handle;
 pub use super::outcome::*;
 pub use super::sender::Sender;

@@ -46,6 +46,9 @@ impl Account {
         drop(local);
     }
 
+    #[mail]
+    pub fn take(&self, _: Rc<u8>) -> u8 { 0 } // wrong
+
     getter!(balance); // wrong
 }
 

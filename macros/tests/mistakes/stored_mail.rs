@@ -16,6 +16,9 @@ impl Account {
     pub fn check(&self) -> Result<(), String> { Ok(()) } // wrong
 
     #[mail]
+    pub fn give(&self) -> Rc<u8> { Rc::new(0) } // wrong
+
+    #[mail]
     pub async fn local(&self) { // wrong
         let local = Rc::new(());
         std::future::ready(()).await;
