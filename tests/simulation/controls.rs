@@ -489,7 +489,11 @@ fn sleeping_through_a_message_or_a_write_is_rejected() {
         let mut s = Script::new();
         let sleeper = s.block(0);
         s.read(sleeper, X, &[]);
-        s.start(sleeper, wait);
+        let waiting = s.start(sleeper, wait);
+        if wait == Action::Retry {
+            s.0.end(waiting, Outcome::Dropped);
+            s.0.end(sleeper, Outcome::Dropped);
+        }
         assert_eq!(s.broken_at_rest(), None);
         let waker = s.block(1);
         s.append(waker, X);

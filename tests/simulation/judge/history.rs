@@ -172,22 +172,26 @@ impl<'a> History<'a> {
         })
     }
 
-    /// Whether the last thing that happened in the scope or call was a `retry`. Requests that are
-    /// joined with the ask whose handler has called it may still begin before the asker hears of it.
+    /// Whether the scope was dropped for a `retry`: the last thing that happened in it, but for
+    /// requests that are joined with the ask whose handler retried, and go on until that is polled.
     pub fn retried(&self, id: Id) -> bool {
-        let inside = self
-            .members(self[id].root)
-            .filter(|&(member, _)| self.lineage(member).any(|up| up == id));
-        let Some((retry, _)) = inside.clone().rfind(|(_, event)| event.action == Action::Retry)
-        else {
-            return false;
+        let members = self.members(self[id].root).map(|(member, _)| member);
+        let inside = members.filter(|&member| self.lineage(member).any(|up| up == id));
+        let is_last = |retry: Id| {
+            inside.clone().filter(|&later| retry < later).all(|later| self.are_joined(retry, later))
         };
-        let is_joined = |later: &Event| {
-            let mut around = self.lineage(retry).map(|up| &self[up]);
-            matches!(later.action, Action::Ask(_) | Action::Tell(_))
-                && around.any(|ask| ask.parent == later.parent && later.began < ask.end())
-        };
-        inside.filter(|&(member, _)| retry < member).all(|(_, later)| is_joined(later))
+        self[id].outcome() == Some(&Outcome::Dropped)
+            && inside.clone().any(|member| self[member].action == Action::Retry && is_last(member))
+    }
+
+    /// Whether the events are in two requests that one scope had under way at the same time.
+    fn are_joined(&self, earlier: Id, later: Id) -> bool {
+        let is_request = |&id: &Id| matches!(self[id].action, Action::Ask(_) | Action::Tell(_));
+        self.lineage(earlier).filter(is_request).any(|a| {
+            self.lineage(later).filter(is_request).any(|b| {
+                a != b && self[a].parent == self[b].parent && self[b].began < self[a].end()
+            })
+        })
     }
 
     /// What the event saw, without its own transaction's appends.
