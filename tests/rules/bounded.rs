@@ -159,3 +159,12 @@ async fn handlers_that_send_to_each_others_full_mailboxes_both_get_on() {
     cross.open_and_settle().await;
     assert_eq!(x.load(), 6);
 }
+
+#[apply(on_paused_clock)]
+async fn a_block_gives_up_any_number_of_sends_that_wait_for_room_in_linear_time() {
+    let (addr, _) = leak(bounded(1));
+    addr.try_send(()).unwrap();
+    let sends = || futures::future::select_all((0..100_000).map(|_| Box::pin(addr.send(()))));
+    atomic(async || Ok(assert!(futures::poll!(sends()).is_pending()))).await.unwrap();
+    assert_eq!(addr.len(), 1);
+}

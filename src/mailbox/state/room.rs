@@ -1,6 +1,6 @@
 //! The capacity of a bounded mailbox, and the senders who wait for room in it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::task::Waker;
 
 use smallvec::SmallVec;
@@ -25,7 +25,7 @@ pub(in crate::mailbox) struct Room {
     capacity: usize,
     waiters: Line<Waiter>,
     /// The tickets of each block that waits.
-    waiting_blocks: HashMap<TxnId, SmallVec<[u64; 2]>>,
+    waiting_blocks: HashMap<TxnId, BTreeSet<u64>>,
     /// How many places each block's pending messages take.
     pending: HashMap<TxnId, usize>,
 }
@@ -78,7 +78,7 @@ impl Room {
             return;
         }
         if let Some(txn) = txn {
-            self.waiting_blocks.entry(txn).or_default().push(ticket);
+            self.waiting_blocks.entry(txn).or_default().insert(ticket);
         }
         self.waiters.wait(ticket, Waiter { txn, excused: false, is_sink: false }, waker);
     }
@@ -116,7 +116,7 @@ impl Room {
         if let Some(txn) = self.waiters.leave(ticket).and_then(|waiter| waiter.txn)
             && let Some(tickets) = self.waiting_blocks.get_mut(&txn)
         {
-            tickets.retain(|other| *other != ticket);
+            tickets.remove(&ticket);
             if tickets.is_empty() {
                 remove(&mut self.waiting_blocks, txn);
             }
