@@ -56,7 +56,6 @@ mod actor;
 mod backend;
 mod block;
 mod budget;
-mod change;
 mod chore;
 mod debugging;
 mod error;
@@ -72,6 +71,7 @@ mod stm;
 #[cfg(feature = "store")]
 mod store;
 mod sync;
+mod table;
 mod timer;
 mod txn;
 mod wakers;

@@ -1,17 +1,24 @@
-//! A store's memory does not grow with what it holds. `STORE_ROUNDS=10` makes that a million.
+//! A store's memory grows neither with how much it holds, nor with how large that is.
+//! `STORE_ROUNDS=10` makes that a million rows, or 256 states of 16 MB.
 //!
 //! The allocator's counts are for the whole process, so one test runs the cases in turn.
+
+#[expect(dead_code, reason = "the store's other tests use more of it")]
+#[path = "store/support/server.rs"]
+mod server;
 
 use std::alloc::System;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, try_join_all};
 use serde::{Deserialize, Serialize};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
 use transactors::__private::{Fault, Faults};
 use transactors::{Error, Store, transactor};
+
+use crate::server::Server;
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -41,6 +48,10 @@ struct Counter(u64);
 
 #[transactor(stored = "counter")]
 impl Counter {
+    pub fn clear(&mut self) {
+        self.0 = 0;
+    }
+
     #[mail]
     pub fn bump(&mut self) {
         self.0 += 1;
@@ -91,9 +102,87 @@ async fn peak(table: &str, columns: &str, count: usize) -> usize {
     peak
 }
 
+fn rounds() -> usize {
+    std::env::var("STORE_ROUNDS").map_or(1, |factor| factor.parse().unwrap())
+}
+
 #[tokio::test]
+async fn a_stores_memory_is_bounded() {
+    a_large_store_takes_no_more_memory_than_a_small_one().await;
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("store.db");
+    let run_sql =
+        |sql: &str| rusqlite::Connection::open(&file).unwrap().execute_batch(sql).unwrap();
+    let url = format!("sqlite:{}", file.display());
+    large_states_take_turns(&url, "printf('%.*c', SIZE, 'x')", run_sql).await;
+    if let Some(server) = Server::start("", &[]) {
+        let database = server.database();
+        let run_sql = |sql: &str| drop(server.sql(&database, sql));
+        large_states_take_turns(&server.url(&database), "repeat('x', SIZE)", run_sql).await;
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Document(String);
+
+#[transactor(stored = "document")]
+impl Document {
+    #[mail]
+    pub fn count(&self) {
+        transactors::on_commit(|| _ = HANDLED.fetch_add(1, SeqCst));
+    }
+
+    pub fn touch(&mut self) {
+        self.count();
+    }
+}
+
+/// All are called at once, or have a letter waiting, while small calls go on. `padding` is SQL.
+async fn large_states_take_turns(url: &str, padding: &str, run_sql: impl Fn(&str)) {
+    let (count, bytes) = if rounds() > 1 { (256, 16_000_000) } else { (160, 1_000_000) };
+    // Two of the largest are read at once, and each has a few copies on its way to the disk.
+    let bound = (80 << 20) + 20 * bytes;
+    let builder = Store::builder().with::<Document>().with::<Counter>().cache_bytes(bytes);
+    builder.clone().open(url).await.unwrap().close().await.unwrap();
+    let ids = format!(
+        "WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < {count})"
+    );
+    let state = format!(r#"'"' || {} || '"'"#, padding.replace("SIZE", &bytes.to_string()));
+    run_sql(&format!(
+        "{ids} INSERT INTO transactors_states SELECT 'document', id, 1, {state} FROM ids"
+    ));
+    for by_mail in [false, true] {
+        if by_mail {
+            run_sql(&format!(
+                "{ids} INSERT INTO transactors_mail SELECT 'document', id, id, 'count', '{{}}' FROM ids"
+            ));
+        }
+        HANDLED.store(0, SeqCst);
+        let (region, mut peak, mut small_calls) = (Region::new(ALLOCATOR), 0, 0);
+        let store = builder.clone().open(url).await.unwrap();
+        let documents = (1..=count).filter(|_| !by_mail).map(|key| store.get::<Document>(key));
+        let calls = try_join_all(
+            documents.map(|own| tokio::spawn(async move { own.touch().await.unwrap() })),
+        );
+        let watch = async {
+            while HANDLED.load(SeqCst) < count {
+                store.get::<Counter>(small_calls).clear().await.unwrap();
+                let change = region.change();
+                peak = peak.max(change.bytes_allocated.saturating_sub(change.bytes_deallocated));
+                small_calls += 1;
+            }
+        };
+        tokio::join!(calls, watch).0.unwrap();
+        store.close().await.unwrap();
+        println!(
+            "{count} states of {bytes} bytes, by mail {by_mail}: {peak} bytes, {small_calls} small calls"
+        );
+        assert!(peak < bound && small_calls >= 3, "{peak} bytes, {small_calls} small calls");
+    }
+}
+
 async fn a_large_store_takes_no_more_memory_than_a_small_one() {
-    let many = 100_000 * std::env::var("STORE_ROUNDS").map_or(1, |factor| factor.parse().unwrap());
+    let many = 100_000 * rounds();
     for (table, columns) in [
         ("states", "'counter', id, 1, '0'"),
         ("mail", "'counter', 'one', id, 'bump', '{}'"),

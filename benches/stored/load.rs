@@ -45,6 +45,8 @@ impl History {
 pub enum Workload {
     /// Between two of so many accounts.
     Transfer(u32),
+    /// The same, among so many accounts from this one on.
+    TransferFrom { first: u32, accounts: u32 },
     /// An account, a teller, the one branch and a history record, as in pgbench at scale 1.
     TpcB,
 }
@@ -59,12 +61,14 @@ pub fn pick_two(random: &mut Rng, accounts: u32) -> (u32, u32) {
 impl Workload {
     async fn commit(self, store: &Store, random: &mut Rng) -> transactors::Result<()> {
         let account = |key: u32| store.get::<Account>(key);
+        let mut transfer = async |first: u32, accounts| {
+            let (from, to) = pick_two(random, accounts);
+            let (from, to) = (account(first + from), account(first + to));
+            atomic(|| async { from.add(-1).await.and(to.add(1).await.map(drop)) }).await
+        };
         match self {
-            Self::Transfer(accounts) => {
-                let (from, to) = pick_two(random, accounts);
-                let (from, to) = (account(from), account(to));
-                atomic(|| async { from.add(-1).await.and(to.add(1).await.map(drop)) }).await
-            }
+            Self::Transfer(accounts) => transfer(0, accounts).await,
+            Self::TransferFrom { first, accounts } => transfer(first, accounts).await,
             Self::TpcB => {
                 let (owner, teller) = (random.u32(..TPC_B_ACCOUNTS), random.u32(..10));
                 let (amount, history) =
@@ -133,6 +137,7 @@ impl Bench {
     pub fn finish(self, workload: Workload) -> Result<()> {
         let (accounts, branch) = match workload {
             Workload::Transfer(accounts) => (accounts, "none"),
+            Workload::TransferFrom { first, accounts } => (first + accounts, "none"),
             Workload::TpcB => (TPC_B_ACCOUNTS, "branch"),
         };
         let surplus = atomic(|| async {

@@ -1,10 +1,12 @@
 //! Stored transactors beside SQL written by hand.
 //!
-//! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres` or `-- opening` for one part.
+//! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling` or `-- opening` for one part.
 
 mod load;
 mod opening;
 mod postgres;
+mod relay;
+mod scaling;
 #[expect(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/store/support/server.rs"]
 mod server;
@@ -24,9 +26,10 @@ fn main() -> Result<()> {
     {
         return postgres::child(arguments);
     }
-    let parts: [(&str, Part); 3] = [
+    let parts: [(&str, Part); 4] = [
         ("sqlite", sqlite::compare),
         ("postgres", postgres::compare),
+        ("scaling", scaling::compare),
         ("opening", opening::compare),
     ];
     for argument in &arguments {

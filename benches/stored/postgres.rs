@@ -63,7 +63,7 @@ pub fn compare() -> Result<()> {
 fn pgbench(server: &Server, url: &str, workload: Workload, clients: usize) -> Result<f64> {
     let script = match workload {
         Workload::TpcB => "--builtin=tpcb-like",
-        Workload::Transfer(_) => "--file=data/transfer.sql",
+        _ => "--file=data/transfer.sql",
     };
     let (clients, seconds) = (format!("-c{clients}"), format!("-T{SECONDS}"));
     let report =
@@ -72,13 +72,13 @@ fn pgbench(server: &Server, url: &str, workload: Workload, clients: usize) -> Re
     Ok(rate.split(' ').next().unwrap_or_default().parse()?)
 }
 
-fn start(url: &str, workload: Workload, clients: usize) -> Result<Child> {
+pub fn start(url: &str, workload: Workload, clients: usize) -> Result<Child> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["child", &serde_json::to_string(&(url, workload, clients))?]);
     Ok(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?)
 }
 
-fn sample(children: &mut [Child]) -> Result<Vec<f64>> {
+pub fn sample(children: &mut [Child]) -> Result<Vec<f64>> {
     for child in &mut *children {
         writeln!(child.stdin.as_mut().context("no input")?)?;
     }

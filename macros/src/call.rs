@@ -289,7 +289,7 @@ impl Method<'_> {
                 (option(self.writes, &value), option(self.context.is_some(), &cx), local("error"));
             return quote_spanned!(self.at_output()=> async move {
                 #check
-                let #result = match #given.take_seat().await {
+                let #result = match #given.load().await {
                     ::core::result::Result::Ok(#handle) => {
                         #steps
                         #handle.finish(#draft, #cx, #result).await

@@ -1,151 +1,151 @@
-//! The changes of many blocks, folded into what one database transaction writes.
+//! The writes of many blocks, folded into what one database transaction does.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ops::Bound::{Included, Unbounded};
 
-use super::{Dead, Item};
-use crate::change::{Address, Call, Change, Due, Id, Remembered, Setting, State, Text, Time};
+use super::format::TABLES;
+use crate::table::{Announce, Range, Row, RowKey, Table, Write};
 
-/// A database applies the fields in this order.
-#[derive(Default)]
+/// A database deletes the ranges first. The rest is in any order.
+#[derive(Clone, Default)]
 pub(crate) struct Batch {
-    /// Those who lose their state, timers and mail.
-    pub(super) removed: BTreeSet<Address>,
-    pub(super) states: BTreeMap<Address, State>,
-    pub(super) timers: BTreeMap<Address, BTreeMap<Text, Option<Setting>>>,
-    pub(super) handled: BTreeMap<Address, Vec<Id>>,
-    pub(super) sent: BTreeMap<Address, Vec<(Id, Call)>>,
-    pub(super) unburied: Vec<Id>,
-    pub(super) buried: Vec<Dead>,
-    pub(super) forgotten: Option<Time>,
-    pub(super) results: BTreeMap<Text, Remembered>,
-    pub(super) delivered: Vec<Id>,
-    pub(super) postponed: Vec<(Id, Time)>,
-    pub(super) pushed: Vec<Item>,
-    /// The highest id that has been given out, if this batch gives out any.
-    pub(crate) last_id: Option<Id>,
+    pub(super) ranges: Vec<Range>,
+    /// `None` deletes the row.
+    rows: BTreeMap<RowKey, Option<Row>>,
+    /// Their ids count from 1. The database adds the last id that it has given out.
+    appended: BTreeMap<RowKey, Row>,
+    /// How many ids it takes.
+    pub(super) ids: i64,
+    touched: BTreeSet<RowKey>,
+    invalidated: BTreeSet<RowKey>,
+    /// On a shared store it commits only if no other process has changed any of these.
+    pub(super) reads: HashSet<RowKey>,
 }
 
-/// Something in a store that blocks read through a variable.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) enum RowId {
-    State(Address),
-    /// Stands for all of a transactor's letters, and for whether it has been removed.
-    Post(Address),
-    Timer(Address, Text),
-    Result(Text),
-    Dead(Id),
-}
-
-/// What a batch means to those who have not written it.
+/// What a commit means to a process that caches rows, or waits for new ones.
 pub(crate) enum Notice {
-    Changed(RowId),
-    /// Anything may have changed.
-    Everything,
-    /// Without an address, for anyone.
-    Mail(Option<Address>),
-    Timer(Time),
-    Items,
+    Changed(RowKey),
+    /// The values are those that the table announces.
+    Added(RowKey),
+    /// Anything may have changed, and commits that were seen before may be gone.
+    Reset,
 }
 
 impl Batch {
-    /// Ids are given out after `last_id`, and so in the order of the commits.
+    /// `now` is what delayed times count from.
     pub(crate) fn fold<'a>(
-        changes: impl Iterator<Item = &'a Change>,
-        now: Time,
-        last_id: Id,
-        origin: &str,
+        writes: impl Iterator<Item = &'a Write>,
+        reads: impl Iterator<Item = &'a RowKey>,
+        now: i64,
     ) -> Self {
-        let mut batch = Self::default();
-        for change in changes {
-            let mut next_id = || *batch.last_id.insert(Id(batch.last_id.unwrap_or(last_id).0 + 1));
-            match change {
-                Change::Save(of, state) => drop(batch.states.insert(of.clone(), state.clone())),
-                Change::Remove(of) => {
-                    batch.states.remove(of);
-                    batch.timers.remove(of);
-                    batch.sent.remove(of);
-                    batch.removed.insert(of.clone());
+        let mut batch = Self { reads: reads.cloned().collect(), ..Self::default() };
+        for write in writes {
+            match write {
+                Write::Put(key, row) => batch.set(key, Some(row.clone())),
+                Write::PutDelayed(key, row, column) => {
+                    batch.set(key, Some(row.plus(key.table.position(column), now)));
                 }
-                Change::Send(to, call) => {
-                    let id = next_id();
-                    batch.sent.entry(to.clone()).or_default().push((id, call.clone()));
+                Write::Append(table, row) => {
+                    batch.ids += 1;
+                    let row = with_ids_after(table, row, batch.ids);
+                    batch.appended.insert(RowKey::of(table, &row), row);
                 }
-                Change::Handle(to, id) => batch.handled.entry(to.clone()).or_default().push(*id),
-                Change::Time(of, name, setting) => {
-                    let setting = setting.as_deref().map(|setting| setting.written_at(now));
-                    batch.timers.entry(of.clone()).or_default().insert(name.clone(), setting);
-                }
-                Change::Bury(to, call, error) => {
-                    let (id, to, call, error) =
-                        (next_id(), to.clone(), call.clone(), error.clone());
-                    batch.buried.push(Dead { id, to, call, error, time: now });
-                }
-                Change::Unbury(id) => batch.unburied.push(*id),
-                Change::Remember(id, result) => {
-                    drop(batch.results.insert(id.clone(), result.clone()))
-                }
-                Change::Forget(before) => batch.forgotten = Some(*before),
-                Change::Push(outbox, json) => {
-                    let (id, outbox, json) = (next_id(), outbox.clone(), json.clone());
-                    let token = format!("{origin}-{}", id.0).into();
-                    batch.pushed.push(Item { id, outbox, token, json, failures: 0, due: now });
-                }
-                Change::Deliver(id) => batch.delivered.push(*id),
-                Change::Postpone(id, pause) => batch.postponed.push((*id, now.plus(*pause))),
-                Change::Flush => {}
+                Write::Delete(key) => batch.set(key, None),
+                Write::DeleteRange(range) => batch.delete_range(range),
+                Write::Touch(key) => drop(batch.touched.insert(key.clone())),
+                Write::Invalidate(key) => drop(batch.invalidated.insert(key.clone())),
+                Write::Barrier => {}
             }
         }
         batch
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.last_id.is_none()
-            && self.forgotten.is_none()
-            && self.states.len() + self.removed.len() + self.timers.len() + self.handled.len() == 0
-            && self.unburied.len() + self.results.len() == 0
-            && self.delivered.len() + self.postponed.len() == 0
+    fn set(&mut self, key: &RowKey, row: Option<Row>) {
+        self.rows.insert(key.clone(), row);
     }
 
-    pub(super) fn timers(&self) -> impl Iterator<Item = (&Address, &Text, Option<&Setting>)> {
-        let all = self.timers.iter();
-        all.flat_map(|(of, named)| named.iter().map(move |(name, set)| (of, name, set.as_ref())))
+    /// The range also takes the rows that earlier blocks of the batch have put in it.
+    fn delete_range(&mut self, range: &Range) {
+        let table = range.index.table;
+        let fixed = range.index.fixed.iter().zip(table.key()).zip(&range.fixed);
+        let leading = fixed.take_while(|((name, column), _)| **name == column.0);
+        let prefix = RowKey::new(table, leading.map(|(_, value)| value));
+        let put = under(&self.rows, &prefix).filter_map(|(key, row)| Some((key, row.as_ref()?)));
+        for key in keys_in(range, put) {
+            self.rows.insert(key, None);
+        }
+        for key in keys_in(range, under(&self.appended, &prefix)) {
+            self.appended.remove(&key);
+        }
+        self.ranges.push(range.clone());
     }
 
-    pub(super) fn handled(&self) -> impl Iterator<Item = (&Address, Id)> {
-        self.handled.iter().flat_map(|(to, ids)| ids.iter().map(move |id| (to, *id)))
+    pub(super) fn puts(&self, table: &Table) -> impl Iterator<Item = &Row> {
+        of_table(&self.rows, table).filter_map(|(_, row)| row.as_ref())
     }
 
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
-    pub(super) fn sent(&self) -> impl Iterator<Item = (&Address, Id, &Call)> {
-        self.sent.iter().flat_map(|(to, all)| all.iter().map(move |(id, call)| (to, *id, call)))
+    pub(super) fn deletes(&self, table: &Table) -> impl Iterator<Item = &RowKey> {
+        of_table(&self.rows, table).filter(|(_, row)| row.is_none()).map(|(key, _)| key)
     }
 
-    /// What its blocks have written through variables.
-    pub(crate) fn changed(&self) -> impl Iterator<Item = Notice> {
-        let states = self.states.keys().chain(&self.removed).cloned().map(RowId::State);
-        let posts = self.handled.keys().chain(&self.removed).cloned().map(RowId::Post);
-        let timers = self.timers().map(|(of, name, _)| RowId::Timer(of.clone(), name.clone()));
-        let results = self.results.keys().cloned().map(RowId::Result);
-        let dead = self.unburied.iter().copied().map(RowId::Dead);
-        states.chain(posts).chain(timers).chain(results).chain(dead).map(Notice::Changed)
+    pub(super) fn appends(&self, table: &Table) -> impl Iterator<Item = &Row> {
+        of_table(&self.appended, table).map(|(_, row)| row)
     }
 
-    /// What it has added besides.
-    pub(crate) fn arrivals(&self) -> impl Iterator<Item = Notice> {
-        let mail = self.sent.keys().cloned().map(Some).map(Notice::Mail);
-        let timer = self.timers().filter_map(|(.., setting)| Some(setting?.due)).min();
-        let dead = self.buried.iter().map(|dead| Notice::Changed(RowId::Dead(dead.id)));
-        let items = (self.pushed.len() + self.postponed.len() > 0).then_some(Notice::Items);
-        mail.chain(timer.map(Notice::Timer)).chain(dead).chain(items)
+    /// The keys under which other processes may have cached what it changes.
+    pub(crate) fn changed(&self) -> impl Iterator<Item = &RowKey> {
+        let rows = self.rows.keys().filter(|key| key.table.is_cached);
+        rows.chain(&self.touched).chain(&self.invalidated)
+    }
+
+    /// What its tables announce of the rows that it adds.
+    pub(super) fn added(&self) -> Vec<RowKey> {
+        let mut added = Vec::new();
+        for table in TABLES {
+            let rows = || self.puts(table).chain(self.appends(table));
+            match table.announce {
+                Announce::Nothing => {}
+                Announce::Prefixes(columns) => {
+                    added.extend(rows().map(|row| RowKey::new(table, &row[..columns])));
+                }
+                Announce::Earliest(column) => {
+                    let earliest = rows().map(|row| &row[table.position(column)]).min();
+                    added.extend(earliest.map(|time| RowKey::new(table, [time])));
+                }
+            }
+        }
+        added.dedup();
+        added
+    }
+
+    /// What its own process has to be told once it has committed.
+    pub(crate) fn own_notices(&self) -> impl Iterator<Item = Notice> {
+        let changed = self.invalidated.iter().cloned().map(Notice::Changed);
+        changed.chain(self.added().into_iter().map(Notice::Added))
     }
 }
 
-impl Setting<Due> {
-    fn written_at(&self, now: Time) -> Setting {
-        let due = match self.due {
-            Due::At(time) => time,
-            Due::After(delay) => now.plus(delay),
-        };
-        Setting { id: self.id, due, period: self.period, call: self.call.clone() }
-    }
+/// Adds `last_id` to the serial column of `row`.
+pub(super) fn with_ids_after(table: &Table, row: &Row, last_id: i64) -> Row {
+    table.serial().map_or_else(|| row.clone(), |serial| row.plus(serial, last_id))
+}
+
+pub(super) fn of_table<'a, V>(
+    rows: &'a BTreeMap<RowKey, V>,
+    table: &Table,
+) -> impl Iterator<Item = (&'a RowKey, &'a V)> + use<'a, V> {
+    let tag = table.tag;
+    let from_first = rows.range::<[u8], _>((Included(&[tag][..]), Unbounded));
+    from_first.take_while(move |(key, _)| key.table.tag == tag)
+}
+
+fn under<'a, V>(
+    rows: &'a BTreeMap<RowKey, V>,
+    prefix: &'a RowKey,
+) -> impl Iterator<Item = (&'a RowKey, &'a V)> {
+    rows.range::<RowKey, _>(prefix..).take_while(|(key, _)| key.starts_with(prefix))
+}
+
+fn keys_in<'a>(range: &Range, rows: impl Iterator<Item = (&'a RowKey, &'a Row)>) -> Vec<RowKey> {
+    rows.filter(|(_, row)| range.contains(row)).map(|(key, _)| key.clone()).collect()
 }

@@ -1,14 +1,18 @@
 //! A store that misbehaves on request, for this package's own tests.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
+use parking_lot::Mutex;
 
 use super::{
-    Answer, Backend, Batch, Contents, Dead, Failure, Items, Lease, News, Page, Post, Turn, Wanted,
+    Answer, Backend, Batch, Contents, Failure, Found, Lease, Notice, Page, Properties, Scan, Size,
 };
-use crate::change::{Address, Id, Remembered, State, Text, Time};
+use crate::table::RowKey;
 use crate::{Error, Result};
 
 /// What becomes of one write.
@@ -24,6 +28,21 @@ pub enum Fault {
     LoseRequest,
 }
 
+/// One of the checks that keep processes from using stale rows. A control turns it off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Check {
+    /// A batch is validated against the changes to the table of this name.
+    Reads(&'static str),
+    /// That includes the rows which it has found absent.
+    Absences,
+    /// A block that only reads waits until its process has caught up.
+    Readers,
+    /// Rows that others have changed leave the cache.
+    Invalidation,
+    /// All rows leave it if the log has a gap, or is of another history.
+    Reset,
+}
+
 /// Decides the fate of reads and writes, and may take its time.
 pub trait Faults: Send + Sync + 'static {
     /// Is awaited before each write.
@@ -31,38 +50,82 @@ pub trait Faults: Send + Sync + 'static {
 
     /// Is awaited after each read, which fails if this gives false.
     fn read(&self) -> BoxFuture<'static, bool> {
-        std::future::ready(true).boxed()
+        ready(true).boxed()
     }
 
-    /// Whether the store is told nothing of what other processes have changed.
-    fn hides_changes(&self) -> bool {
-        false
+    /// The check that is turned off.
+    fn skipped(&self) -> Option<Check> {
+        None
+    }
+
+    /// How far the system's clock has stepped ahead.
+    fn clock_step(&self) -> Duration {
+        Duration::ZERO
     }
 }
 
-pub(crate) struct Faulty(pub(crate) Arc<dyn Backend>, pub(crate) Arc<dyn Faults>);
+pub(crate) struct Faulty {
+    backend: Arc<dyn Backend>,
+    faults: Arc<dyn Faults>,
+    absent: Arc<Mutex<HashSet<RowKey>>>,
+    has_lock: AtomicBool,
+}
 
 impl Faulty {
+    pub(crate) fn new(backend: Arc<dyn Backend>, faults: Arc<dyn Faults>) -> Self {
+        Self { backend, faults, absent: Arc::default(), has_lock: AtomicBool::new(false) }
+    }
+
+    fn skips(&self, check: Check) -> bool {
+        self.faults.skipped() == Some(check)
+    }
+
     fn read<T: Send + 'static>(&self, answer: Answer<T>) -> Answer<T> {
-        let faults = self.1.clone();
+        let faults = self.faults.clone();
         Box::pin(async move {
             let answer = answer.await;
-            if faults.read().await {
-                answer
-            } else {
-                Err(Error::unavailable("a read was made to fail"))
-            }
+            let failure = || Err(Error::unavailable("a read was made to fail"));
+            if faults.read().await { answer } else { failure() }
         })
+    }
+
+    async fn commit_unvalidated(&self, batch: &Batch) -> Result<(), Failure> {
+        let mut batch = batch.clone();
+        batch.reads.retain(|key| {
+            !self.skips(Check::Reads(key.table.name)) && !self.absent.lock().contains(key)
+        });
+        self.backend.commit(&batch).await?;
+        batch.changed().for_each(|key| _ = self.absent.lock().remove(key));
+        Ok(())
     }
 }
 
 impl Backend for Faulty {
-    fn write<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>> {
+    fn get(&self, key: RowKey, size: Size) -> Answer<Option<Found>> {
+        let answer = self.read(self.backend.get(key.clone(), size));
+        if !self.skips(Check::Absences) {
+            return answer;
+        }
+        let absent = self.absent.clone();
+        Box::pin(answer.inspect(move |found| match found {
+            Ok(None) => _ = absent.lock().insert(key),
+            _ => _ = absent.lock().remove(&key),
+        }))
+    }
+
+    fn scan(&self, scan: Scan) -> Answer<Page> {
+        self.read(self.backend.scan(scan))
+    }
+
+    fn commit<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>> {
         Box::pin(async move {
-            let fault = if batch.is_empty() { Fault::None } else { self.1.write().await };
-            let nothing = Batch::default();
-            let is_written = matches!(fault, Fault::None | Fault::LoseAnswer);
-            self.0.write(if is_written { batch } else { &nothing }).await?;
+            let (fault, has_lock) = (self.faults.write().await, self.has_lock.swap(false, Relaxed));
+            match fault {
+                Fault::Fail | Fault::LoseRequest if has_lock => drop(self.backend.catch_up().await),
+                Fault::Fail | Fault::LoseRequest => {}
+                _ if self.faults.skipped().is_some() => self.commit_unvalidated(batch).await?,
+                _ => self.backend.commit(batch).await?,
+            }
             match fault {
                 Fault::None => Ok(()),
                 Fault::Fail => {
@@ -73,84 +136,49 @@ impl Backend for Faulty {
         })
     }
 
-    fn catch_up(&self, lock: bool) -> Answer<News> {
-        let (news, is_hidden) = (self.0.catch_up(lock), self.1.hides_changes());
-        Box::pin(async move {
-            let mut news = news.await?;
-            news.notices.retain(|_| !is_hidden);
-            Ok(news)
-        })
+    fn catch_up(&self) -> Answer<()> {
+        match !self.has_lock.swap(false, Relaxed) && self.skips(Check::Readers) {
+            true => ready(Ok(())).boxed(),
+            false => self.backend.catch_up(),
+        }
+    }
+
+    fn lock(&self) -> Answer<()> {
+        self.has_lock.store(true, Relaxed);
+        self.backend.lock()
+    }
+
+    fn notices(&self) -> Vec<Notice> {
+        let mut notices = self.backend.notices();
+        notices.retain(|notice| match notice {
+            Notice::Changed(_) => !self.skips(Check::Invalidation),
+            Notice::Reset => !self.skips(Check::Reset),
+            Notice::Added(_) => true,
+        });
+        notices
+    }
+
+    fn properties(&self) -> Properties {
+        self.backend.properties()
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {
-        self.0.host(writer)
-    }
-
-    fn last_id(&self) -> Id {
-        self.0.last_id()
+        self.backend.host(writer)
     }
 
     fn close(&self) -> Answer<()> {
-        self.0.close()
-    }
-
-    fn state(&self, of: Address) -> Answer<Option<State>> {
-        self.read(self.0.state(of))
-    }
-
-    fn timer(&self, of: Address, name: Text) -> Answer<Option<Id>> {
-        self.read(self.0.timer(of, name))
-    }
-
-    fn result(&self, id: Text) -> Answer<Option<Remembered>> {
-        self.read(self.0.result(id))
-    }
-
-    fn first_expiry(&self) -> Answer<Option<Time>> {
-        self.read(self.0.first_expiry())
-    }
-
-    fn keys(&self, from: Address, limit: usize) -> Answer<Vec<Text>> {
-        self.read(self.0.keys(from, limit))
-    }
-
-    fn recipients(&self, from: Address, limit: usize) -> Answer<Vec<Text>> {
-        self.read(self.0.recipients(from, limit))
-    }
-
-    fn post(&self, to: Address, after: (Id, Turn), limit: usize) -> Answer<Post> {
-        self.read(self.0.post(to, after, limit))
-    }
-
-    fn schedule(&self, after: Turn, limit: usize) -> Answer<Vec<(Turn, Address)>> {
-        self.read(self.0.schedule(after, limit))
-    }
-
-    fn dead_letters(&self, after: Id, limit: usize) -> Answer<Page<Dead>> {
-        self.read(self.0.dead_letters(after, limit))
-    }
-
-    fn items(&self, outbox: Text, wanted: Wanted) -> Answer<Items> {
-        self.read(self.0.items(outbox, wanted))
+        self.backend.close()
     }
 
     fn export(&self) -> Contents {
-        self.0.export()
+        self.backend.export()
     }
 
     fn import(&self, contents: Contents) -> Answer<()> {
-        self.0.import(contents)
+        self.backend.import(contents)
     }
 
-    fn is_in_memory(&self) -> bool {
-        self.0.is_in_memory()
-    }
-
-    fn is_shared(&self) -> bool {
-        self.0.is_shared()
-    }
-
-    fn claim(&self, post: Address) -> Answer<Option<Lease>> {
-        self.0.claim(post)
+    fn lease(&self, name: &RowKey) -> Answer<Option<Lease>> {
+        self.backend.lease(name)
     }
 }

@@ -1,125 +1,110 @@
-//! The databases, behind one trait. They know rows, and nothing of blocks.
+//! The databases, behind one trait. They hold ordered tables, and know nothing of blocks or features.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`format`] | the tables |
+//! | [`batch`], [`page`], [`export`] | what is written, read and copied |
+//! | [`memory`], `sqlite`, `postgres` | the three databases |
+//! | `sql` | what the last two share |
 
 mod batch;
+mod export;
 #[cfg(feature = "__faults")]
 pub mod faults;
+pub(crate) mod format;
 mod memory;
+mod page;
 #[cfg(feature = "postgres")]
 mod postgres;
-mod rows;
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-mod transfer;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
-use futures::stream::BoxStream;
 
-pub(crate) use self::batch::{Batch, Notice, RowId};
-pub(crate) use self::rows::*;
-use crate::change::{Address, Id, Remembered, State, Text, Time};
+pub(crate) use self::batch::{Batch, Notice};
+pub(crate) use self::export::Contents;
+pub(crate) use self::page::{Found, Page, Scan, Size};
+use crate::table::RowKey;
 use crate::{Error, Result};
 
-/// The format of the tables.
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-const FORMAT: i64 = 1;
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-const IS_USED: &str = "SELECT EXISTS (SELECT 1 FROM transactors_states) \
-    OR EXISTS (SELECT 1 FROM transactors_mail) OR EXISTS (SELECT 1 FROM transactors_timers) \
-    OR EXISTS (SELECT 1 FROM transactors_dead_letters) OR EXISTS (SELECT 1 FROM transactors_once) \
-    OR EXISTS (SELECT 1 FROM transactors_outbox)";
-/// So many expired results are deleted by one batch.
-const FORGOTTEN_AT_ONCE: usize = 1000;
-
 pub(crate) type Answer<T> = BoxFuture<'static, Result<T>>;
-/// All that a store holds, as rows to insert.
-pub(crate) type Contents = BoxStream<'static, Result<Batch>>;
-/// Other processes leave something alone until this is dropped. Safety never rests on that.
-pub(crate) type Lease = Option<Box<dyn Send + Sync>>;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Properties {
+    /// Other processes may write to it.
+    pub(crate) is_shared: bool,
+    /// It waits for no other thread, so a paused clock can be followed.
+    pub(crate) is_in_memory: bool,
+    /// If its one process died before it was opened: the last id that had been given out.
+    pub(crate) crashed_at: Option<i64>,
+}
 
 #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "not every store can fail so"))]
 pub(crate) enum Failure {
     /// Nothing was written.
     Refused(Error),
     InDoubt(Error),
-    /// Nothing was written, because another process has written first. Catch up, and try again.
-    Overtaken,
+    /// Nothing was written, since another process has changed something that the batch has read.
+    Conflict,
 }
 
-/// What other processes have written.
+/// Other processes leave some work alone until this is dropped. Safety never rests on that.
 #[derive(Default)]
-pub(crate) struct News {
-    pub(crate) notices: Vec<Notice>,
-    pub(crate) last_id: Id,
+pub(crate) struct Lease {
+    /// The process that last had it has stopped renewing it, and so has probably died.
+    pub(crate) is_taken_over: bool,
+    _release: Option<Box<dyn Send + Sync>>,
 }
 
-/// A read sees every write that had returned when it began.
+/// A read sees every commit that had returned when it began, and every one that `notices` had told of.
 pub(crate) trait Backend: Send + Sync {
-    /// Runs the store's writer, from which alone `write`, `catch_up` and `close` are called. So
-    /// those may block, if it has a thread to itself.
+    fn properties(&self) -> Properties;
+
+    fn get(&self, key: RowKey, size: Size) -> Answer<Option<Found>>;
+
+    fn scan(&self, scan: Scan) -> Answer<Page>;
+
+    /// Runs the store's writer, which alone calls `commit`, `close` and the methods for a shared
+    /// store but `lease`. So those may block, if it has a thread to itself.
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()>;
 
-    /// The last id that had been given out when it was opened.
-    fn last_id(&self) -> Id;
-
-    /// In one transaction, which is synced when this returns.
-    fn write<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>>;
+    /// In one transaction, which is durable when this returns.
+    fn commit<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>>;
 
     fn close(&self) -> Answer<()>;
 
-    fn state(&self, of: Address) -> Answer<Option<State>>;
-
-    /// The id of the timer's setting.
-    fn timer(&self, of: Address, name: Text) -> Answer<Option<Id>>;
-
-    fn result(&self, id: Text) -> Answer<Option<Remembered>>;
-
-    fn first_expiry(&self) -> Answer<Option<Time>>;
-
-    /// In the order of their bytes.
-    fn keys(&self, from: Address, limit: usize) -> Answer<Vec<Text>>;
-
-    /// The same for those who have mail.
-    fn recipients(&self, from: Address, limit: usize) -> Answer<Vec<Text>>;
-
-    fn post(&self, to: Address, after: (Id, Turn), limit: usize) -> Answer<Post>;
-
-    /// Whose timers come next.
-    fn schedule(&self, after: Turn, limit: usize) -> Answer<Vec<(Turn, Address)>>;
-
-    fn dead_letters(&self, after: Id, limit: usize) -> Answer<Page<Dead>>;
-
-    /// The items that are due, and that nobody is delivering.
-    fn items(&self, outbox: Text, wanted: Wanted) -> Answer<Items>;
-
-    /// From one snapshot.
+    /// All rows, from one snapshot.
     fn export(&self) -> Contents;
 
     /// In one transaction, and only if it is empty. It takes the place of `host`.
     fn import(&self, contents: Contents) -> Answer<()>;
 
-    /// Whether it waits for no other thread, so that a paused clock can be followed.
-    fn is_in_memory(&self) -> bool {
-        false
+    /// For a shared store: learns of all that other processes have committed, once that is durable.
+    fn catch_up(&self) -> Answer<()> {
+        ready(Ok(())).boxed()
     }
 
-    /// Whether other processes may write to it. The rest is only for a store where they may.
-    fn is_shared(&self) -> bool {
-        false
+    /// For a shared store: learns of all that other processes have committed, and keeps them from
+    /// committing more until the next `commit` or `catch_up` has returned.
+    fn lock(&self) -> Answer<()> {
+        ready(Ok(())).boxed()
     }
 
-    /// With `lock`, no other process writes until the next `write` has returned.
-    fn catch_up(&self, _lock: bool) -> Answer<News> {
-        ready(Ok(News::default())).boxed()
+    /// For a shared store: takes what it has learnt of other processes' commits. The writer must act
+    /// on that before it commits again, since the next batch is validated only against later ones.
+    fn notices(&self) -> Vec<Notice> {
+        Vec::new()
     }
 
-    /// `None` if another process is handling the transactor's mail and timers.
-    fn claim(&self, _post: Address) -> Answer<Option<Lease>> {
-        ready(Ok(Some(None))).boxed()
+    /// `None` if another process has the lease of this name.
+    fn lease(&self, _name: &RowKey) -> Answer<Option<Lease>> {
+        ready(Ok(Some(Lease::default()))).boxed()
     }
 }
 
@@ -147,28 +132,4 @@ pub(crate) async fn open(url: &str, timeout: Duration) -> Result<Arc<dyn Backend
 #[cfg(not(all(feature = "sqlite", feature = "postgres")))]
 fn lacks_feature(name: &str) -> Error {
     Error::misuse(format_args!("this URL needs the `{name}` feature of the `transactors` crate"))
-}
-
-fn not_empty() -> Error {
-    Error::unavailable("the store to copy to is not empty")
-}
-
-/// Refuses a format that this release does not know.
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-fn check_format(format: i64) -> Result<(), String> {
-    match format {
-        FORMAT => Ok(()),
-        ..FORMAT => Err(format!("it is not a store: its format version is {format}")),
-        _ => Err(format!(
-            "it is a newer store, of format version {format}, and this release knows up to {FORMAT}"
-        )),
-    }
-}
-
-#[cfg(any(feature = "sqlite", feature = "postgres"))]
-fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    let spawned = std::thread::Builder::new().name(name.into()).spawn(work);
-    spawned
-        .map(drop)
-        .map_err(|error| Error::unavailable(format_args!("cannot start a thread: {error}")))
 }

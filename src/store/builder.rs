@@ -4,30 +4,40 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::core::{Core, Settings};
+use super::core::{Clock, Core, Settings};
+use super::front::OpenStore;
 use super::mail::Dispatcher;
-use super::stored::Kind;
+use super::once::Expiry;
+use super::stored::StoredType;
 use super::writer::Writer;
 use super::{Store, Stored};
 use crate::backend::{self, Backend};
 use crate::{Error, Result, chore};
 
+const CACHE_ROWS: usize = 100_000;
+const CACHE_BYTES: usize = 256 << 20;
+
 /// The types that a [`Store`] is to hold, and its settings.
 #[derive(Clone)]
 #[must_use = "a builder does nothing until it opens a store"]
 pub struct StoreBuilder {
-    kinds: Vec<Kind>,
-    settings: Settings,
+    types: Vec<StoredType>,
+    cache: Option<usize>,
+    cache_bytes: Option<usize>,
+    timeout: Duration,
+    remember: Duration,
     #[cfg(feature = "__faults")]
     faults: Option<Arc<dyn backend::faults::Faults>>,
 }
 
 impl StoreBuilder {
     pub(super) fn new() -> Self {
-        let (timeout, remember) = (Duration::from_secs(10), Duration::from_secs(24 * 3600));
         Self {
-            kinds: Vec::new(),
-            settings: Settings { cache: 100_000, timeout, remember },
+            types: Vec::new(),
+            cache: None,
+            cache_bytes: None,
+            timeout: Duration::from_secs(10),
+            remember: Duration::from_secs(24 * 3600),
             #[cfg(feature = "__faults")]
             faults: None,
         }
@@ -35,28 +45,42 @@ impl StoreBuilder {
 
     /// Lets this process use `T`, and has it handle the mail and timers of that type.
     pub fn with<T: Stored>(mut self) -> Self {
-        let kind = Kind::of::<T>();
-        if self.kinds.iter().all(|known| known.id != kind.id) {
-            self.kinds.push(kind);
+        let new = StoredType::of::<T>();
+        if self.types.iter().all(|known| known.id != new.id) {
+            self.types.push(new);
         }
         self
     }
 
     /// How many idle transactors stay in memory. The default is 100,000.
+    ///
+    /// Setting it lifts the default bound on their size. Set [`cache_bytes`](Self::cache_bytes) as
+    /// well to have both.
     pub fn cache(mut self, transactors: usize) -> Self {
-        self.settings.cache = transactors;
+        self.cache = Some(transactors);
+        self
+    }
+
+    /// How large the idle transactors in memory may be together, by the size of their JSON. The
+    /// default is 256 MiB, unless [`cache`](Self::cache) is set.
+    ///
+    /// ```
+    /// let builder = transactors::Store::builder().cache(1_000_000).cache_bytes(1 << 30);
+    /// ```
+    pub fn cache_bytes(mut self, bytes: usize) -> Self {
+        self.cache_bytes = Some(bytes);
         self
     }
 
     /// How long to wait for a database that does not answer. The default is 10 seconds.
     pub fn timeout(mut self, limit: Duration) -> Self {
-        self.settings.timeout = limit;
+        self.timeout = limit;
         self
     }
 
     /// How long [`Store::once`] keeps an id and its result. The default is 24 hours.
     pub fn remember(mut self, span: Duration) -> Self {
-        self.settings.remember = span;
+        self.remember = span;
         self
     }
 
@@ -67,7 +91,7 @@ impl StoreBuilder {
         self
     }
 
-    /// Opens the store at `url`, and makes it if there is none.
+    /// Opens the store at `url`. It makes one if there is none, and migrates one of an earlier format.
     ///
     /// | URL | Feature | Store |
     /// | --- | --- | --- |
@@ -84,44 +108,58 @@ impl StoreBuilder {
     /// types under one name.
     pub async fn open(self, url: &str) -> Result<Store> {
         self.check()?;
-        let backend = self.wrap(backend::open(url, self.settings.timeout).await?);
-        let core = Core::new(backend, self.kinds, self.settings);
-        let store = Store::keeping(core.clone());
+        let (backend, clock) = self.equip(backend::open(url, self.timeout).await?);
+        let default_bytes = if self.cache.is_some() { usize::MAX } else { CACHE_BYTES };
+        let settings = Settings {
+            cache_rows: self.cache.unwrap_or(CACHE_ROWS),
+            cache_bytes: self.cache_bytes.unwrap_or(default_bytes),
+            timeout: self.timeout,
+        };
+        let core = Arc::new(Core::new(backend, clock, settings));
+        let open = Arc::new(OpenStore::new(core.clone(), self.types, self.remember));
+        let store = Store::keeping(open.clone());
         core.backend.host(Box::pin(Writer::new(core.clone()).run()))?;
-        chore::spawn(Dispatcher(core));
+        chore::spawn(Dispatcher::new(open));
+        chore::spawn(Expiry(core));
         Ok(store)
     }
 
     fn check(&self) -> Result<()> {
-        if self.settings.timeout.is_zero() {
+        if self.timeout.is_zero() {
             return Err(Error::misuse("a store needs a timeout longer than zero"));
         }
-        for (at, kind) in self.kinds.iter().enumerate() {
-            if let Some(other) = self.kinds[..at].iter().find(|other| other.name == kind.name) {
+        for (at, one) in self.types.iter().enumerate() {
+            if let Some(other) = self.types[..at].iter().find(|other| other.name == one.name) {
                 return Err(Error::misuse(format_args!(
                     "two types are stored under the name `{}`: `{}` and `{}`",
-                    kind.name, other.type_name, kind.type_name
+                    one.name, other.rust_name, one.rust_name
                 )));
             }
         }
         Ok(())
     }
 
-    fn wrap(&self, backend: Arc<dyn Backend>) -> Arc<dyn Backend> {
+    /// Gives it a clock, and a test's faults.
+    fn equip(&self, backend: Arc<dyn Backend>) -> (Arc<dyn Backend>, Clock) {
+        let clock = Clock::new(backend.properties().is_in_memory);
         #[cfg(feature = "__faults")]
         if let Some(faults) = &self.faults {
-            return Arc::new(backend::faults::Faulty(backend, faults.clone()));
+            let faulty = backend::faults::Faulty::new(backend, faults.clone());
+            return (Arc::new(faulty), clock.with_faults(faults.clone()));
         }
-        backend
+        (backend, clock)
     }
 }
 
 impl fmt::Debug for StoreBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let types: Vec<_> = self.kinds.iter().map(|kind| &kind.name).collect();
+        let types: Vec<_> = self.types.iter().map(|known| &known.name).collect();
         f.debug_struct("StoreBuilder")
             .field("types", &types)
-            .field("settings", &self.settings)
+            .field("cache", &self.cache)
+            .field("cache_bytes", &self.cache_bytes)
+            .field("timeout", &self.timeout)
+            .field("remember", &self.remember)
             .finish()
     }
 }

@@ -2,16 +2,23 @@
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::time::Duration;
 
+use futures::future::ok;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::call::Unloaded;
 use super::core::{Core, refuse_in_block};
 use super::handle::StoredHandle;
-use super::seat::Berth;
+use super::outbox::Outboxes;
+use super::stored::StoredType;
 use super::{StoreBuilder, Stored};
-use crate::backend;
-use crate::change::Address;
+use crate::backend::format::STATE_KEYS;
+use crate::backend::{self, Scan};
+use crate::random::random;
+use crate::table::{Text, values};
 use crate::txn::Method;
 use crate::{Error, Result};
 
@@ -46,10 +53,33 @@ const KEYS_AT_ONCE: usize = 512;
 /// ```
 #[derive(Clone)]
 pub struct Store {
-    pub(super) core: Arc<Core>,
+    pub(super) open: Arc<OpenStore>,
     keeper: Option<Arc<Keeper>>,
 }
 
+/// What the features of one store share.
+pub(super) struct OpenStore {
+    pub(super) core: Arc<Core>,
+    pub(super) types: Vec<StoredType>,
+    /// How long `once` keeps a result.
+    pub(super) remember: Duration,
+    pub(super) outboxes: Outboxes,
+    next_timer_id: AtomicI64,
+}
+
+impl OpenStore {
+    pub(super) fn new(core: Arc<Core>, types: Vec<StoredType>, remember: Duration) -> Self {
+        let next_timer_id = AtomicI64::new((random() >> 2).cast_signed());
+        Self { core, types, remember, outboxes: Outboxes::new(), next_timer_id }
+    }
+
+    /// Tells a timer's setting from those before it, and keeps timers of one time in order.
+    pub(super) fn next_timer_id(&self) -> i64 {
+        self.next_timer_id.fetch_add(1, Relaxed)
+    }
+}
+
+/// Closes the store when the last user's handle is dropped.
 struct Keeper(Arc<Core>);
 
 impl Drop for Keeper {
@@ -64,13 +94,13 @@ impl Store {
         StoreBuilder::new()
     }
 
-    pub(super) fn keeping(core: Arc<Core>) -> Self {
-        Self { keeper: Some(Arc::new(Keeper(core.clone()))), core }
+    pub(super) fn keeping(open: Arc<OpenStore>) -> Self {
+        Self { keeper: Some(Arc::new(Keeper(open.core.clone()))), open }
     }
 
     /// For what the store itself holds.
-    pub(super) fn inner(core: Arc<Core>) -> Self {
-        Self { core, keeper: None }
+    pub(super) fn inner(open: Arc<OpenStore>) -> Self {
+        Self { open, keeper: None }
     }
 
     pub(super) fn keeps_open(&self) -> bool {
@@ -92,6 +122,7 @@ impl Store {
     }
 
     /// Whether the transactor has a state: a `&mut self` call has succeeded since its last removal.
+    /// That state need not be one that can be decoded.
     ///
     /// # Errors
     ///
@@ -100,15 +131,17 @@ impl Store {
         &self,
         key: impl Display,
     ) -> impl Future<Output = Result<bool>> + Send {
-        let exists =
-            |berth: Berth<T>, ()| async { Ok(berth.take_seat().await?.view().await.exists()) };
+        let exists = |target: Unloaded<T>, ()| async {
+            Ok(target.load_even_if_faulty().await?.exists().await)
+        };
         self.handle(key).call(&Method { name: "Store::exists", writes: false }, (), |()| (), exists)
     }
 
     /// Removes the transactor's state, timers and mail, and returns whether it had a state.
     ///
     /// A method removes its own transactor with [`Context::remove`](crate::Context::remove). Handles
-    /// stay good: the next call finds `Default`.
+    /// stay good: the next call finds `Default`. A state that cannot be decoded can be removed too,
+    /// unless it is of a newer version.
     ///
     /// # Errors
     ///
@@ -117,7 +150,9 @@ impl Store {
         &self,
         key: impl Display,
     ) -> impl Future<Output = Result<bool>> + Send {
-        let remove = |berth: Berth<T>, ()| async { berth.take_seat().await?.remove(None).await };
+        let remove = |target: Unloaded<T>, ()| async {
+            target.load_even_if_faulty().await?.remove(None).await
+        };
         self.handle(key).call(&Method { name: "Store::remove", writes: true }, (), |()| (), remove)
     }
 
@@ -130,39 +165,44 @@ impl Store {
         &self,
         prefix: &str,
     ) -> impl Stream<Item = Result<String>> + Send + Unpin + use<T> {
-        let prefix = Arc::<str>::from(prefix);
-        self.pages("Store::keys", prefix.clone(), move |core, key| {
+        let prefix = Text::from(prefix);
+        self.pages("Store::keys", prefix.clone(), move |store, first| {
             let prefix = prefix.clone();
             async move {
-                let from = Address { kind: core.name_of::<T>()?, key };
-                let keys = core.read(|backend| backend.keys(from, KEYS_AT_ONCE)).await?;
-                let keys = keys.iter().take_while(|key| key.starts_with(&*prefix));
-                let keys: Vec<_> = keys.map(ToString::to_string).collect();
+                let of_type = values![store.name_of::<T>()?];
+                let scan = Scan::new(&STATE_KEYS, of_type, values![first], KEYS_AT_ONCE);
+                let page = store.core.scan(scan).await?;
+                let keys = page.rows.iter().map(|found| found.row().fields().text().to_string());
+                let keys: Vec<_> = keys.take_while(|key| key.starts_with(&*prefix)).collect();
                 let next = keys.get(KEYS_AT_ONCE - 1).map(|last| format!("{last}\0").into());
                 Ok((keys, next))
             }
         })
     }
 
-    /// A stream of what `read` gives, a page at a time, along with where the next page begins.
+    /// A stream of what `read` gives, a page at a time, along with where the next page begins. Each
+    /// page is given out only once it is known to be durable.
     pub(super) fn pages<C, R, F>(
         &self,
         what: &'static str,
         first: C,
-        read: impl Fn(Arc<Core>, C) -> F + Send + 'static,
+        read: impl Fn(Arc<OpenStore>, C) -> F + Send + Sync + 'static,
     ) -> BoxStream<'static, Result<R>>
     where
-        C: Send + 'static,
+        C: Clone + Send + 'static,
         R: Send + 'static,
         F: Future<Output = Result<(Vec<R>, Option<C>)>> + Send + 'static,
     {
-        let store = self.clone();
-        let pages = stream::try_unfold(Some(first), move |cursor| {
-            let page = cursor.map(|cursor| read(store.core.clone(), cursor));
-            async move {
-                let Some(page) = page else { return Ok(None) };
-                refuse_in_block(what)?;
-                page.await.map(|(rows, next)| Some((stream::iter(rows).map(Ok), next)))
+        let state = (self.clone(), read, Some(first));
+        let pages = stream::try_unfold(state, move |(store, read, cursor)| async move {
+            let Some(cursor) = cursor else { return Ok(None) };
+            refuse_in_block(what)?;
+            loop {
+                let resets = store.open.core.resets();
+                let (rows, next) = read(store.open.clone(), cursor.clone()).await?;
+                if store.open.core.confirm(resets).await? {
+                    return Ok::<_, Error>(Some((stream::iter(rows).map(Ok), (store, read, next))));
+                }
             }
         });
         pages.try_flatten().boxed()
@@ -180,12 +220,18 @@ impl Store {
     /// inside a block.
     pub async fn copy_to(&self, url: &str) -> Result<()> {
         refuse_in_block("Store::copy_to")?;
-        self.core.check()?;
-        let copy = backend::open(url, self.core.settings.timeout).await?;
-        let contents = self.core.backend.export();
+        let core = self.open.core.clone();
+        core.check()?;
+        let copy = backend::open(url, core.timeout).await?;
+        let (resets, contents) = (core.resets(), core.backend.export());
         // Again, since a store in memory that has closed meanwhile would seem empty.
-        let copied = match self.core.check() {
-            Ok(()) => copy.import(contents).await,
+        let is_open = core.check();
+        let confirmed = stream::once(async move {
+            let lost = || Error::unavailable("the store has failed over while it was being copied");
+            core.confirm(resets).await?.then_some(None).ok_or_else(lost)
+        });
+        let copied = match is_open {
+            Ok(()) => copy.import(contents.chain(confirmed.try_filter_map(ok)).boxed()).await,
             closed => closed,
         };
         copied.and(copy.close().await)
@@ -205,18 +251,18 @@ impl Store {
     /// The store closes all the same.
     pub async fn close(self) -> Result<()> {
         refuse_in_block("Store::close")?;
-        self.core.begin_closing();
+        self.open.core.begin_closing();
         // One write may be under way, and another wait behind it.
-        let limit = self.core.settings.timeout.saturating_mul(3);
-        let closed = crate::timer::within(limit, self.core.closed.wait()).await;
-        closed.cloned().unwrap_or_else(|| Err(Error::unavailable(self.core.no_answer())))
+        let limit = self.open.core.timeout.saturating_mul(3);
+        let closed = crate::timer::within(limit, self.open.core.closed.wait()).await;
+        closed.cloned().unwrap_or_else(|| Err(self.open.core.no_answer()))
     }
 }
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let types: Vec<_> = self.core.kinds.iter().map(|kind| &kind.name).collect();
-        let is_open = !self.core.is_closing();
+        let types: Vec<_> = self.open.types.iter().map(|known| &known.name).collect();
+        let is_open = !self.open.core.is_closing();
         f.debug_struct("Store").field("types", &types).field("is_open", &is_open).finish()
     }
 }

@@ -7,13 +7,16 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use super::address::Address;
+use super::call::Unloaded;
 use super::codec::{self, check_key};
-use super::core::Core;
-use super::seat::Berth;
+use super::core::Pool;
+use super::front::OpenStore;
+use super::prefetch::Prefetching;
 use super::{Store, Stored};
-use crate::backend::RowId;
-use crate::change::{Address, Text};
+use crate::backend::format::STATES;
 use crate::methods::{CallError, Callee};
+use crate::table::{RowKey, Text};
 use crate::txn::Method;
 use crate::{Context, Error, Result};
 
@@ -25,7 +28,7 @@ struct Location {
     store: Store,
     address: Address,
     /// Or why it cannot be used.
-    row: Result<RowId>,
+    row: Result<RowKey>,
 }
 
 impl AsRef<Self> for Location {
@@ -39,8 +42,8 @@ impl<T> StoredHandle<T> {
         (*self.0).as_ref()
     }
 
-    pub(super) fn core(&self) -> &Arc<Core> {
-        &self.location().store.core
+    pub(super) fn store(&self) -> &Arc<OpenStore> {
+        &self.location().store.open
     }
 
     pub(super) fn address(&self) -> Result<&Address> {
@@ -56,32 +59,31 @@ impl<T> StoredHandle<T> {
 
 impl<T: Stored> StoredHandle<T> {
     pub(super) fn new(store: Store, key: Text) -> Self {
-        let name = store.core.name_of::<T>();
-        let address = Address { kind: name.clone().unwrap_or_else(|_| T::__NAME.into()), key };
-        let row = name.and(check_key("key", &address.key)).map(|()| RowId::State(address.clone()));
+        let name = store.open.name_of::<T>();
+        let address = Address { type_name: name.clone().unwrap_or_else(|_| T::__NAME.into()), key };
+        let row = name.and(check_key("key", &address.key)).map(|()| address.key_in(&STATES));
         Self(Arc::new(Location { store, address, row }), PhantomData)
     }
 
     /// One that does not keep its store open, and so can lie in a state.
-    pub(super) fn inner(core: &Arc<Core>, key: Text) -> Self {
-        Self::new(Store::inner(core.clone()), key)
+    pub(super) fn inner(store: &Arc<OpenStore>, key: Text) -> Self {
+        Self::new(Store::inner(store.clone()), key)
     }
 
     pub(super) fn context(&self) -> Context<T> {
         let Location { store, address, .. } = self.location();
         let me = if store.keeps_open() {
-            Self::inner(&store.core, address.key.clone())
+            Self::inner(&store.open, address.key.clone())
         } else {
             self.clone()
         };
         Context::new(T::__wrap_handle(me))
     }
 
-    /// The callee is the row, which stays where it is for as long as a call has it.
-    fn berth(&self, method: &'static Method) -> (Callee, Berth<T>) {
-        let row = self.location().row.as_ref().map(|id| self.core().row(id)).map_err(Error::clone);
-        let address = row.as_ref().map_or(0, |row| Arc::as_ptr(row).addr());
-        (Callee { address, method }, Berth { handle: self.clone(), row })
+    pub(super) fn unloaded(&self) -> Unloaded<T> {
+        let entry =
+            self.location().row.as_ref().map(|key| self.store().core.entry(Pool::Main, key));
+        Unloaded { handle: self.clone(), entry: entry.map_err(Error::clone) }
     }
 
     /// Runs `body` as a call of `method`.
@@ -94,14 +96,18 @@ impl<T: Stored> StoredHandle<T> {
     ) -> impl Future<Output = Result<R, E>> + use<T, A, B, G, R, E, C>
     where
         C: Fn(&A) -> A,
-        B: FnOnce(Berth<T>, A) -> G + Copy,
+        B: FnOnce(Unloaded<T>, A) -> G + Copy,
         G: Future<Output = Result<R, E>>,
         E: CallError,
     {
-        let (callee, berth) = self.berth(method);
-        let copy = move |(berth, arguments): &(Berth<T>, A)| (berth.clone(), copy(arguments));
-        callee
-            .call_async((berth, arguments), copy, move |(berth, arguments)| body(berth, arguments))
+        let target = self.unloaded();
+        // The callee is the cache's entry, which stays where it is for as long as a call has it.
+        let address = target.entry.as_ref().map_or(0, |entry| Arc::as_ptr(entry).addr());
+        let is_cold = target.entry.as_ref().is_ok_and(|entry| !entry.is_loaded());
+        let copy = move |(target, arguments): &(Unloaded<T>, A)| (target.clone(), copy(arguments));
+        let body = move |(target, arguments)| body(target, arguments);
+        let call = Callee { address, method }.call_async((target, arguments), copy, body);
+        Prefetching::new(call, is_cold.then(|| self.clone()))
     }
 }
 
@@ -131,7 +137,7 @@ impl<T> Clone for StoredHandle<T> {
 
 impl<T> PartialEq for StoredHandle<T> {
     fn eq(&self, other: &Self) -> bool {
-        self.key() == other.key() && Arc::ptr_eq(self.core(), other.core())
+        self.key() == other.key() && Arc::ptr_eq(self.store(), other.store())
     }
 }
 
@@ -150,7 +156,7 @@ impl<T> fmt::Debug for StoredHandle<T> {
 impl<T> Serialize for StoredHandle<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let is_foreign =
-            || codec::owning_store().is_some_and(|own| !Arc::ptr_eq(&own, self.core()));
+            || codec::owning_store().is_some_and(|own| !Arc::ptr_eq(&own, self.store()));
         if self.location().store.keeps_open() || is_foreign() {
             codec::note_stranger();
         }
@@ -162,7 +168,7 @@ impl<'de, T: Stored> Deserialize<'de> for StoredHandle<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let key = String::deserialize(deserializer)?;
         let outside = "only a store can read a handle. Read its key, and give that to `Store::get`";
-        let core = codec::owning_store().ok_or_else(|| de::Error::custom(outside))?;
-        Ok(Self::inner(&core, key.into()))
+        let store = codec::owning_store().ok_or_else(|| de::Error::custom(outside))?;
+        Ok(Self::inner(&store, key.into()))
     }
 }

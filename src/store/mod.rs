@@ -1,22 +1,20 @@
 //! Stored transactors.
 //!
 //! A row of the store is a variable, made on demand. A block uses it like any other, and notes each
-//! [`Change`](crate::change::Change) in its log. The engine prepares the block and hands it to the
+//! [`Write`](crate::table::Write) in its log. The engine prepares the block and hands it to the
 //! writer, which folds all that wait into one database transaction, and then commits them in order.
 //!
 //! | Part | Job |
 //! | --- | --- |
+//! | [`core`], [`writer`] | the machinery, which knows no feature: rows as variables, and their commit |
 //! | [`codec`] | values as JSON |
-//! | [`cache`], [`row`] | the variables that stand for rows |
-//! | [`core`], [`clock`] | what all parts of an open store share |
-//! | [`writer`] | from prepared to committed |
-//! | [`stored`], [`handle`], [`seat`] | a stored type, a handle, and one call |
-//! | [`mail`] | sending and handling mail and timers, and dead letters |
-//! | [`builder`], [`front`], [`once`], [`outbox`] | the public face |
+//! | [`stored`], [`address`], [`handle`], [`call`], [`prefetch`] | a stored type, a handle, and one call |
+//! | [`mail`], [`once`], [`outbox`] | the other features |
+//! | [`builder`], [`front`] | opening a store, and the `Store` that users hold |
 
+mod address;
 mod builder;
-mod cache;
-mod clock;
+mod call;
 mod codec;
 mod core;
 mod front;
@@ -25,8 +23,7 @@ mod mail;
 mod once;
 mod outbox;
 pub(crate) mod plumbing;
-mod row;
-mod seat;
+mod prefetch;
 mod stored;
 mod writer;
 

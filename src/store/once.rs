@@ -7,23 +7,28 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::core::{Core, note};
-use super::row::confirm;
+use super::core::{Core, Fetched, Pool, Schedule, Time, note};
+use super::front::OpenStore;
 use super::{Store, codec};
-use crate::backend::RowId;
-use crate::change::{Change, Remembered, Text, Time};
+use crate::backend::format::{ONCE, ONCE_BY_EXPIRY};
+use crate::chore::Chore;
 use crate::methods::OnceFuture;
-use crate::{Error, Result, TVar, try_atomic};
+use crate::table::{Range, Row, RowKey, Text, Write, values};
+use crate::{Error, Result, try_atomic};
 
-/// Expired results are deleted no more often than this.
-const LEAST_PAUSE: Duration = Duration::from_secs(1);
+/// Between two deletions of expired results, unless there are many.
+const PAUSE: Duration = Duration::from_secs(1);
 
+/// What an id stands for.
 #[derive(Clone)]
-enum Memory {
-    Blank,
+enum Outcome {
+    None,
     /// Only the block that is running it ever sees this.
     Running,
-    Of(Remembered),
+    Remembered {
+        json: Text,
+        expires: Time,
+    },
 }
 
 impl Store {
@@ -80,66 +85,73 @@ impl Store {
         G: Future<Output = Result<T, E>>,
     {
         let id = Text::from(id.to_string());
-        async move { try_atomic(|| attempt(&self.core, &id, &block)).await }
+        async move { try_atomic(|| attempt(&self.open, &id, &block)).await }
     }
 }
 
-async fn attempt<T, E, G>(core: &Arc<Core>, id: &Text, block: impl Fn() -> G) -> Result<T, E>
+async fn attempt<T, E, G>(store: &Arc<OpenStore>, id: &Text, block: impl Fn() -> G) -> Result<T, E>
 where
     T: Serialize + DeserializeOwned,
     E: From<Error>,
     G: Future<Output = Result<T, E>>,
 {
     codec::check_key("id", id)?;
-    let row = core.row(&RowId::Result(id.clone()));
-    let var = core.load(&row, |core| load(core, id.clone())).await?;
-    let memory = var.get().await;
-    confirm(&var).await;
-    match memory {
-        Memory::Of(earlier) if earlier.expires > core.clock.now() => {
-            let decoded = codec::within(core, || serde_json::from_str(&earlier.json));
+    let core = &store.core;
+    let entry = core.entry(Pool::Other, &RowKey::new(&ONCE, values![id]));
+    let var = core.load(&entry, || fetch(core.clone(), entry.key.clone())).await?;
+    match var.get().await {
+        Outcome::Remembered { json, expires } if expires > core.clock.now() => {
+            let decoded = codec::within(store, || serde_json::from_str(&json));
             let refuse = |why| format!("the id {id:?} has a result of another type: {why}");
             return Ok(decoded.map_err(|why| Error::misuse(refuse(why)))?);
         }
-        Memory::Running => {
-            return Err(
-                Error::misuse(format_args!("`once` was nested under one id, {id:?}")).into()
-            );
+        Outcome::Running => {
+            let why = format_args!("`once` was nested under one id, {id:?}");
+            return Err(Error::misuse(why).into());
         }
-        Memory::Blank | Memory::Of(_) => {}
+        Outcome::None | Outcome::Remembered { .. } => {}
     }
     // Repeats wait here, rather than run the block in vain.
-    var.set(Memory::Running).await;
-    confirm(&var).await;
+    var.set(Outcome::Running).await;
     let value = block().await?;
-    let json = codec::encode(core, &value, format_args!("the result of {id:?}"))?.json;
-    let result = Remembered { json, expires: core.clock.now().plus(core.settings.remember) };
-    var.set(Memory::Of(result.clone())).await;
-    note(Change::Remember(id.clone(), result));
+    let json = codec::encode(store, &value, format_args!("the result of {id:?}"))?.json;
+    let expires = core.clock.now().plus(store.remember);
+    var.set(Outcome::Remembered { json: json.clone(), expires }).await;
+    core.resize(&entry, json.len());
+    note(Write::Put(entry.key.clone(), values![id, json, expires].into()));
     Ok(value)
 }
 
-async fn load(core: Arc<Core>, id: Text) -> Result<TVar<Memory>> {
-    let memory = core.read(|backend| backend.result(id)).await?.map_or(Memory::Blank, Memory::Of);
-    Ok(TVar::remade(memory).named("the id of a `once`"))
+async fn fetch(core: Arc<Core>, key: RowKey) -> Result<Fetched<Outcome>> {
+    let decode = |row: Row| {
+        let mut fields = row.fields();
+        let (_id, json, expires) = (fields.text(), fields.text(), Time(fields.integer()));
+        (json.len(), Outcome::Remembered { json, expires })
+    };
+    let (bytes, outcome) = core.get(key, |row| row.map_or((0, Outcome::None), decode)).await?;
+    Ok(Fetched::new("the id of a `once`", outcome, bytes))
 }
 
-/// Deletes results as they expire.
-pub(super) async fn forget(core: &Arc<Core>) {
-    loop {
-        let now = core.clock.now();
-        let latest = now.plus(core.settings.remember);
-        let next = forget_before(core, now).await.map_or(now, |next| next.unwrap_or(latest));
-        core.clock.sleep_until(next.min(latest).max(core.clock.now().plus(LEAST_PAUSE))).await;
-    }
-}
+/// Deletes results as they expire. No cache has to hear of that, since an expired one counts as none.
+pub(super) struct Expiry(pub(super) Arc<Core>);
 
-/// Returns when the next one expires.
-async fn forget_before(core: &Arc<Core>, now: Time) -> Result<Option<Time>> {
-    loop {
-        match core.read(|backend| backend.first_expiry()).await? {
-            Some(first) if first <= now => core.change(|| Change::Forget(now)).await?,
-            next => return Ok(next),
-        }
+impl Chore for Expiry {
+    async fn run(&mut self) {
+        let core = &self.0;
+        let mut schedule = Schedule::new(core.clone(), &ONCE_BY_EXPIRY, Vec::new());
+        let work = async {
+            loop {
+                let expired = schedule.next_due().await;
+                let [first, last] = [0, expired.len() - 1].map(|at| expired[at].to_vec());
+                let range = Range { index: &ONCE_BY_EXPIRY, fixed: Vec::new(), first, last };
+                while core.write(|| [Write::DeleteRange(range.clone().into())]).await.is_err() {
+                    core.clock.sleep(PAUSE).await;
+                }
+                if !schedule.is_behind() {
+                    core.clock.sleep(PAUSE).await;
+                }
+            }
+        };
+        core.while_open(work).await;
     }
 }

@@ -2,8 +2,8 @@
 
 pub use serde;
 
+pub use super::call::{Unloaded, refused};
 pub use super::handle::StoredHandle;
 pub use super::mail::{Opened, Unopened};
-pub use super::seat::{Berth, refused};
 #[cfg(feature = "__faults")]
-pub use crate::backend::faults::{Fault, Faults};
+pub use crate::backend::faults::{Check, Fault, Faults};

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::core::Core;
+use super::front::OpenStore;
 use super::handle::StoredHandle;
-use super::mail::{self, Opened, Unopened};
-use crate::change::{Call, Text};
+use super::mail::{self, Call, Opened, Unopened};
+use crate::table::Text;
 use crate::{Methods, Result};
 
 /// The state of a transactor that lives in a [`Store`](super::Store).
@@ -41,30 +41,30 @@ pub trait Stored:
 
 /// A stored type, without the type.
 #[derive(Clone)]
-pub(super) struct Kind {
+pub(super) struct StoredType {
     pub(super) name: Text,
     pub(super) id: TypeId,
-    pub(super) type_name: &'static str,
+    pub(super) rust_name: &'static str,
     /// Decodes a letter to the transactor of this key.
-    pub(super) open: fn(&Arc<Core>, &Text, &Call) -> Result<Opened>,
+    pub(super) open: fn(&Arc<OpenStore>, &Text, &Call) -> Result<Opened>,
 }
 
-impl Kind {
+impl StoredType {
     pub(super) fn of<T: Stored>() -> Self {
         let (name, open) = (T::__NAME.into(), mail::open::<T>);
-        Self { name, id: TypeId::of::<T>(), type_name: type_name::<T>(), open }
+        Self { name, id: TypeId::of::<T>(), rust_name: type_name::<T>(), open }
     }
 }
 
-impl Core {
-    pub(super) fn kind_named(&self, name: &str) -> Option<&Kind> {
-        self.kinds.iter().find(|kind| *kind.name == *name)
+impl OpenStore {
+    pub(super) fn type_named(&self, name: &str) -> Option<StoredType> {
+        self.types.iter().find(|known| *known.name == *name).cloned()
     }
 
     /// The name under which `T` is stored, if this process may use it.
     pub(super) fn name_of<T: Stored>(&self) -> Result<Text> {
-        let known = self.kinds.iter().find(|kind| kind.id == TypeId::of::<T>());
-        known.map(|kind| kind.name.clone()).ok_or_else(|| {
+        let known = self.types.iter().find(|known| known.id == TypeId::of::<T>());
+        known.map(|known| known.name.clone()).ok_or_else(|| {
             let (name, ty) = (T::__NAME, type_name::<T>());
             crate::Error::misuse(format_args!(
                 "`{ty}` (stored as `{name}`) was not given to this store. Add \

@@ -225,7 +225,7 @@ impl Attempt {
     }
 
     /// Aborts the transaction. Returns false, and changes nothing, if it has committed or been
-    /// prepared, so that only its outcome tells.
+    /// prepared with something to write, so that only its outcome tells.
     pub(crate) fn give_up(&mut self) -> bool {
         let mut fx = Effects::new();
         let cause = Cause::withdrawn();
@@ -235,6 +235,9 @@ impl Attempt {
             fx.abort(txn, &cause);
             fx.doom(log);
         } else if let Some(txn) = &self.txn {
+            if txn.is_prepared() {
+                fx.unprepare_reader(txn);
+            }
             fx.abort(txn, &cause);
             if !txn.is_aborted() || txn.parking.lock().was_prepared {
                 return false;

@@ -3,6 +3,7 @@
 use std::time::UNIX_EPOCH;
 
 use crate::outbox::deliver;
+use crate::support::child::{arguments, report};
 use crate::support::*;
 
 /// Leaves something in every table.
@@ -91,4 +92,67 @@ async fn a_store_that_closes_meanwhile_gives_no_empty_copy() {
     let copying = begin(store.copy_to(&target.url)).await;
     store.clone().close().await.unwrap();
     assert_fails!(copying.await, Error::Closed);
+}
+
+#[apply(on_postgres)]
+async fn a_copy_outlasts_the_timeouts_that_the_server_has_for_its_sessions(place: &Place) {
+    let (target, store) = (Place::new(Kind::Postgres).unwrap(), place.open().await);
+    // More than the sockets between the two servers hold, so that the source waits for the target.
+    try_join_all(
+        (0..16).map(|_| async { store.outbox("padding").push("x".repeat(1 << 20)).await }),
+    )
+    .await
+    .unwrap();
+    fill(&store).await;
+    target.open().await.close().await.unwrap();
+    target.sql(
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS \
+         'BEGIN PERFORM pg_sleep(0.7); RETURN NULL; END'; \
+         CREATE TRIGGER slow AFTER INSERT ON transactors_states EXECUTE FUNCTION slow()",
+    );
+    for place in [place, &target] {
+        let timeouts = "SELECT name FROM pg_settings WHERE name LIKE '%transaction%timeout'";
+        for name in place.sql(timeouts).lines().chain(["statement_timeout"]) {
+            place.sql(&format!("ALTER DATABASE {} SET {name} = 500", place.database));
+        }
+    }
+    store.copy_to(&target.url).await.unwrap();
+    target.sql(&format!(
+        "DROP TRIGGER slow ON transactors_states; ALTER DATABASE {} RESET ALL",
+        target.database
+    ));
+    assert_filled(&target.open().await).await;
+    assert_eq!(
+        target.sql("SELECT count(*) FROM transactors_outbox WHERE outbox = 'padding'"),
+        "16"
+    );
+}
+
+#[tokio::test]
+#[ignore = "another test runs it as a child process"]
+async fn copy_to_a_small_disk() {
+    let Some([folder, outside]) = arguments() else { return };
+    let store = bank().open("memory:").await.unwrap();
+    try_join_all((0..30).map(|_| async { store.outbox("out").push("x".repeat(100_000)).await }))
+        .await
+        .unwrap();
+    let outcome = store.copy_to(&format!("sqlite:{folder}/copy.db")).await;
+    std::fs::copy(format!("{folder}/copy.db"), outside).unwrap();
+    report(outcome.map_or_else(|error| format!("{:?}", error.store_kind()), |()| "copied".into()));
+}
+
+#[apply(on_sqlite)]
+async fn a_copy_to_a_disk_with_little_room_is_whole_or_an_error(place: &Place) {
+    let (disk, file) = (tempfile::tempdir().unwrap(), place.folder.path().join("store.db"));
+    let arguments = [disk.path(), &file].map(|path| path.to_str().unwrap());
+    for (room, outcome, items) in [("4m", "copied", 30), ("2m", "Some(Unavailable)", 0)] {
+        let Some(mut child) =
+            Child::start_with_small_disk("copies::copy_to_a_small_disk", &arguments, room)
+        else {
+            return;
+        };
+        assert_eq!(child.next().await.unwrap(), outcome);
+        assert_eq!(place.sql("SELECT * FROM pragma_integrity_check"), "ok");
+        assert_eq!(place.count("outbox"), items);
+    }
 }

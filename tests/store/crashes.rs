@@ -64,8 +64,8 @@ pub async fn assert_whole(store: &Store) -> Vec<i64> {
 #[ignore = "other tests run it as a child process"]
 async fn take_steps() {
     let Some([url, timeout]) = arguments() else { return };
-    let store =
-        clients().timeout(MS * timeout.parse().unwrap()).cache(10).open(&url).await.unwrap();
+    let builder = clients().timeout(MS * timeout.parse().unwrap()).cache(10);
+    let store = open_when_possible(builder, &url).await;
     let client = async |key| loop {
         match take_step(&store, key).await {
             Ok(step) => report(format_args!("acknowledged {key} {step}")),

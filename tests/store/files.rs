@@ -39,8 +39,8 @@ async fn what_is_not_a_store_is_refused_and_left_unchanged(place: &Place) {
 #[apply(on_lasting_stores)]
 async fn a_newer_store_is_refused(place: &Place) {
     place.open().await.close().await.unwrap();
-    place.sql("UPDATE transactors_store SET format = 2");
-    assert_refused_unchanged(place, "newer store, of format version 2").await;
+    place.sql("UPDATE transactors_store SET format = 3");
+    assert_refused_unchanged(place, "newer store, of format version 3").await;
 }
 
 #[apply(on_sqlite)]
@@ -87,4 +87,57 @@ async fn a_store_of_format_1_opens_whole(place: &Place) {
     let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1.sqlite");
     fs::copy(kept, place.folder.path().join("store.db")).unwrap();
     assert_filled(&place.open().await).await;
+}
+
+#[apply(on_sqlite)]
+async fn parameters_as_sqlx_has_them_name_the_same_store_or_are_refused(place: &Place) {
+    let url = |parameters: &str| format!("{}?{parameters}", place.url);
+    assert_fails!(bank().open(&url("mode=rw")).await, Error::Store(_), "cannot open");
+    for (url, count) in [url("mode=rwc"), place.url.clone(), url("mode=rw")].iter().zip(1..) {
+        let store = bank().open(url).await.unwrap();
+        assert_eq!(store.get::<Account>(0).deposit(1).await.unwrap(), count);
+        store.close().await.unwrap();
+    }
+    for parameter in ["mode=ro", "mode=memory", "cache=shared"] {
+        assert_fails!(
+            bank().open(&url(&format!("mode=rwc&{parameter}"))).await,
+            Error::Misuse(_),
+            parameter
+        );
+    }
+    assert_fails!(
+        bank().open(&place.url.replacen(':', ":file:", 1)).await,
+        Error::Misuse(_),
+        "file:"
+    );
+    assert_eq!(listing(place.folder.path()).len(), 2);
+
+    // An earlier release made its store under the whole name.
+    let folder = place.folder.path();
+    fs::rename(folder.join("store.db"), folder.join("store.db?mode=rwc")).unwrap();
+    assert_eq!(balances(&bank().open(&url("mode=rwc")).await.unwrap()).await, [3]);
+}
+
+#[apply(on_sqlite)]
+async fn the_log_shrinks_once_an_outside_reader_has_left(place: &Place) {
+    let store = place.open().await;
+    let log = || fs::metadata(place.folder.path().join("store.db-wal")).unwrap().len() >> 20;
+    let (outbox, item) = (store.outbox::<String>("padding"), "x".repeat(1 << 20));
+    for goes_on_writing in [false, true] {
+        let reader = rusqlite::Connection::open(place.folder.path().join("store.db")).unwrap();
+        reader
+            .execute_batch("BEGIN; CREATE TEMP TABLE seen AS SELECT * FROM transactors_store")
+            .unwrap();
+        while log() < 12 {
+            outbox.push(item.clone()).await.unwrap();
+        }
+        drop(reader);
+        eventually(|| async {
+            if goes_on_writing {
+                store.get::<Account>(0).deposit(1).await.unwrap();
+            }
+            log() <= 8
+        })
+        .await;
+    }
 }

@@ -1,7 +1,7 @@
 //! Drives the real `ledger` and `savings` examples.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::LazyLock;
 
@@ -23,7 +23,11 @@ fn example(name: &str) -> Command {
         assert!(cargo.status().unwrap().success());
         profile.join("examples")
     });
-    let mut command = Command::new(FOLDER.join(name));
+    program(&FOLDER.join(name))
+}
+
+fn program(path: &Path) -> Command {
+    let mut command = Command::new(path);
     command.stdout(Stdio::piped()).stderr(Stdio::null()).kill_on_drop(true);
     command
 }
@@ -36,8 +40,12 @@ struct Ledger {
 
 impl Ledger {
     async fn start(url: &str, more: &[&str]) -> Self {
+        Self::start_program(example("ledger"), url, more).await
+    }
+
+    async fn start_program(mut program: Command, url: &str, more: &[&str]) -> Self {
         let arguments = ["--listen", "127.0.0.1:0", "--store", url];
-        let mut process = example("ledger").args(arguments).args(more).spawn().unwrap();
+        let mut process = program.args(arguments).args(more).spawn().unwrap();
         let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
         let line = output.next_line().await.unwrap().expect("it has ended without listening");
         Self { process, output, address: line.rsplit('/').next().unwrap().parse().unwrap() }
@@ -173,4 +181,43 @@ async fn the_savings_are_still_there_at_the_next_run(place: &Place) {
             "{output:?}"
         );
     }
+}
+
+/// `FORMAT_1_LEDGER` is the path of the `ledger` of the release that wrote format 1.
+#[test]
+#[ignore = "the long checks build that ledger, and run this"]
+fn a_ledger_of_format_1_beside_new_ones_loses_nothing() {
+    let old =
+        PathBuf::from(std::env::var_os("FORMAT_1_LEDGER").expect("FORMAT_1_LEDGER is not set"));
+    let place = Place::new(Kind::Postgres).unwrap();
+    run(async move || {
+        let old = Ledger::start_program(program(&old), &place.url, &[]).await;
+        old.post("deposit", None, deposit(1_000_000)).await;
+        let moved = AtomicUsize::new(0);
+        // Each makes transfers, and deposits that a timer carries out, until it is refused.
+        let client = async |ledger: &Ledger, requests: usize| {
+            for _ in 0..requests {
+                let later = json!({ "account": "bob", "amount": 1, "after_ms": 50 });
+                for (route, body) in [("transfer", transfer(1)), ("deposit", later)] {
+                    match ledger.post(route, None, body).await {
+                        (200, _) => _ = moved.fetch_add(1, SeqCst),
+                        (status, _) => return Some(status),
+                    }
+                }
+            }
+            None
+        };
+        let upgrade = async {
+            eventually(|| async { moved.load(SeqCst) > 200 }).await;
+            let new = join_all((0..2).map(|_| Ledger::start(&place.url, &[]))).await;
+            assert_eq!(join_all(new.iter().map(|new| client(new, 100))).await, [None; 2]);
+            new
+        };
+        let (refusals, new) =
+            tokio::join!(join_all((0..8).map(|_| client(&old, usize::MAX))), upgrade);
+        assert_eq!(refusals, [Some(503); 8]);
+        assert_eq!(old.post("audit", None, json!(["ann"])).await.0, 503);
+        eventually(|| async { place.count("timers") == 0 }).await;
+        assert_eq!(new[0].audit().await[1], json!(moved.load(SeqCst)));
+    });
 }

@@ -113,3 +113,52 @@ async fn thousands_that_stay_overdue_do_not_hide_the_one_behind_them() {
     disk.delay_reads(SECOND);
     assert_eq!(payee.reaches(1).await.unwrap(), 1);
 }
+
+#[apply(on_every_store)]
+async fn when_the_clock_steps_ahead_what_is_then_due_happens_soon(place: &Place) {
+    const HOUR: Duration = Duration::from_secs(3600);
+    let (store, disk) = place.open_on_disk().await;
+    let [account] = accounts(&store).await;
+    account.timer("later").after(10 * HOUR).deposit(10).await.unwrap();
+    account.timer("due").after(8 * HOUR).deposit(1).await.unwrap();
+    // By its end the store has gone to sleep until the timer.
+    account.timer("first").after(MS).note(0).await.unwrap();
+    account.has_notes(1).await.unwrap();
+    sleep(100 * MS).await;
+    disk.step_clock(9 * HOUR);
+    assert_eq!(account.reaches(1).await.unwrap(), 1);
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Nightly {
+    firings: u32,
+}
+
+#[transactor(stored = "nightly")]
+impl Nightly {
+    /// It counts from the system's clock, or else keeps to a schedule that began at `start`.
+    #[mail]
+    pub async fn fire(&mut self, cx: &Context<Self>, start: Option<SystemTime>) -> Result<()> {
+        self.firings += 1;
+        let next = start.map_or(SystemTime::now() + DAY, |start| start + DAY * (self.firings + 1));
+        cx.me().timer("night").at(next).fire(start).await
+    }
+
+    pub fn firings(&self) -> u32 {
+        self.firings
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_a_paused_clock_a_job_that_sets_its_own_next_time_fires_once_a_day() {
+    for start in [None, Some(SystemTime::now())] {
+        let store = Store::builder().with::<Nightly>().open("memory:").await.unwrap();
+        let job = store.get::<Nightly>("");
+        job.timer("night").at(SystemTime::now() + DAY).fire(start).await.unwrap();
+        sleep(DAY / 2).await;
+        for firings in 0..=3 {
+            assert_eq!(job.firings().await.unwrap(), firings);
+            sleep(DAY).await;
+        }
+    }
+}

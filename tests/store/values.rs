@@ -326,7 +326,43 @@ async fn a_state_that_cannot_be_decoded_is_named_and_left_as_it_is(place: &Place
     assert!(!store.get::<Account>("a").balance().await.unwrap_err().is_outage());
     store.get::<Account>("c").deposit(7).await.unwrap();
     assert_eq!(place.sql("SELECT state FROM transactors_states WHERE key = 'a'"), "{");
-    let json = if place.kind == Kind::Sqlite { "state" } else { "state::json" };
-    let query = format!("SELECT {json} ->> 'balance' FROM transactors_states WHERE key = 'c'");
-    assert_eq!(place.sql(&query), "7");
+    assert_eq!(
+        place.sql("SELECT state FROM transactors_states WHERE key = 'c'"),
+        r#"{"balance":7,"notes":[]}"#
+    );
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Remarked {
+    remark: String,
+    balance: i64,
+}
+
+#[transactor(stored = "account")]
+impl Remarked {
+    pub fn set(&mut self, remark: String) {
+        *self = Self { remark, balance: 7 };
+    }
+}
+
+#[apply(on_lasting_stores)]
+async fn the_manuals_query_works_on_any_text_that_a_state_may_hold(place: &Place) {
+    let heading = if place.kind == Kind::Sqlite { "-- SQLite\n" } else { "-- PostgreSQL\n" };
+    let (_, listing) = include_str!("../../docs/storing.md").split_once(heading).unwrap();
+    let query = listing.split_once(';').unwrap().0;
+    let store = place.open_with(Store::builder().with::<Remarked>()).await;
+    let texts = [
+        "\0",
+        "a\0b\0",
+        "\\u0000",
+        "\\\0",
+        "\\\\u0000",
+        "\"'\x01\x7f",
+        "\u{feff}\u{ffff}\u{10ffff}",
+    ];
+    for text in texts {
+        store.get::<Remarked>(text).set(text.into()).await.unwrap();
+    }
+    let sum = format!("SELECT sum(CAST(balance AS bigint)) FROM ({query}) listed");
+    assert_eq!(place.sql(&sum), (7 * texts.len()).to_string());
 }

@@ -2,92 +2,117 @@
 
 use std::pin::pin;
 
-use futures::{StreamExt, TryStreamExt};
+use futures::{TryFutureExt, TryStreamExt};
 use tokio::time::Instant;
 use tokio_postgres::Row;
+use tokio_postgres::types::Type as SqlType;
 
-use super::super::transfer::{Exporter, Record};
-use super::super::{Contents, IS_USED, not_empty};
-use super::columns::{self, address, call, id, text};
-use super::link::{Connector, Result, Session, Trouble, until};
-use super::log::Position;
-use super::notices::EVERYTHING;
-use super::statements::Statements;
-use crate::Error;
+use super::commit_log::only_row;
+use super::connect::Connection;
+use super::error::from_driver;
+use super::history::{History, Position};
+use super::link::{Server, until};
+use super::pipeline::{self, BEGIN, Statement};
+use super::values::{convert, field, kinds};
+use super::writes::Calls;
+use crate::backend::Contents;
+use crate::backend::export::{Exporter, Portion, not_empty};
+use crate::backend::format::TABLES;
+use crate::backend::sql::{FORMAT, is_used, names};
+use crate::random::random;
+use crate::{Error, Result};
 
-impl Connector {
+/// A copy takes as long as it takes. Not every version of the server has all of these.
+const NO_TIMEOUTS: &str = "SET LOCAL statement_timeout = 0; \
+    SELECT set_config(name, '0', true) FROM pg_settings WHERE name IN \
+    ('transaction_timeout', 'idle_in_transaction_session_timeout', 'lock_timeout', 'tcp_user_timeout')";
+
+impl Server {
     /// The limit is on each step, since the whole may take any time.
-    async fn step<T, E: Into<Trouble>>(
-        &self,
-        step: impl Future<Output = std::result::Result<T, E>>,
-    ) -> Result<T> {
-        until(Instant::now() + self.timeout, async { step.await.map_err(Into::into) }).await
+    async fn step<T>(&self, step: impl Future<Output = Result<T>>) -> Result<T> {
+        until(Instant::now() + self.timeout, step).await
+    }
+
+    async fn begin(&self, begin: &str) -> Result<Connection> {
+        let (connection, sql) =
+            (self.step(self.connector.connect()).await?, format!("{begin}; {NO_TIMEOUTS}"));
+        self.step(connection.client.batch_execute(&sql).map_err(from_driver)).await?;
+        Ok(connection)
+    }
+
+    async fn query(&self, connection: &Connection, sql: String) -> Result<[Vec<Row>; 1]> {
+        Ok([self.step(Statement::new(|_| sql).run(connection)).await?])
     }
 }
 
-pub(super) async fn export(connector: &Connector, exporter: &mut Exporter) -> Result<()> {
-    type Reading = fn(&Row) -> Result<Record>;
-    let tables: [(&str, Reading); 6] = [
-        ("states", |row| Ok(Record::State(address(row)?, columns::state(row)?))),
-        ("mail", |row| Ok(Record::Letter(address(row)?, id(row)?, call(row)?))),
-        ("timers", |row| {
-            Ok(Record::Timer(address(row)?, text(row, "name")?, columns::setting(row)?))
-        }),
-        ("dead_letters", |row| columns::dead(row).map(Record::Dead)),
-        ("once", |row| Ok(Record::Result(text(row, "id")?, columns::result(row)?))),
-        ("outbox", |row| columns::item(row).map(Record::Item)),
-    ];
-    let session = connector.step(connector.connect()).await?;
-    let begin = "SET idle_in_transaction_session_timeout = 0; SET statement_timeout = 0; \
-        SET tcp_user_timeout = 0; RESET enable_seqscan; BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
-    connector.step(session.client.batch_execute(begin)).await?;
-    let last_id = connector.step(Position::last(&session)).await?.last_id;
-    exporter.add(Record::LastId(last_id)).await.map_err(Trouble::Other)?;
-    for (table, read) in tables {
-        let sql = format!("SELECT * FROM transactors_{table}");
-        let mut rows = pin!(connector.step(session.client.query_raw(&sql, [0_i32; 0])).await?);
-        while let Some(row) = connector.step(rows.try_next()).await? {
-            exporter.add(read(&row)?).await.map_err(Trouble::Other)?;
-        }
-    }
-    Ok(())
-}
-
-/// `begin` takes the store's lock.
-pub(super) async fn import(
-    connector: &Connector,
-    begin: &str,
-    mut contents: Contents,
+pub(super) async fn export(
+    server: &Server,
+    history: &History,
+    exporter: &mut Exporter,
 ) -> Result<()> {
-    let session = connector.step(connector.connect()).await?;
-    connector.step(session.client.batch_execute(begin)).await?;
-    if connector.step(session.client.query_one(IS_USED, &[])).await?.try_get(0)? {
-        return Err(Trouble::Other(not_empty()));
-    }
-    let mut last_id = None;
-    while let Some(batch) = contents.next().await.transpose().map_err(Trouble::Other)? {
-        let mut statements = Statements::default();
-        statements.add(&batch);
-        connector.step(run(&session, &statements)).await?;
-        last_id = last_id.max(batch.last_id);
-    }
-    let mut statements = Statements::default();
-    connector.step(Position::last(&session)).await?.append(
-        last_id,
-        EVERYTHING.into(),
-        &mut statements,
-    );
-    connector.step(run(&session, &statements)).await?;
-    connector.step(session.client.batch_execute("COMMIT")).await.map_err(|trouble| {
-        if trouble.is_loss() {
-            Trouble::Other(Error::in_doubt(trouble.describe()))
-        } else {
-            trouble
+    let (schema, began_at) = (&server.schema, history.position());
+    let connection = server.begin("BEGIN ISOLATION LEVEL REPEATABLE READ").await?;
+    let head = server
+        .query(&connection, format!("SELECT * FROM {schema}transactors_head({FORMAT})"))
+        .await?;
+    let head = only_row(&head)?;
+    history.admit(began_at, Position::of(head)?)?;
+    exporter.send(Portion::LastId(field(head, 2)?)).await?;
+    for table in TABLES {
+        let sql =
+            format!("SELECT {} FROM {schema}transactors_{}", names(table.columns), table.name);
+        let rows = connection.client.query_typed_raw(&sql, [(0_i64, SqlType::INT8); 0]);
+        let mut rows = pin!(server.step(rows.map_err(from_driver)).await?);
+        while let Some(row) = server.step(rows.try_next().map_err(from_driver)).await? {
+            exporter.add(table, convert(&row, kinds(table.columns))?).await?;
         }
-    })
+        exporter.flush(table).await?;
+    }
+    // A pooler would otherwise have to close its own connection.
+    server.step(connection.client.batch_execute("COMMIT").map_err(from_driver)).await
 }
 
-async fn run(session: &Session, statements: &Statements<'_>) -> Result<()> {
-    let prepared = statements.prepare(session).await?;
-    statements.execute(&prepared, &session.client).await.map_err(|(_, error)| error.into())
+pub(super) async fn import(server: &Server, mut contents: Contents) -> Result<()> {
+    let (schema, connection) = (&server.schema, server.begin(BEGIN).await?);
+    // It waits for each portion, which may take its source a whole timeout.
+    let patience = server.timeout_ms() * 2;
+    server.query(&connection, format!("SELECT {schema}transactors_configure({patience})")).await?;
+    server.query(&connection, format!("LOCK {schema}transactors_store IN EXCLUSIVE MODE")).await?;
+    if field(only_row(&server.query(&connection, is_used(schema)).await?)?, 0)? {
+        return Err(not_empty());
+    }
+    let mut last_id = 0;
+    while let Some(portion) = contents.try_next().await? {
+        match portion {
+            Portion::LastId(id) => last_id = id,
+            Portion::Rows(table, rows) => {
+                let put = Statement::new(|bound| {
+                    let mut calls = Calls { schema, sql: "0".into(), bound };
+                    calls.put(table, false, &Vec::from_iter(&rows));
+                    format!("SELECT {}", calls.sql)
+                });
+                server.step(put.run(&connection)).await?;
+            }
+        }
+    }
+    // The log begins anew, so any process that has the store open drops all that it has cached.
+    let restart_log = Statement::new(|bound| {
+        let (mark, last_id) = (bound.integer(random().cast_signed()), bound.integer(last_id));
+        format!(
+            "WITH old AS (DELETE FROM {schema}transactors_batches RETURNING number, last_id) \
+             INSERT INTO {schema}transactors_batches (number, oldest, mark, last_id) \
+             SELECT max(number) + 1, max(number) + 1, {mark}, greatest(max(last_id), {last_id}) FROM old \
+             RETURNING current_setting('synchronous_standby_names') <> ''"
+        )
+    });
+    let has_standby: bool =
+        field(only_row(&[server.step(restart_log.run(&connection)).await?])?, 0)?;
+    let committed = server.step(async {
+        let replies = pipeline::send(&connection, None, &[], true).await;
+        match replies.has_warning && has_standby {
+            true => Err(Error::unavailable("a synchronous standby has not confirmed the copy")),
+            false => replies.committed,
+        }
+    });
+    committed.await.map_err(|error| if error.is_rejection() { error } else { error.into_doubt() })
 }

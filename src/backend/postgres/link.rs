@@ -1,208 +1,131 @@
-//! A connection that is made again when it is lost.
+//! A connection that is made again when it is lost, or leads to the wrong server.
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
-use tokio_postgres::error::SqlState;
-use tokio_postgres::types::ToSql;
-use tokio_postgres::{Row, Statement};
 
-use super::connect::{self, Connection};
-use super::error::{describe, from_driver, is_disconnection};
-use crate::Error;
+use super::connect::{Connection, Connector};
+use crate::{Error, Result};
 
 const PAUSE: Duration = Duration::from_millis(25);
-/// No setting of the server's takes more, and it keeps sums of times from overflowing.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
-pub(super) type Result<T> = std::result::Result<T, Trouble>;
-
-pub(super) enum Trouble {
-    Driver(tokio_postgres::Error),
-    Silence,
-    Other(Error),
+/// What all connections of a store share.
+pub(super) struct Server {
+    pub(super) connector: Connector,
+    pub(super) timeout: Duration,
+    /// The store's schema, quoted and with a dot, to put before the name of a table or function.
+    pub(super) schema: String,
+    /// A link reconnects when this changes.
+    pub(super) epoch: AtomicU64,
 }
 
-impl From<tokio_postgres::Error> for Trouble {
-    fn from(error: tokio_postgres::Error) -> Self {
-        Self::Driver(error)
+impl Server {
+    pub(super) fn timeout_ms(&self) -> i64 {
+        self.timeout.as_millis().try_into().unwrap_or(i64::MAX)
+    }
+
+    /// For when its connections may have ended up on different servers.
+    pub(super) fn reconnect_all(&self) {
+        self.epoch.fetch_add(1, Relaxed);
     }
 }
 
-impl From<Trouble> for Error {
-    fn from(trouble: Trouble) -> Self {
-        match trouble {
-            Trouble::Other(error) => error,
-            Trouble::Driver(error) => from_driver(error),
-            _ => Self::unavailable(trouble.describe()),
+pub(super) struct Link {
+    pub(super) server: Arc<Server>,
+    /// With the epoch in which it was made.
+    current: Mutex<Option<(Arc<Connection>, u64)>>,
+    connecting: tokio::sync::Mutex<()>,
+}
+
+impl Link {
+    /// Without a connection, it makes one when it is first used.
+    pub(super) fn new(server: Arc<Server>, connection: Option<Connection>) -> Self {
+        let current = connection.map(|made| (Arc::new(made), server.epoch.load(Relaxed)));
+        Self { server, current: Mutex::new(current), connecting: Default::default() }
+    }
+
+    fn live(&self) -> Option<Arc<Connection>> {
+        let (connection, epoch) = self.current.lock().clone()?;
+        let is_live = epoch == self.server.epoch.load(Relaxed) && !connection.client.is_closed();
+        is_live.then_some(connection)
+    }
+
+    pub(super) async fn connection(&self) -> Result<Arc<Connection>> {
+        if let Some(connection) = self.live() {
+            return Ok(connection);
+        }
+        let _connecting = self.connecting.lock().await;
+        if let Some(connection) = self.live() {
+            return Ok(connection);
+        }
+        let epoch = self.server.epoch.load(Relaxed);
+        let connection = Arc::new(self.server.connector.connect().await?);
+        *self.current.lock() = Some((connection.clone(), epoch));
+        Ok(connection)
+    }
+
+    pub(super) fn discard(&self, connection: &Arc<Connection>) {
+        self.current.lock().take_if(|(current, _)| Arc::ptr_eq(current, connection));
+        connection.close();
+    }
+
+    /// Runs `work` once, until `deadline`. It keeps the connection unless that may be to blame.
+    pub(super) async fn attempt<T, F: Future<Output = Result<T>>>(
+        &self,
+        deadline: Instant,
+        connection: Option<Arc<Connection>>,
+        work: impl FnOnce(Arc<Connection>) -> F,
+    ) -> Result<T> {
+        let connection = match connection {
+            Some(connection) => connection,
+            None => until(deadline, self.connection()).await?,
+        };
+        until(deadline, work(connection.clone())).await.inspect_err(|error| {
+            if !error.is_rejection() && !is_interruption(error) {
+                self.discard(&connection);
+            }
+        })
+    }
+
+    /// Repeats `work` until the store's timeout, so that must do no harm.
+    pub(super) async fn run<T, F: Future<Output = Result<T>>>(
+        &self,
+        mut connection: Option<Arc<Connection>>,
+        work: impl Fn(Arc<Connection>) -> F,
+    ) -> Result<T> {
+        let deadline = Instant::now() + self.server.timeout;
+        loop {
+            // Half, so that a connection that has gone silent leaves time for another.
+            let patience = deadline.min(Instant::now() + self.server.timeout / 2);
+            match self.attempt(patience, connection.take(), &work).await {
+                Err(error) if is_transient(&error) && pause_before(deadline).await => {}
+                outcome => return outcome,
+            }
         }
     }
 }
 
-impl Trouble {
-    pub(super) fn describe(&self) -> String {
-        match self {
-            Self::Driver(error) => format!("PostgreSQL: {}", describe(error)),
-            Self::Silence => "PostgreSQL has not answered within the store's timeout".into(),
-            Self::Other(error) => error.to_string(),
-        }
-    }
+/// Whether the server has only cut one transaction short: by a cancellation, a timeout, or to end a
+/// deadlock.
+pub(super) fn is_interruption(error: &Error) -> bool {
+    matches!(error.sql_state(), Some("57014" | "55P03" | "40001" | "40P01" | "25P02"))
+}
 
-    pub(super) fn is(&self, state: &SqlState) -> bool {
-        matches!(self, Self::Driver(error) if error.code() == Some(state))
-    }
-
-    /// Whether the connection has gone, rather than a statement having been refused.
-    pub(super) fn is_loss(&self) -> bool {
-        match self {
-            Self::Driver(error) => is_disconnection(error),
-            Self::Silence => true,
-            Self::Other(error) => error.is_outage(),
-        }
-    }
+/// Whether it is worth trying again within the timeout. A full disk or a fault in the server is not.
+pub(super) fn is_transient(error: &Error) -> bool {
+    let is_lasting = |code: &str| ["531", "532", "58"].iter().any(|class| code.starts_with(class));
+    error.is_outage() && !error.sql_state().is_some_and(is_lasting)
 }
 
 pub(super) async fn until<T>(
     deadline: Instant,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    timeout_at(deadline, work).await.unwrap_or(Err(Trouble::Silence))
-}
-
-pub(super) struct Connector {
-    inner: connect::Connector,
-    pub(super) timeout: Duration,
-}
-
-impl Connector {
-    pub(super) fn new(url: &str, timeout: Duration) -> crate::Result<Self> {
-        let timeout = timeout.min(LONGEST_TIMEOUT);
-        Ok(Self { inner: connect::Connector::new(url, timeout)?, timeout })
-    }
-
-    pub(super) async fn connect(&self) -> Result<Session> {
-        let connection = self.inner.connect().await.map_err(Trouble::Other)?;
-        let mut session = Session { connection, statements: Mutex::default(), backend: None };
-        let millis = |part: u32| (self.timeout / part).as_millis().max(1);
-        // A frozen process loses its lock in time for the others. Every statement is written for an
-        // index, which a plan made while the tables were empty would not use.
-        let settings = format!(
-            "SET idle_in_transaction_session_timeout = {0}; SET tcp_user_timeout = {0}; \
-             SET lock_timeout = {1}; \
-             SET default_transaction_isolation = 'read committed'; \
-             SET plan_cache_mode = force_generic_plan; SET jit = off; SET enable_seqscan = off; \
-             SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_bitmapscan = off; \
-             SELECT set_config('synchronous_commit', 'on', false) \
-             WHERE current_setting('synchronous_commit') = 'off'",
-            millis(2),
-            millis(3),
-        );
-        let who = "SELECT pid, backend_start FROM pg_stat_activity WHERE pid = pg_backend_pid()";
-        let client = &session.client;
-        let ((), row) =
-            futures::future::try_join(client.batch_execute(&settings), client.query_opt(who, &[]))
-                .await?;
-        session.backend = row.and_then(|row| row.try_get(0).ok().zip(row.try_get(1).ok()));
-        Ok(session)
-    }
-}
-
-/// Dropping it closes the connection, and so rolls back any transaction.
-pub(super) struct Session {
-    connection: Connection,
-    statements: Mutex<HashMap<&'static str, Statement>>,
-    /// The server's process, and when that began.
-    pub(super) backend: Option<(i32, SystemTime)>,
-}
-
-impl std::ops::Deref for Session {
-    type Target = Connection;
-
-    fn deref(&self) -> &Connection {
-        &self.connection
-    }
-}
-
-impl Session {
-    pub(super) async fn prepare(&self, sql: &'static str) -> Result<Statement> {
-        if let Some(known) = self.statements.lock().get(sql) {
-            return Ok(known.clone());
-        }
-        let statement = self.client.prepare(sql).await?;
-        Ok(self.statements.lock().entry(sql).or_insert(statement).clone())
-    }
-
-    pub(super) async fn query(
-        &self,
-        sql: &'static str,
-        parameters: &[&(dyn ToSql + Sync)],
-    ) -> Result<Vec<Row>> {
-        Ok(self.client.query(&self.prepare(sql).await?, parameters).await?)
-    }
-}
-
-pub(super) struct Link {
-    pub(super) connector: Arc<Connector>,
-    session: Mutex<Option<Arc<Session>>>,
-    connecting: tokio::sync::Mutex<()>,
-}
-
-impl Link {
-    pub(super) fn new(connector: Arc<Connector>, session: Option<Session>) -> Self {
-        Self {
-            connector,
-            session: Mutex::new(session.map(Arc::new)),
-            connecting: Default::default(),
-        }
-    }
-
-    pub(super) async fn session(&self) -> Result<Arc<Session>> {
-        let live = || self.session.lock().clone().filter(|session| !session.client.is_closed());
-        if let Some(session) = live() {
-            return Ok(session);
-        }
-        let _connecting = self.connecting.lock().await;
-        let session = match live() {
-            Some(session) => session,
-            None => Arc::new(self.connector.connect().await?),
-        };
-        Ok(self.session.lock().insert(session).clone())
-    }
-
-    pub(super) fn discard(&self, session: &Arc<Session>) {
-        self.session.lock().take_if(|current| Arc::ptr_eq(current, session));
-        session.close();
-    }
-
-    /// Repeats `work` on new connections until the store's timeout, so that must do no harm.
-    pub(super) async fn run<T, F>(&self, work: impl Fn(Arc<Session>) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<T>>,
-    {
-        let limit = self.connector.timeout;
-        let deadline = Instant::now() + limit;
-        loop {
-            // Half, so that a connection that has gone silent leaves time for another.
-            let patience = deadline.min(Instant::now() + limit / 2);
-            let trouble = match until(patience, self.session()).await {
-                Err(trouble) => trouble,
-                Ok(session) => match until(patience, work(session.clone())).await {
-                    Ok(value) => return Ok(value),
-                    Err(trouble) => {
-                        self.discard(&session);
-                        trouble
-                    }
-                },
-            };
-            let may_pass = trouble.is_loss() || trouble.is(&SqlState::LOCK_NOT_AVAILABLE);
-            if !may_pass || !pause_before(deadline).await {
-                return Err(trouble);
-            }
-        }
-    }
+    let silence = "PostgreSQL has not answered within the store's timeout";
+    timeout_at(deadline, work).await.unwrap_or_else(|_| Err(Error::unavailable(silence)))
 }
 
 /// Returns false, at once, if that would leave no time for another try.

@@ -1,147 +1,154 @@
 //! The `postgres://` store, which any number of processes may share.
 //!
-//! It has a thread with a runtime of its own, one connection for writes and one for reads.
+//! It has a thread with a runtime of its own. One connection writes, one reads, and a third is made
+//! if there are large rows to read.
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`connect`], [`link`] | connecting, again and again |
-//! | [`tables`], [`columns`], [`statements`], [`notices`] | the format |
-//! | [`log`] | writing, and learning what others have written |
-//! | [`loader`], [`read`], [`claims`], [`copy`] | the rest |
+//! | [`connect`], [`link`], [`pipeline`] | connections, and transactions in one round trip |
+//! | [`error`], [`values`] | between the driver's types and ours |
+//! | [`migrations`], [`routines`] | the tables and functions on the server |
+//! | [`commit_log`], [`writes`], [`history`] | committing, and why that is safe |
+//! | [`reader`], [`leases`], [`copy`] | the rest |
 
-mod claims;
-mod columns;
+mod commit_log;
 mod connect;
 mod copy;
 mod error;
+mod history;
+mod leases;
 mod link;
-mod loader;
-mod log;
-mod notices;
-mod read;
-mod statements;
-mod tables;
+mod migrations;
+mod pipeline;
+mod reader;
+mod routines;
+mod values;
+mod writes;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use self::claims::Claims;
-use self::link::{Connector, Link, Session, until};
-use self::loader::Loader;
-use self::log::{Log, Position};
-use super::transfer::Exporter;
+use self::commit_log::CommitLog;
+use self::connect::Connector;
+use self::history::History;
+use self::leases::Leases;
+use self::link::{Link, Server, is_interruption, pause_before, until};
+use self::reader::Reader;
+use super::export::Exporter;
+use super::sql::spawn_thread;
 use super::{
-    Answer, Backend, Batch, Contents, Dead, Failure, Items, Lease, News, Page, Post, Turn, Wanted,
-    spawn_thread,
+    Answer, Backend, Batch, Contents, Failure, Found, Lease, Notice, Page, Properties, Scan, Size,
 };
-use crate::change::{Address, Id, Remembered, State, Text, Time};
+use crate::table::RowKey;
 use crate::{Error, Result, timer};
+
+/// No setting of the server's takes more, and it keeps sums of times from overflowing.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+/// How long closing waits to give up its leases.
+const RELEASE_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(super) struct Postgres {
     runtime: Handle,
-    log: Arc<Log>,
-    reads: Arc<Link>,
-    claims: Arc<Claims>,
-    states: Loader<2>,
-    timers: Loader<3>,
-    results: Loader<1>,
+    server: Arc<Server>,
+    history: Arc<History>,
+    log: Arc<CommitLog>,
+    leases: Arc<Leases>,
+    small: Reader,
+    large: Reader,
     /// Taking it ends the runtime, and with that the connections.
-    running: parking_lot::Mutex<Option<oneshot::Sender<()>>>,
+    running: Mutex<Option<oneshot::Sender<()>>>,
 }
 
 impl Postgres {
     pub(super) async fn open(url: &str, timeout: Duration) -> Result<Self> {
         let ((answer, answered), url) = (oneshot::channel(), url.to_owned());
         spawn_thread("transactors-postgres", move || {
-            let runtime = Builder::new_current_thread().enable_all().build();
-            let runtime = match runtime {
+            let runtime = match Builder::new_current_thread().enable_all().build() {
                 Ok(runtime) => runtime,
                 Err(error) => return drop(answer.send(Err(Error::unavailable(error)))),
             };
             runtime.block_on(async {
                 let (running, ended) = oneshot::channel();
-                let _ = answer.send(Self::start(&url, timeout, running).await);
+                let _ = answer.send(Self::start(&url, timeout.min(LONGEST_TIMEOUT), running).await);
                 let _ = ended.await;
             });
             runtime.shutdown_background();
         })?;
-        answered.await.unwrap_or(Err(Error::Closed))
+        let opened = answered.await.unwrap_or(Err(Error::Closed));
+        opened.map_err(|error| error.context("cannot open the PostgreSQL store"))
     }
 
     async fn start(url: &str, timeout: Duration, running: oneshot::Sender<()>) -> Result<Self> {
-        let connector = Arc::new(Connector::new(url, timeout)?);
-        let (session, lock, position) = until(Instant::now() + connector.timeout, async {
-            let session = connector.connect().await?;
-            let lock = tables::open(&session).await?;
-            claims::expire(&session).await?;
-            let position = Position::last(&session).await?;
-            Ok((session, lock, position))
-        })
-        .await?;
-        let reads = Arc::new(Link::new(connector.clone(), None));
+        let (connector, deadline) = (Connector::new(url, timeout)?, Instant::now() + timeout);
+        let mut server = Server { connector, timeout, schema: String::new(), epoch: 0.into() };
+        let (connection, (schema, position)) = loop {
+            let opened = until(deadline, async {
+                let connection = server.connector.connect().await?;
+                let found = migrations::open(&connection, server.timeout_ms()).await?;
+                Ok((connection, found))
+            });
+            match opened.await {
+                Err(error) if is_interruption(&error) && pause_before(deadline).await => {}
+                outcome => break outcome?,
+            }
+        };
+        server.schema = schema;
+        let (server, history) = (Arc::new(server), Arc::new(History::new(position)));
+        let link = |connection| Link::new(server.clone(), connection);
+        let reads = Arc::new(link(None));
         Ok(Self {
             runtime: Handle::current(),
-            log: Arc::new(Log::new(Link::new(connector, Some(session)), lock, position)),
-            claims: Claims::start(reads.clone()),
-            states: Loader::start(reads.clone(), read::STATES),
-            timers: Loader::start(reads.clone(), read::TIMERS),
-            results: Loader::start(reads.clone(), read::RESULTS),
-            reads,
-            running: parking_lot::Mutex::new(Some(running)),
+            log: Arc::new(CommitLog::new(link(Some(connection)), history.clone())),
+            leases: Leases::start(reads.clone()),
+            small: Reader::start(reads, history.clone(), Size::Small),
+            large: Reader::start(Arc::new(link(None)), history.clone(), Size::Any),
+            server,
+            history,
+            running: Mutex::new(Some(running)),
         })
     }
 
     fn spawn<T: Send + 'static>(
         &self,
-        work: impl Future<Output = link::Result<T>> + Send + 'static,
+        work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Answer<T> {
-        let task = self.runtime.spawn(work);
-        Box::pin(async { Ok(task.await.map_err(|_| Error::Closed)??) })
-    }
-
-    fn read<T, F>(&self, read: impl Fn(Arc<Session>) -> F + Send + Sync + 'static) -> Answer<T>
-    where
-        T: Send + 'static,
-        F: Future<Output = link::Result<T>> + Send + 'static,
-    {
-        let reads = self.reads.clone();
-        self.spawn(async move { reads.run(read).await })
-    }
-
-    fn keys(&self, sql: &'static str, from: Address, limit: usize) -> Answer<Vec<Text>> {
-        self.read(move |session| {
-            let from = from.clone();
-            async move { read::keys(&session, sql, &from, limit).await }
-        })
+        self.runtime.spawn(work).map(|ended| ended.unwrap_or(Err(Error::Closed))).boxed()
     }
 }
 
 impl Backend for Postgres {
+    fn properties(&self) -> Properties {
+        Properties { is_shared: true, ..Properties::default() }
+    }
+
+    fn get(&self, key: RowKey, size: Size) -> Answer<Option<Found>> {
+        if size == Size::Small { self.small.get(key) } else { self.large.get(key) }
+    }
+
+    fn scan(&self, scan: Scan) -> Answer<Page> {
+        self.small.scan(scan)
+    }
+
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {
         self.runtime.spawn(writer);
         Ok(())
     }
 
-    fn last_id(&self) -> Id {
-        self.log.last_id()
-    }
-
-    fn write<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>> {
-        self.log.write(batch).boxed()
+    fn commit<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>> {
+        self.log.commit(batch).boxed()
     }
 
     fn close(&self) -> Answer<()> {
-        const FAREWELL: Duration = Duration::from_millis(200);
-        let (claims, running) = (self.claims.clone(), self.running.lock().take());
-        // So that other processes need not wait for its claims to lapse.
-        let released =
-            self.spawn(async move { Ok(timer::within(FAREWELL, claims.release_all()).await) });
+        let (leases, running) = (self.leases.clone(), self.running.lock().take());
+        let released = self
+            .spawn(async move { Ok(timer::within(RELEASE_TIMEOUT, leases.release_all()).await) });
         Box::pin(async move {
             let _ = released.await;
             drop(running);
@@ -149,75 +156,36 @@ impl Backend for Postgres {
         })
     }
 
-    fn state(&self, of: Address) -> Answer<Option<State>> {
-        self.states.load([of.kind, of.key], columns::state)
-    }
-
-    fn timer(&self, of: Address, name: Text) -> Answer<Option<Id>> {
-        self.timers.load([of.kind, of.key, name], columns::id)
-    }
-
-    fn result(&self, id: Text) -> Answer<Option<Remembered>> {
-        self.results.load([id], columns::result)
-    }
-
-    fn first_expiry(&self) -> Answer<Option<Time>> {
-        self.read(|session| async move { read::first_expiry(&session).await })
-    }
-
-    fn keys(&self, from: Address, limit: usize) -> Answer<Vec<Text>> {
-        self.keys(read::KEYS, from, limit)
-    }
-
-    fn recipients(&self, from: Address, limit: usize) -> Answer<Vec<Text>> {
-        self.keys(read::RECIPIENTS, from, limit)
-    }
-
-    fn post(&self, to: Address, after: (Id, Turn), limit: usize) -> Answer<Post> {
-        self.read(move |session| {
-            let to = to.clone();
-            async move { read::post(&session, &to, after, limit).await }
-        })
-    }
-
-    fn schedule(&self, after: Turn, limit: usize) -> Answer<Vec<(Turn, Address)>> {
-        self.read(move |session| async move { read::schedule(&session, after, limit).await })
-    }
-
-    fn dead_letters(&self, after: Id, limit: usize) -> Answer<Page<Dead>> {
-        self.read(move |session| async move { read::dead_letters(&session, after, limit).await })
-    }
-
-    fn items(&self, outbox: Text, wanted: Wanted) -> Answer<Items> {
-        let (reads, claims) = (self.reads.clone(), self.claims.clone());
-        self.spawn(async move { read::items(&reads, &claims, &outbox, &wanted).await })
-    }
-
     fn export(&self) -> Contents {
-        let ((mut exporter, contents), connector) = (Exporter::new(), self.reads.connector.clone());
+        let (mut exporter, contents) = Exporter::new();
+        let (server, history) = (self.server.clone(), self.history.clone());
         self.runtime.spawn(async move {
-            let outcome = copy::export(&connector, &mut exporter).await;
-            exporter.finish(outcome.map_err(Error::from)).await;
+            let outcome = copy::export(&server, &history, &mut exporter).await;
+            exporter.finish(outcome).await;
         });
         contents
     }
 
     fn import(&self, contents: Contents) -> Answer<()> {
-        let (connector, begin) = (self.reads.connector.clone(), self.log.begin.clone());
-        self.spawn(async move { copy::import(&connector, &begin, contents).await })
+        let server = self.server.clone();
+        self.spawn(async move { copy::import(&server, contents).await })
     }
 
-    fn is_shared(&self) -> bool {
-        true
-    }
-
-    fn catch_up(&self, lock: bool) -> Answer<News> {
+    fn catch_up(&self) -> Answer<()> {
         let log = self.log.clone();
-        Box::pin(async move { Ok(log.catch_up(lock).await?) })
+        Box::pin(async move { log.catch_up(false).await })
     }
 
-    fn claim(&self, post: Address) -> Answer<Option<Lease>> {
-        let (claims, id) = (self.claims.clone(), claims::id_of(&post));
-        self.spawn(async move { Ok(claims.take(&[id]).await?.remove(&id)) })
+    fn lock(&self) -> Answer<()> {
+        let log = self.log.clone();
+        Box::pin(async move { log.catch_up(true).await })
+    }
+
+    fn notices(&self) -> Vec<Notice> {
+        self.log.take_notices()
+    }
+
+    fn lease(&self, name: &RowKey) -> Answer<Option<Lease>> {
+        self.leases.take(name)
     }
 }

@@ -1,105 +1,135 @@
-//! Opening the file: telling what it is, and keeping other `Store`s out.
+//! The store's files: opening them, keeping other `Store`s out, and keeping the log short.
 
-use std::error::Error;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
+use rusqlite::{Connection, OpenFlags};
 
-use super::super::check_format;
-use crate::change::Id;
+use super::error::{from_driver, from_system};
+use super::migrations::{self, NO_DATABASE};
+use super::url::Location;
+use crate::backend::sql::setup;
+use crate::{Error, Result};
 
 /// A store that has been dropped, or whose process has been killed, takes a moment to let go.
 const WAIT_FOR_LOCK: Duration = Duration::from_millis(500);
-const CACHED_STATEMENTS: usize = 32;
-const NO_DATABASE: &str = "it is not a store, nor any SQLite database";
+const CACHED_STATEMENTS: usize = 64;
+/// Twice what the log reaches between two of SQLite's own checkpoints.
+const LOG_BYTES: u64 = 8 << 20;
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
-
-pub(super) struct Opened {
+/// The one connection that writes.
+pub(super) struct Writer {
+    pub(super) connection: Connection,
     pub(super) path: PathBuf,
-    pub(super) writer: Connection,
-    pub(super) reader: Connection,
-    pub(super) last_id: Id,
-    pub(super) lock: File,
-}
-
-pub(super) fn open(path: &Path, timeout: Duration) -> Result<Opened> {
-    // SQLite would take a file of one byte for an empty one.
-    if path.metadata().is_ok_and(|file| file.len() == 1) {
-        return Err(NO_DATABASE.into());
-    }
-    // An absolute path is never taken for `:memory:` or a URI.
-    let mut writer = connect(&std::path::absolute(path)?, OpenFlags::SQLITE_OPEN_CREATE, timeout)?;
-    // First, so that nothing is left beside a file that is not ours.
-    last_id(&writer)?;
-    let path = path.canonicalize()?;
-    let lock = lock(&path)?;
-    let mode: String = writer.query_one("PRAGMA journal_mode = WAL", [], |row| row.get(0))?;
-    if mode != "wal" {
-        return Err("its file system does not allow a write-ahead log".into());
-    }
-    writer.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON")?;
-    let last_id = match last_id(&writer)? {
-        Some(id) => id,
-        None => {
-            let creation = writer.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            creation.execute_batch(include_str!("schema.sql"))?;
-            creation.commit()?;
-            Id(0)
-        }
-    };
-    let reader = connect(&path, OpenFlags::empty(), timeout)?;
-    Ok(Opened { path, writer, reader, last_id, lock })
-}
-
-pub(super) fn connect(
-    path: &Path,
-    flags: OpenFlags,
     timeout: Duration,
-) -> rusqlite::Result<Connection> {
+    /// Last, so that the database is closed when the next `Store` gets it.
+    lock: Lock,
+}
+
+impl Writer {
+    pub(super) fn open(location: &Location, timeout: Duration) -> Result<Self> {
+        // SQLite would take a file of one byte for an empty one.
+        if location.path.metadata().is_ok_and(|file| file.len() == 1) {
+            return Err(setup(NO_DATABASE));
+        }
+        // An absolute path is never taken for `:memory:` or a URI.
+        let path = std::path::absolute(&location.path).map_err(from_system)?;
+        let mut flags = OpenFlags::empty();
+        flags.set(OpenFlags::SQLITE_OPEN_CREATE, location.may_create);
+        let mut connection = connect(&path, flags, timeout)?;
+        // First, so that nothing is left beside a file that is not ours.
+        migrations::applied(&connection)?;
+        let path = path.canonicalize().map_err(from_system)?;
+        let lock = Lock::take(&path)?;
+        set_journal_mode(&connection, "wal")?;
+        let pragmas = format!(
+            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = {LOG_BYTES}"
+        );
+        connection.execute_batch(&pragmas).map_err(from_driver)?;
+        migrations::migrate(&mut connection)?;
+        Ok(Self { connection, path, timeout, lock })
+    }
+
+    /// Whether the last process to open the store has ended without closing it.
+    pub(super) fn follows_crash(&self) -> bool {
+        self.lock.was_abandoned
+    }
+
+    /// Empties the log, unless a reader still needs it. SQLite itself does so only at a later write.
+    pub(super) fn truncate_log(&self) {
+        let _ = self.connection.busy_timeout(Duration::ZERO);
+        let _ = self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()));
+        let _ = self.connection.busy_timeout(busy_timeout(self.timeout));
+    }
+}
+
+pub(super) fn has_long_log(path: &Path) -> bool {
+    beside(path, "-wal").metadata().is_ok_and(|log| log.len() > LOG_BYTES)
+}
+
+pub(super) fn set_journal_mode(db: &Connection, mode: &str) -> Result<()> {
+    let set = db.pragma_update_and_check(None, "journal_mode", mode, |row| row.get::<_, String>(0));
+    match set.map_err(from_driver)? == mode {
+        true => Ok(()),
+        false => {
+            Err(setup(format_args!("its file system does not allow the journal mode `{mode}`")))
+        }
+    }
+}
+
+pub(super) fn connect(path: &Path, flags: OpenFlags, timeout: Duration) -> Result<Connection> {
     let flags = flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    let connection = Connection::open_with_flags(path, flags)?;
-    connection.busy_timeout(timeout.min(Duration::from_millis(i32::MAX.unsigned_abs().into())))?;
+    let connection = Connection::open_with_flags(path, flags).map_err(from_driver)?;
+    connection.busy_timeout(busy_timeout(timeout)).map_err(from_driver)?;
     connection.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
     Ok(connection)
 }
 
-/// `None` for an empty database.
-fn last_id(connection: &Connection) -> Result<Option<Id>> {
-    let tables = "SELECT count(*), total(name = 'transactors_store') > 0 FROM sqlite_schema";
-    match connection.query_one(tables, [], |row| row.try_into()) {
-        Ok((0_i64, _)) => Ok(None),
-        Ok((_, true)) => {
-            let get = |sql| connection.query_one(sql, [], |row| row.get(0));
-            check_format(get("SELECT format FROM transactors_store")?)?;
-            Ok(Some(Id(get("SELECT last_id FROM transactors_store")?)))
-        }
-        Ok((_, false)) => Err("it is not a store, but a database with other tables".into()),
-        Err(error) if error.sqlite_error_code() == Some(ErrorCode::NotADatabase) => {
-            Err(NO_DATABASE.into())
-        }
-        Err(error) => Err(error.into()),
-    }
+fn busy_timeout(timeout: Duration) -> Duration {
+    timeout.min(Duration::from_millis(i32::MAX.unsigned_abs().into()))
+}
+
+fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }
 
 /// On a file of its own: closing a descriptor of the database would drop SQLite's locks.
-fn lock(path: &Path) -> Result<File> {
-    let mut name = path.as_os_str().to_owned();
-    name.push("-lock");
-    let file = File::options().create(true).truncate(false).write(true).open(name)?;
-    let began = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-            Err(TryLockError::WouldBlock) if began.elapsed() >= WAIT_FOR_LOCK => {
-                return Err("it is already open: another `Store` has it locked".into());
+///
+/// The file is one byte long while it is held, so a process that dies leaves a sign of that.
+struct Lock {
+    file: File,
+    was_abandoned: bool,
+}
+
+impl Lock {
+    fn take(path: &Path) -> Result<Self> {
+        let file =
+            File::options().create(true).truncate(false).write(true).open(beside(path, "-lock"));
+        let (file, began) = (file.map_err(from_system)?, Instant::now());
+        loop {
+            match file.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::Error(error)) => return Err(from_system(error)),
+                Err(TryLockError::WouldBlock) if began.elapsed() >= WAIT_FOR_LOCK => {
+                    let why = "it is already open: another `Store` has it locked";
+                    return Err(Error::unavailable(why));
+                }
+                Err(TryLockError::WouldBlock) => thread::sleep(WAIT_FOR_LOCK / 100),
             }
-            Err(TryLockError::WouldBlock) => thread::sleep(WAIT_FOR_LOCK / 100),
         }
+        let was_abandoned = file.metadata().map_err(from_system)?.len() > 0;
+        file.set_len(1).map_err(from_system)?;
+        Ok(Self { file, was_abandoned })
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.file.set_len(0);
     }
 }
 
@@ -111,7 +141,8 @@ mod tests {
     #[test]
     fn the_writer_syncs_each_commit() {
         let folder = tempfile::tempdir().unwrap();
-        let Opened { writer, .. } = open(&folder.path().join("store.db"), Duration::ZERO).unwrap();
+        let location = Location { path: folder.path().join("store.db"), may_create: true };
+        let writer = Writer::open(&location, Duration::ZERO).unwrap().connection;
         let pragma =
             |name| writer.pragma_query_value(None, name, |row| row.get::<_, i64>(0)).unwrap();
         assert_eq!([pragma("synchronous"), pragma("fullfsync")], [2, 1]);

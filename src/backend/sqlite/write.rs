@@ -1,18 +1,24 @@
-//! Writing batches.
+//! Writing batches, and filling an empty store.
 
-use futures::StreamExt;
+use futures::TryStreamExt;
 use rusqlite::{Connection, Params, Result, ffi};
 
-use super::super::{Batch, Contents, FORGOTTEN_AT_ONCE, Failure, IS_USED, not_empty};
-use super::failed;
-use crate::Error;
-use crate::change::micros;
+use super::error::{extended_code, from_driver};
+use super::file::set_journal_mode;
+use super::read::last_id;
+use super::statements::{bind, for_index, for_table};
+use crate::backend::batch::with_ids_after;
+use crate::backend::export::{Portion, not_empty};
+use crate::backend::format::TABLES;
+use crate::backend::sql::is_used;
+use crate::backend::{Batch, Contents, Failure};
+use crate::table::{Row, Table};
 
 pub(super) fn write(connection: &Connection, batch: &Batch) -> Result<(), Failure> {
     let applied = run(connection, "BEGIN IMMEDIATE").and_then(|()| apply(connection, batch));
     if let Err(error) = applied {
         roll_back(connection);
-        return Err(Failure::Refused(failed(error)));
+        return Err(Failure::Refused(from_driver(error)));
     }
     commit(connection)
 }
@@ -24,11 +30,11 @@ fn commit(connection: &Connection) -> Result<(), Failure> {
         return Ok(());
     };
     roll_back(connection);
-    let code = error.sqlite_error().map(|error| error.extended_code.get());
+    let code = extended_code(&error);
     let fence = || run(connection, "UPDATE transactors_store SET fences = fences + 1").is_ok();
     Err(match matches!(code, Some(ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)) || fence() {
-        true => Failure::Refused(failed(error)),
-        false => Failure::InDoubt(Error::in_doubt(format_args!("SQLite: {error}"))),
+        true => Failure::Refused(from_driver(error)),
+        false => Failure::InDoubt(from_driver(error).into_doubt()),
     })
 }
 
@@ -39,133 +45,66 @@ fn roll_back(connection: &Connection) {
     }
 }
 
-pub(super) async fn import(connection: &Connection, mut contents: Contents) -> crate::Result<()> {
-    let filled = async {
-        run(connection, "BEGIN IMMEDIATE").map_err(failed)?;
-        if connection.query_one(IS_USED, [], |row| row.get(0)).map_err(failed)? {
-            return Err(not_empty());
-        }
-        while let Some(batch) = contents.next().await {
-            apply(connection, &batch?).map_err(failed)?;
-        }
-        run(connection, "COMMIT").map_err(failed)
+/// It writes straight into the file. With a write-ahead log, the commit would need room twice over,
+/// and could succeed while the file itself could not be completed.
+pub(super) async fn import(db: &Connection, mut contents: Contents) -> crate::Result<()> {
+    let check_empty = || match db.query_row(&is_used(""), [], |row| row.get(0)) {
+        Ok(true) => Err(not_empty()),
+        other => other.map(drop).map_err(from_driver),
     };
-    filled.await.inspect_err(|_| roll_back(connection))
-}
-
-fn run(connection: &Connection, sql: &str) -> Result<()> {
-    connection.prepare_cached(sql)?.execute([]).map(drop)
-}
-
-fn for_each<P: Params>(
-    connection: &Connection,
-    sql: &str,
-    rows: impl IntoIterator<Item = P>,
-) -> Result<()> {
-    let mut rows = rows.into_iter().peekable();
-    if rows.peek().is_none() {
-        return Ok(());
-    }
-    let mut statement = connection.prepare_cached(sql)?;
-    rows.try_for_each(|row| statement.execute(row).map(drop))
+    check_empty()?;
+    set_journal_mode(db, "delete")?;
+    let filled = async {
+        run(db, "BEGIN IMMEDIATE").map_err(from_driver)?;
+        while let Some(portion) = contents.try_next().await? {
+            let written = match portion {
+                Portion::LastId(id) => raise_last_id(db, id),
+                Portion::Rows(table, rows) => put(db, table, rows.into_iter()),
+            };
+            written.map_err(from_driver)?;
+        }
+        run(db, "COMMIT").map_err(from_driver)
+    };
+    filled.await.inspect_err(|_| roll_back(db))
 }
 
 fn apply(db: &Connection, batch: &Batch) -> Result<()> {
-    for sql in [
-        "DELETE FROM transactors_states WHERE type = ? AND key = ?",
-        "DELETE FROM transactors_timers WHERE type = ? AND key = ?",
-        "DELETE FROM transactors_mail WHERE type = ? AND key = ?",
-    ] {
-        for_each(db, sql, batch.removed.iter().map(|of| (&of.kind, &of.key)))?;
+    for range in &batch.ranges {
+        let bounds = range.fixed.iter().chain(&range.first).chain(&range.last);
+        execute(db, &for_index(range.index).delete, bind(bounds))?;
     }
-    for_each(
-        db,
-        "INSERT INTO transactors_states VALUES (?, ?, ?, ?) \
-         ON CONFLICT DO UPDATE SET version = excluded.version, state = excluded.state",
-        batch.states.iter().map(|(of, state)| (&of.kind, &of.key, state.version, &state.json)),
-    )?;
-    apply_post(db, batch)?;
-    for_each(
-        db,
-        "DELETE FROM transactors_once \
-         WHERE id IN (SELECT id FROM transactors_once WHERE expires <= ? ORDER BY expires LIMIT ?)",
-        batch.forgotten.map(|before| (before.0, FORGOTTEN_AT_ONCE as i64)),
-    )?;
-    for_each(
-        db,
-        "REPLACE INTO transactors_once VALUES (?, ?, ?)",
-        batch.results.iter().map(|(id, result)| (id, &result.json, result.expires.0)),
-    )?;
-    apply_outbox(db, batch)?;
-    for_each(
-        db,
-        "UPDATE transactors_store SET last_id = max(last_id, ?)",
-        batch.last_id.map(|id| [id.0]),
-    )
+    let last_id = if batch.ids > 0 { last_id(db)? } else { 0 };
+    for table in TABLES {
+        for_each(db, &for_table(table).delete, batch.deletes(table).map(|key| key.values()))?;
+        let appends = batch.appends(table).map(|row| with_ids_after(table, row, last_id));
+        put(db, table, batch.puts(table).cloned().chain(appends))?;
+    }
+    if batch.ids > 0 { raise_last_id(db, last_id + batch.ids) } else { Ok(()) }
 }
 
-fn apply_post(db: &Connection, batch: &Batch) -> Result<()> {
-    let cleared = batch.timers().filter(|(.., setting)| setting.is_none());
-    for_each(
-        db,
-        "DELETE FROM transactors_timers WHERE type = ? AND key = ? AND name = ?",
-        cleared.map(|(of, name, _)| (&of.kind, &of.key, name)),
-    )?;
-    for_each(
-        db,
-        "REPLACE INTO transactors_timers VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-        batch.timers().filter_map(|(of, name, setting)| {
-            let (set, call) = (setting?, &setting?.call);
-            let period = set.period.map(micros);
-            Some((
-                &of.kind,
-                &of.key,
-                name,
-                set.id.0,
-                set.due.0,
-                period,
-                &call.method,
-                &call.arguments,
-            ))
-        }),
-    )?;
-    for_each(
-        db,
-        "DELETE FROM transactors_mail WHERE type = ? AND key = ? AND id = ?",
-        batch.handled().map(|(to, id)| (&to.kind, &to.key, id.0)),
-    )?;
-    for_each(
-        db,
-        "INSERT INTO transactors_mail VALUES (?, ?, ?, ?, ?)",
-        batch.sent().map(|(to, id, call)| (&to.kind, &to.key, id.0, &call.method, &call.arguments)),
-    )?;
-    let unburied = batch.unburied.iter().map(|id| [id.0]);
-    for_each(db, "DELETE FROM transactors_dead_letters WHERE id = ?", unburied)?;
-    for_each(
-        db,
-        "INSERT INTO transactors_dead_letters VALUES (?, ?, ?, ?, ?, ?, ?)",
-        batch.buried.iter().map(|dead| {
-            let (to, call) = (&dead.to, &dead.call);
-            (dead.id.0, &to.kind, &to.key, &call.method, &call.arguments, &dead.error, dead.time.0)
-        }),
-    )
+fn put(db: &Connection, table: &Table, rows: impl Iterator<Item = Row>) -> Result<()> {
+    for_each(db, &for_table(table).put, rows)
 }
 
-fn apply_outbox(db: &Connection, batch: &Batch) -> Result<()> {
-    let delivered = batch.delivered.iter().map(|id| [id.0]);
-    for_each(db, "DELETE FROM transactors_outbox WHERE id = ?", delivered)?;
-    for_each(
-        db,
-        "UPDATE transactors_outbox SET failures = failures + 1, due = ? WHERE id = ?",
-        batch.postponed.iter().map(|(id, due)| [due.0, id.0]),
-    )?;
-    for_each(
-        db,
-        "INSERT INTO transactors_outbox VALUES (?, ?, ?, ?, ?, ?)",
-        batch.pushed.iter().map(|item| {
-            (item.id.0, &item.outbox, &item.token, &item.json, item.failures, item.due.0)
-        }),
-    )
+fn raise_last_id(db: &Connection, id: i64) -> Result<()> {
+    execute(db, "UPDATE transactors_store SET last_id = max(last_id, ?)", [id])
+}
+
+fn run(db: &Connection, sql: &str) -> Result<()> {
+    execute(db, sql, [])
+}
+
+fn execute(db: &Connection, sql: &str, parameters: impl Params) -> Result<()> {
+    db.prepare_cached(sql)?.execute(parameters).map(drop)
+}
+
+fn for_each(db: &Connection, sql: &str, rows: impl Iterator<Item = Row>) -> Result<()> {
+    let mut rows = rows.peekable();
+    if rows.peek().is_none() {
+        return Ok(());
+    }
+    let mut statement = db.prepare_cached(sql)?;
+    rows.try_for_each(|row| statement.execute(bind(row.iter())).map(drop))
 }
 
 #[cfg(test)]
@@ -175,7 +114,7 @@ mod tests {
     /// A deferred constraint fails the commit itself, as a failed sync would.
     fn fail_to_commit(trigger: &str) -> (Failure, i64) {
         let db = Connection::open_in_memory().unwrap();
-        db.execute_batch(include_str!("schema.sql")).unwrap();
+        db.execute_batch(include_str!("migrations/1.sql")).unwrap();
         db.execute_batch(trigger).unwrap();
         db.execute_batch(
             "PRAGMA foreign_keys = ON; CREATE TABLE parents (id PRIMARY KEY); \
@@ -184,7 +123,7 @@ mod tests {
         )
         .unwrap();
         let Err(failure) = commit(&db) else { panic!("it has committed") };
-        (failure, db.query_one("SELECT fences FROM transactors_store", [], |r| r.get(0)).unwrap())
+        (failure, db.query_row("SELECT fences FROM transactors_store", [], |r| r.get(0)).unwrap())
     }
 
     #[test]

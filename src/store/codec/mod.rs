@@ -11,8 +11,8 @@ use std::{fmt, io};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::core::Core;
-use crate::change::Text;
+use super::front::OpenStore;
+use crate::table::Text;
 use crate::{Error, Result};
 
 pub(super) const MOST_VALUE_BYTES: usize = 16 << 20;
@@ -20,7 +20,7 @@ const MOST_KEY_BYTES: usize = 1024;
 
 thread_local! {
     /// The store that the handles in a value belong to, while that is encoded or decoded.
-    static OWNER: RefCell<Option<Arc<Core>>> = const { RefCell::new(None) };
+    static OWNER: RefCell<Option<Arc<OpenStore>>> = const { RefCell::new(None) };
     static HAS_MET_STRANGER: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -44,7 +44,7 @@ pub(super) struct Encoded<T> {
 
 /// `what` names the value in an error.
 pub(super) fn encode<T: Serialize + DeserializeOwned>(
-    core: &Arc<Core>,
+    store: &Arc<OpenStore>,
     value: &T,
     what: fmt::Arguments<'_>,
 ) -> Result<Encoded<T>> {
@@ -52,27 +52,27 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
     let fingerprint = inspector::inspect(value).map_err(|why| refuse(&why))?;
     HAS_MET_STRANGER.set(false);
     let mut text = Limited(Vec::with_capacity(128));
-    within(core, || serde_json::to_writer(&mut text, value)).map_err(|why| refuse(&why))?;
+    within(store, || serde_json::to_writer(&mut text, value)).map_err(|why| refuse(&why))?;
     let json = Text::from(str::from_utf8(&text.0).map_err(|why| refuse(&why))?);
     let has_stranger = HAS_MET_STRANGER.get();
-    let copy = within(core, || serde_json::from_str(&json));
+    let copy = within(store, || serde_json::from_str(&json));
     let copy = read_back::check(fingerprint, copy).map_err(|why| refuse(&why))?;
     Ok(Encoded { json, stand_in: has_stranger.then_some(copy) })
 }
 
 /// Runs `work`, which is a user's code, so that the handles which it makes are of this store.
-pub(super) fn within<T>(core: &Arc<Core>, work: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Arc<Core>>);
+pub(super) fn within<T>(store: &Arc<OpenStore>, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Arc<OpenStore>>);
     impl Drop for Restore {
         fn drop(&mut self) {
             OWNER.set(self.0.take());
         }
     }
-    let _restore = Restore(OWNER.replace(Some(core.clone())));
+    let _restore = Restore(OWNER.replace(Some(store.clone())));
     work()
 }
 
-pub(super) fn owning_store() -> Option<Arc<Core>> {
+pub(super) fn owning_store() -> Option<Arc<OpenStore>> {
     OWNER.with_borrow(Clone::clone)
 }
 

@@ -12,38 +12,52 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use crate::change::{Call, Text};
+use crate::store::call::Unloaded;
 use crate::store::codec::{self, MOST_VALUE_BYTES, TOO_LARGE};
-use crate::store::core::Core;
+use crate::store::front::OpenStore;
 use crate::store::handle::StoredHandle;
-use crate::store::seat::Berth;
+use crate::table::{Fields, Text};
 use crate::txn::{Method, context};
 use crate::{Error, Result, Stored};
+
+/// A method, with its arguments.
+#[derive(Clone)]
+pub(in crate::store) struct Call {
+    pub(super) method: Text,
+    pub(super) arguments: Text,
+}
+
+impl Call {
+    /// From the columns `method` and `arguments`.
+    pub(super) fn read(fields: &mut Fields<'_>) -> Self {
+        Self { method: fields.text(), arguments: fields.text() }
+    }
+}
 
 /// A letter that is being written.
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Writing<'a> {
-    core: &'a Arc<Core>,
+    store: &'a Arc<OpenStore>,
     method: &'static str,
     members: Result<String>,
 }
 
 impl<'a> Writing<'a> {
-    pub(super) fn new(core: &'a Arc<Core>, method: &'static str) -> Self {
-        Self { core, method, members: Ok(String::new()) }
+    pub(super) fn new(store: &'a Arc<OpenStore>, method: &'static str) -> Self {
+        Self { store, method, members: Ok(String::new()) }
     }
 
     /// `name` is an identifier, so it needs no escaping.
     #[must_use]
     pub fn with<A: Serialize + DeserializeOwned>(self, name: &str, argument: A) -> Self {
-        let Self { core, method, members } = self;
+        let Self { store, method, members } = self;
         let members = members.and_then(|mut members| {
             let json =
-                codec::encode(core, &argument, format_args!("`{name}` for `{method}`"))?.json;
+                codec::encode(store, &argument, format_args!("`{name}` for `{method}`"))?.json;
             let _ = write!(members, ",\"{name}\":{json}");
             Ok(members)
         });
-        Self { core, method, members }
+        Self { store, method, members }
     }
 
     pub(super) fn finish(self) -> Result<Call> {
@@ -77,14 +91,14 @@ impl Opened {
 }
 
 pub(in crate::store) fn open<T: Stored>(
-    core: &Arc<Core>,
+    store: &Arc<OpenStore>,
     key: &Text,
     call: &Call,
 ) -> Result<Opened> {
     let arguments = serde_json::from_str(&call.arguments).map_err(Error::abort)?;
     let letter =
-        Unopened { to: StoredHandle::inner(core, key.clone()), method: &call.method, arguments };
-    let open = AssertUnwindSafe(|| codec::within(core, || T::__open(letter)));
+        Unopened { to: StoredHandle::inner(store, key.clone()), method: &call.method, arguments };
+    let open = AssertUnwindSafe(|| codec::within(store, || T::__open(letter)));
     panic::catch_unwind(open).unwrap_or_else(|panic| Err(Error::panicked(&*panic)))
 }
 
@@ -115,7 +129,7 @@ impl<'a, T: Stored> Unopened<'a, T> {
     ) -> Result<Opened>
     where
         A: Send + 'static,
-        B: FnOnce(Berth<T>, A) -> G + Copy + Send + Sync + 'static,
+        B: FnOnce(Unloaded<T>, A) -> G + Copy + Send + Sync + 'static,
         G: Future<Output = Result<()>> + Send + 'static,
     {
         if let Some(name) = self.arguments.keys().next() {

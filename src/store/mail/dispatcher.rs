@@ -1,160 +1,172 @@
-//! The task that finds out who has mail or a timer that is due, and gives each a round.
+//! The task that finds out who has mail or a timer that is due, and starts an activation for each.
+//!
+//! It takes from its sources in turn, so new mail and timers wait behind no backlog.
 
-use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{Either, join, select};
+use futures::future::{Either, ready, select};
 use futures::stream::{self, BoxStream, select_all};
-use futures::{FutureExt, Stream, StreamExt};
-use parking_lot::Mutex;
+use futures::{Stream, StreamExt};
+use tokio::task::JoinSet;
 
-use super::round::{Bell, Office, Round};
-use crate::backend::{FIRST_TURN, Turn};
-use crate::change::{Address, Id, Time};
+use super::activation::Activation;
+use super::scheduler::{Scheduler, Work};
+use super::signals::{Signal, Signals};
+use crate::backend::Scan;
+use crate::backend::format::{MAIL, RECIPIENTS, TIMERS_BY_DUE};
 use crate::chore::Chore;
-use crate::store::core::Core;
-use crate::store::once;
+use crate::store::address::Address;
+use crate::store::core::{Core, Schedule, Time};
+use crate::store::front::OpenStore;
+use crate::table::{Row, Text, values};
 
 const PAGE: usize = 256;
-/// Between two sweeps, and after the store has failed.
+/// Before it looks at those who can wait, between two sweeps, and after the store has failed.
 const PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-pub(in crate::store) struct Dispatcher(pub(in crate::store) Arc<Core>);
-
-struct Visit {
-    to: Address,
-    /// Whether a round is to look again at the letters that it has left in the store.
-    is_sweep: bool,
+pub(in crate::store) struct Dispatcher {
+    store: Arc<OpenStore>,
+    activations: JoinSet<()>,
 }
 
 impl Chore for Dispatcher {
     async fn run(&mut self) {
-        let core = &self.0;
+        let core = self.store.core.clone();
         let work = async {
-            // An earlier run may have left handlers that are prepared.
-            core.flush().await;
-            join(dispatch(core), once::forget(core)).await
+            // A run on a runtime that has shut down may have left activations, and handlers that are
+            // prepared. Their letters must not be fetched a second time.
+            self.activations.shutdown().await;
+            let _ = core.flush().await;
+            self.dispatch().await;
         };
         core.while_open(work).await;
     }
 }
 
-async fn dispatch(core: &Arc<Core>) {
-    let (office, bells) = (&Office::new(core), &Mutex::new(HashMap::<Address, Arc<Bell>>::new()));
-    let noted = stream::repeat(()).then(|()| core.desk.next_recipient());
-    let visits: [BoxStream<'_, Visit>; 3] = [
-        noted.map(|to| Visit { to, is_sweep: false }).boxed(),
-        schedule(core).map(|to| Visit { to, is_sweep: false }).boxed(),
-        sweeps(core).map(|to| Visit { to, is_sweep: true }).boxed(),
-    ];
-    let rounds = select_all(visits).filter_map(|Visit { to, is_sweep }| async move {
-        let kind = core.kind_named(&to.kind)?;
-        tokio::task::coop::consume_budget().await;
-        if let Some(bell) = bells.lock().get(&to) {
-            bell.ring(is_sweep);
-            return None;
+impl Dispatcher {
+    pub(in crate::store) fn new(store: Arc<OpenStore>) -> Self {
+        Self { store, activations: JoinSet::new() }
+    }
+
+    async fn dispatch(&mut self) {
+        let (core, signals) = (&self.store.core, Arc::<Signals>::default());
+        core.listeners.add(&MAIL, &signals);
+        let timers = Schedule::new(core.clone(), &TIMERS_BY_DUE, Vec::new());
+        let scheduler = Arc::new(Scheduler::new(self.store.clone(), signals, timers.rewinder()));
+        let sources: [BoxStream<'_, (Address, Work)>; 5] = [
+            new_mail(&scheduler.signals).map(|to| (to, Work::NEW_LETTERS)).boxed(),
+            owners_of_due_timers(timers).map(|of| (of, Work::TIMERS)).boxed(),
+            patient_mail(&scheduler).map(|to| (to, Work::ALL)).boxed(),
+            leftovers(&scheduler).map(|to| (to, Work::ALL)).boxed(),
+            sweeps(&scheduler).map(|to| (to, Work::NEW_LETTERS | Work::OLD_LETTERS)).boxed(),
+        ];
+        let mut visits = select_all(sources);
+        while let Some((to, work)) = visits.next().await {
+            tokio::task::coop::consume_budget().await;
+            if let Some(stored_type) = self.store.type_named(&to.type_name)
+                && !scheduler.wake(&to, work)
+            {
+                let slot = scheduler.slot().await;
+                while self.activations.try_join_next().is_some() {}
+                let activation = Activation::new(scheduler.clone(), stored_type, to, work, slot);
+                self.activations.spawn(activation.run());
+            }
         }
-        let round = Round::new(office, kind, to.clone()).await;
-        bells.lock().insert(to.clone(), round.bell());
-        Some((to, round))
-    });
-    let rounds = rounds.for_each_concurrent(None, |(to, round)| async move {
-        round.run().await;
-        // In the poll in which it has last heard its bell.
-        bells.lock().remove(&to);
-    });
-    rounds.await;
+    }
 }
 
-/// All who have mail: at first, and then whenever the desk has lost track.
-fn sweeps(core: &Arc<Core>) -> impl Stream<Item = Address> + Send {
-    let later = stream::unfold(Duration::ZERO, move |pause| async move {
-        let pause = next_sweep(core, pause).await;
-        core.desk.note_timer(Time::EARLIEST);
-        Some(((), pause))
-    });
-    let kinds = move |()| stream::iter(&core.kinds).map(|kind| kind.name.clone());
-    stream::iter([()]).chain(later).flat_map(kinds).flat_map(move |kind| {
-        let first = Address { kind, key: "".into() };
-        stream::unfold(Some(first), move |from| recipients(core, from)).flat_map(stream::iter)
+fn new_mail(signals: &Signals) -> impl Stream<Item = Address> + Send {
+    stream::repeat(()).filter_map(move |()| async move {
+        signals.ready.wait().await;
+        match signals.ready.pop()? {
+            Signal::Recipient(to) => return Some(to),
+            Signal::Overflow => signals.wants_sweep.notify_one(),
+        }
+        None
     })
 }
 
-/// Waits until a sweep is wanted. Leftovers wait for `pause`, and the one that it returns is longer
-/// for as long as they keep coming back.
-async fn next_sweep(core: &Core, pause: Duration) -> Duration {
-    let Core { desk, clock, settings, .. } = core;
-    clock.sleep(PAUSE).await;
-    let leftovers = async {
-        let began = clock.now();
-        desk.next_leftover().await;
-        if clock.now().since(began) > LONGEST_PAUSE {
-            return Duration::ZERO;
+fn owners_of_due_timers(timers: Schedule) -> impl Stream<Item = Address> + Send {
+    let owner = |row: Row| {
+        let mut fields = row.fields();
+        let (_due, _id) = (fields.integer(), fields.integer());
+        Address::read(&mut fields)
+    };
+    let pages =
+        stream::unfold(timers, |mut timers| async { Some((timers.next_due().await, timers)) });
+    pages.flat_map(stream::iter).map(owner)
+}
+
+/// Those who have been left out may have timers too.
+fn recipients(scheduler: &Scheduler, signals: Vec<Signal>) -> impl Stream<Item = Address> + Send {
+    stream::iter(signals).filter_map(|signal| {
+        if let Signal::Recipient(to) = signal {
+            return ready(Some(to));
         }
-        match select(pin!(desk.next_room()), pin!(clock.sleep(pause))).await {
+        scheduler.signals.wants_sweep.notify_one();
+        scheduler.timers.rewind(Time::EARLIEST);
+        ready(None)
+    })
+}
+
+fn patient_mail(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
+    let lists = stream::repeat(()).then(|()| async {
+        scheduler.signals.soon.wait().await;
+        scheduler.store.core.clock.sleep(PAUSE).await;
+        scheduler.signals.soon.take_all()
+    });
+    lists.flat_map(|signals| recipients(scheduler, signals))
+}
+
+/// The pause before they are tried again grows for as long as they keep coming back.
+fn leftovers(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
+    let (Core { clock, timeout, .. }, signals) = (&*scheduler.store.core, &scheduler.signals);
+    let lists = stream::unfold(Duration::ZERO, move |mut pause| async move {
+        let began = clock.now();
+        signals.leftover.wait().await;
+        if clock.now().since(began) > LONGEST_PAUSE {
+            pause = Duration::ZERO;
+        }
+        clock.sleep(PAUSE).await;
+        let next = match select(pin!(signals.has_room.notified()), pin!(clock.sleep(pause))).await {
             Either::Left(_) => Duration::ZERO,
-            Either::Right(_) => (2 * pause + PAUSE).min(LONGEST_PAUSE).min(settings.timeout / 2),
+            Either::Right(_) => (2 * pause + PAUSE).min(LONGEST_PAUSE - PAUSE).min(*timeout / 2),
+        };
+        Some((signals.leftover.take_all(), next))
+    });
+    lists.flat_map(|signals| recipients(scheduler, signals))
+}
+
+/// All who have mail: at first, and then whenever a list has overflowed.
+fn sweeps(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
+    let OpenStore { core, types, .. } = &*scheduler.store;
+    let later = stream::repeat(()).then(|()| async {
+        core.clock.sleep(PAUSE).await;
+        scheduler.signals.wants_sweep.notified().await;
+    });
+    let types = move |()| stream::iter(types).map(|stored_type| stored_type.name.clone());
+    stream::iter([()]).chain(later).flat_map(types).flat_map(move |type_name| {
+        let first = Address { type_name, key: Text::default() };
+        stream::unfold(Some(first), move |from| sweep_page(core, from)).flat_map(stream::iter)
+    })
+}
+
+/// The next recipients, and where to go on. It skips the rest of the last one's letters, of which
+/// there may be a million.
+async fn sweep_page(core: &Core, from: Option<Address>) -> Option<(Vec<Address>, Option<Address>)> {
+    let Address { type_name, key } = from?;
+    let page = loop {
+        match core.scan(Scan::new(&RECIPIENTS, values![&type_name], values![&key], PAGE)).await {
+            Ok(page) => break page,
+            Err(_) => core.clock.sleep(PAUSE).await,
         }
     };
-    select(pin!(desk.next_sweep().map(|()| pause)), pin!(leftovers)).await.factor_first().0
-}
-
-/// One page, and where the next begins.
-async fn recipients(core: &Core, from: Option<Address>) -> Option<(Vec<Address>, Option<Address>)> {
-    let from = from?;
-    let at = |key| Address { kind: from.kind.clone(), key };
-    let keys = core.read(|backend| backend.recipients(from.clone(), PAGE)).await;
-    let keys = keys.inspect_err(|_| core.desk.note_leftover()).ok()?;
-    let next = keys.get(PAGE - 1).map(|last| at(format!("{last}\0").into()));
+    let at = |key| Address { type_name: type_name.clone(), key };
+    let mut keys = Vec::from_iter(page.rows.iter().map(|found| found.row().fields().text()));
+    keys.dedup();
+    let next = keys.last().filter(|_| page.has_more).map(|last| at(format!("{last}\0").into()));
     Some((keys.into_iter().map(at).collect(), next))
-}
-
-/// The owners of timers, as those fall due.
-fn schedule(core: &Core) -> impl Stream<Item = Address> + Send {
-    let first = Schedule { core, passed: FIRST_TURN, next: Some(Time::EARLIEST), is_behind: false };
-    stream::unfold(first, Schedule::advance).flat_map(stream::iter)
-}
-
-struct Schedule<'a> {
-    core: &'a Core,
-    passed: Turn,
-    /// No timer after `passed` is due before this.
-    next: Option<Time>,
-    /// More are due. It gets to the last before it goes back, or those that stay could hide the rest.
-    is_behind: bool,
-}
-
-impl Schedule<'_> {
-    async fn advance(mut self) -> Option<(Vec<Address>, Self)> {
-        let now = if self.is_behind { self.core.clock.now() } else { self.wait().await };
-        let Ok(page) = self.core.read(|backend| backend.schedule(self.passed, PAGE)).await else {
-            self.core.clock.sleep(PAUSE).await;
-            return Some((Vec::new(), self));
-        };
-        let due = page.partition_point(|((due, _), _)| *due <= now);
-        (self.next, self.is_behind) = (page.get(due).map(|((due, _), _)| *due), due == PAGE);
-        self.passed = page[..due].last().map_or(self.passed, |(turn, _)| *turn);
-        Some((page.into_iter().take(due).map(|(_, of)| of).collect(), self))
-    }
-
-    /// Until a timer may be due. Returns the time.
-    async fn wait(&mut self) -> Time {
-        let Core { desk, clock, .. } = self.core;
-        loop {
-            if let Some(due) = desk.take_timer() {
-                self.passed = self.passed.min((due, Id(0)));
-                self.next = Some(self.next.map_or(due, |next| next.min(due)));
-            }
-            match (self.next, clock.now()) {
-                (Some(next), now) if next <= now => return now,
-                (Some(next), _) => {
-                    select(pin!(desk.next_timer()), pin!(clock.sleep_until(next))).await;
-                }
-                (None, _) => desk.next_timer().await,
-            }
-        }
-    }
 }

@@ -5,23 +5,29 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`arguments`] | a call as JSON |
-//! | [`sending`], [`dial`] | sending, and a timer's variable |
-//! | [`letter`], [`round`] | handling one letter, and all those of one transactor |
-//! | [`desk`], [`dispatcher`] | finding out who has mail |
-//! | [`dead`] | letters that have failed |
+//! | [`arguments`], [`delivery`] | a call as JSON, and a letter or timer as a row |
+//! | [`removals`], [`timer`] | the variables through which blocks read mail and timers |
+//! | [`sending`] | sending mail, and setting timers |
+//! | [`signals`], [`dispatcher`] | finding out who has mail |
+//! | [`scheduler`], [`activation`] | sharing out the process, and serving one transactor |
+//! | [`handler`], [`suspects`] | handling one letter, also if it kills the process |
+//! | [`dead_letters`] | letters that have failed |
 
+mod activation;
 mod arguments;
-mod dead;
-mod desk;
-mod dial;
+mod dead_letters;
+mod delivery;
 mod dispatcher;
-mod letter;
-mod round;
+mod handler;
+mod removals;
+mod scheduler;
 mod sending;
+mod signals;
+mod suspects;
+mod timer;
 
-pub(super) use arguments::open;
+pub(super) use arguments::{Call, open};
 pub use arguments::{Opened, Unopened};
-pub use dead::StoredLetter;
-pub(super) use desk::Desk;
+pub use dead_letters::StoredLetter;
 pub(super) use dispatcher::Dispatcher;
+pub(super) use removals::remove_all;

@@ -4,12 +4,14 @@ use std::fmt::Display;
 
 use futures::future::BoxFuture;
 
-use super::arguments::Writing;
-use super::dial::Dial;
-use crate::change::{Call, Change, Due, Setting, Text};
+use super::arguments::{Call, Writing};
+use super::delivery::{Timing, send, timer_row};
+use super::timer::TimerCell;
 use crate::methods::{Home, Sender, When};
 use crate::store::codec::check_key;
+use crate::store::core::Time;
 use crate::store::handle::StoredHandle;
+use crate::table::Text;
 use crate::{NamedTimer, Result, Stored, atomic};
 
 impl<T: Stored> StoredHandle<T> {
@@ -24,16 +26,17 @@ impl<T: Stored> StoredHandle<T> {
     }
 
     async fn set_timer(&self, name: &Text, when: When, call: Call) -> Result<()> {
-        let (core, of) = (self.core(), self.address()?);
+        let (store, of) = (self.store(), self.address()?);
         check_key("name", name)?;
-        let (due, period) = match when.checked(name)? {
-            When::After(delay) => (Due::After(delay), None),
-            When::At(time) => (Due::At(time.into()), None),
-            When::Every(period) => (Due::After(period), Some(period)),
+        let (due, period, is_delay) = match when.checked(name)? {
+            When::After(delay) => (Time(0).plus(delay), None, true),
+            When::At(time) => (store.core.clock.interpret(time), None, false),
+            When::Every(period) => (Time(0).plus(period), Some(period), true),
         };
+        let timing = Timing { name: name.clone(), due, period };
         atomic(|| async {
-            let setting = Setting { id: core.next_setting(), due, period, call: call.clone() };
-            Dial::find(core, of, name).await?.set(Some(setting)).await;
+            let (id, cell) = (store.next_timer_id(), TimerCell::find(&store.core, of, name).await?);
+            cell.set(id, timer_row(of, id, &timing, &call), is_delay).await;
             Ok(())
         })
         .await
@@ -43,13 +46,13 @@ impl<T: Stored> StoredHandle<T> {
 impl<T: Stored> Home for StoredHandle<T> {
     fn cancel_timer(self, name: Text) -> BoxFuture<'static, Result<bool>> {
         Box::pin(async move {
-            let (core, of) = (self.core(), self.address()?);
+            let (core, of) = (&self.store().core, self.address()?);
             check_key("name", &name)?;
             atomic(|| async {
-                let dial = Dial::find(core, of, &name).await?;
-                let is_pending = dial.pending().await.is_some();
+                let cell = TimerCell::find(core, of, &name).await?;
+                let is_pending = cell.pending().await.is_some();
                 if is_pending {
-                    dial.set(None).await;
+                    cell.clear().await;
                 }
                 Ok(is_pending)
             })
@@ -61,7 +64,7 @@ impl<T: Stored> Home for StoredHandle<T> {
 impl<T: Stored> Sender<StoredHandle<T>> {
     /// Begins a letter for `method`.
     pub fn write(&self, method: &'static str) -> Writing<'_> {
-        Writing::new(self.to.core(), method)
+        Writing::new(self.to.store(), method)
     }
 
     /// Has the store keep the letter, if the current block commits.
@@ -70,7 +73,7 @@ impl<T: Stored> Sender<StoredHandle<T>> {
         async move {
             let (address, call) = (to.address()?, call?);
             match timer {
-                None => to.core().change(|| Change::Send(address.clone(), call.clone())).await,
+                None => to.store().core.write(|| [send(address, &call)]).await,
                 Some((name, when)) => Box::pin(to.set_timer(&name, when, call)).await,
             }
         }

@@ -1,12 +1,18 @@
-//! The blocks that have lost to other processes. The writer keeps those out until they are back.
+//! The blocks that have lost to other processes.
+//!
+//! After one loss a block just runs again. After a second, the writer takes the store's lock, and
+//! keeps the other processes out until the block is back. That is why no process starves.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use crate::txn::{Posture, Prepared, Txn};
 
-/// How long a block is waited for after its first loss. It doubles with each further one.
+/// How long a block is first waited for, besides the time to load its rows. It doubles with each
+/// further loss.
 const FIRST_WAIT: Duration = Duration::from_millis(4);
+/// The time to load its rows, in round trips to the database.
+const ROUND_TRIPS: u32 = 4;
 /// A block that has not lost again by then is taken to have gone.
 const MEMORY: Duration = Duration::from_secs(60);
 
@@ -16,21 +22,24 @@ pub(super) struct Losers {
     known: HashMap<u64, Loser>,
     /// Those that have lost since the writer last waited, and how long it is to wait for each.
     awaited: HashMap<u64, Duration>,
+    /// One of those has lost before.
+    has_repeat: bool,
     sweep_at: usize,
 }
 
 struct Loser {
-    /// Zero before its first wait.
+    /// Zero before its first loss.
     wait: Duration,
     last: Instant,
 }
 
 impl Losers {
     pub(super) fn new(longest_wait: Duration) -> Self {
-        Self { longest_wait, known: HashMap::new(), awaited: HashMap::new(), sweep_at: 0 }
+        let (known, awaited) = Default::default();
+        Self { longest_wait, known, awaited, has_repeat: false, sweep_at: 0 }
     }
 
-    pub(super) fn note(&mut self, txn: &Txn) {
+    pub(super) fn note(&mut self, txn: &Txn, round_trip: Duration) {
         // One that waits in `retry`, or idles in `receive`, is not about to come back.
         let only_waits = txn.is_retrying() || txn.contest() == Posture::Idle;
         if only_waits || self.awaited.contains_key(&txn.block_id()) {
@@ -42,7 +51,11 @@ impl Losers {
         loser.last = last;
         // One that has outlasted the longest wait would only hold everyone up. It is left to stall.
         if loser.wait < self.longest_wait {
-            loser.wait = loser.wait.saturating_mul(2).max(FIRST_WAIT).min(self.longest_wait);
+            self.has_repeat |= !loser.wait.is_zero();
+            let first = FIRST_WAIT + round_trip * ROUND_TRIPS;
+            // Its second loss is the first after which it is sure to be waited for.
+            let wait = loser.wait.saturating_mul(2).max(first.min(self.longest_wait / 2));
+            loser.wait = wait.min(self.longest_wait);
             self.awaited.insert(txn.block_id(), loser.wait);
         }
         if self.known.len() > self.sweep_at {
@@ -52,8 +65,8 @@ impl Losers {
         }
     }
 
-    pub(super) fn are_any_awaited(&self) -> bool {
-        !self.awaited.is_empty()
+    pub(super) fn need_lock(&self) -> bool {
+        self.has_repeat
     }
 
     /// How long to wait for those who are not back yet. `None` if all are.
@@ -68,7 +81,7 @@ impl Losers {
     }
 
     pub(super) fn stop_waiting(&mut self) {
-        self.awaited = HashMap::new();
+        (self.awaited, self.has_repeat) = Default::default();
     }
 
     pub(super) fn note_commit(&mut self, cluster: &Prepared) {

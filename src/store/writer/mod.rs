@@ -1,10 +1,11 @@
-//! The writer: it takes all clusters that are prepared, writes them as one batch, and decides them.
+//! The writer: it takes the clusters that are prepared, writes them as one batch, and decides them.
 //!
-//! On a store that processes share, batches are numbered, and one is written only if this process
-//! has heeded all those before it. So a block that commits has read nothing stale.
+//! On a shared store, the database validates what a batch has read against the commits that this
+//! process has not heard of. So the writer applies each notice before it takes the next batch, and
+//! lets a cluster that only reads commit only after it has caught up.
 
 mod losers;
-mod queue;
+mod watchdog;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -12,126 +13,136 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use self::losers::Losers;
-pub(super) use self::queue::Queue;
-use self::queue::{Flight, writes};
-use super::core::Core;
-use crate::backend::{Batch, Failure};
-use crate::change::Id;
-use crate::random::random;
+use self::watchdog::{InFlight, Watchdog};
+use super::core::{Core, Origin, Queued};
+use crate::backend::{Batch, Failure, Notice};
 use crate::txn::{Effects, Prepared};
 use crate::{Error, Result, timer};
 
 /// How often an idle process asks what the others have written.
 const POLL: Duration = Duration::from_millis(100);
-/// For so long after another process has written, it catches up before it tries a write.
-const RIVALRY: Duration = Duration::from_secs(1);
 /// Under one hold of the graph's lock, for which blocks that hold hot transactors may be waiting.
 const COMMITS_AT_ONCE: usize = 8;
 
 pub(super) struct Writer {
     core: Arc<Core>,
-    last_id: Id,
-    /// Tells its outbox items from those of any other opening of any store.
-    origin: String,
+    watchdog: Arc<Watchdog>,
     losers: Losers,
-    last_rival: Option<Instant>,
+    /// Batches in a row that have lost to other processes. After two it takes the lock first, or
+    /// blocks that are not stale could be held back for ever by new ones that are.
+    conflicts: u32,
+    /// So many clusters at the front of the queue have been rejected together. It writes half of
+    /// them at a time, until the one that is to blame is alone.
+    rejected: usize,
+    /// About the shortest time that the database has lately taken to answer.
+    round_trip: Duration,
     /// When it last took up work.
     began: Instant,
-    is_failing: bool,
-}
-
-/// The clusters at the front of the queue.
-#[derive(Clone, Copy, Default)]
-struct Front {
-    count: usize,
-    writes: bool,
 }
 
 impl Writer {
     pub(super) fn new(core: Arc<Core>) -> Self {
-        // Several processes may wait so long in turn, and must not use up another's timeout.
-        let losers = Losers::new(core.settings.timeout / 4);
-        let (last_id, origin) =
-            (core.backend.last_id(), format!("{:016x}{:08x}", random(), random() >> 32));
         Self {
-            core,
-            last_id,
-            origin,
-            losers,
-            last_rival: None,
+            watchdog: Watchdog::new(core.clone()),
+            // Several processes may wait so long in turn, and must not use up another's timeout.
+            losers: Losers::new(core.timeout / 4),
+            conflicts: 0,
+            rejected: 0,
+            round_trip: POLL,
             began: Instant::now(),
-            is_failing: false,
+            core,
         }
     }
 
     /// Until the store has closed.
     pub(super) async fn run(mut self) {
-        let is_shared = self.core.backend.is_shared();
-        while let Some(front) = self.next(is_shared).await {
+        let mut is_failing = false;
+        while let Some(count) = self.next().await {
             self.began = Instant::now();
-            let outcome = match is_shared {
-                true => self.write_among_others(front).await,
-                false => self.write(self.core.queue.take(front.count), false).await,
-            };
-            if let Some(error) = outcome.as_ref().err().filter(|_| !self.is_failing) {
+            let outcome = self.decide(count).await;
+            if let Some(error) = outcome.as_ref().err().filter(|_| !is_failing) {
                 tracing::warn!(%error, "a store has failed");
             }
-            self.is_failing = outcome.is_err();
+            is_failing = outcome.is_err();
+            self.core.queue.note_decided();
         }
-        self.core.forget_rows();
+        self.core.clear_caches();
         let _ = self.core.closed.set(self.core.backend.close().await);
     }
 
-    /// `None` once the store is closing, and nothing is left.
-    async fn next(&self, is_shared: bool) -> Option<Front> {
+    /// How many clusters to decide next. `None` once the store is closing, and none is left.
+    async fn next(&self) -> Option<usize> {
         let Self { core, losers, .. } = self;
-        let front = poll_fn(|cx| {
+        let is_shared = core.properties.is_shared;
+        let count = poll_fn(|cx| {
             core.queue.poll(cx.waker(), |waiting| {
-                let readers = waiting.iter().take_while(|cluster| !writes(cluster)).count();
+                let readers = || waiting.iter().take_while(|next| !next.writes()).count();
                 match waiting.len() {
                     0 if core.is_closing() => Some(None),
-                    0 if !losers.are_any_awaited() => None,
-                    // They need nothing but their turn.
-                    _ if readers > 0 && !is_shared => {
-                        Some(Some(Front { count: readers, writes: false }))
-                    }
-                    count => Some(Some(Front { count, writes: readers < count })),
+                    0 if !losers.need_lock() => None,
+                    // Those that only read need nothing but their turn.
+                    _ if !is_shared && readers() > 0 => Some(Some(readers())),
+                    count => Some(Some(count)),
                 }
             })
         });
-        match is_shared {
-            true => timer::within(POLL, front).await.unwrap_or(Some(Front::default())),
-            false => front.await,
-        }
+        if is_shared { timer::within(POLL, count).await.unwrap_or(Some(0)) } else { count.await }
     }
 
-    async fn write_among_others(&mut self, mut front: Front) -> Result<()> {
-        let has_rival = self.last_rival.is_some_and(|last| last.elapsed() < RIVALRY);
-        let locks = front.writes && has_rival || self.losers.are_any_awaited();
-        if front.writes && !locks {
-            // A write confirms all that its batch has read, but the writers may have fallen since.
-            let clusters = self.core.queue.take(front.count);
-            if clusters.iter().any(writes) {
-                return self.write(clusters, false).await;
-            }
-            front.count = clusters.len();
-            self.core.queue.put_back(clusters);
+    /// Decides up to `count` clusters, or puts them back for another try.
+    async fn decide(&mut self, mut count: usize) -> Result<()> {
+        if self.conflicts >= 2 || self.losers.need_lock() {
+            let locked = self.core.backend.lock().await;
+            self.finish_catching_up(locked, count)?;
+            self.await_losers().await;
+            count = usize::MAX;
         }
-        let news = self.core.backend.catch_up(locks).await.inspect_err(|error| {
-            self.fail(&self.core.queue.take(front.count), error, &mut Effects::new());
+        self.losers.stop_waiting();
+        if self.rejected > 0 {
+            count = count.min(self.rejected.div_ceil(2));
+            self.rejected -= count;
+        }
+        let clusters = self.core.queue.take(count);
+        if clusters.iter().any(Queued::writes) {
+            return self.write(clusters).await;
+        }
+        let clusters = self.validate(clusters).await?;
+        self.commit(&clusters);
+        Ok(())
+    }
+
+    /// Catches up, and gives back those of `clusters` that have read nothing stale.
+    async fn validate(&mut self, clusters: Vec<Queued>) -> Result<Vec<Queued>> {
+        if !self.core.properties.is_shared {
+            return Ok(clusters);
+        }
+        let (count, asked) = (clusters.len(), Instant::now());
+        self.core.queue.put_back(clusters);
+        let caught_up = self.core.backend.catch_up().await;
+        self.time_round_trip(asked);
+        self.finish_catching_up(caught_up, count)?;
+        self.conflicts = 0;
+        Ok(self.core.queue.take(count))
+    }
+
+    /// A failure is that of the first `count` clusters.
+    fn finish_catching_up(&mut self, outcome: Result<()>, count: usize) -> Result<()> {
+        self.apply(self.core.take_notices());
+        outcome.inspect_err(|error| {
+            self.fail(&self.core.queue.take(count), error, &mut Effects::new());
             self.losers.stop_waiting();
-        })?;
-        self.last_id = self.last_id.max(news.last_id);
-        if !news.notices.is_empty() {
-            self.last_rival = Some(Instant::now());
-            self.core.heed(news.notices, |_| (), &mut |txn| self.losers.note(txn));
-        }
-        if !locks {
-            // The news may be older than those that have come since.
-            return self.write(self.core.queue.take(front.count), false).await;
-        }
-        self.await_losers().await;
-        self.write(self.core.queue.take(usize::MAX), true).await
+            self.conflicts = 0;
+        })
+    }
+
+    fn apply(&mut self, notices: Vec<Notice>) {
+        let Self { core, losers, round_trip, .. } = self;
+        core.apply((notices, Origin::Foreign), |_| (), &mut |txn| losers.note(txn, *round_trip));
+    }
+
+    /// It rises slowly, since a slow answer may have waited for the lock.
+    fn time_round_trip(&mut self, asked: Instant) {
+        self.round_trip = asked.elapsed().min(self.round_trip + self.round_trip / 8);
     }
 
     /// While no other process can write.
@@ -142,7 +153,7 @@ impl Writer {
             let left = patience.saturating_sub(began.elapsed());
             let arrival = poll_fn(|cx| {
                 core.queue.poll(cx.waker(), |waiting| {
-                    waiting.iter().skip(seen).for_each(|cluster| losers.note_back(cluster));
+                    waiting.iter().skip(seen).for_each(|next| losers.note_back(&next.cluster));
                     (waiting.len() > std::mem::replace(&mut seen, waiting.len())).then_some(())
                 })
             });
@@ -150,61 +161,82 @@ impl Writer {
                 break;
             }
         }
-        losers.stop_waiting();
     }
 
-    /// Writes and decides `clusters`. A lock is ended even if there are none.
-    async fn write(&mut self, clusters: Vec<Prepared>, has_lock: bool) -> Result<()> {
-        let core = &self.core;
-        let changes = clusters.iter().flat_map(|cluster| &cluster.changes);
-        let batch = Batch::fold(changes, core.clock.now(), self.last_id, &self.origin);
-        self.last_id = batch.last_id.unwrap_or(self.last_id);
-        let flight = Arc::new(Flight { clusters, batch });
-        let mut outcome = Ok(());
-        if has_lock || !flight.batch.is_empty() {
-            core.queue.take_off(&flight, core.settings.timeout);
-            outcome = core.backend.write(&flight.batch).await;
-            if !core.queue.land() {
+    async fn write(&mut self, clusters: Vec<Queued>) -> Result<()> {
+        let (core, asked) = (self.core.clone(), Instant::now());
+        let writes = clusters.iter().flat_map(|next| &next.cluster.changes);
+        let reads = clusters.iter().flat_map(|next| &next.cluster.row_reads);
+        let batch = Batch::fold(writes, reads, core.clock.now().0);
+        let write = Arc::new(InFlight { clusters, batch });
+        self.watchdog.watch(write.clone());
+        let outcome = core.backend.commit(&write.batch).await;
+        self.time_round_trip(asked);
+        let notices = core.take_notices();
+        self.conflicts =
+            if matches!(outcome, Err(Failure::Conflict)) { self.conflicts + 1 } else { 0 };
+        let announce = |write: &InFlight| {
+            core.apply((write.batch.own_notices().collect(), Origin::Own), |_| (), &mut |_| ());
+        };
+        let into_clusters =
+            |write| Arc::into_inner(write).map_or(Vec::new(), |own: InFlight| own.clusters);
+        let outcome = match outcome {
+            _ if !self.watchdog.finish() => {
                 core.is_stuck.store(false, SeqCst);
-                core.heed(flight.batch.arrivals(), |_| (), &mut |_| ());
-                return Ok(());
+                Ok(announce(&write))
             }
-        }
-        match outcome {
             Ok(()) => {
-                flight.clusters.iter().for_each(|cluster| self.losers.note_commit(cluster));
-                // First, so that no caller hears of a commit and then misses its dead letter.
-                core.heed(flight.batch.arrivals(), |_| (), &mut |_| ());
-                for clusters in flight.clusters.chunks(COMMITS_AT_ONCE) {
-                    let mut fx = Effects::new();
-                    clusters.iter().for_each(|cluster| cluster.commit(&mut fx));
-                }
-                Ok(())
+                // First, so that no caller hears of a commit and then misses what it has added.
+                announce(&write);
+                Ok(self.commit(&write.clusters))
             }
-            Err(Failure::Overtaken) => {
-                self.last_rival = Some(Instant::now());
-                Arc::into_inner(flight)
-                    .into_iter()
-                    .for_each(|own| core.queue.put_back(own.clusters));
-                Ok(())
+            Err(Failure::Conflict) => Ok(core.queue.put_back(into_clusters(write))),
+            Err(Failure::Refused(error)) if error.is_rejection() => {
+                self.apply(notices);
+                return self.reject(into_clusters(write), &error).await;
             }
             Err(Failure::Refused(error)) => {
-                self.fail(&flight.clusters, &error, &mut Effects::new());
+                self.fail(&write.clusters, &error, &mut Effects::new());
                 Err(error)
             }
             Err(Failure::InDoubt(error)) => {
-                let silence = Error::unavailable(core.no_answer());
-                core.doubt(&flight, &error, |fx| self.fail(&[], &silence, fx));
+                let silence = core.no_answer();
+                write.doubt(&core, &error, |fx| self.fail(&[], &silence, fx));
                 Err(silence)
             }
+        };
+        self.apply(notices);
+        outcome
+    }
+
+    fn commit(&mut self, clusters: &[Queued]) {
+        clusters.iter().for_each(|next| self.losers.note_commit(&next.cluster));
+        for some in clusters.chunks(COMMITS_AT_ONCE) {
+            let mut fx = Effects::new();
+            some.iter().for_each(|next| next.cluster.commit(&mut fx));
         }
     }
 
+    /// The database has refused something in `clusters`. Only the one that is to blame fails, and
+    /// those that have used its values run again.
+    async fn reject(&mut self, clusters: Vec<Queued>, error: &Error) -> Result<()> {
+        if clusters.len() > 1 {
+            self.rejected = clusters.len();
+            self.core.queue.put_back(clusters);
+            return Ok(());
+        }
+        self.rejected = 0;
+        // Like any error, it must rest on nothing that is stale, or could still be lost.
+        let culprit = self.validate(clusters).await?;
+        Prepared::fail(culprit.iter().map(|next| &next.cluster), error, &mut Effects::new());
+        Ok(())
+    }
+
     /// If the store has taken long to fail, so do all that wait, or they would wait as long again.
-    fn fail(&self, clusters: &[Prepared], error: &Error, fx: &mut Effects) {
-        match self.began.elapsed() >= self.core.settings.timeout / 2 {
+    fn fail(&self, clusters: &[Queued], error: &Error, fx: &mut Effects) {
+        match self.began.elapsed() >= self.core.timeout / 2 {
             true => self.core.queue.fail_all(clusters, error, fx),
-            false => Prepared::fail(clusters, error, fx),
+            false => Prepared::fail(clusters.iter().map(|next| &next.cluster), error, fx),
         }
     }
 }

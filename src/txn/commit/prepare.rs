@@ -63,10 +63,13 @@ pub(super) fn prepare(mut logs: Vec<Box<Log>>, preparation: Preparation, fx: &mu
         sort_serially(&mut logs);
     }
     logs.iter().for_each(|log| evict_watchers(log, fx));
-    let mut cluster = Prepared { members: Default::default(), time, changes: Vec::new() };
+    let (members, changes, row_reads) = Default::default();
+    let mut cluster = Prepared { members, time, changes, row_reads };
     for mut log in logs {
         cluster.members.push(Member { txn: log.txn.clone(), stake: log.dealings.stake() });
+        log.flags.has_changed_store = log.dealings.stake() == Stake::Changes;
         cluster.changes.extend(log.dealings.changes.drain(..).map(|(change, _)| change));
+        cluster.row_reads.append(&mut log.dealings.row_reads);
         log.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
         // Nobody has to wait for its commit.
         log.flags.has_parked_holding = false;

@@ -75,3 +75,20 @@ impl Prepared {
         graph.spread(fallen, fallout);
     }
 }
+
+impl Effects {
+    /// Lets a prepared block be aborted if it has only read, and no other follows it. Whatever its
+    /// store goes on to do, nothing then comes of it.
+    pub(in crate::txn) fn unprepare_reader(&mut self, txn: &Txn) {
+        let graph = self.graph();
+        let is_followed =
+            graph.node_of(txn).is_some_and(|at| !graph.nodes[at].dependents.is_empty());
+        let mut parking = txn.parking.lock();
+        let only_reads = parking.log.as_ref().is_some_and(|log| {
+            !log.flags.has_changed_store && log.writes.is_empty() && log.mail.is_empty()
+        });
+        if only_reads && !is_followed && txn.try_shift(Phase::Prepared, Phase::Ended) {
+            parking.was_prepared = false;
+        }
+    }
+}

@@ -5,10 +5,13 @@ use std::task::{Poll, Waker};
 use smallvec::SmallVec;
 
 use super::{Cause, Log, Position, Txn};
-use crate::change::Change;
 use crate::sync::Arc;
+use crate::table::{RowKey, Write};
 use crate::wakers::Wakers;
 use crate::{Error, Result};
+
+/// A block that writes one large row many times keeps about this much of what it has replaced.
+const COMPACTED_FROM_BYTES: usize = 4 << 20;
 
 /// What decides a cluster that has been prepared.
 pub(crate) trait Journal: Send + Sync {
@@ -28,7 +31,9 @@ pub(crate) struct Prepared {
     pub(in crate::txn) members: SmallVec<[Member; 1]>,
     pub(in crate::txn) time: u64,
     /// In an order that agrees with how the members have used variables.
-    pub(crate) changes: Vec<Change>,
+    pub(crate) changes: Vec<Write>,
+    /// The rows that its members have used, if other processes may write them.
+    pub(crate) row_reads: Vec<RowKey>,
 }
 
 pub(in crate::txn) struct Member {
@@ -49,7 +54,12 @@ pub(in crate::txn) enum Stake {
 #[derive(Default)]
 pub(in crate::txn) struct Dealings {
     pub(in crate::txn) journal: Option<Arc<dyn Journal>>,
-    pub(in crate::txn) changes: Vec<(Change, Position)>,
+    pub(in crate::txn) changes: Vec<(Write, Position)>,
+    /// No rollback undoes these.
+    pub(in crate::txn) row_reads: Vec<RowKey>,
+    /// The bytes that `changes` had when it was last compacted, and those that have been added since.
+    kept_bytes: usize,
+    added_bytes: usize,
     /// A prepared handler of its own server, whose mail to other servers is still pending.
     pub(in crate::txn) sender_ahead: Option<Arc<Txn>>,
     /// Why the store has failed to give it something.
@@ -77,6 +87,9 @@ impl Dealings {
         (self.journal, self.sender_ahead, self.refusal) = (None, None, None);
         self.changes.clear();
         self.changes.shrink_to(super::KEPT_ENTRIES);
+        self.row_reads.clear();
+        self.row_reads.shrink_to(super::KEPT_ENTRIES);
+        (self.kept_bytes, self.added_bytes) = (0, 0);
     }
 
     #[inline]
@@ -107,9 +120,25 @@ impl Log {
     }
 
     /// The block must have enlisted.
-    pub(crate) fn note_change(&mut self, change: Change) {
-        debug_assert!(self.dealings.journal.is_some());
-        self.dealings.changes.push((change, self.scopes.here()));
+    pub(crate) fn note_change(&mut self, change: Write) {
+        let Self { dealings, scopes, .. } = self;
+        debug_assert!(dealings.journal.is_some());
+        // Before the new one, whose scope is still open, and so could replace nothing.
+        if dealings.added_bytes > dealings.kept_bytes.max(COMPACTED_FROM_BYTES) {
+            let changes = &mut dealings.changes;
+            Write::drop_superseded(changes, |(write, at)| (write, scopes.heir(at.scope)));
+            dealings.kept_bytes = changes.iter().map(|(write, _)| write.bytes()).sum();
+            dealings.added_bytes = 0;
+        }
+        dealings.added_bytes += change.bytes();
+        dealings.changes.push((change, scopes.here()));
+    }
+
+    /// The block must have enlisted.
+    pub(crate) fn note_row_read(&mut self, key: &RowKey) {
+        if self.dealings.row_reads.last() != Some(key) {
+            self.dealings.row_reads.push(key.clone());
+        }
     }
 
     /// Ready once an ask would overtake no message that the same task has sent.

@@ -125,6 +125,8 @@ pub(crate) struct Flags {
     pub(in crate::txn) has_ended: bool,
     /// It has been prepared, and the variables that it has read know that.
     pub(in crate::txn) guards_reads: bool,
+    /// It has been prepared, and has handed a store something to write.
+    pub(in crate::txn) has_changed_store: bool,
     /// It ended in an error or a panic, and commits only what it read.
     pub(in crate::txn) has_failed: bool,
     /// It handles a message that is put back if a store fails.

@@ -4,7 +4,7 @@ use super::{CallId, Log, Subject, context};
 use crate::in_place::PushInPlace;
 
 /// Scopes are numbered in the order in which they open, so a parent's number is the lower.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ScopeId(u32);
 
 impl ScopeId {

@@ -1,4 +1,5 @@
-//! Three processes are killed, frozen and resumed, and their server crashes.
+//! Three processes are killed, frozen and resumed, while their server crashes or fails over, or has
+//! their statements cancelled behind a pooler.
 
 use std::collections::HashMap;
 use std::time::UNIX_EPOCH;
@@ -7,13 +8,19 @@ use adya::history::{Interner, Mop, Op, OpType, ReadValue, Scalar};
 use adya::{History, Opts, Report, Valid, Workload};
 use tokio::signal::unix;
 use tokio::sync::mpsc;
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::task::{JoinHandle, block_in_place};
 
+use super::deployment::{Pair, Pooler, cancel_statements};
 use crate::crashes::{Reports, clients};
 use crate::support::child::{arguments, report, signal};
 use crate::support::*;
 
 const TIMEOUT: Duration = SECOND;
+/// For getting on after one blow. It tells a hang from a run that is long because the host is busy.
+const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
+/// The checks that a history of states depends on. Each has a control without it.
+const CHECKS: [Check; 4] =
+    [Check::Reads("states"), Check::Absences, Check::Readers, Check::Invalidation];
 
 /// Children that run one test, and all that they report.
 struct Troop {
@@ -57,8 +64,10 @@ impl Troop {
             .extend(std::iter::from_fn(|| self.receiver.try_recv().ok()).map(|(_, line)| line));
         let others = self.children.iter().map(|(id, _)| *id).filter(|id| Some(*id) != except);
         let mut counts: HashMap<_, _> = others.map(|id| (id, 0)).collect();
+        let deadline = tokio::time::Instant::now() + RECOVERY_LIMIT;
         while counts.values().any(|count| *count < 12) {
-            let (id, line) = self.receiver.recv().await.unwrap();
+            let next = tokio::time::timeout_at(deadline, self.receiver.recv()).await;
+            let (id, line) = next.unwrap_or_else(|_| panic!("no progress: {counts:?}")).unwrap();
             counts.entry(id).and_modify(|count| *count += u32::from(line.contains("acknowledged")));
             self.lines.push(line);
         }
@@ -73,8 +82,8 @@ impl Troop {
         self.lines
     }
 
-    /// After each blow, all who can must get on.
-    async fn endure(mut self, server: Arc<Server>) -> Vec<String> {
+    /// After each blow, all who can must get on. `strike` deals one to the database.
+    async fn endure(mut self, mut strike: impl FnMut()) -> Vec<String> {
         let mut random = fastrand::Rng::with_seed(3);
         for round in 0..rounds(10) {
             self.progress(None).await;
@@ -89,10 +98,7 @@ impl Troop {
                     self.progress(Some(id)).await;
                     signal(id, "CONT");
                 }
-                _ => {
-                    let server = server.clone();
-                    spawn_blocking(move || server.control("restart")).await.unwrap();
-                }
+                _ => block_in_place(&mut strike),
             }
         }
         self.progress(None).await;
@@ -100,22 +106,77 @@ impl Troop {
     }
 }
 
-fn on_own_server(test: impl AsyncFnOnce(Arc<Server>, String) + Send + 'static) {
-    if let Some(server) = Server::start("", &[]) {
-        let url = server.url(&server.database());
-        run(async move || test(Arc::new(server), url).await);
-    }
+#[derive(Clone, Copy)]
+enum Trouble {
+    Crashes,
+    /// To a synchronous standby.
+    Failovers,
+    /// Every few milliseconds, behind a pooler in transaction mode.
+    Cancellations,
 }
 
-#[test]
-fn each_letter_timer_and_id_takes_effect_once_and_mail_keeps_its_order() {
-    on_own_server(async |server, url| {
-        let troop =
-            Troop::start("crashes::take_steps", [url.clone(), TIMEOUT.as_millis().to_string()]);
-        let mut reports = Reports::default();
-        troop.endure(server.clone()).await.iter().for_each(|line| reports.add(line));
-        reports.assert_kept(&clients().open(&url).await.unwrap()).await;
+/// Gives `judge` the URL, and all that children who run `test` have reported.
+fn endure(
+    trouble: Trouble,
+    (test, argument): (&'static str, String),
+    judge: impl AsyncFnOnce(String, Vec<String>) + Send + 'static,
+) {
+    let Some(server) = Server::start("", &[]) else { return };
+    run(async move || {
+        let database = server.database();
+        let troop = |url: &str| Troop::start(test, [url.into(), argument]);
+        match trouble {
+            Trouble::Crashes => {
+                let url = server.url(&database);
+                let lines = troop(&url).endure(|| server.control("restart")).await;
+                judge(url, lines).await;
+            }
+            Trouble::Failovers => {
+                let mut pair = Pair::synchronous(server);
+                let url = pair.url(&database);
+                let lines = troop(&url).endure(|| pair.fail_over_and_rebuild()).await;
+                judge(url, lines).await;
+            }
+            Trouble::Cancellations => {
+                let Some(pooler) = Pooler::start(&server, "transaction", 4) else { return };
+                let (url, direct) = (pooler.url(&database), server.url(&database));
+                let canceller = cancel_statements(&direct).await;
+                let lines = troop(&url).endure(|| ()).await;
+                drop(canceller);
+                judge(url, lines).await;
+            }
+        }
     });
+}
+
+macro_rules! under_each_trouble {
+    (fn $name:ident $arguments:tt $body:block) => {
+        fn $name $arguments $body
+
+        mod $name {
+            use super::{Trouble, $name};
+
+            #[test]
+            fn crashes() { $name(Trouble::Crashes) }
+            #[test]
+            fn failovers() { $name(Trouble::Failovers) }
+            #[test]
+            fn cancellations() { $name(Trouble::Cancellations) }
+        }
+    };
+}
+
+#[apply(under_each_trouble)]
+fn each_letter_timer_and_id_takes_effect_once_and_mail_keeps_its_order(trouble: Trouble) {
+    endure(
+        trouble,
+        ("crashes::take_steps", TIMEOUT.as_millis().to_string()),
+        async |url, lines| {
+            let mut reports = Reports::default();
+            lines.iter().for_each(|line| reports.add(line));
+            reports.assert_kept(&clients().open(&url).await.unwrap()).await;
+        },
+    );
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -135,12 +196,10 @@ struct Event {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "other tests run it as a child process"]
 async fn append_to_lists() {
-    let Some([url, checks]) = arguments() else { return };
+    let Some([url, skipped]) = arguments() else { return };
     let disk = Disk::default();
-    if checks == "unchecked" {
-        disk.hide_changes();
-    }
-    let store = disk.under(bank().timeout(TIMEOUT)).open(&url).await.unwrap();
+    skipped.parse().into_iter().for_each(|at: usize| disk.skip(CHECKS[at]));
+    let store = open_when_possible(disk.under(bank().timeout(TIMEOUT)), &url).await;
     let now = || UNIX_EPOCH.elapsed().unwrap();
     let client = async |client: i64| {
         let tell = |kind: &str, accesses: &[Access]| {
@@ -227,23 +286,34 @@ fn check(lines: &[String]) -> Report {
     adya::check(&history, Workload::ListAppend, &options)
 }
 
-#[test]
-fn their_blocks_are_strictly_serializable() {
-    on_own_server(async |server, url| {
-        let troop = Troop::start("postgres::chaos::append_to_lists", [url, "checked".into()]);
-        let report = check(&troop.endure(server).await);
+#[apply(under_each_trouble)]
+fn their_blocks_are_strictly_serializable(trouble: Trouble) {
+    endure(trouble, ("postgres::chaos::append_to_lists", "none".into()), async |_, lines| {
+        let report = check(&lines);
         assert_eq!(report.valid, Valid::True, "{:?}", report.anomaly_types);
     });
 }
 
-#[apply(on_postgres)]
-async fn they_are_not_if_each_ignores_what_the_others_have_changed(place: &Place) {
-    let mut troop =
-        Troop::start("postgres::chaos::append_to_lists", [place.url.clone(), "unchecked".into()]);
-    for _ in 0..5 {
-        troop.progress(None).await;
+#[test]
+fn they_are_not_without_any_one_of_the_checks() {
+    for (at, skipped) in CHECKS.into_iter().enumerate() {
+        let Some(place) = Place::new(Kind::Postgres) else { return };
+        run(async move || {
+            // Some anomalies need a race, so a control may have to run more than once.
+            for _ in 0..20 {
+                let arguments = [place.url.clone(), at.to_string()];
+                let mut troop = Troop::start("postgres::chaos::append_to_lists", arguments);
+                for _ in 0..5 {
+                    troop.progress(None).await;
+                }
+                if check(&troop.disband().await).valid == Valid::False {
+                    return;
+                }
+                place.sql("TRUNCATE transactors_states");
+            }
+            panic!("nothing went wrong without {skipped:?}");
+        });
     }
-    assert_eq!(check(&troop.disband().await).valid, Valid::False);
 }
 
 #[tokio::test]
@@ -253,12 +323,22 @@ async fn freeze_with_the_lock() {
     let disk = Disk::default();
     let store = disk.under(bank().timeout(2 * TIMEOUT)).open(&url).await.unwrap();
     let [account] = accounts(&store).await;
-    report("ready");
-    account.reaches(1).await.unwrap();
-    // Having met a rival, it takes the lock before it writes.
+    // After its second loss, it takes the lock before it writes.
+    let runs = AtomicUsize::new(0);
+    let deposit = atomic(|| async {
+        let balance = account.deposit(100).await?;
+        if runs.fetch_add(1, SeqCst) < 2 {
+            report("ready");
+            std::future::pending::<()>().await;
+        }
+        Ok(balance)
+    });
+    let mut deposit = std::pin::pin!(deposit);
     disk.hold();
-    let deposit = begin(account.deposit(100)).await;
-    disk.has_write_waiting().await;
+    tokio::select! {
+        () = disk.has_write_waiting() => {}
+        ended = &mut deposit => panic!("{ended:?}"),
+    }
     let mut thawed = unix::signal(unix::SignalKind::user_defined1()).unwrap();
     report("locked");
     signal(std::process::id(), "STOP");
@@ -274,12 +354,14 @@ async fn one_that_freezes_with_the_lock_holds_others_up_for_a_while_and_overwrit
 ) {
     let mut child = Child::start("postgres::chaos::freeze_with_the_lock", &[&place.url]);
     let [account] = accounts(&place.open().await).await;
-    assert_eq!(child.next().await.unwrap(), "ready");
-    account.deposit(1).await.unwrap();
+    for _ in 0..2 {
+        assert_eq!(child.next().await.unwrap(), "ready");
+        account.deposit(1).await.unwrap();
+    }
     assert_eq!(child.next().await.unwrap(), "locked");
-    assert_eq!(account.deposit(1).await.unwrap(), 2);
+    assert_eq!(account.deposit(1).await.unwrap(), 3);
     signal(child.id(), "CONT");
     signal(child.id(), "USR1");
     let has_deposited: bool = child.next().await.unwrap().parse().unwrap();
-    assert_eq!(account.balance().await.unwrap(), if has_deposited { 102 } else { 2 });
+    assert_eq!(account.balance().await.unwrap(), if has_deposited { 103 } else { 3 });
 }

@@ -1,5 +1,6 @@
 //! Connections that are lost.
 
+use super::deployment::cancel_statements;
 use super::proxy::{Cut, Proxy};
 use crate::support::*;
 
@@ -44,7 +45,7 @@ async fn only_a_server_that_stays_away_leaves_a_doubt_which_a_repeat_settles(pla
     for (cut, balance) in [(Cut::Before, 1), (Cut::After, 2)] {
         let deposit = || store.once(balance, || account.deposit(1));
         *proxy.plan.lock() =
-            super::proxy::Plan { next: Some(cut), stays_down: true, is_down: false };
+            super::proxy::Plan { next: Some(cut), stays_down: true, ..Default::default() };
         assert_fails!(deposit().await, Error::InDoubt(_));
         assert_fails!(account.balance().await, Error::Store(_));
         proxy.plan.lock().is_down = false;
@@ -126,4 +127,77 @@ async fn a_host_that_drops_packets_leaves_time_for_the_next(place: &Place) {
     let url = place.url.replace('@', &format!("@{address},")) + "?target_session_attrs=primary";
     let store = bank().timeout(4 * SECOND).open(&url).await.unwrap();
     assert_eq!(store.get::<Account>(0).deposit(1).await.unwrap(), 1);
+}
+
+#[apply(on_postgres)]
+async fn a_batch_whose_begin_fails_is_validated_and_written_whole(place: &Place) {
+    place.open().await.close().await.unwrap();
+    for (isolation, key) in [("read committed", 0), ("serializable", 1)] {
+        let database = &place.database;
+        place.sql(&format!(
+            "ALTER DATABASE {database} SET default_transaction_isolation = '{isolation}'"
+        ));
+        let (proxy, disk) = (Proxy::start(place).await, Disk::default());
+        let (here, there) =
+            (disk.under(bank()).open(&proxy.url).await.unwrap(), place.open().await);
+        let (near, far) = (here.get::<Account>(key), there.get::<Account>(key));
+        let block = || async { here.outbox("out").push(0).await.and(near.deposit(1).await) };
+        for (rivals_deposit, balance) in [(10, 11), (0, 12)] {
+            near.balance().await.unwrap();
+            disk.hold();
+            let deposit = begin(atomic(block)).await;
+            disk.has_write_waiting().await;
+            if rivals_deposit > 0 {
+                far.deposit(rivals_deposit).await.unwrap();
+            }
+            proxy.plan.lock().spoils_begin = true;
+            disk.release(Fault::None);
+            assert_eq!((deposit.await.unwrap(), proxy.plan.lock().spoils_begin), (balance, false));
+        }
+        assert_eq!((far.balance().await.unwrap(), place.count("outbox")), (12, 2 * key + 2));
+    }
+}
+
+#[apply(on_postgres)]
+async fn while_statements_are_cancelled_an_error_writes_nothing_and_a_success_all(place: &Place) {
+    let stores = [place.open().await, place.open().await];
+    let (_canceller, acknowledged) = (cancel_statements(&place.url).await, AtomicUsize::new(0));
+    let client = async |store: &Store| {
+        for _ in 0..rounds(40) {
+            let block = atomic(|| async {
+                store.get::<Account>(0).deposit(1).await?;
+                store.outbox("out").push(0).await?;
+                store.get::<Account>(1).deposit(1).await
+            });
+            match block.await {
+                Ok(_) => _ = acknowledged.fetch_add(1, SeqCst),
+                Err(error) => assert!(error.is_outage(), "{error}"),
+            }
+        }
+    };
+    join_all(stores.iter().chain(&stores).map(client)).await;
+    drop(_canceller);
+    let count = acknowledged.load(SeqCst);
+    assert!(count > 0);
+    assert_eq!((balances(&stores[0]).await, place.count("outbox")), ([count as i64; 2], count));
+}
+
+#[apply(on_postgres)]
+async fn a_block_that_only_reads_times_out_when_it_is_told_to_although_the_server_is_away(
+    place: &Place,
+) {
+    let proxy = Proxy::start(place).await;
+    let store = bank().timeout(DAY).open(&proxy.url).await.unwrap();
+    let ([account], commits) = (accounts(&store).await, Arc::new(AtomicUsize::new(0)));
+    proxy.plan.lock().is_down = true;
+    for key in ["0", "not cached"] {
+        let read = Block::new().timeout(50 * MS).run(|| async {
+            let commits = commits.clone();
+            on_commit(move || _ = commits.fetch_add(1, SeqCst));
+            store.get::<Account>(key).balance().await
+        });
+        assert_fails!(read.await, Error::Timeout);
+    }
+    proxy.plan.lock().is_down = false;
+    assert_eq!((account.deposit(1).await.unwrap(), commits.load(SeqCst)), (1, 0));
 }

@@ -1,4 +1,4 @@
-//! A proxy on loopback that cuts a connection at a `COMMIT`.
+//! A proxy on loopback that cuts a connection at the `COMMIT` of a write or at any request, or spoils a `BEGIN`.
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -25,6 +25,23 @@ pub struct Plan {
     /// Whether there is no way through after the cut.
     pub stays_down: bool,
     pub is_down: bool,
+    /// It cuts a connection in place of passing on the request after so many.
+    pub requests_left: Option<usize>,
+    /// The `BEGIN` before the next batch becomes a syntax error.
+    pub spoils_begin: bool,
+}
+
+impl Plan {
+    fn lets_through(&mut self, request: &mut [u8]) -> bool {
+        if let Some(at) = find(request, b"transactors_append(").and(find(request, b"BEGIN"))
+            && std::mem::take(&mut self.spoils_begin)
+        {
+            request[at] = b'X';
+        }
+        let is_last = self.requests_left == Some(0);
+        self.requests_left = self.requests_left.and_then(|left| left.checked_sub(1));
+        !is_last
+    }
 }
 
 pub struct Proxy {
@@ -63,6 +80,7 @@ async fn relay(
 ) -> std::io::Result<()> {
     client.set_nodelay(true).and(server.set_nodelay(true))?;
     let (mut up, mut down) = (Vec::with_capacity(1 << 16), Vec::with_capacity(1 << 16));
+    let mut has_written = false;
     let (cut, at) = loop {
         let read = tokio::select! {
             read = client.read_buf(&mut up) => read?,
@@ -71,7 +89,12 @@ async fn relay(
         if read == 0 || plan.lock().is_down {
             return Ok(());
         }
-        if let Some(cut) = find(&up, COMMIT).and_then(|at| Some((plan.lock().next.take()?, at))) {
+        if !up.is_empty() && !plan.lock().lets_through(&mut up) {
+            return Ok(());
+        }
+        has_written |= find(&up, b"transactors_put_").is_some();
+        let commit = find(&up, COMMIT).filter(|_| std::mem::take(&mut has_written));
+        if let Some(cut) = commit.and_then(|at| Some((plan.lock().next.take()?, at))) {
             break cut;
         }
         server.write_all(&up).await?;

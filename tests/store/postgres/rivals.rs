@@ -68,7 +68,8 @@ async fn a_sleeper_wakes_for_anothers_commit_also_after_missing_part_of_the_log(
     let sleeper = begin(near.reaches(9)).await;
     place.sql(
         r#"UPDATE transactors_states SET state = '{"balance":9,"notes":[]}';
-        DELETE FROM transactors_batches; INSERT INTO transactors_batches VALUES (500, 1, 0, '[]')"#,
+        DELETE FROM transactors_batches; INSERT INTO transactors_batches (number, oldest, mark, last_id)
+        VALUES (500, 500, 1, 0)"#,
     );
     assert_eq!(sleeper.await.unwrap(), 9);
 }
@@ -82,7 +83,8 @@ async fn the_log_is_pruned(place: &Place) {
         }
         account.deposit(1).await.unwrap();
     }
-    assert_eq!(place.count("batches"), 57);
+    // The last of the old ones stays.
+    assert_eq!(place.count("batches"), 58);
 }
 
 #[apply(on_postgres)]
@@ -170,7 +172,7 @@ async fn mail_from_one_that_has_gone_is_shared_out_and_not_raced_for(place: &Pla
     place.sql(
         r#"INSERT INTO transactors_mail SELECT 'worker', key, key * 20 + letter, 'work',
         '{"done":"' || key || '"}' FROM generate_series(0, 9) key, generate_series(1, 20) letter;
-        INSERT INTO transactors_batches VALUES (1, 1, 200, '[["mail"]]')"#,
+        UPDATE transactors_batches SET mark = 1, last_id = 200"#,
     );
     for key in 0..10 {
         assert_eq!(stores[0].get::<Account>(key).reaches(20).await.unwrap(), 20);
@@ -259,7 +261,7 @@ async fn letters_that_each_need_another_process_keep_their_order(place: &Place) 
     place.sql(
         r#"INSERT INTO transactors_mail SELECT 'clerk', 'c', id, CASE id % 2 WHEN 1 THEN 'add_one'
         ELSE 'add_two' END, '{"to":"0"}' FROM generate_series(1, 4) id;
-        INSERT INTO transactors_batches VALUES (1, 1, 4, '[["mail"]]')"#,
+        UPDATE transactors_batches SET mark = 1, last_id = 4"#,
     );
     assert_eq!(old.get::<Account>(0).has_notes(4).await.unwrap(), [1, 2, 1, 2]);
 }

@@ -20,10 +20,39 @@ impl Child {
     /// With more environment variables.
     pub fn start_with(test: &str, arguments: &[&str], variables: &[(&str, &str)]) -> Self {
         // So that a write past a limit on the size of files fails, rather than killing it.
-        let mut command = Command::new("sh");
-        command
-            .args(["-c", r#"trap '' XFSZ; exec "$@""#, "sh"])
-            .arg(std::env::current_exe().unwrap());
+        Self::start_in(Command::new("sh"), "trap '' XFSZ", test, arguments, variables)
+    }
+
+    /// It is killed at the first write that takes a file past the limit which it sets itself.
+    pub fn start_mortal(test: &str, arguments: &[&str]) -> Self {
+        Self::start_in(Command::new("sh"), "ulimit -c 0", test, arguments, &[])
+    }
+
+    /// The folder that is its first argument has only `room`, for it alone. `None`, with a notice,
+    /// if the system lets it mount nothing.
+    pub fn start_with_small_disk(test: &str, arguments: &[&str], room: &str) -> Option<Self> {
+        let (unshare, folder) = (["--map-root-user", "--mount", "sh"], arguments[0]);
+        let mount = format!("mount -t tmpfs -o size={room} none '{folder}'");
+        let mut trial = std::process::Command::new("unshare");
+        if !trial.args(unshare).args(["-c", &mount]).output().is_ok_and(|run| run.status.success())
+        {
+            eprintln!("Left out: {test}, since no file system can be mounted.");
+            return None;
+        }
+        let mut shell = Command::new("unshare");
+        shell.args(unshare);
+        Some(Self::start_in(shell, &mount, test, arguments, &[]))
+    }
+
+    fn start_in(
+        mut command: Command,
+        prelude: &str,
+        test: &str,
+        arguments: &[&str],
+        variables: &[(&str, &str)],
+    ) -> Self {
+        let script = format!(r#"{prelude}; exec "$@""#);
+        command.args(["-c", &script, "sh"]).arg(std::env::current_exe().unwrap());
         command
             .args(["--exact", test, "--ignored", "--nocapture"])
             .envs(variables.iter().copied())

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use tokio::sync::watch;
-use transactors::__private::{Fault, Faults};
+use transactors::__private::{Check, Fault, Faults};
 use transactors::StoreBuilder;
 
 #[derive(Clone, Default)]
@@ -22,7 +22,8 @@ struct State {
     reads: usize,
     fails_reads: bool,
     read_delay: Option<Duration>,
-    hides_changes: bool,
+    skipped: Option<Check>,
+    clock_step: Duration,
 }
 
 impl Disk {
@@ -56,8 +57,12 @@ impl Disk {
         self.0.send_modify(|state| state.read_delay = Some(delay));
     }
 
-    pub fn hide_changes(&self) {
-        self.0.send_modify(|state| state.hides_changes = true);
+    pub fn skip(&self, check: Check) {
+        self.0.send_modify(|state| state.skipped = Some(check));
+    }
+
+    pub fn step_clock(&self, ahead: Duration) {
+        self.0.send_modify(|state| state.clock_step += ahead);
     }
 
     pub fn writes(&self) -> usize {
@@ -99,7 +104,11 @@ impl Faults for Disk {
         })
     }
 
-    fn hides_changes(&self) -> bool {
-        self.0.borrow().hides_changes
+    fn skipped(&self) -> Option<Check> {
+        self.0.borrow().skipped
+    }
+
+    fn clock_step(&self) -> Duration {
+        self.0.borrow().clock_step
     }
 }

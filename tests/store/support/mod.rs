@@ -20,7 +20,7 @@ pub use futures::{FutureExt, StreamExt, TryStreamExt, poll};
 pub use macro_rules_attribute::apply;
 pub use serde::{Deserialize, Serialize};
 pub use tokio::time::sleep;
-pub use transactors::__private::Fault;
+pub use transactors::__private::{Check, Fault};
 pub use transactors::*;
 
 pub use self::account::*;
@@ -45,6 +45,16 @@ pub async fn begin<F: Future>(future: F) -> Pin<Box<F>> {
 pub async fn eventually<F: Future<Output = bool>>(condition: impl Fn() -> F) {
     while !condition().await {
         sleep(5 * MS).await;
+    }
+}
+
+/// For a child that starts while its database is in trouble.
+pub async fn open_when_possible(builder: StoreBuilder, url: &str) -> Store {
+    loop {
+        match builder.clone().open(url).await {
+            Err(error) if error.is_outage() => sleep(10 * MS).await,
+            outcome => return outcome.unwrap(),
+        }
     }
 }
 

@@ -51,46 +51,89 @@ impl Server {
 
     /// `files` are put in its data folder.
     pub fn start(settings: &str, files: &[(&str, &str)]) -> Option<Self> {
-        let programs = programs()?;
-        let folder = tempfile::Builder::new().prefix("transactors-pg").tempdir().unwrap().keep();
-        let is_root = folder.metadata().unwrap().uid() == 0;
-        let own = |path: &Path| is_root.then(|| chown(path, Some(NOBODY), Some(NOBODY)).unwrap());
-        own(&folder);
-        let mut guardian = command(Path::new("sh"), &folder, is_root);
-        let script = r#"read _; "$0" stop -D data -m immediate; rm -rf "$PWD""#;
-        guardian.args(["-c", script]).arg(programs.join("pg_ctl")).process_group(0);
-        let guardian = guardian.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let server = Self { folder, port, is_root, _guardian: guardian.spawn().unwrap() };
-
+        let server = Self::without_data(free_port())?;
         let auth = ["--auth-local=trust", "--auth-host=scram-sha-256"];
         server.run(
             "initdb",
             &[&["-D", "data", "-U", "admin", "-E", "UTF8", "--no-sync"], &auth[..]].concat(),
         );
-        let settings = format!(
-            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{}'\n{settings}",
-            server.folder.display()
-        );
-        for (name, text) in [("postgresql.auto.conf", &*settings)].iter().chain(files) {
-            let path = server.folder.join("data").join(name);
-            fs::write(&path, text).unwrap();
-            fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
-            own(&path);
-        }
-        server.control("start");
+        files.iter().for_each(|(name, text)| server.write(&format!("data/{name}"), text, false));
+        server.listen(settings);
         server.sql("postgres", &format!("CREATE ROLE app LOGIN PASSWORD '{PASSWORD}'"));
         Some(server)
     }
 
+    /// A copy that follows this one. It has the same settings, but for its port.
+    pub fn standby(&self, port: u16) -> Self {
+        let standby = Self::without_data(port).unwrap();
+        let (host, own_port) = (self.folder.to_str().unwrap(), self.port.to_string());
+        let source = ["-h", host, "-p", &own_port, "-U", "admin"];
+        let options = ["-D", "data", "-R", "--checkpoint=fast", "--no-sync"];
+        standby.run("pg_basebackup", &[&source[..], &options].concat());
+        standby.listen("");
+        standby
+    }
+
+    fn without_data(port: u16) -> Option<Self> {
+        let programs = programs()?;
+        let folder = tempfile::Builder::new().prefix("transactors-pg").tempdir().unwrap().keep();
+        let is_root = folder.metadata().unwrap().uid() == 0;
+        if is_root {
+            chown(&folder, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        let mut guardian = command(Path::new("sh"), &folder, is_root);
+        let script = r#"read _; "$0" stop -D data -m immediate; rm -rf "$PWD""#;
+        guardian.args(["-c", script]).arg(programs.join("pg_ctl")).process_group(0);
+        let guardian = guardian.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        Some(Self { folder, port, is_root, _guardian: guardian.spawn().unwrap() })
+    }
+
+    fn listen(&self, settings: &str) {
+        let (port, folder) = (self.port, self.folder.display());
+        let settings = format!(
+            "port = {port}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = '{folder}'\n{settings}\n"
+        );
+        self.write("data/postgresql.auto.conf", &settings, true);
+        self.control("start");
+    }
+
+    /// Writes a file in its folder, after what that holds if `keeps` is set.
+    pub fn write(&self, name: &str, text: &str, keeps: bool) {
+        let path = self.folder.join(name);
+        let earlier = fs::read_to_string(&path).ok().filter(|_| keeps).unwrap_or_default();
+        fs::write(&path, earlier + text).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+        if self.is_root {
+            chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+    }
+
+    /// For any program, as the user that owns its folder.
+    pub fn command(&self, program: &Path) -> Command {
+        command(program, &self.folder, self.is_root)
+    }
+
+    /// Changes a setting for all sessions, those that are open included.
+    pub fn configure(&self, name: &str, value: &str) {
+        self.sql("postgres", &format!("ALTER SYSTEM SET {name} = '{value}'"));
+        self.sql("postgres", "SELECT pg_reload_conf()");
+        self.await_sql(&format!("SHOW {name}"), value);
+    }
+
+    pub fn await_sql(&self, sql: &str, answer: &str) {
+        while self.sql("postgres", sql) != answer {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+
     pub fn run(&self, program: &str, arguments: &[&str]) -> String {
-        let mut command = command(&programs().unwrap().join(program), &self.folder, self.is_root);
+        let mut command = self.command(&programs().unwrap().join(program));
         let output = command.args(arguments).env("PGPASSWORD", PASSWORD).output().unwrap();
         assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap().trim().into()
     }
 
-    /// `start`, `stop` or `restart`. The last two are as abrupt as a crash.
+    /// `start`, `promote`, `stop` or `restart`. The last two are as abrupt as a crash.
     pub fn control(&self, action: &str) {
         self.run("pg_ctl", &[action, "-D", "data", "-l", "log", "-m", "immediate", "-w"]);
     }
@@ -115,6 +158,10 @@ impl Server {
     pub fn url(&self, database: &str) -> String {
         format!("postgres://app:{PASSWORD}@127.0.0.1:{}/{database}", self.port)
     }
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 fn command(program: &Path, folder: &Path, is_root: bool) -> Command {

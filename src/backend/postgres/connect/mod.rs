@@ -76,7 +76,6 @@ impl Connector {
 impl Connection {
     /// How many warnings the server has sent. One is counted before the statement that it belongs to
     /// returns.
-    #[expect(dead_code, reason = "the commit log does not ask yet")]
     pub(super) fn warnings(&self) -> u64 {
         self.warnings.load(Relaxed)
     }

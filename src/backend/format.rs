@@ -1,0 +1,198 @@
+//! The tables of a store, as the latest migration of each database leaves them.
+//!
+//! A new kind of record needs a table here, a migration for each database, and no other code in any
+//! backend. Times are microseconds since 1970.
+
+use crate::table::Type::{HashedName, Integer, Json, Name, Prose, Serial};
+use crate::table::{Announce, Column, Index, Table};
+
+pub(crate) static TABLES: [&Table; 7] =
+    [&STATES, &MAIL, &TIMERS, &SUSPECTS, &DEAD_LETTERS, &ONCE, &OUTBOX];
+
+pub(crate) static INDEXES: [&Index; 9] = [
+    &STATE_KEYS,
+    &RECIPIENTS,
+    &MAIL_BY_RECIPIENT,
+    &TIMERS_BY_OWNER,
+    &TIMERS_BY_DUE,
+    &SUSPECTS_BY_RECIPIENT,
+    &DEAD_LETTERS_BY_ID,
+    &ONCE_BY_EXPIRY,
+    &OUTBOX_BY_DUE,
+];
+
+pub(crate) static STATES: Table = Table {
+    tag: b's',
+    name: "states",
+    columns: &[
+        Column("type", Name),
+        Column("key", Name),
+        Column("version", Integer),
+        Column("state", Json),
+    ],
+    key_columns: 2,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static STATE_KEYS: Index = Index {
+    name: "state_keys",
+    table: &STATES,
+    fixed: &["type"],
+    ordered: &["key"],
+    only: Some(&["key"]),
+};
+
+pub(crate) static MAIL: Table = Table {
+    tag: b'm',
+    name: "mail",
+    columns: &[
+        Column("type", Name),
+        Column("key", Name),
+        Column("id", Serial),
+        Column("method", Name),
+        Column("arguments", Json),
+    ],
+    key_columns: 3,
+    is_cached: false,
+    announce: Announce::Prefixes(2),
+};
+
+pub(crate) static RECIPIENTS: Index = Index {
+    name: "recipients",
+    table: &MAIL,
+    fixed: &["type"],
+    ordered: &["key"],
+    only: Some(&["key"]),
+};
+
+pub(crate) static MAIL_BY_RECIPIENT: Index = Index {
+    name: "mail_by_recipient",
+    table: &MAIL,
+    fixed: &["type", "key"],
+    ordered: &["id"],
+    only: None,
+};
+
+pub(crate) static TIMERS: Table = Table {
+    tag: b't',
+    name: "timers",
+    columns: &[
+        Column("type", Name),
+        Column("key", Name),
+        Column("name", HashedName),
+        Column("id", Integer),
+        Column("due", Integer),
+        Column("period", Integer),
+        Column("method", Name),
+        Column("arguments", Json),
+    ],
+    key_columns: 3,
+    is_cached: true,
+    announce: Announce::Earliest("due"),
+};
+
+pub(crate) static TIMERS_BY_OWNER: Index = Index {
+    name: "timers_by_owner",
+    table: &TIMERS,
+    fixed: &["type", "key"],
+    ordered: &["due", "id"],
+    only: None,
+};
+
+pub(crate) static TIMERS_BY_DUE: Index = Index {
+    name: "timers_by_due",
+    table: &TIMERS,
+    fixed: &[],
+    ordered: &["due", "id"],
+    only: Some(&["due", "id", "type", "key"]),
+};
+
+/// How often a letter or timer has been started since a process died with it in the store.
+pub(crate) static SUSPECTS: Table = Table {
+    tag: b'u',
+    name: "suspects",
+    columns: &[
+        Column("type", Name),
+        Column("key", Name),
+        Column("id", Integer),
+        Column("starts", Integer),
+    ],
+    key_columns: 3,
+    is_cached: false,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static SUSPECTS_BY_RECIPIENT: Index = Index {
+    name: "suspects_by_recipient",
+    table: &SUSPECTS,
+    fixed: &["type", "key"],
+    ordered: &["id"],
+    only: None,
+};
+
+pub(crate) static DEAD_LETTERS: Table = Table {
+    tag: b'd',
+    name: "dead_letters",
+    columns: &[
+        Column("id", Serial),
+        Column("type", Name),
+        Column("key", Name),
+        Column("method", Name),
+        Column("arguments", Json),
+        Column("error", Prose),
+        Column("time", Integer),
+    ],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static DEAD_LETTERS_BY_ID: Index = Index {
+    name: "dead_letters_by_id",
+    table: &DEAD_LETTERS,
+    fixed: &[],
+    ordered: &["id"],
+    only: None,
+};
+
+pub(crate) static ONCE: Table = Table {
+    tag: b'r',
+    name: "once",
+    columns: &[Column("id", Name), Column("result", Json), Column("expires", Integer)],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Earliest("expires"),
+};
+
+pub(crate) static ONCE_BY_EXPIRY: Index = Index {
+    name: "once_by_expiry",
+    table: &ONCE,
+    fixed: &[],
+    ordered: &["expires"],
+    only: Some(&["expires"]),
+};
+
+pub(crate) static OUTBOX: Table = Table {
+    tag: b'o',
+    name: "outbox",
+    columns: &[
+        Column("id", Serial),
+        Column("outbox", Name),
+        Column("token", Name),
+        Column("item", Json),
+        Column("failures", Integer),
+        Column("due", Integer),
+    ],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Earliest("due"),
+};
+
+pub(crate) static OUTBOX_BY_DUE: Index = Index {
+    name: "outbox_by_due",
+    table: &OUTBOX,
+    fixed: &["outbox"],
+    ordered: &["due", "id"],
+    only: Some(&["due", "id"]),
+};

@@ -1,0 +1,183 @@
+//! Reading rows. The reads that wait go together in one transaction, and so in one round trip.
+
+use std::sync::Arc;
+
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio_postgres::Row as SqlRow;
+
+use super::commit_log::only_row;
+use super::history::{History, Position};
+use super::link::Link;
+use super::pipeline::{self, Statement};
+use super::values::{convert, field, kinds};
+use crate::backend::format::TABLES;
+use crate::backend::sql::{FORMAT, list};
+use crate::backend::{Answer, Found, Page, Scan, Size};
+use crate::table::{Row, RowKey, Table, Type};
+use crate::{Error, Result};
+
+const READS_AT_ONCE: usize = 256;
+/// With one, a read that just misses a transaction would wait for two round trips. More would split
+/// the reads into smaller transactions.
+const TRANSACTIONS_AT_ONCE: usize = 2;
+/// One snapshot serves the rows, and the log's entry that tells which history they are from.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ";
+
+type Reply<T> = oneshot::Sender<Result<T>>;
+
+enum Request {
+    Get(RowKey, Reply<Option<Found>>),
+    Scan(Scan, Reply<Page>),
+}
+
+pub(super) struct Reader(mpsc::UnboundedSender<Request>);
+
+/// The reads of one transaction.
+struct Reads {
+    size: Size,
+    gets: Vec<Gets>,
+    scans: Vec<(Scan, Reply<Page>)>,
+}
+
+/// Those of one table, which take one statement.
+struct Gets {
+    table: &'static Table,
+    keys: Vec<Row>,
+    replies: Vec<Reply<Option<Found>>>,
+}
+
+impl Reader {
+    pub(super) fn start(link: Arc<Link>, history: Arc<History>, size: Size) -> Self {
+        let (sender, mut requests) = mpsc::unbounded_channel();
+        let room = Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE));
+        tokio::spawn(async move {
+            let mut waiting = Vec::new();
+            while let Ok(permit) = room.clone().acquire_owned().await
+                && requests.recv_many(&mut waiting, READS_AT_ONCE).await > 0
+            {
+                let (reads, link, history) =
+                    (Reads::new(waiting.drain(..), size), link.clone(), history.clone());
+                tokio::spawn(async move { (reads.run(&link, &history).await, drop(permit)) });
+            }
+        });
+        Self(sender)
+    }
+
+    pub(super) fn get(&self, key: RowKey) -> Answer<Option<Found>> {
+        self.ask(|reply| Request::Get(key, reply))
+    }
+
+    pub(super) fn scan(&self, scan: Scan) -> Answer<Page> {
+        self.ask(|reply| Request::Scan(scan, reply))
+    }
+
+    fn ask<T: Send + 'static>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Answer<T> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.0.send(request(reply));
+        Box::pin(async { answer.await.unwrap_or(Err(Error::Closed)) })
+    }
+}
+
+impl Reads {
+    /// It leaves out those that nobody waits for any more.
+    fn new(requests: impl Iterator<Item = Request>, size: Size) -> Self {
+        let gets = TABLES.map(|table| Gets { table, keys: Vec::new(), replies: Vec::new() });
+        let mut reads = Self { size, gets: gets.into(), scans: Vec::new() };
+        for request in requests {
+            match request {
+                Request::Get(key, reply) if !reply.is_closed() => {
+                    if let Some(gets) = reads.gets.iter_mut().find(|gets| gets.table == key.table) {
+                        gets.keys.push(key.values());
+                        gets.replies.push(reply);
+                    }
+                }
+                Request::Scan(scan, reply) if !reply.is_closed() => reads.scans.push((scan, reply)),
+                _ => {}
+            }
+        }
+        reads.gets.retain(|gets| !gets.keys.is_empty());
+        reads
+    }
+
+    async fn run(self, link: &Link, history: &History) {
+        if self.gets.is_empty() && self.scans.is_empty() {
+            return;
+        }
+        let statements = self.statements(&link.server.schema);
+        let fetched = link.run(None, async |connection| {
+            let began_at = history.position();
+            let rows =
+                pipeline::send(&connection, Some(BEGIN), &statements, true).await.into_rows()?;
+            history.admit(began_at, Position::of(only_row(&rows)?)?)?;
+            Ok(rows)
+        });
+        let mut fetched = fetched.await.map(|rows| rows.into_iter().skip(1));
+        drop(statements);
+        let mut next = || match &mut fetched {
+            Ok(rows) => Ok(rows.next().unwrap_or_default()),
+            Err(error) => Err(error.clone()),
+        };
+        for gets in self.gets {
+            gets.answer(next(), self.size);
+        }
+        for (scan, reply) in self.scans {
+            let columns = scan.index.selected();
+            let row = |row: &SqlRow| sized(row, columns.iter().map(|column| column.1));
+            let _ = reply.send(next().and_then(|rows| Page::gather(&scan, rows.iter().map(row))));
+        }
+    }
+
+    fn statements(&self, schema: &str) -> Vec<Statement<'_>> {
+        let head = Statement::new(|_| format!("SELECT * FROM {schema}transactors_head({FORMAT})"));
+        let gets = self.gets.iter().map(|Gets { table, keys, .. }| {
+            Statement::new(|bound| {
+                let (name, bytes) = (table.name, self.size.bytes());
+                let keys = bound.rows(kinds(table.key()), &Vec::from_iter(keys));
+                format!("SELECT * FROM {schema}transactors_get_{name}({bytes}, {keys})")
+            })
+        });
+        let scans = self.scans.iter().map(|(scan, _)| {
+            Statement::new(|bound| {
+                let Scan { index, fixed, first, most_rows, most_bytes } = scan;
+                let values = index.columns().zip(fixed.iter().chain(first));
+                let values = values.map(|(name, value)| bound.value(index.table.column(name).1, value));
+                let (name, values) = (index.name, list(values));
+                format!("SELECT * FROM {schema}transactors_scan_{name}({most_bytes}, {most_rows}, {values})")
+            })
+        });
+        std::iter::once(head).chain(gets).chain(scans).collect()
+    }
+}
+
+impl Gets {
+    fn answer(self, rows: Result<Vec<SqlRow>>, size: Size) {
+        let found = rows.and_then(|rows| self.in_order(rows, size));
+        let mut found = found.map(Vec::into_iter);
+        for reply in self.replies {
+            let _ = reply.send(match &mut found {
+                Ok(found) => Ok(found.next().flatten()),
+                Err(error) => Err(error.clone()),
+            });
+        }
+    }
+
+    /// Each row comes with the place of its key, from 1.
+    fn in_order(&self, rows: Vec<SqlRow>, size: Size) -> Result<Vec<Option<Found>>> {
+        let mut found = vec![None; self.keys.len()];
+        for row in rows {
+            let (values, bytes) = sized(&row, kinds(self.table.columns))?;
+            let place = usize::try_from(field::<i64>(&row, values.len() + 1)? - 1).ok();
+            if let Some(slot) = place.and_then(|place| found.get_mut(place)) {
+                *slot = Some(Found::new(self.table, values, bytes, size.bytes()));
+            }
+        }
+        Ok(found)
+    }
+}
+
+/// With the size of its payload, which comes after the columns.
+fn sized(row: &SqlRow, kinds: impl Iterator<Item = Type>) -> Result<(Row, usize)> {
+    let values = convert(row, kinds)?;
+    let bytes = field::<i64>(row, values.len())?;
+    Ok((values, bytes.try_into().unwrap_or(usize::MAX)))
+}

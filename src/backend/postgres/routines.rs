@@ -1,0 +1,172 @@
+//! The store's functions on the server: those of `routines.sql`, and a few for each table and index.
+//!
+//! A pooler keeps no prepared statement or setting from one transaction to the next. Functions take
+//! the place of both, since the server keeps their plans, and their settings end with them.
+//!
+//! They are code, and not part of the format. Each process installs its own unless they are there,
+//! so those of one format must keep their signatures.
+
+use std::fmt::Write;
+
+use super::values::{fingerprint, type_name};
+use crate::backend::format::{INDEXES, TABLES};
+use crate::backend::sql::{join, list, names, payload_bytes, updates, whole_or_stub};
+use crate::table::{Column, Index, Table, Type};
+
+/// Every statement is written for an index, which a plan made while the tables were empty would not
+/// use. Compiling a plan would take longer than running it.
+const PLANNING: &str = "SET plan_cache_mode = force_generic_plan SET jit = off \
+    SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off \
+    SET enable_hashjoin = off SET enable_mergejoin = off";
+
+/// Begins the text of each of our functions, of any release.
+pub(super) const MARKER: &str = "-- transactors ";
+
+pub(super) struct Routines {
+    pub(super) definitions: String,
+    pub(super) count: usize,
+    /// Begins the text of each of these, and of no others.
+    pub(super) marker: String,
+}
+
+impl Routines {
+    /// `schema` is quoted, and ends in a dot.
+    pub(super) fn new(schema: &str) -> Self {
+        let mut template = String::from(include_str!("routines.sql"));
+        TABLES.iter().for_each(|table| add_table(&mut template, table));
+        INDEXES.iter().for_each(|index| add_index(&mut template, index));
+        let template = template.replace("{planning}", PLANNING);
+        let fingerprint = fingerprint(template.bytes().chain(schema.bytes()));
+        let marker = format!("{MARKER}{fingerprint:016x}");
+        // The schema's name may hold `$$`, but not a hash of itself.
+        let definitions = template
+            .replace("AS $$", &format!("AS $_{fingerprint}${marker}\n"))
+            .replace("$$;", &format!("$_{fingerprint}$;"))
+            .replace("{schema}", schema);
+        Self { definitions, count: template.matches("AS $$").count(), marker }
+    }
+}
+
+fn add(sql: &mut String, name: &str, parameters: &str, returns: &str, body: &str) {
+    let _ = writeln!(
+        sql,
+        "CREATE FUNCTION {{schema}}transactors_{name}({parameters}) RETURNS {returns} \
+         LANGUAGE plpgsql STRICT {{planning}} AS $$ BEGIN {body}; END $$;"
+    );
+}
+
+/// It takes the last id that the log has given out, and returns that, so that calls can be nested.
+fn add_writer(sql: &mut String, name: &str, parameters: &str, statement: &str) {
+    add(sql, name, &format!("bigint, {parameters}"), "bigint", &format!("{statement}; RETURN $1"));
+}
+
+/// It returns `columns`, the size of their payload, and a number.
+fn add_reader(sql: &mut String, name: &str, parameters: &str, columns: &[&Column], query: &str) {
+    let types = columns.iter().map(|column| type_name(column.1)).chain(["bigint"; 2]);
+    let outputs = list(types.enumerate().map(|(at, name)| format!("output_{at} {name}")));
+    add(sql, name, parameters, &format!("TABLE ({outputs})"), &format!("RETURN QUERY {query}"));
+}
+
+fn arrays<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
+    list(columns.into_iter().map(|column| format!("{}[]", type_name(column.1))))
+}
+
+/// `count` parameters, from the one numbered `first`.
+fn parameters(first: usize, count: usize) -> String {
+    list((first..first + count).map(|number| format!("${number}")))
+}
+
+/// The rows in `count` arrays, as the table `given` with the columns `given_0` and so on.
+fn given(first: usize, count: usize) -> String {
+    let columns = list((0..count).map(|at| format!("given_{at}")));
+    format!("unnest({}) WITH ORDINALITY given ({columns}, place)", parameters(first, count))
+}
+
+fn has_given_key(table: &Table) -> String {
+    let is_given = |(at, Column(name, kind)): (usize, &Column)| match kind {
+        Type::HashedName => {
+            format!("hashtext({name}) = hashtext(given_{at}) AND {name} = given_{at}")
+        }
+        _ => format!("{name} = given_{at}"),
+    };
+    join(table.key().iter().enumerate().map(is_given), " AND ")
+}
+
+fn add_table(sql: &mut String, table: &Table) {
+    let (name, target) = (table.name, format!("{{schema}}transactors_{}", table.name));
+    let (key, columns) = (table.key(), Vec::from_iter(table.columns));
+    let (bytes, has_key) = (payload_bytes(&columns), has_given_key(table));
+    let get = format!(
+        "SELECT {}, ({bytes})::bigint, place FROM {} JOIN {target} ON {has_key}",
+        whole_or_stub(&columns, &format!("{bytes} <= $1")),
+        given(2, key.len()),
+    );
+    add_reader(sql, &format!("get_{name}"), &format!("bigint, {}", arrays(key)), &columns, &get);
+
+    let delete = |first| {
+        format!(
+            "DELETE FROM {target} WHERE ctid = ANY (ARRAY ( \
+             SELECT (SELECT ctid FROM {target} WHERE {has_key}) FROM {}))",
+            given(first, key.len())
+        )
+    };
+    add_writer(sql, &format!("delete_{name}"), &arrays(key), &delete(2));
+
+    // The second parameter says that the rows are appended, so that their ids count from the first.
+    let value = |(at, column): (usize, &Column)| match column.1 {
+        Type::Serial => format!("given_{at} + CASE WHEN $2 THEN $1 ELSE 0 END"),
+        _ => format!("given_{at}"),
+    };
+    let insert = format!(
+        "INSERT INTO {target} ({}) SELECT {} FROM {}",
+        names(table.columns),
+        list(table.columns.iter().enumerate().map(value)),
+        given(3, columns.len()),
+    );
+    let put = match key.iter().any(|column| column.1 == Type::HashedName) {
+        // No unique index can hold such a key.
+        true => format!("{}; {insert}", delete(3)),
+        false => {
+            let updates = updates(&table.columns[key.len()..]);
+            format!("{insert} ON CONFLICT ({}) DO UPDATE SET {updates}", names(key))
+        }
+    };
+    add_writer(sql, &format!("put_{name}"), &format!("boolean, {}", arrays(table.columns)), &put);
+}
+
+fn add_index(sql: &mut String, index: &Index) {
+    let (name, target) = (index.name, format!("{{schema}}transactors_{}", index.table.name));
+    let (columns, ordered) = (index.selected(), list(index.ordered));
+    let (fixed, width) = (index.fixed.len(), index.fixed.len() + index.ordered.len());
+    let bound = Vec::from_iter(index.columns().map(|name| index.table.column(name)));
+    // `value` gives the fixed values, and then those of one bound after the other.
+    let from_first = |value: &dyn Fn(usize) -> String| {
+        let equal =
+            index.fixed.iter().enumerate().map(|(at, name)| format!("{name} = {} AND ", value(at)));
+        format!("{}({ordered}) >= ({})", join(equal, ""), list((fixed..width).map(value)))
+    };
+
+    // It takes the most bytes and rows. The row that passes the most bytes is the last, and a stub.
+    let scan = format!(
+        "SELECT {}, bytes, total FROM ( \
+         SELECT *, (sum(bytes) OVER (ORDER BY {ordered} ROWS UNBOUNDED PRECEDING))::bigint total FROM ( \
+         SELECT {}, ({})::bigint bytes FROM {target} WHERE {} ORDER BY {ordered} LIMIT $2) page) sums \
+         WHERE total - bytes <= $1 ORDER BY {ordered}",
+        whole_or_stub(&columns, "total <= $1"),
+        names(columns.iter().copied()),
+        payload_bytes(&columns),
+        from_first(&|at| format!("${}", at + 3)),
+    );
+    let types = list(bound.iter().map(|column| type_name(column.1)));
+    add_reader(sql, &format!("scan_{name}"), &format!("bigint, bigint, {types}"), &columns, &scan);
+
+    let count = width + index.ordered.len();
+    let delete = format!(
+        "DELETE FROM {target} USING {} WHERE {} AND ({ordered}) <= ({})",
+        given(2, count),
+        from_first(&|at| format!("given_{at}")),
+        list((width..count).map(|at| format!("given_{at}"))),
+    );
+    let types = arrays(bound.iter().chain(&bound[fixed..]).copied());
+    add_writer(sql, &format!("clear_{name}"), &types, &delete);
+}

@@ -1,0 +1,73 @@
+//! What the SQLite and PostgreSQL backends share: the format's number, pieces of SQL, and threads.
+
+use std::fmt::Display;
+
+use super::format::TABLES;
+use crate::table::Column;
+use crate::{Error, Result, StoreErrorKind};
+
+/// Each database has this many migrations.
+pub(super) const FORMAT: usize = 2;
+
+/// How many migrations a store of this format has had. Refuses one that this release does not know.
+pub(super) fn check_format(format: i64) -> Result<usize> {
+    match usize::try_from(format) {
+        Ok(known @ 1..=FORMAT) => Ok(known),
+        Ok(0) | Err(_) => {
+            Err(setup(format_args!("it is not a store: its format version is {format}")))
+        }
+        Ok(_) => Err(setup(format_args!(
+            "it is a newer store, of format version {format}, and this release knows up to {FORMAT}"
+        ))),
+    }
+}
+
+pub(super) fn setup(why: impl Display) -> Error {
+    Error::store(StoreErrorKind::Setup, why)
+}
+
+/// Only for names and expressions from the format. Users' text is bound.
+pub(super) fn join(parts: impl IntoIterator<Item = impl Display>, separator: &str) -> String {
+    Vec::from_iter(parts.into_iter().map(|part| part.to_string())).join(separator)
+}
+
+pub(super) fn list(parts: impl IntoIterator<Item = impl Display>) -> String {
+    join(parts, ", ")
+}
+
+pub(super) fn names<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {
+    list(columns.into_iter().map(|column| column.0))
+}
+
+/// The size of a row's payload. Neither database reads a value to learn its length.
+pub(super) fn payload_bytes(columns: &[&Column]) -> String {
+    let payload = columns.iter().filter(|column| column.1.is_payload());
+    let lengths = payload.map(|column| format!("octet_length({})", column.0));
+    join(std::iter::once("0".to_owned()).chain(lengths), " + ")
+}
+
+/// The columns, with null for the payload unless `fits` is true.
+pub(super) fn whole_or_stub(columns: &[&Column], fits: &str) -> String {
+    list(columns.iter().map(|Column(name, kind)| match kind.is_payload() {
+        true => format!("CASE WHEN {fits} THEN {name} END"),
+        false => (*name).to_owned(),
+    }))
+}
+
+/// Sets the columns of an upsert that are not in the key.
+pub(super) fn updates(columns: &[Column]) -> String {
+    list(columns.iter().map(|Column(name, _)| format!("{name} = excluded.{name}")))
+}
+
+/// Asks whether any table has a row. `schema` is empty, or ends in a dot.
+pub(super) fn is_used(schema: &str) -> String {
+    let each =
+        TABLES.map(|table| format!("EXISTS (SELECT 1 FROM {schema}transactors_{})", table.name));
+    format!("SELECT {}", each.join(" OR "))
+}
+
+pub(super) fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(work);
+    let refuse = |error| Error::unavailable(format_args!("cannot start a thread: {error}"));
+    spawned.map(drop).map_err(refuse)
+}

@@ -1,0 +1,57 @@
+-- Format 2. A table WITHOUT ROWID keeps whole rows in its index, so each search that passes a large
+-- row reads all of it. These four get a rowid. The caller makes their indexes again.
+CREATE TABLE transactors_new (
+    type TEXT NOT NULL,
+    key TEXT NOT NULL,
+    version INTEGER NOT NULL,
+    state TEXT NOT NULL,
+    PRIMARY KEY (type, key)
+);
+INSERT INTO transactors_new SELECT * FROM transactors_states;
+DROP TABLE transactors_states;
+ALTER TABLE transactors_new RENAME TO transactors_states;
+
+CREATE TABLE transactors_new (
+    type TEXT NOT NULL,
+    key TEXT NOT NULL,
+    id INTEGER NOT NULL,
+    method TEXT NOT NULL,
+    arguments TEXT NOT NULL,
+    PRIMARY KEY (type, key, id)
+);
+INSERT INTO transactors_new SELECT * FROM transactors_mail;
+DROP TABLE transactors_mail;
+ALTER TABLE transactors_new RENAME TO transactors_mail;
+
+CREATE TABLE transactors_new (
+    type TEXT NOT NULL,
+    key TEXT NOT NULL,
+    name TEXT NOT NULL,
+    id INTEGER NOT NULL,
+    due INTEGER NOT NULL,
+    period INTEGER,
+    method TEXT NOT NULL,
+    arguments TEXT NOT NULL,
+    PRIMARY KEY (type, key, name)
+);
+INSERT INTO transactors_new SELECT * FROM transactors_timers;
+DROP TABLE transactors_timers;
+ALTER TABLE transactors_new RENAME TO transactors_timers;
+
+CREATE TABLE transactors_new (
+    id TEXT NOT NULL PRIMARY KEY,
+    result TEXT NOT NULL,
+    expires INTEGER NOT NULL
+);
+INSERT INTO transactors_new SELECT * FROM transactors_once;
+DROP TABLE transactors_once;
+ALTER TABLE transactors_new RENAME TO transactors_once;
+
+CREATE TABLE transactors_suspects (
+    type TEXT NOT NULL,
+    key TEXT NOT NULL,
+    id INTEGER NOT NULL,
+    starts INTEGER NOT NULL,
+    PRIMARY KEY (type, key, id)
+) WITHOUT ROWID;
+UPDATE transactors_store SET format = 2;

@@ -1,0 +1,117 @@
+//! Reading rows from the database. Large ones take turns, so that they neither fill the memory nor
+//! hold up the small ones.
+//!
+//! What is read here is not validated. A block uses it only through a [`RowVar`](super::RowVar), and
+//! other callers through [`Core::confirm`].
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Budget, Core};
+use crate::backend::{Answer, Backend, Found, Page, Scan, Size};
+use crate::table::{Row, RowKey};
+use crate::{Error, Result, StoreErrorKind, timer};
+
+/// So much is being read and decoded at once: two of the largest values.
+const LARGE_BYTES_AT_ONCE: u32 = 32 << 20;
+
+pub(super) struct LargeReads {
+    budget: Budget,
+    /// How many have succeeded.
+    finished: AtomicU64,
+}
+
+impl Default for LargeReads {
+    fn default() -> Self {
+        Self { budget: Budget::new(LARGE_BYTES_AT_ONCE), finished: AtomicU64::new(0) }
+    }
+}
+
+impl Core {
+    /// Asks the backend, within the timeout.
+    pub(in crate::store) async fn ask<T>(
+        &self,
+        request: impl FnOnce(&dyn Backend) -> Answer<T>,
+    ) -> Result<T> {
+        self.check()?;
+        // A little longer than a database that has its own timeout, and can say more.
+        let limit = self.timeout.saturating_add(self.timeout / 4);
+        let answer = timer::within(limit, request(&*self.backend)).await;
+        self.check()?;
+        answer.unwrap_or_else(|| Err(self.no_answer()))
+    }
+
+    pub(in crate::store) async fn scan(&self, scan: Scan) -> Result<Page> {
+        self.ask(|backend| backend.scan(scan)).await
+    }
+
+    /// Gives a stub for a large row.
+    pub(in crate::store) async fn find(&self, key: RowKey) -> Result<Option<Found>> {
+        self.ask(|backend| backend.get(key, Size::Small)).await
+    }
+
+    /// Gives `decode` the whole row, or `None` if there is none.
+    pub(in crate::store) async fn get<T>(
+        &self,
+        key: RowKey,
+        decode: impl FnOnce(Option<Row>) -> T,
+    ) -> Result<T> {
+        match self.find(key).await? {
+            Some(found) => self.complete(found, decode).await,
+            None => Ok(decode(None)),
+        }
+    }
+
+    /// The same for a row that has been found. That of a stub may have changed or gone since.
+    pub(in crate::store) async fn complete<T>(
+        &self,
+        found: Found,
+        decode: impl FnOnce(Option<Row>) -> T,
+    ) -> Result<T> {
+        let stub = match found {
+            Found::Whole(row) => return Ok(decode(Some(row))),
+            Found::Stub(stub) => stub,
+        };
+        let _turn = Box::pin(self.admit_large_read(stub.bytes)).await?;
+        let found = self.ask(|backend| backend.get(stub.key(), Size::Any)).await?;
+        self.large_reads.finished.fetch_add(1, Relaxed);
+        match found {
+            Some(Found::Whole(row)) => Ok(decode(Some(row))),
+            None => Ok(decode(None)),
+            Some(Found::Stub(_)) => {
+                Err(Error::store(StoreErrorKind::Undecodable, "it is over 2 GiB"))
+            }
+        }
+    }
+
+    /// It also waits for the writer, since large rows can be read faster than they can be written
+    /// back. The timeout runs only while no other large read ends.
+    async fn admit_large_read(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>> {
+        let LargeReads { budget, finished } = &self.large_reads;
+        let mut turn = pin!(self.while_open(async {
+            let permit = budget.take(bytes).await;
+            self.queue.drain_backlog().await;
+            permit
+        }));
+        loop {
+            let before = finished.load(Relaxed);
+            match timer::within(self.timeout, turn.as_mut()).await {
+                Some(permit) => return permit.ok_or(Error::Closed),
+                None if finished.load(Relaxed) == before => return Err(self.no_answer()),
+                None => {}
+            }
+        }
+    }
+
+    /// For what has been read outside a block since [`Core::resets`] gave `resets`. Waits until that
+    /// is durable, and gives false if it may be from a history that has been lost.
+    pub(in crate::store) async fn confirm(self: &Arc<Self>, resets: u64) -> Result<bool> {
+        if self.properties.is_shared {
+            self.flush().await?;
+        }
+        Ok(self.resets() == resets)
+    }
+}

@@ -1,0 +1,390 @@
+//! The task that serves one transactor's letters and timers: a page at a time, and in order.
+
+use std::collections::HashMap;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+
+use futures::FutureExt;
+use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
+
+use super::delivery::{Delivery, DeliveryId};
+use super::handler::{Inbox, Letter, LetterHandler, Stop};
+use super::removals::removals;
+use super::scheduler::{LETTER_BYTES, Scheduler, Wakeup, Work};
+use super::suspects::{Suspects, Treatment, killed_the_process};
+use crate::actor::{Handler, Serve};
+use crate::backend::format::{MAIL, MAIL_BY_RECIPIENT, TIMERS_BY_OWNER};
+use crate::backend::{Found, Scan};
+use crate::store::address::Address;
+use crate::store::stored::StoredType;
+use crate::table::{Index, Row, Value, values};
+use crate::txn::Name;
+use crate::{Addr, Error, Mailbox, Result, mailbox, timer};
+
+/// A timer may be set for any time, the past included.
+const FIRST_TIMER: [i64; 2] = [i64::MIN; 2];
+
+pub(super) struct Activation {
+    scheduler: Arc<Scheduler>,
+    stored_type: StoredType,
+    to: Address,
+    wakeup: Arc<Wakeup>,
+    /// It has none while all its letters are set aside.
+    slot: Option<OwnedSemaphorePermit>,
+    /// Letters to make dead letters of without running them again.
+    failed: HashMap<DeliveryId, Error>,
+}
+
+impl Drop for Activation {
+    fn drop(&mut self) {
+        self.scheduler.deactivate(&self.to, &self.wakeup, Work::NONE);
+    }
+}
+
+impl Activation {
+    pub(super) fn new(
+        scheduler: Arc<Scheduler>,
+        stored_type: StoredType,
+        to: Address,
+        work: Work,
+        slot: Option<OwnedSemaphorePermit>,
+    ) -> Self {
+        let wakeup = scheduler.activate(to.clone(), work);
+        Self { scheduler, stored_type, to, wakeup, slot, failed: HashMap::new() }
+    }
+
+    /// Until nothing is left in memory, and nothing has woken it.
+    pub(super) async fn run(mut self) {
+        let (scheduler, to) = (self.scheduler.clone(), self.to.clone());
+        let later = loop {
+            match self.serve().await {
+                Ok(()) if scheduler.deactivate(&to, &self.wakeup, Work::ALL) => return,
+                Ok(()) => continue,
+                Err(Stop::Outdated) => {}
+                Err(Stop::Failed(letter, error)) => drop(self.failed.insert(letter, error)),
+                Err(Stop::Preempted) => break &scheduler.signals.soon,
+                Err(Stop::Store(error)) => {
+                    if !scheduler.store.core.is_closing() {
+                        tracing::warn!(%to, %error, "stored mail has to wait");
+                    }
+                    break &scheduler.signals.leftover;
+                }
+            }
+            self.wakeup.add(Work::ALL);
+        };
+        drop(self);
+        later.push(to);
+    }
+
+    /// Serves with one inbox, until that is empty or stops.
+    async fn serve(&mut self) -> Result<(), Stop> {
+        let Self { scheduler, stored_type, to, wakeup, slot, failed } = self;
+        let (core, resets) = (&scheduler.store.core, scheduler.store.core.resets());
+        let removals = removals(core, to).await.map_err(Stop::Store)?;
+        let inbox = Arc::new(Inbox {
+            scheduler: scheduler.clone(),
+            to: to.clone(),
+            removals: (removals.clone(), removals.peek()),
+            held: Default::default(),
+            has_leftover: Default::default(),
+            slice_began: Default::default(),
+            stop: Default::default(),
+        });
+        let (addr, mailbox) = mailbox::open_quiet(Name::Shared(stored_type.name.clone()));
+        let serve = Serve::new(&mailbox, LetterHandler(Letter::handle));
+        let mut server = Server { inbox: &inbox, addr, mailbox: &mailbox, serve };
+        let next_letter = scheduler.first_letter(to);
+        let mut feed = Feed { inbox: &inbox, stored_type, wakeup, failed, resets, next_letter };
+        let outcome = feed.run(&mut server, slot).await;
+        if let Err(stop) = &outcome {
+            let _ = inbox.stop.set(stop.clone());
+            drop(server.addr);
+            // No letter may be fetched again while a handler of it is undecided.
+            let _ = server.serve.await;
+            // A removal that has stopped it may be undecided too.
+            let _ = core.flush().await;
+        }
+        outcome
+    }
+}
+
+/// Runs the handlers of the letters that are in memory.
+struct Server<'a, H: Handler<Letter, F>, F> {
+    inbox: &'a Inbox,
+    addr: Addr<Letter>,
+    mailbox: &'a Mailbox<Letter>,
+    serve: Serve<'a, Letter, H, F>,
+}
+
+impl<H: Handler<Letter, F>, F: Future<Output = Result<()>>> Server<'_, H, F> {
+    /// Serves until `poll` is ready.
+    async fn until<T>(
+        &mut self,
+        mut poll: impl FnMut(&Self, &mut Context<'_>) -> Poll<T>,
+    ) -> Result<T, Stop> {
+        poll_fn(|cx| {
+            let _ = self.serve.poll_unpin(cx);
+            match self.inbox.stop.get() {
+                Some(stop) => Poll::Ready(Err(stop.clone())),
+                None => poll(self, cx).map(Ok),
+            }
+        })
+        .await
+    }
+
+    async fn during<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T, Stop> {
+        let mut work = pin!(work);
+        self.until(|_, cx| work.as_mut().poll(cx)).await?.map_err(Stop::Store)
+    }
+
+    /// Until all letters have been handled or set aside.
+    async fn until_idle(&mut self) -> Result<(), Stop> {
+        self.until(|own, _| when(own.serve.is_idle() && own.mailbox.is_empty())).await
+    }
+}
+
+fn when(condition: bool) -> Poll<()> {
+    if condition { Poll::Ready(()) } else { Poll::Pending }
+}
+
+/// Fetches letters and timers, and gives them to the server.
+struct Feed<'a> {
+    inbox: &'a Arc<Inbox>,
+    stored_type: &'a StoredType,
+    wakeup: &'a Wakeup,
+    failed: &'a HashMap<DeliveryId, Error>,
+    /// The store's count, from before anything was fetched.
+    resets: u64,
+    /// The letters below this id have been given to the server.
+    next_letter: i64,
+}
+
+/// Letters or timers that are due, with the room that they take.
+struct Page<'a> {
+    deliveries: Vec<Delivery>,
+    /// Where the last of them stands in its index, whether or not it is in `deliveries`.
+    last: Option<Row>,
+    has_more: bool,
+    _room: Option<SemaphorePermit<'a>>,
+    /// For its one letter, if that is too large for a page.
+    large_room: Option<OwnedSemaphorePermit>,
+}
+
+impl<'a> Feed<'a> {
+    async fn run<H, F>(
+        &mut self,
+        server: &mut Server<'_, H, F>,
+        slot: &mut Option<OwnedSemaphorePermit>,
+    ) -> Result<(), Stop>
+    where
+        H: Handler<Letter, F>,
+        F: Future<Output = Result<()>>,
+    {
+        let (Inbox { scheduler, to, held, .. }, wakeup) = (&**self.inbox, self.wakeup);
+        loop {
+            let slot = match slot.take() {
+                Some(slot) => Some(slot),
+                None => server.during(scheduler.slot().map(Ok)).await?,
+            };
+            let lease = scheduler.store.core.ask(|backend| backend.lease(&to.key_in(&MAIL)));
+            match (server.during(lease).await?, wakeup.take(Work::ALL)) {
+                (Some(lease), work) => self.pass(server, work, lease.is_taken_over).await?,
+                // In case the process that has it dies.
+                (None, _) => scheduler.signals.leftover.push(to.clone()),
+            }
+            drop(slot);
+            let is_over = server.until(|_, cx| match wakeup.poll_any(cx.waker()) {
+                Poll::Ready(()) => Poll::Ready(false),
+                Poll::Pending => when(held.lock().is_empty()).map(|()| true),
+            });
+            if is_over.await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Goes through what the store has, and what comes meanwhile.
+    async fn pass<H, F>(
+        &mut self,
+        server: &mut Server<'_, H, F>,
+        work: Work,
+        is_taken_over: bool,
+    ) -> Result<(), Stop>
+    where
+        H: Handler<Letter, F>,
+        F: Future<Output = Result<()>>,
+    {
+        let Inbox { scheduler, to, held, has_leftover, slice_began, .. } = &**self.inbox;
+        let mut work = if is_taken_over { Work::ALL } else { work };
+        if work.has(Work::OLD_LETTERS) {
+            (self.next_letter, work) = (scheduler.first_letter(to), work | Work::NEW_LETTERS);
+            has_leftover.store(false, Relaxed);
+        }
+        *slice_began.lock() = None;
+        let mut suspects =
+            Suspects::new(&scheduler.store.core, to, scheduler.started, is_taken_over);
+        let mut next_timer = FIRST_TIMER;
+        while work.has(Work::NEW_LETTERS | Work::TIMERS) {
+            let mut more = Work::NONE;
+            if work.has(Work::NEW_LETTERS) {
+                let first = values![self.next_letter];
+                let page = server.during(self.fetch(&MAIL_BY_RECIPIENT, first.into())).await?;
+                let (has_more, last) = (page.has_more, page.last.as_ref().map(Delivery::of_letter));
+                // The rest may not overtake one that cannot be decoded.
+                match (self.handle(server, &mut suspects, page).await?, last.map(|last| last.id)) {
+                    (Some(DeliveryId::Letter(undecodable)), _) => self.next_letter = undecodable,
+                    (_, Some(DeliveryId::Letter(last))) => {
+                        self.next_letter = last.saturating_add(1);
+                        more = if has_more { Work::NEW_LETTERS } else { Work::NONE };
+                    }
+                    _ => {}
+                }
+                if held.lock().is_empty() && !has_leftover.load(Relaxed) {
+                    scheduler.set_first_letter(to, self.next_letter, self.resets);
+                }
+            }
+            if work.has(Work::TIMERS) {
+                let first = next_timer.map(Value::from);
+                let page = server.during(self.fetch(&TIMERS_BY_OWNER, first.into())).await?;
+                let last = page.last.as_ref().filter(|_| page.has_more).map(Delivery::of_timer);
+                self.handle(server, &mut suspects, page).await?;
+                if let Some(Delivery { id: DeliveryId::Timer(id), timer: Some(timer), .. }) = last {
+                    (next_timer, more) = ([timer.due.0, id.saturating_add(1)], more | Work::TIMERS);
+                } else {
+                    next_timer = FIRST_TIMER;
+                }
+            }
+            // A timer that has been set meanwhile may lie behind the cursor, and waits for the next
+            // time round.
+            let timers = if more.has(Work::TIMERS) { Work::NONE } else { Work::TIMERS };
+            work = more | self.wakeup.take(Work::NEW_LETTERS | timers);
+        }
+        server.during(suspects.clear_all()).await
+    }
+
+    /// It leaves out the timers that are not due, and all that is in memory already.
+    async fn fetch(&self, index: &'static Index, first: Vec<Value>) -> Result<Page<'a>> {
+        let Inbox { scheduler, to, held, .. } = &**self.inbox;
+        let (core, (length, mut room)) = (&scheduler.store.core, scheduler.page());
+        let read = if *index.table == MAIL { Delivery::of_letter } else { Delivery::of_timer };
+        // One of these may be handled while the store is being read, and so be fetched in vain.
+        let held = held.lock().clone();
+        let mut scan = Scan::new(index, to.values(), first, length);
+        scan.most_bytes = scan.most_bytes.min(length * LETTER_BYTES);
+        let found = core.scan(scan).await?;
+        if let Some(room) = &mut room {
+            drop(room.split(room.num_permits().saturating_sub(found.rows.len())));
+        }
+        let (deliveries, now) = (Vec::new(), core.clock.now());
+        let mut page = Page {
+            deliveries,
+            last: None,
+            has_more: found.has_more,
+            _room: room,
+            large_room: None,
+        };
+        for found in found.rows {
+            let Delivery { id, timer, .. } = read(found.row());
+            if let Some(timer) = timer.filter(|timer| timer.due > now) {
+                scheduler.timers.rewind(timer.due);
+                page.has_more = false;
+                break;
+            }
+            page.last = Some(found.row().clone());
+            if held.contains(&id) {
+                continue;
+            }
+            if let Found::Stub(stub) = &found {
+                page.large_room = scheduler.large_letters.take(stub.bytes).await;
+            }
+            // A large timer may have been set anew since the scan.
+            let whole = core.complete(found, |row| row.as_ref().map(read)).await?;
+            page.deliveries.extend(whole.filter(|whole| whole.id == id));
+        }
+        Ok(page)
+    }
+
+    /// Has the page handled. Returns the letter at which it has stopped, if one cannot be decoded.
+    async fn handle<H, F>(
+        &self,
+        server: &mut Server<'_, H, F>,
+        suspects: &mut Suspects<'_>,
+        mut page: Page<'_>,
+    ) -> Result<Option<DeliveryId>, Stop>
+    where
+        H: Handler<Letter, F>,
+        F: Future<Output = Result<()>>,
+    {
+        let scheduler = &self.inbox.scheduler;
+        let counts = server.during(suspects.starts(&page.deliveries)).await?;
+        let mut counts = counts.as_deref();
+        while !page.deliveries.is_empty() {
+            let (mut length, mut treatment, mut alone) =
+                (page.deliveries.len(), Treatment::Usual, None);
+            if let Some(all @ [starts, ..]) = counts {
+                treatment = Treatment::after(*starts);
+                length = all.iter().take_while(|starts| **starts == 0).count().max(1);
+                counts = Some(&all[length..]);
+                if treatment == Treatment::Alone {
+                    alone = Some(server.during(scheduler.isolation.lock().map(Ok)).await?);
+                }
+                let ids = page.deliveries[..length].iter().map(|delivery| delivery.id).collect();
+                server.during(suspects.count(ids, *starts)).await?;
+            }
+            let mut some = page.deliveries.drain(..length);
+            let undecodable = some.find_map(|delivery| {
+                let id = delivery.id;
+                let letter = self.open(delivery, treatment, page.large_room.take());
+                let is_sent = letter.is_some_and(|letter| server.addr.try_send(letter).is_ok());
+                Some(id).filter(|id| !is_sent && matches!(id, DeliveryId::Letter(_)))
+            });
+            drop(some);
+            // Whatever this task has just woken would otherwise wait behind a handler that computes.
+            tokio::task::yield_now().await;
+            if alone.is_some() {
+                // One that hangs must not keep the other suspects waiting for ever.
+                timer::within(scheduler.store.core.timeout, server.until_idle())
+                    .await
+                    .transpose()?;
+                drop(alone);
+            }
+            server.until_idle().await?;
+            if undecodable.is_some() {
+                return Ok(undecodable);
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` if it cannot be decoded. It is then left in the store.
+    fn open(
+        &self,
+        delivery: Delivery,
+        treatment: Treatment,
+        room: Option<OwnedSemaphorePermit>,
+    ) -> Option<Letter> {
+        let Inbox { scheduler, to, .. } = &**self.inbox;
+        let killed = (treatment == Treatment::DeadLetter).then(killed_the_process);
+        let opened = match self.failed.get(&delivery.id).cloned().or(killed) {
+            Some(failure) => Err(failure),
+            None => match (self.stored_type.open)(&scheduler.store, &to.key, &delivery.call) {
+                Ok(opened) => Ok(opened),
+                Err(error) => {
+                    if scheduler.is_news(delivery.id) {
+                        let (method, error) = (&delivery.call.method, error.to_string());
+                        tracing::warn!(%to, ?method, ?error, "stored mail cannot be decoded, and is left");
+                    }
+                    if scheduler.store.core.properties.is_shared {
+                        // Another process may take it, and leave those behind it to this one.
+                        scheduler.signals.leftover.push(to.clone());
+                    }
+                    return None;
+                }
+            },
+        };
+        Some(Letter::new(self.inbox.clone(), delivery, opened, treatment != Treatment::Usual, room))
+    }
+}

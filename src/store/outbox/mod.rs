@@ -1,0 +1,147 @@
+//! Items that a block leaves for the world outside.
+
+mod delivery;
+
+use std::collections::HashMap;
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::delivery::{Delivery, Item};
+use super::core::refuse_in_block;
+use super::{Store, codec};
+use crate::Result;
+use crate::backend::format::OUTBOX;
+use crate::random::random;
+use crate::table::{Text, Write};
+
+/// A stored queue of effects on the world outside, from [`Store::outbox`].
+///
+/// A block cannot send an e-mail and take it back. So it pushes an item, and a task delivers that
+/// once the block has committed, at least once, whatever crashes in between.
+///
+/// ```
+/// use transactors::{Result, Store};
+///
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<()> {
+/// let store = Store::builder().open("memory:").await?;
+/// let emails = store.outbox::<String>("emails");
+/// emails.push("Your order has shipped".into()).await?;
+///
+/// let (sent, mut inbox) = tokio::sync::mpsc::channel(1);
+/// tokio::spawn(async move { emails.deliver(|_id, text| sent.send(text)).await });
+/// assert_eq!(inbox.recv().await.as_deref(), Some("Your order has shipped"));
+/// # Ok(()) }
+/// ```
+pub struct Outbox<M> {
+    store: Store,
+    name: Text,
+    items: PhantomData<fn(M) -> M>,
+}
+
+/// What the outboxes of one open store share.
+pub(super) struct Outboxes {
+    /// Held by the one `deliver` of each outbox that is running.
+    locks: Mutex<HashMap<Text, Weak<tokio::sync::Mutex<()>>>>,
+    /// Tells its items from those of any other opening of any store.
+    origin: String,
+    pushed: AtomicU64,
+}
+
+impl Outboxes {
+    pub(super) fn new() -> Self {
+        let origin = format!("{:016x}{:08x}", random(), random() >> 32);
+        Self { locks: Mutex::default(), origin, pushed: AtomicU64::new(0) }
+    }
+
+    fn lock(&self, name: &Text) -> Arc<tokio::sync::Mutex<()>> {
+        let mut locks = self.locks.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(name).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(name.clone(), Arc::downgrade(&lock));
+        lock
+    }
+
+    fn next_token(&self) -> Text {
+        format!("{}-{}", self.origin, self.pushed.fetch_add(1, Relaxed) + 1).into()
+    }
+}
+
+impl Store {
+    /// The outbox of this name, which is any text of up to 1 KiB.
+    #[must_use]
+    pub fn outbox<M>(&self, name: &str) -> Outbox<M>
+    where
+        M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        Outbox { store: self.clone(), name: name.into(), items: PhantomData }
+    }
+}
+
+impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> {
+    /// Adds an item, if the current block commits. Outside a block it is one of its own.
+    ///
+    /// # Errors
+    ///
+    /// Those of the store. [`Error::Misuse`](crate::Error::Misuse) for an item that JSON cannot hold.
+    pub async fn push(&self, item: M) -> Result<()> {
+        let (store, name) = (&self.store.open, &self.name);
+        codec::check_key("name", name)?;
+        let json = codec::encode(store, &item, format_args!("an item of outbox {name:?}"))?.json;
+        let (token, due) = (store.outboxes.next_token(), store.core.clock.now());
+        let row = Item { id: 0, outbox: name.clone(), token, json, failures: 0, due }.row();
+        store.core.write(|| [Write::Append(&OUTBOX, row.clone())]).await
+    }
+
+    /// Gives each item to `handler`, outside any block, until the store closes.
+    ///
+    /// An item may be delivered again after a crash. The handler gets an id that stays the same, to
+    /// pass on as an idempotency key. After an `Err` or a panic the item is repeated, with a pause
+    /// that doubles from 100 ms to 5 minutes, and holds up no other. So items have no order. Up to 64
+    /// are in flight at once, and fewer if they have over 64 MiB together.
+    ///
+    /// A second `deliver` of the same outbox in this process waits until the first has ended.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Misuse`](crate::Error::Misuse) inside a block, and [`Error::Closed`](crate::Error::Closed) if the store has closed before. A
+    /// store that fails is waited for.
+    ///
+    /// # Dropping the future
+    ///
+    /// Drops the handlers that are running. Their items stay, and are delivered again.
+    pub async fn deliver<F, E>(&self, handler: impl Fn(String, M) -> F) -> Result<()>
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Display,
+    {
+        refuse_in_block("Outbox::deliver")?;
+        codec::check_key("name", &self.name)?;
+        let store = &self.store.open;
+        store.core.enlist()?;
+        let lock = store.outboxes.lock(&self.name);
+        let work = async {
+            let _only_one = lock.lock().await;
+            Delivery::run(store, &self.name, handler).await;
+        };
+        store.core.while_open(work).await;
+        Ok(())
+    }
+}
+
+impl<M> Clone for Outbox<M> {
+    fn clone(&self) -> Self {
+        Self { store: self.store.clone(), name: self.name.clone(), items: PhantomData }
+    }
+}
+
+impl<M> fmt::Debug for Outbox<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Outbox").field("name", &self.name).finish_non_exhaustive()
+    }
+}
