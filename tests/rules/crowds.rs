@@ -354,6 +354,28 @@ async fn futures_with_wakers_of_their_own_all_pass_a_throttle() {
     assert_eq!(block.await.unwrap(), 2);
 }
 
+#[apply(on_paused_clock)]
+async fn a_throttle_does_not_let_its_whole_line_in_while_their_thread_is_paused() {
+    let (x, inside) = (var(0), counter());
+    let reader = move || {
+        Box::pin(atomic(move || async move {
+            x.get().await;
+            inside.bump();
+            pending::<Result<()>>().await
+        }))
+    };
+    let mut readers: Vec<_> = (0..200).map(|_| reader()).collect();
+    assert!(futures::poll!(&mut readers[0]).is_pending());
+    x.set(1).await;
+    for pause in [50 * MS, Duration::ZERO] {
+        for reader in &mut readers {
+            assert!(futures::poll!(tokio::task::unconstrained(reader)).is_pending());
+        }
+        sleep(pause).await;
+    }
+    assert!(inside.get() < 20, "{} have come in", inside.get());
+}
+
 #[apply(on_both_runtimes)]
 async fn transfers_that_never_wait_and_cross_on_two_threads_stay_cheap() {
     const TRANSFERS: usize = 500;

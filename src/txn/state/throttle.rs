@@ -167,6 +167,11 @@ impl Throttle {
         let since = places.watched_since.take().filter(|_| !places.line.is_empty());
         match since.map(|since| places.come_through.wrapping_sub(since)) {
             None => return,
+            // Those who were called have not even come, so most likely their thread is paused. More
+            // places would only let the whole line in at once when it goes on.
+            Some(0) if !places.called.is_empty() && places.period < tuning().patience => {
+                places.period = places.period.saturating_mul(2);
+            }
             Some(0) => {
                 Way::ThrottleReset.note();
                 (places.round.0, places.taken) = (places.round.0.wrapping_add(1), 0);
