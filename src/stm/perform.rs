@@ -9,7 +9,6 @@ use super::state::State;
 use super::value::{Data, Value};
 use super::var::Editing;
 use super::versions::Version;
-use crate::sync::Arc;
 use crate::txn::{
     Dependency, Effects, Kind, Log, Phase, Rank, Read, confirm_source, logical_clock,
 };
@@ -37,12 +36,10 @@ impl<T: Data> Access<'_, T> {
             }
             Base::Follow => {
                 let last = state.versions.last().map(|version| &version.owner);
-                let graph = fx.graph();
                 // A prepared value is as good as a committed one for as long as it stands.
-                committed_at = last.and_then(|last| graph.prepared_at(last));
-                let is_new = |last: &&Arc<_>| !graph.has_read_from(&log.txn, last);
+                committed_at = last.and_then(|last| fx.graph().prepared_at(last));
                 let is_ended = committed_at.is_none() && !self.var.is_chained();
-                source = last.filter(|_| is_ended).filter(is_new).cloned();
+                source = last.filter(|_| is_ended).cloned();
                 self.follow(&mut state, intent, log, fx)
             }
         };

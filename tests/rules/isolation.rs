@@ -249,6 +249,42 @@ async fn an_attempt_never_sees_half_of_an_ended_partner() {
     assert!(seen.iter().all(|(x, y)| x == y), "{seen:?}");
 }
 
+#[apply(on_paused_clock)]
+async fn an_attempt_never_sees_half_of_an_ended_partner_that_it_has_followed_on_a_chain() {
+    let (x, y, chain, seen) = (var(0), var(0), chained(0), log());
+    let (barrier, write, witness, look) = (leak(Barrier::new(3)), gate(), gate(), gate());
+    let reader = start(atomic(move || async move {
+        barrier.wait().await?;
+        let first = x.get().await;
+        look.pass().await;
+        chain.get().await;
+        Ok(seen.push((first, y.get().await)))
+    }))
+    .await;
+    let writer = start(atomic(move || async move {
+        barrier.wait().await?;
+        write.pass().await;
+        for var in [x, y, chain] {
+            var.set(1).await;
+        }
+        Ok(())
+    }))
+    .await;
+    // Its reads fit with the writer's values, which says nothing of the reader's.
+    let third = start(atomic(move || async move {
+        barrier.wait().await?;
+        witness.pass().await;
+        Ok(_ = y.get().await)
+    }))
+    .await;
+    write.open_and_settle().await;
+    witness.open_and_settle().await;
+    look.open();
+    try_join_all([reader, writer, third]).await.unwrap();
+    let seen = seen.entries();
+    assert!(seen.iter().all(|(x, y)| x == y), "{seen:?}");
+}
+
 #[test]
 fn no_attempt_on_any_thread_sees_a_wrong_total() {
     within(HANG_LIMIT, || {

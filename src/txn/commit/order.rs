@@ -92,6 +92,9 @@ fn precedences<'a>(logs: &[&'a Log]) -> Vec<Precedence<'a>> {
 /// A cycle needs a block whose read was overwritten before its own values were first used. So the
 /// full check is made only if there is such a block among the sources, or if this is one.
 pub(crate) fn confirm_source(log: &Log, source: &Arc<Txn>, fx: &mut Effects) {
+    if fx.graph().note_confirmed(&log.txn, source) {
+        return;
+    }
     expose(source, fx);
     if let Some(stale) = log.stale_read(Reader::Single(log.txn.id())) {
         fx.abort(&log.txn, &stale);

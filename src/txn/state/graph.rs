@@ -53,6 +53,9 @@ pub(in crate::txn) struct Edge {
     pub(in crate::txn) on: Dependency,
     /// The dependent is undoing that scope. If that undoes the value, it forgets the read.
     pub(in crate::txn) soft: bool,
+    /// The dependent's reads are known to fit with the other side's values. Taking a value on a
+    /// chain checks nothing.
+    confirmed: bool,
 }
 
 pub(in crate::txn) struct Node {
@@ -181,6 +184,7 @@ impl Graph {
             scope,
             on,
             soft: false,
+            confirmed: false,
         }) as EdgeId;
         self.nodes[from].dependencies.push(id);
         self.nodes[to].dependents.push(id);
@@ -267,14 +271,20 @@ impl Graph {
         Some(self.nodes[self.node_of(txn)?].preparation.as_ref()?.time)
     }
 
-    /// Whether `txn` already depends on a value of `other`'s.
-    pub(crate) fn has_read_from(&self, txn: &Txn, other: &Txn) -> bool {
+    /// Notes that the value which `txn` has just taken from `other` is checked against its earlier
+    /// reads. Returns whether that has been done before, for another value of `other`'s.
+    pub(in crate::txn) fn note_confirmed(&mut self, txn: &Txn, other: &Txn) -> bool {
         let (Some(from), Some(to)) = (self.node_of(txn), self.node_of(other)) else {
             return false;
         };
-        let reads = |edge: &Edge| edge.to == to && matches!(edge.on, Dependency::Value(..));
-        self.nodes[to].tainted.is_some()
-            && self.nodes[from].dependencies.iter().rev().any(|&id| reads(self.edge(id)))
+        let is_value = |edge: &Edge| edge.to == to && matches!(edge.on, Dependency::Value(..));
+        let edges = self.nodes[from].dependencies.iter().rev().copied();
+        let mut values = edges.filter(|&id| is_value(self.edge(id)));
+        let latest = values.clone().next();
+        let was_confirmed = values.any(|id| self.edge(id).confirmed);
+        // The latest, so that the next search is short.
+        latest.into_iter().for_each(|id| self.edges[id as usize].confirmed = true);
+        was_confirmed
     }
 
     /// Whether `txn` depends on `other`, directly or not. `None` if the graph is too big to tell.
