@@ -162,7 +162,8 @@ async fn each_parameter_is_honoured_or_refused_by_name(place: &Place) {
     let peer = format!("{}?host={socket}&requirepeer=postgres", place.url);
     check(&peer, RefusedHereOnly("`requirepeer`")).await;
 
-    let url = format!("{}?fallback_application_name=spare", place.url);
+    // An empty value sets nothing, whatever its name.
+    let url = format!("{}?fallback_application_name=spare&sslmode=&colour=", place.url);
     let _store = bank().open(&url).await.unwrap();
     let named = "SELECT count(*) > 0 FROM pg_stat_activity WHERE application_name = 'spare'";
     assert_eq!(place.sql(named), "t");

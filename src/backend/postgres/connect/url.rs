@@ -42,6 +42,7 @@ fn parse_query(query: &str) -> Result<Vec<(&'static str, &str)>, String> {
             ("requiressl", "0") => ("sslmode", "prefer"),
             _ => match known_name(&name) {
                 Some(name) => (name, value),
+                None if value.is_empty() => continue,
                 None if may_be_password => {
                     return Err(
                         "it has an unknown parameter, or a password with a `/`, `?` or `&` \
