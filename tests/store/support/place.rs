@@ -74,7 +74,7 @@ impl Place {
         }
         let sql =
             format!("WITH answer (value) AS ({sql}) SELECT CAST(max(value) AS TEXT) FROM answer");
-        db.query_one(&sql, [], |row| row.get::<_, Option<_>>(0)).unwrap().unwrap_or_default()
+        db.query_row(&sql, [], |row| row.get::<_, Option<_>>(0)).unwrap().unwrap_or_default()
     }
 
     pub fn count(&self, table: &str) -> usize {
