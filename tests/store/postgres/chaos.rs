@@ -140,6 +140,8 @@ fn endure(
             Trouble::Cancellations => {
                 let Some(pooler) = Pooler::start(&server, "transaction", 4) else { return };
                 let (url, direct) = (pooler.url(&database), server.url(&database));
+                // Making the tables takes longer than any statement is left alone.
+                bank().open(&url).await.unwrap();
                 let canceller = cancel_statements(&direct).await;
                 let lines = troop(&url).endure(|| ()).await;
                 drop(canceller);
