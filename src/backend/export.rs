@@ -1,8 +1,4 @@
 //! A store's contents on their way to another, a portion at a time.
-#![cfg_attr(
-    not(any(feature = "sqlite", feature = "postgres")),
-    allow(dead_code, reason = "a store in memory needs no thread to read it")
-)]
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, stream};

@@ -108,7 +108,8 @@ pub(crate) static TIMERS_BY_DUE: Index = Index {
     only: Some(&["due", "id", "type", "key"]),
 };
 
-/// How often a letter or timer has been started since a process died with it in the store.
+/// How often a letter or timer has been started since a process died with it in the store, and by
+/// which process last.
 pub(crate) static SUSPECTS: Table = Table {
     tag: b'u',
     name: "suspects",
@@ -117,6 +118,7 @@ pub(crate) static SUSPECTS: Table = Table {
         Column("key", Name),
         Column("id", Integer),
         Column("starts", Integer),
+        Column("process", Integer),
     ],
     key_columns: 3,
     is_cached: false,

@@ -45,7 +45,6 @@ pub(crate) struct Properties {
     pub(crate) crashed_at: Option<i64>,
 }
 
-#[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "not every store can fail so"))]
 pub(crate) enum Failure {
     /// Nothing was written.
     Refused(Error),

@@ -20,8 +20,8 @@ pub(super) struct Slot<T> {
     exists: bool,
     /// The length of its JSON.
     bytes: usize,
-    /// Why the stored state cannot be decoded. `state` is then `Default`, and no method sees it.
-    fault: Option<Error>,
+    /// The stored state cannot be decoded. `state` is then `Default`, and no method sees it.
+    is_faulty: bool,
 }
 
 /// A transactor that is about to be called.
@@ -58,10 +58,10 @@ impl<T: Stored> Unloaded<T> {
     /// Loads the state, unless that is cached.
     pub async fn load(self) -> Result<Loaded<T>> {
         let loaded = self.load_even_if_faulty().await?;
-        if loaded.var.was_faulty
-            && let Some(fault) = Box::pin(loaded.var.with(|slot| slot.fault.clone())).await
+        if let Some(fault) = &loaded.var.fault
+            && Box::pin(loaded.var.with(|slot| slot.is_faulty)).await
         {
-            return Err(note_refusal(fault));
+            return Err(note_refusal(fault.clone()));
         }
         Ok(loaded)
     }
@@ -91,15 +91,17 @@ fn fetch<T: Stored>(
             error.context(format_args!("cannot load {}", Address::read(&mut key.values().fields())))
         };
         let decoded = store.core.get(key.clone(), |row| decode::<T>(&store, row.as_ref())).await;
-        let mut slot = decoded.flatten().map_err(name)?;
-        slot.fault = slot.fault.map(name);
-        let (bytes, is_faulty) = (slot.bytes, slot.fault.is_some());
-        Ok(Fetched { var: TVar::of_stored_transactor(slot, T::__NAME), bytes, is_faulty })
+        let (slot, fault) = decoded.flatten().map_err(name)?;
+        let (bytes, is_transient, fault) = (slot.bytes, slot.is_faulty, fault.map(name));
+        Ok(Fetched { var: TVar::of_stored_transactor(slot, T::__NAME), bytes, is_transient, fault })
     }
 }
 
-/// It fails only if `T::default` panics.
-fn decode<T: Stored>(store: &Arc<OpenStore>, row: Option<&Row>) -> Result<Slot<T>> {
+/// With the cause, if the slot is faulty. It fails only if `T::default` panics.
+fn decode<T: Stored>(
+    store: &Arc<OpenStore>,
+    row: Option<&Row>,
+) -> Result<(Slot<T>, Option<Error>)> {
     // Others wait for this load too, so a panic in the user's code must not pass through it.
     let guarded = |make: &dyn Fn() -> Result<T>| {
         let made = panic::catch_unwind(AssertUnwindSafe(|| codec::within(store, make)));
@@ -107,13 +109,15 @@ fn decode<T: Stored>(store: &Arc<OpenStore>, row: Option<&Row>) -> Result<Slot<T
     };
     let default = || guarded(&|| Ok(T::default()));
     let Some(row) = row else {
-        return Ok(Slot { state: default()?, exists: false, bytes: 0, fault: None });
+        return Ok((Slot { state: default()?, exists: false, bytes: 0, is_faulty: false }, None));
     };
     let mut fields = row.fields();
     let (_, version, json) = (Address::read(&mut fields), fields.integer(), fields.text());
     Ok(match guarded(&|| parse(version, &json)) {
-        Ok(state) => Slot { state, exists: true, bytes: json.len(), fault: None },
-        Err(fault) => Slot { state: default()?, exists: true, bytes: 0, fault: Some(fault) },
+        Ok(state) => (Slot { state, exists: true, bytes: json.len(), is_faulty: false }, None),
+        Err(fault) => {
+            (Slot { state: default()?, exists: true, bytes: 0, is_faulty: true }, Some(fault))
+        }
     })
 }
 
@@ -205,7 +209,7 @@ impl<T: Stored> Loaded<T> {
         };
         // A newer program can still use it, so this one must not destroy it.
         let is_newer = |fault: &Error| fault.store_kind() == Some(StoreErrorKind::NewerVersion);
-        if let Some(fault) = draft.get_mut().fault.clone().filter(is_newer) {
+        if let Some(fault) = self.var.fault.clone().filter(is_newer) {
             return Err(note_refusal(fault));
         }
         let existed = std::mem::take(draft.get_mut()).exists;

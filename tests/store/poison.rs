@@ -90,3 +90,22 @@ async fn while_no_process_dies_nothing_is_written_before_a_letter_is_handled(pla
     account.reaches(1).await.unwrap();
     assert_eq!((disk.writes(), place.count("suspects")), (2, 0));
 }
+
+#[apply(on_sqlite)]
+async fn after_a_crash_a_letter_that_waits_for_its_state_is_not_taken_for_the_cause(place: &Place) {
+    place.open().await.close().await.unwrap();
+    place.sql(
+        r#"INSERT INTO transactors_states VALUES ('account', '0', 9, '{"balance":0,"notes":[]}');
+        INSERT INTO transactors_mail VALUES ('account', '0', 1, 'deposit', '{"amount":1}');
+        UPDATE transactors_store SET last_id = 1"#,
+    );
+    // As a process that has died leaves it.
+    std::fs::write(place.folder.path().join("store.db-lock"), [0]).unwrap();
+    let disk = Disk::default();
+    let store = place.open_with(disk.under(bank().timeout(2 * SECOND))).await;
+    // Each try counts a start, and takes that back.
+    disk.has_had_writes(10).await;
+    place.sql("UPDATE transactors_states SET version = 1");
+    eventually(|| async { place.count("mail") == 0 }).await;
+    assert_eq!((balances(&store).await, place.count("dead_letters")), ([1], 0));
+}

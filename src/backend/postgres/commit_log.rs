@@ -15,7 +15,7 @@
 //!    cut short. It is *confirmed* by a commit of our own, at or after it, that returns without a
 //!    warning. Nothing is reported as committed, or as caught up with, until then.
 //!
-//! [`History`] extends the second rule to failovers.
+//! [`KnownHistory`] extends the second rule to failovers.
 
 use std::sync::Arc;
 
@@ -25,9 +25,9 @@ use tokio_postgres::Row as SqlRow;
 use tokio_postgres::types::Type as SqlType;
 
 use super::connect::Connection;
-use super::history::{History, Position};
+use super::history::{KnownHistory, Position};
 use super::link::{Link, Server, is_transient, pause_before};
-use super::pipeline::{self, BEGIN, Replies, Statement};
+use super::pipeline::{self, BEGIN, Replies, Statement, only_row};
 use super::values::{Parameters, field};
 use super::writes::Writes;
 use crate::backend::format::TABLES;
@@ -41,7 +41,7 @@ const LOCK_NOT_AVAILABLE: &str = "55P03";
 
 pub(super) struct CommitLog {
     link: Link,
-    history: Arc<History>,
+    history: Arc<KnownHistory>,
     /// The connection whose open transaction has the lock.
     locked: Mutex<Option<Arc<Connection>>>,
     notices: Mutex<Vec<Notice>>,
@@ -64,7 +64,7 @@ enum Verdict {
 }
 
 impl CommitLog {
-    pub(super) fn new(link: Link, history: Arc<History>) -> Self {
+    pub(super) fn new(link: Link, history: Arc<KnownHistory>) -> Self {
         Self { link, history, locked: Mutex::default(), notices: Mutex::default() }
     }
 
@@ -182,17 +182,12 @@ fn keys<'a>(keys: impl IntoIterator<Item = &'a RowKey>, bound: &mut Parameters<'
     bound.bind(Vec::from_iter(keys.into_iter().map(RowKey::as_bytes)), SqlType::BYTEA_ARRAY)
 }
 
-pub(super) fn only_row(rows: &[Vec<SqlRow>]) -> Result<&SqlRow> {
-    let row = rows.first().and_then(|rows| rows.first());
-    row.ok_or_else(|| Error::unavailable("PostgreSQL has answered with no row"))
-}
-
 /// Whether the server itself has said that the transaction wrote nothing. A pooler's errors, which
 /// are of class 08, say nothing of how far the server has got.
 fn has_rolled_back(replies: &Replies) -> bool {
     let is_servers = |error: &Error| error.sql_state().is_some_and(|code| !code.starts_with("08"));
     match (&replies.begun, &replies.rows, &replies.committed) {
-        (Ok(()), Err(error), _) => is_servers(error),
+        (Ok(_), Err(error), _) => is_servers(error),
         // A deferred constraint.
         (_, Ok(_), Err(error)) => error.is_rejection(),
         _ => false,

@@ -7,12 +7,11 @@ use tokio::time::Instant;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type as SqlType;
 
-use super::commit_log::only_row;
 use super::connect::Connection;
 use super::error::from_driver;
-use super::history::{History, Position};
+use super::history::{KnownHistory, Position};
 use super::link::{Server, until};
-use super::pipeline::{self, BEGIN, Statement};
+use super::pipeline::{self, BEGIN, Statement, only_row};
 use super::values::{convert, field, kinds};
 use super::writes::Calls;
 use crate::backend::Contents;
@@ -47,7 +46,7 @@ impl Server {
 
 pub(super) async fn export(
     server: &Server,
-    history: &History,
+    history: &KnownHistory,
     exporter: &mut Exporter,
 ) -> Result<()> {
     let (schema, began_at) = (&server.schema, history.position());
@@ -56,7 +55,7 @@ pub(super) async fn export(
         .query(&connection, format!("SELECT * FROM {schema}transactors_head({FORMAT})"))
         .await?;
     let head = only_row(&head)?;
-    history.admit(began_at, Position::of(head)?)?;
+    history.check_read(began_at, Position::of(head)?)?;
     exporter.send(Portion::LastId(field(head, 2)?)).await?;
     for table in TABLES {
         let sql =

@@ -8,7 +8,7 @@
 use std::collections::HashSet;
 
 use parking_lot::Mutex;
-use tokio_postgres::Row;
+use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::values::field;
 use crate::{Error, Result};
@@ -26,9 +26,18 @@ impl Position {
     pub(super) fn of(row: &Row) -> Result<Self> {
         Ok(Self { number: field(row, 0)?, mark: field(row, 1)? })
     }
+
+    /// The same, from the first row that has come as text.
+    pub(super) fn of_text(messages: &[SimpleQueryMessage]) -> Option<Self> {
+        messages.iter().find_map(|message| {
+            let SimpleQueryMessage::Row(row) = message else { return None };
+            let number = |at: usize| row.try_get(at).ok()??.parse().ok();
+            Some(Self { number: number(0)?, mark: number(1)? })
+        })
+    }
 }
 
-pub(super) struct History(Mutex<State>);
+pub(super) struct KnownHistory(Mutex<State>);
 
 struct State {
     /// The writer has been told of all entries up to this one.
@@ -38,7 +47,7 @@ struct State {
     witnesses: HashSet<Position>,
 }
 
-impl History {
+impl KnownHistory {
     pub(super) fn new(position: Position) -> Self {
         Self(Mutex::new(State { position, is_confirmed: false, witnesses: HashSet::new() }))
     }
@@ -52,7 +61,7 @@ impl History {
     }
 
     /// Call it before the rows of a read are used. `began_at` was the position when that was sent.
-    pub(super) fn admit(&self, began_at: Position, snapshot: Position) -> Result<()> {
+    pub(super) fn check_read(&self, began_at: Position, snapshot: Position) -> Result<()> {
         if snapshot.number < began_at.number {
             return Err(Error::unavailable("the server lacks commits that this process has seen"));
         }

@@ -3,11 +3,10 @@
 use tokio_postgres::Row;
 use tokio_postgres::types::Type as SqlType;
 
-use super::commit_log::only_row;
 use super::connect::Connection;
 use super::error::from_driver;
 use super::history::Position;
-use super::pipeline::{self, BEGIN, Statement};
+use super::pipeline::{self, BEGIN, Statement, limit_lock_waits, only_row};
 use super::routines::{MARKER, Routines};
 use super::values::field;
 use crate::backend::sql::{FORMAT, check_format, list, setup};
@@ -23,11 +22,14 @@ const SETUP_LOCK: i64 = 0x7472_6178 << 32;
 const DUPLICATE_TABLE: &str = "42P07";
 const UNDEFINED_COLUMN: &str = "42703";
 
-/// Returns the store's schema, quoted and with a dot, and the last entry of its log.
+/// Returns the store's schema, quoted and with a dot, and the last entry of its log. If it fails, the
+/// caller must close the connection.
 pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(String, Position)> {
-    let schema = Schema::find(connection).await?;
-    if schema.inspect(connection, true).await? != (FORMAT, true) {
-        schema.migrate(connection, timeout_ms).await?;
+    let begin = format!("{BEGIN}; {}", limit_lock_waits(timeout_ms));
+    let alone = Session { connection, begin: Some(&begin) };
+    let schema = Schema::find(alone).await?;
+    if schema.inspect(alone).await? != (FORMAT, true) {
+        schema.migrate(Session { connection, begin: None }, &begin, timeout_ms).await?;
     }
     let prefix = schema.prefix;
     let statements = [
@@ -41,33 +43,29 @@ pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(St
         ),
     ];
     let statements = statements.map(|sql| Statement::new(|_| sql));
-    let rows = pipeline::send(connection, Some(BEGIN), &statements, true).await.into_rows()?;
+    let rows = pipeline::send(connection, Some(&begin), &statements, true).await.into_rows()?;
     Ok((prefix, Position::of(only_row(&rows)?)?))
 }
 
-struct Schema {
-    name: String,
-    prefix: String,
-    routines: Routines,
+#[derive(Clone, Copy)]
+struct Session<'a> {
+    connection: &'a Connection,
+    /// With this, each query is a transaction of its own.
+    begin: Option<&'a str>,
 }
 
-fn quote(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
+impl Session<'_> {
+    async fn query(self, statement: Statement<'_>) -> Result<Vec<Row>> {
+        let statements = [statement];
+        let replies =
+            pipeline::send(self.connection, self.begin, &statements, self.begin.is_some());
+        Ok(replies.await.into_rows().map_err(explain_strange_table)?.pop().unwrap_or_default())
+    }
 
-/// `is_alone` makes it a transaction of its own.
-async fn query(
-    connection: &Connection,
-    is_alone: bool,
-    statement: Statement<'_>,
-) -> Result<Vec<Row>> {
-    let (begin, statements) = (is_alone.then_some(BEGIN), [statement]);
-    let replies = pipeline::send(connection, begin, &statements, is_alone).await;
-    Ok(replies.into_rows().map_err(explain_strange_table)?.pop().unwrap_or_default())
-}
-
-async fn execute(connection: &Connection, sql: &str) -> Result<()> {
-    connection.client.batch_execute(sql).await.map_err(from_driver).map_err(explain_strange_table)
+    async fn execute(self, sql: &str) -> Result<()> {
+        let outcome = self.connection.client.batch_execute(sql).await;
+        outcome.map_err(from_driver).map_err(explain_strange_table)
+    }
 }
 
 fn explain_strange_table(error: Error) -> Error {
@@ -79,13 +77,23 @@ fn explain_strange_table(error: Error) -> Error {
     }
 }
 
+fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+struct Schema {
+    name: String,
+    prefix: String,
+    routines: Routines,
+}
+
 impl Schema {
     /// It is the first in the search path, where PostgreSQL would make a table.
-    async fn find(connection: &Connection) -> Result<Self> {
+    async fn find(session: Session<'_>) -> Result<Self> {
         let sql = "SELECT current_schema()::text, current_setting('server_encoding'), ( \
             SELECT nspname::text FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace \
             WHERE pg_class.oid = to_regclass('transactors_store'))";
-        let rows = [query(connection, true, Statement::new(|_| sql.into())).await?];
+        let rows = [session.query(Statement::new(|_| sql.into())).await?];
         let row = only_row(&rows)?;
         let encoding: &str = field(row, 1)?;
         if !["UTF8", "SQL_ASCII"].contains(&encoding) {
@@ -98,7 +106,7 @@ impl Schema {
         let schema = Self::new(field::<Option<&str>>(row, 0)?.ok_or_else(missing)?);
         let visible = field::<Option<&str>>(row, 2)?.filter(|name| *name != schema.name);
         if let Some(other) = visible.map(Self::new)
-            && other.format(connection, true).await.is_ok_and(|format| format == 1)
+            && other.format(session).await.is_ok_and(|format| format == 1)
         {
             // Format 1 used any store in the path. Neither taking it nor hiding it would be safe.
             return Err(setup(format_args!(
@@ -116,19 +124,14 @@ impl Schema {
         Self { name: name.into(), routines: Routines::new(&prefix), prefix }
     }
 
-    async fn format(&self, connection: &Connection, is_alone: bool) -> Result<i64> {
+    async fn format(&self, session: Session<'_>) -> Result<i64> {
         let sql = format!("SELECT format::bigint FROM {}transactors_store", self.prefix);
-        let rows = query(connection, is_alone, Statement::new(|_| sql)).await?;
+        let rows = session.query(Statement::new(|_| sql)).await?;
         rows.first().map_or(Ok(0), |row| field(row, 0))
     }
 
     /// The signatures of the functions here whose text begins with `marker`.
-    async fn routines(
-        &self,
-        connection: &Connection,
-        is_alone: bool,
-        marker: &str,
-    ) -> Result<Vec<String>> {
+    async fn routines(&self, session: Session<'_>, marker: &str) -> Result<Vec<String>> {
         let statement = Statement::new(|bound| {
             let [name, marker] = [&*self.name, marker].map(|text| bound.bind(text, SqlType::TEXT));
             format!(
@@ -137,11 +140,11 @@ impl Schema {
                  WHERE nspname = {name} AND proname LIKE 'transactors%' AND starts_with(prosrc, {marker})"
             )
         });
-        query(connection, is_alone, statement).await?.iter().map(|row| field(row, 0)).collect()
+        session.query(statement).await?.iter().map(|row| field(row, 0)).collect()
     }
 
     /// How many migrations it has had, and whether it has this release's functions.
-    async fn inspect(&self, connection: &Connection, is_alone: bool) -> Result<(usize, bool)> {
+    async fn inspect(&self, session: Session<'_>) -> Result<(usize, bool)> {
         let find = Statement::new(|bound| {
             format!(
                 "SELECT FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace \
@@ -149,19 +152,19 @@ impl Schema {
                 bound.bind(&*self.name, SqlType::TEXT)
             )
         });
-        if query(connection, is_alone, find).await?.is_empty() {
+        if session.query(find).await?.is_empty() {
             return Ok((0, false));
         }
-        let applied = check_format(self.format(connection, is_alone).await?)?;
-        let routines = self.routines(connection, is_alone, &self.routines.marker).await?;
+        let applied = check_format(self.format(session).await?)?;
+        let routines = self.routines(session, &self.routines.marker).await?;
         Ok((applied, routines.len() == self.routines.count))
     }
 
-    /// In one transaction. If it fails, the caller must close the connection.
-    async fn migrate(&self, connection: &Connection, timeout_ms: i64) -> Result<()> {
+    /// In one transaction.
+    async fn migrate(&self, session: Session<'_>, begin: &str, timeout_ms: i64) -> Result<()> {
         // While it waits for a table, it holds up the running processes, so it does not wait long.
         let begin = format!(
-            "{BEGIN}; SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0; \
+            "{begin}; SET LOCAL statement_timeout = 0; \
              SET LOCAL idle_in_transaction_session_timeout = {}; SET LOCAL search_path = {}; \
              SET LOCAL check_function_bodies = off; \
              SELECT pg_advisory_xact_lock({SETUP_LOCK}); SET LOCAL lock_timeout = {}",
@@ -169,22 +172,22 @@ impl Schema {
             quote(&self.name),
             (timeout_ms / 10).max(1),
         );
-        execute(connection, &begin).await?;
+        session.execute(&begin).await?;
         // Another process may have been quicker.
-        let (applied, has_routines) = self.inspect(connection, false).await?;
+        let (applied, has_routines) = self.inspect(session).await?;
         if (1..FORMAT).contains(&applied) {
-            execute(connection, "LOCK transactors_store IN EXCLUSIVE MODE").await?;
+            session.execute("LOCK transactors_store IN EXCLUSIVE MODE").await?;
         }
         for migration in &MIGRATIONS[applied..] {
-            execute(connection, migration).await?;
+            session.execute(migration).await?;
         }
         if !has_routines {
-            let old = self.routines(connection, false, MARKER).await?;
+            let old = self.routines(session, MARKER).await?;
             if !old.is_empty() {
-                execute(connection, &format!("DROP FUNCTION {}", list(old))).await?;
+                session.execute(&format!("DROP FUNCTION {}", list(old))).await?;
             }
-            execute(connection, &self.routines.definitions).await?;
+            session.execute(&self.routines.definitions).await?;
         }
-        execute(connection, "COMMIT").await
+        session.execute("COMMIT").await
     }
 }

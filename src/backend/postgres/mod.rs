@@ -37,7 +37,7 @@ use tokio::time::Instant;
 
 use self::commit_log::CommitLog;
 use self::connect::Connector;
-use self::history::History;
+use self::history::KnownHistory;
 use self::leases::Leases;
 use self::link::{Link, Server, is_interruption, pause_before, until};
 use self::reader::Reader;
@@ -57,7 +57,7 @@ const RELEASE_TIMEOUT: Duration = Duration::from_millis(200);
 pub(super) struct Postgres {
     runtime: Handle,
     server: Arc<Server>,
-    history: Arc<History>,
+    history: Arc<KnownHistory>,
     log: Arc<CommitLog>,
     leases: Arc<Leases>,
     small: Reader,
@@ -100,7 +100,7 @@ impl Postgres {
             }
         };
         server.schema = schema;
-        let (server, history) = (Arc::new(server), Arc::new(History::new(position)));
+        let (server, history) = (Arc::new(server), Arc::new(KnownHistory::new(position)));
         let link = |connection| Link::new(server.clone(), connection);
         let reads = Arc::new(link(None));
         Ok(Self {

@@ -7,15 +7,21 @@ use std::pin::pin;
 
 use futures::FutureExt;
 use futures::future::{OptionFuture, maybe_done, poll_immediate};
-use tokio_postgres::Row;
+use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::connect::Connection;
 use super::error::from_driver;
 use super::values::Parameters;
-use crate::Result;
+use crate::{Error, Result};
 
 /// It overrides the database's default.
 pub(super) const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+
+/// Follows `BEGIN` where no function of ours sets it. A backend that waits for a lock does not notice
+/// its client leaving, so each new connection would leave one more behind.
+pub(super) fn limit_lock_waits(timeout_ms: i64) -> String {
+    format!("SET LOCAL lock_timeout = {}", (timeout_ms / 3).max(1))
+}
 
 pub(super) struct Statement<'a> {
     pub(super) sql: String,
@@ -37,7 +43,8 @@ impl<'a> Statement<'a> {
 
 /// What the server has said to each part. A part that was not sent has succeeded.
 pub(super) struct Replies {
-    pub(super) begun: Result<()>,
+    /// More statements may follow `BEGIN` in its text, and this has their rows.
+    pub(super) begun: Result<Vec<SimpleQueryMessage>>,
     /// The rows of each statement, or the first error.
     pub(super) rows: Result<Vec<Vec<Row>>>,
     /// After a statement has failed, `COMMIT` rolls back, and succeeds.
@@ -61,7 +68,7 @@ pub(super) async fn send(
     commits: bool,
 ) -> Replies {
     let warnings = connection.warnings();
-    let simple = |sql| connection.client.batch_execute(sql).map(|done| done.map_err(from_driver));
+    let simple = |sql| connection.client.simple_query(sql).map(|done| done.map_err(from_driver));
     let mut begun = pin!(maybe_done(OptionFuture::from(begin.map(simple))));
     let mut committed = pin!(maybe_done(OptionFuture::from(commits.then(|| simple("COMMIT")))));
     let running =
@@ -80,15 +87,24 @@ pub(super) async fn send(
         rows.extend(statement.as_mut().take_output());
     }
     committed.as_mut().await;
-    let committed = committed.take_output().flatten().unwrap_or(Ok(()));
+    let committed = committed.take_output().flatten().transpose().map(drop);
     if committed.is_err() {
         // The transaction may still be open.
         connection.close();
     }
     Replies {
-        begun: begun.take_output().flatten().unwrap_or(Ok(())),
+        begun: begun.take_output().flatten().unwrap_or(Ok(Vec::new())),
         rows: rows.into_iter().collect(),
         committed,
         has_warning: connection.warnings() > warnings,
     }
+}
+
+/// The first row of the first statement.
+pub(super) fn only_row(rows: &[Vec<Row>]) -> Result<&Row> {
+    rows.first().and_then(|rows| rows.first()).ok_or_else(no_row)
+}
+
+pub(super) fn no_row() -> Error {
+    Error::unavailable("PostgreSQL has answered with no row")
 }

@@ -1,14 +1,15 @@
 //! Reading rows. The reads that wait go together in one transaction, and so in one round trip.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
 use tokio_postgres::Row as SqlRow;
 
-use super::commit_log::only_row;
-use super::history::{History, Position};
+use super::history::{KnownHistory, Position};
 use super::link::Link;
-use super::pipeline::{self, Statement};
+use super::pipeline::{self, Statement, limit_lock_waits, no_row};
 use super::values::{convert, field, kinds};
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, list};
@@ -17,11 +18,10 @@ use crate::table::{Row, RowKey, Table, Type};
 use crate::{Error, Result};
 
 const READS_AT_ONCE: usize = 256;
-/// With one, a read that just misses a transaction would wait for two round trips. More would split
-/// the reads into smaller transactions.
-const TRANSACTIONS_AT_ONCE: usize = 2;
-/// One snapshot serves the rows, and the log's entry that tells which history they are from.
-const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ";
+/// A transaction that takes longer is overlapped by the next, or a read that has just missed it would
+/// wait for two round trips. On a quick network, more reads go together if none is.
+const OVERLAP_AFTER: Duration = Duration::from_millis(1);
+const TRANSACTIONS_AT_ONCE: usize = 4;
 
 type Reply<T> = oneshot::Sender<Result<T>>;
 
@@ -47,7 +47,7 @@ struct Gets {
 }
 
 impl Reader {
-    pub(super) fn start(link: Arc<Link>, history: Arc<History>, size: Size) -> Self {
+    pub(super) fn start(link: Arc<Link>, history: Arc<KnownHistory>, size: Size) -> Self {
         let (sender, mut requests) = mpsc::unbounded_channel();
         let room = Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE));
         tokio::spawn(async move {
@@ -57,7 +57,8 @@ impl Reader {
             {
                 let (reads, link, history) =
                     (Reads::new(waiting.drain(..), size), link.clone(), history.clone());
-                tokio::spawn(async move { (reads.run(&link, &history).await, drop(permit)) });
+                let run = async move { (reads.run(&link, &history).await, drop(permit)) };
+                drop(timeout(OVERLAP_AFTER, tokio::spawn(run)).await);
             }
         });
         Self(sender)
@@ -99,19 +100,26 @@ impl Reads {
         reads
     }
 
-    async fn run(self, link: &Link, history: &History) {
+    async fn run(self, link: &Link, history: &KnownHistory) {
         if self.gets.is_empty() && self.scans.is_empty() {
             return;
         }
-        let statements = self.statements(&link.server.schema);
+        let (schema, limit) = (&link.server.schema, limit_lock_waits(link.server.timeout_ms()));
+        // One snapshot serves the rows, and the log's entry that tells which history they are from.
+        let begin = format!(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ; {limit}; \
+             SELECT * FROM {schema}transactors_head({FORMAT})"
+        );
+        let statements = self.statements(schema);
         let fetched = link.run(None, async |connection| {
             let began_at = history.position();
-            let rows =
-                pipeline::send(&connection, Some(BEGIN), &statements, true).await.into_rows()?;
-            history.admit(began_at, Position::of(only_row(&rows)?)?)?;
+            let replies = pipeline::send(&connection, Some(&begin), &statements, true).await;
+            let snapshot = replies.begun.as_deref().ok().and_then(Position::of_text);
+            let rows = replies.into_rows()?;
+            history.check_read(began_at, snapshot.ok_or_else(no_row)?)?;
             Ok(rows)
         });
-        let mut fetched = fetched.await.map(|rows| rows.into_iter().skip(1));
+        let mut fetched = fetched.await.map(Vec::into_iter);
         drop(statements);
         let mut next = || match &mut fetched {
             Ok(rows) => Ok(rows.next().unwrap_or_default()),
@@ -128,7 +136,6 @@ impl Reads {
     }
 
     fn statements(&self, schema: &str) -> Vec<Statement<'_>> {
-        let head = Statement::new(|_| format!("SELECT * FROM {schema}transactors_head({FORMAT})"));
         let gets = self.gets.iter().map(|Gets { table, keys, .. }| {
             Statement::new(|bound| {
                 let (name, bytes) = (table.name, self.size.bytes());
@@ -145,7 +152,7 @@ impl Reads {
                 format!("SELECT * FROM {schema}transactors_scan_{name}({most_bytes}, {most_rows}, {values})")
             })
         });
-        std::iter::once(head).chain(gets).chain(scans).collect()
+        gets.chain(scans).collect()
     }
 }
 

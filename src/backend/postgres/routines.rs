@@ -48,10 +48,13 @@ impl Routines {
 }
 
 fn add(sql: &mut String, name: &str, parameters: &str, returns: &str, body: &str) {
+    // An insert has nothing to search for, and each setting costs time at each call.
+    let searches = !body.starts_with("INSERT");
+    let settings = if searches { PLANNING } else { "SET plan_cache_mode = force_generic_plan" };
     let _ = writeln!(
         sql,
         "CREATE FUNCTION {{schema}}transactors_{name}({parameters}) RETURNS {returns} \
-         LANGUAGE plpgsql STRICT {{planning}} AS $$ BEGIN {body}; END $$;"
+         LANGUAGE plpgsql STRICT {settings} AS $$ BEGIN {body}; END $$;"
     );
 }
 

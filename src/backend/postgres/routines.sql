@@ -1,5 +1,6 @@
 -- The server's half of the commit protocol, which commit_log.rs explains. routines.rs fills in what
--- stands in braces. Every setting here is local to its transaction.
+-- stands in braces. Every setting here is local to its transaction. A function without settings for
+-- the planner is called only by one that has them.
 
 -- Comes first in each transaction that takes a lock or writes.
 CREATE FUNCTION {schema}transactors_configure(timeout_ms bigint) RETURNS void
@@ -14,18 +15,34 @@ BEGIN
     END IF;
     -- It is set even if it is on, since a reload before the commit could turn it off.
     previous := set_config('synchronous_commit', CASE durability WHEN 'off' THEN 'on' ELSE durability END, true);
-    -- A warning is the only sign that the wait for a standby has been cancelled.
-    previous := set_config('client_min_messages', 'warning', true);
+    IF current_setting('synchronous_standby_names') <> '' THEN
+        -- A warning is the only sign that the wait for a standby has been cancelled.
+        previous := set_config('client_min_messages', 'warning', true);
+    END IF;
     -- A process that is frozen or cut off loses its locks in time for the others.
     previous := set_config('idle_in_transaction_session_timeout', greatest(timeout_ms / 2, 1)::text, true);
-    previous := set_config('tcp_user_timeout', greatest(timeout_ms / 2, 1)::text, true);
     previous := set_config('lock_timeout', greatest(timeout_ms / 3, 1)::text, true);
 END $$;
 
+-- The timeout for an idle transaction does not run while a message is on its way. These do, so they
+-- are for a transaction that holds the lock while it sends or awaits a long one.
+CREATE FUNCTION {schema}transactors_watch_socket(timeout_ms bigint) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    previous text;
+BEGIN
+    previous := set_config('tcp_user_timeout', greatest(timeout_ms / 2, 1)::text, true);
+    previous := set_config('tcp_keepalives_idle', least(timeout_ms / 4000 + 1, 60)::text, true);
+    previous := set_config('tcp_keepalives_interval', '1', true);
+    IF current_setting('transaction_timeout', true) = '0' THEN
+        previous := set_config('transaction_timeout', (2 * timeout_ms)::text, true);
+    END IF;
+END $$;
+
 -- The last entry of the log. It fails unless this is a primary, and the store is of this format.
-CREATE FUNCTION {schema}transactors_head(
+CREATE FUNCTION {schema}transactors_last_entry(
     expected_format bigint, OUT number bigint, OUT mark bigint, OUT last_id bigint, OUT oldest bigint)
-LANGUAGE plpgsql STABLE {planning} AS $$
+LANGUAGE plpgsql STABLE AS $$
 DECLARE
     actual_format bigint;
 BEGIN
@@ -44,11 +61,21 @@ BEGIN
     END IF;
 END $$;
 
+CREATE FUNCTION {schema}transactors_head(format bigint, OUT number bigint, OUT mark bigint, OUT last_id bigint)
+LANGUAGE plpgsql STABLE {planning} AS $$
+DECLARE
+    head record := {schema}transactors_last_entry(format);
+BEGIN
+    number := head.number;
+    mark := head.mark;
+    last_id := head.last_id;
+END $$;
+
 -- What the entries after the first of `numbers`, up to `head`, have changed and added. Both are null
 -- if the log lacks any of the entries that the caller has seen, or if there is too much to tell.
 CREATE FUNCTION {schema}transactors_unseen(
     numbers bigint[], marks bigint[], head bigint, own_mark bigint, OUT changed bytea[], OUT added bytea[])
-LANGUAGE plpgsql STABLE {planning} AS $$
+LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF NOT EXISTS (
         SELECT FROM unnest(numbers, marks) seen (number, mark) WHERE seen.mark IS DISTINCT FROM
@@ -67,7 +94,7 @@ END $$;
 -- Makes this transaction's commit wait until the standbys have the entry `head`. Any record in the
 -- write-ahead log would do. A row lock also keeps more than one backend from waiting for ever.
 CREATE FUNCTION {schema}transactors_confirm(head bigint) RETURNS void
-LANGUAGE plpgsql {planning} AS $$
+LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM FROM {schema}transactors_batches b WHERE b.number = head FOR UPDATE;
     IF NOT FOUND THEN
@@ -79,13 +106,14 @@ END $$;
 CREATE FUNCTION {schema}transactors_catch_up(
     format bigint, timeout_ms bigint, numbers bigint[], marks bigint[], is_confirmed boolean, locks boolean,
     OUT number bigint, OUT mark bigint, OUT has_standby boolean, OUT changed bytea[], OUT added bytea[])
-LANGUAGE plpgsql AS $$
+LANGUAGE plpgsql {planning} AS $$
 BEGIN
     PERFORM {schema}transactors_configure(timeout_ms);
     IF locks THEN
         LOCK {schema}transactors_store IN EXCLUSIVE MODE;
+        PERFORM {schema}transactors_watch_socket(timeout_ms);
     END IF;
-    SELECT h.number, h.mark INTO number, mark FROM {schema}transactors_head(format) h;
+    SELECT h.number, h.mark INTO number, mark FROM {schema}transactors_last_entry(format) h;
     has_standby := current_setting('synchronous_standby_names') <> '';
     changed := '{}';
     added := '{}';
@@ -112,7 +140,7 @@ DECLARE
 BEGIN
     PERFORM {schema}transactors_configure(timeout_ms);
     LOCK {schema}transactors_store IN EXCLUSIVE MODE;
-    head := {schema}transactors_head(format);
+    head := {schema}transactors_last_entry(format);
     number := head.number;
     mark := head.mark;
     has_standby := current_setting('synchronous_standby_names') <> '';
@@ -121,6 +149,10 @@ BEGIN
     IF ARRAY [number] <> numbers OR mark <> marks[1] THEN
         SELECT u.changed, u.added INTO changed, added
         FROM {schema}transactors_unseen(numbers, marks, number, own_mark) u;
+        -- The server holds the lock until it has sent this, and it buffers only so much.
+        IF pg_column_size(changed) + pg_column_size(added) > 8000 THEN
+            PERFORM {schema}transactors_watch_socket(timeout_ms);
+        END IF;
         IF EXISTS (SELECT FROM {schema}transactors_batches b WHERE b.number > numbers[1] AND b.mark = own_mark) THEN
             verdict := 'committed';
             IF has_standby THEN

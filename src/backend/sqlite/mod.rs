@@ -112,7 +112,11 @@ impl Backend for Sqlite {
     fn close(&self) -> Answer<()> {
         let (readers, writer) = (join(self.small.close(), self.large.close()), self.writer.clone());
         // The last connection to close moves the log into the file, which may take a while.
-        aside(move || Ok(drop((block_on(readers), writer.lock().take()))))
+        aside(move || {
+            block_on(readers);
+            drop(writer.lock().take());
+            Ok(())
+        })
     }
 
     fn export(&self) -> Contents {

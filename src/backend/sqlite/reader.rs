@@ -18,8 +18,10 @@ const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Reader(Sender<Job>);
 
+type Read = Box<dyn FnOnce(Result<&Connection>) + Send>;
+
 enum Job {
-    Read(Box<dyn FnOnce(Result<&Connection>) + Send>),
+    Read(Read),
     /// Is dropped once the connection has closed.
     Close(oneshot::Sender<()>),
 }

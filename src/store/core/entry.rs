@@ -1,7 +1,7 @@
 //! The variable that stands for one row of a store.
 //!
-//! It is loaded once, however many want it. If it turns out to be stale it is retired, which aborts
-//! all who have used it, and the next user loads another.
+//! It is loaded once, however many want it. If it turns out to be stale it is invalidated, which
+//! aborts all who have used it, and the next user loads another.
 
 use std::any::Any;
 use std::future::pending;
@@ -16,7 +16,7 @@ use crate::backend::Answer;
 use crate::stm::{Draft, View};
 use crate::table::RowKey;
 use crate::txn::{Effects, Txn, context};
-use crate::{Result, TVar};
+use crate::{Error, Result, TVar};
 
 /// Each has a cache of its own, so that neither pushes out the other.
 #[derive(Clone, Copy)]
@@ -53,14 +53,16 @@ enum Stage<V> {
 pub(in crate::store) struct Fetched<V> {
     pub(in crate::store) var: TVar<V>,
     pub(in crate::store) bytes: usize,
-    /// It records a failure to decode, and so is kept only while a block uses it.
-    pub(in crate::store) is_faulty: bool,
+    /// It is kept only while a block uses it, and then read afresh.
+    pub(in crate::store) is_transient: bool,
+    /// Why the row could not be decoded, if its value only stands in for it.
+    pub(in crate::store) fault: Option<Error>,
 }
 
 impl<V: Clone + Send + Sync + 'static> Fetched<V> {
     /// `name` is for errors and traces.
     pub(in crate::store) fn new(name: &'static str, value: V, bytes: usize) -> Self {
-        Self { var: TVar::remade(value).named(name), bytes, is_faulty: false }
+        Self { var: TVar::remade(value).named(name), bytes, is_transient: false, fault: None }
     }
 }
 
@@ -80,17 +82,17 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         fetch: impl Fn() -> Answer<Fetched<V>>,
         loaded: impl Fn(usize),
     ) -> Result<RowVar<V>> {
-        // It keeps a faulty value in use until the next pass has taken it.
+        // It keeps a transient value in use until the next pass has taken it.
         let mut _own = None;
         loop {
             let (loading, ticket, _replaced) = {
                 let mut stage = self.stage.lock();
                 let begun = match &*stage {
-                    Stage::Loaded(Fetched { var, is_faulty, .. })
-                        if !is_faulty || var.is_in_use() =>
+                    Stage::Loaded(Fetched { var, is_transient, fault, .. })
+                        if !is_transient || var.is_in_use() =>
                     {
                         let key = is_shared.then(|| self.key.clone());
-                        return Ok(RowVar { var: var.clone(), key, was_faulty: *is_faulty });
+                        return Ok(RowVar { var: var.clone(), key, fault: fault.clone() });
                     }
                     Stage::Loading(loading, ticket) => {
                         loading.upgrade().map(|loading| (loading, ticket.clone(), Stage::Empty))
@@ -120,7 +122,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         }
     }
 
-    /// Retires `stale`, unless that has happened. No block that has used it may be prepared.
+    /// Invalidates `stale`, unless that has happened. No block that has used it may be prepared.
     pub(in crate::store) fn discard(&self, stale: &RowVar<V>) {
         let mut stage = self.stage.lock();
         if matches!(&*stage, Stage::Loaded(own) if own.var.address() == stale.var.address()) {
@@ -138,8 +140,8 @@ pub(in crate::store) struct RowVar<V> {
     var: TVar<V>,
     /// Only on a shared store.
     key: Option<RowKey>,
-    /// The row could not be decoded when it was loaded.
-    pub(in crate::store) was_faulty: bool,
+    /// Why the row could not be decoded when it was loaded.
+    pub(in crate::store) fault: Option<Error>,
 }
 
 impl<V: Clone + Send + Sync + 'static> RowVar<V> {
@@ -156,7 +158,8 @@ impl<V: Clone + Send + Sync + 'static> RowVar<V> {
     }
 
     pub(in crate::store) async fn set(&self, value: V) {
-        self.validated(self.var.set(value).await).await;
+        self.var.set(value).await;
+        self.validated(()).await;
     }
 
     pub(in crate::store) async fn view(&self) -> View<V> {

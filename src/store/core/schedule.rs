@@ -132,7 +132,7 @@ impl Schedule {
             let (clock, rewound) = (&self.core.clock, self.rewinder.is_wanted.notified());
             match (self.next, clock.now()) {
                 (Some(next), now) if next <= now => return,
-                (Some(next), _) => drop(select(pin!(rewound), pin!(clock.sleep_until(next))).await),
+                (Some(next), _) => _ = select(pin!(rewound), pin!(clock.sleep_until(next))).await,
                 (None, _) => rewound.await,
             }
         }

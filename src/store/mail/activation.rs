@@ -11,7 +11,7 @@ use futures::FutureExt;
 use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 
 use super::delivery::{Delivery, DeliveryId};
-use super::handler::{Inbox, Letter, LetterHandler, Stop};
+use super::handler::{Letter, LetterHandler, Recipient, Stop};
 use super::removals::removals;
 use super::scheduler::{LETTER_BYTES, Scheduler, Wakeup, Work};
 use super::suspects::{Suspects, Treatment, killed_the_process};
@@ -79,12 +79,12 @@ impl Activation {
         later.push(to);
     }
 
-    /// Serves with one inbox, until that is empty or stops.
+    /// Serves until nothing is left, or what has been fetched is not to be handled.
     async fn serve(&mut self) -> Result<(), Stop> {
         let Self { scheduler, stored_type, to, wakeup, slot, failed } = self;
         let (core, resets) = (&scheduler.store.core, scheduler.store.core.resets());
         let removals = removals(core, to).await.map_err(Stop::Store)?;
-        let inbox = Arc::new(Inbox {
+        let recipient = Arc::new(Recipient {
             scheduler: scheduler.clone(),
             to: to.clone(),
             removals: (removals.clone(), removals.peek()),
@@ -95,17 +95,24 @@ impl Activation {
         });
         let (addr, mailbox) = mailbox::open_quiet(Name::Shared(stored_type.name.clone()));
         let serve = Serve::new(&mailbox, LetterHandler(Letter::handle));
-        let mut server = Server { inbox: &inbox, addr, mailbox: &mailbox, serve };
+        let mut server = Server { recipient: &recipient, addr, mailbox: &mailbox, serve };
         let next_letter = scheduler.first_letter(to);
-        let mut feed = Feed { inbox: &inbox, stored_type, wakeup, failed, resets, next_letter };
-        let outcome = feed.run(&mut server, slot).await;
+        let mut fetcher =
+            Fetcher { recipient: &recipient, stored_type, wakeup, failed, resets, next_letter };
+        let mut suspects = Suspects::new(scheduler, to);
+        let outcome = fetcher.run(&mut server, &mut suspects, slot).await;
         if let Err(stop) = &outcome {
-            let _ = inbox.stop.set(stop.clone());
+            let _ = recipient.stop.set(stop.clone());
             drop(server.addr);
             // No letter may be fetched again while a handler of it is undecided.
             let _ = server.serve.await;
             // A removal that has stopped it may be undecided too.
             let _ = core.flush().await;
+            let _ = suspects.clear_all().await;
+        }
+        if core.resets() != resets {
+            // Their ids may since have been given to other letters.
+            failed.clear();
         }
         outcome
     }
@@ -113,7 +120,7 @@ impl Activation {
 
 /// Runs the handlers of the letters that are in memory.
 struct Server<'a, H: Handler<Letter, F>, F> {
-    inbox: &'a Inbox,
+    recipient: &'a Recipient,
     addr: Addr<Letter>,
     mailbox: &'a Mailbox<Letter>,
     serve: Serve<'a, Letter, H, F>,
@@ -127,7 +134,7 @@ impl<H: Handler<Letter, F>, F: Future<Output = Result<()>>> Server<'_, H, F> {
     ) -> Result<T, Stop> {
         poll_fn(|cx| {
             let _ = self.serve.poll_unpin(cx);
-            match self.inbox.stop.get() {
+            match self.recipient.stop.get() {
                 Some(stop) => Poll::Ready(Err(stop.clone())),
                 None => poll(self, cx).map(Ok),
             }
@@ -151,8 +158,8 @@ fn when(condition: bool) -> Poll<()> {
 }
 
 /// Fetches letters and timers, and gives them to the server.
-struct Feed<'a> {
-    inbox: &'a Arc<Inbox>,
+struct Fetcher<'a> {
+    recipient: &'a Arc<Recipient>,
     stored_type: &'a StoredType,
     wakeup: &'a Wakeup,
     failed: &'a HashMap<DeliveryId, Error>,
@@ -163,7 +170,7 @@ struct Feed<'a> {
 }
 
 /// Letters or timers that are due, with the room that they take.
-struct Page<'a> {
+struct DuePage<'a> {
     deliveries: Vec<Delivery>,
     /// Where the last of them stands in its index, whether or not it is in `deliveries`.
     last: Option<Row>,
@@ -173,17 +180,18 @@ struct Page<'a> {
     large_room: Option<OwnedSemaphorePermit>,
 }
 
-impl<'a> Feed<'a> {
+impl<'a> Fetcher<'a> {
     async fn run<H, F>(
         &mut self,
         server: &mut Server<'_, H, F>,
+        suspects: &mut Suspects<'_>,
         slot: &mut Option<OwnedSemaphorePermit>,
     ) -> Result<(), Stop>
     where
         H: Handler<Letter, F>,
         F: Future<Output = Result<()>>,
     {
-        let (Inbox { scheduler, to, held, .. }, wakeup) = (&**self.inbox, self.wakeup);
+        let (Recipient { scheduler, to, held, .. }, wakeup) = (&**self.recipient, self.wakeup);
         loop {
             let slot = match slot.take() {
                 Some(slot) => Some(slot),
@@ -191,7 +199,11 @@ impl<'a> Feed<'a> {
             };
             let lease = scheduler.store.core.ask(|backend| backend.lease(&to.key_in(&MAIL)));
             match (server.during(lease).await?, wakeup.take(Work::ALL)) {
-                (Some(lease), work) => self.pass(server, work, lease.is_taken_over).await?,
+                (Some(lease), _) if lease.is_taken_over => {
+                    suspects.note_takeover();
+                    self.pass(server, suspects, Work::ALL).await?;
+                }
+                (Some(_lease), work) => self.pass(server, suspects, work).await?,
                 // In case the process that has it dies.
                 (None, _) => scheduler.signals.leftover.push(to.clone()),
             }
@@ -210,22 +222,19 @@ impl<'a> Feed<'a> {
     async fn pass<H, F>(
         &mut self,
         server: &mut Server<'_, H, F>,
-        work: Work,
-        is_taken_over: bool,
+        suspects: &mut Suspects<'_>,
+        mut work: Work,
     ) -> Result<(), Stop>
     where
         H: Handler<Letter, F>,
         F: Future<Output = Result<()>>,
     {
-        let Inbox { scheduler, to, held, has_leftover, slice_began, .. } = &**self.inbox;
-        let mut work = if is_taken_over { Work::ALL } else { work };
+        let Recipient { scheduler, to, held, has_leftover, slice_began, .. } = &**self.recipient;
         if work.has(Work::OLD_LETTERS) {
             (self.next_letter, work) = (scheduler.first_letter(to), work | Work::NEW_LETTERS);
             has_leftover.store(false, Relaxed);
         }
         *slice_began.lock() = None;
-        let mut suspects =
-            Suspects::new(&scheduler.store.core, to, scheduler.started, is_taken_over);
         let mut next_timer = FIRST_TIMER;
         while work.has(Work::NEW_LETTERS | Work::TIMERS) {
             let mut more = Work::NONE;
@@ -234,7 +243,7 @@ impl<'a> Feed<'a> {
                 let page = server.during(self.fetch(&MAIL_BY_RECIPIENT, first.into())).await?;
                 let (has_more, last) = (page.has_more, page.last.as_ref().map(Delivery::of_letter));
                 // The rest may not overtake one that cannot be decoded.
-                match (self.handle(server, &mut suspects, page).await?, last.map(|last| last.id)) {
+                match (self.handle(server, suspects, page).await?, last.map(|last| last.id)) {
                     (Some(DeliveryId::Letter(undecodable)), _) => self.next_letter = undecodable,
                     (_, Some(DeliveryId::Letter(last))) => {
                         self.next_letter = last.saturating_add(1);
@@ -250,7 +259,7 @@ impl<'a> Feed<'a> {
                 let first = next_timer.map(Value::from);
                 let page = server.during(self.fetch(&TIMERS_BY_OWNER, first.into())).await?;
                 let last = page.last.as_ref().filter(|_| page.has_more).map(Delivery::of_timer);
-                self.handle(server, &mut suspects, page).await?;
+                self.handle(server, suspects, page).await?;
                 if let Some(Delivery { id: DeliveryId::Timer(id), timer: Some(timer), .. }) = last {
                     (next_timer, more) = ([timer.due.0, id.saturating_add(1)], more | Work::TIMERS);
                 } else {
@@ -262,12 +271,16 @@ impl<'a> Feed<'a> {
             let timers = if more.has(Work::TIMERS) { Work::NONE } else { Work::TIMERS };
             work = more | self.wakeup.take(Work::NEW_LETTERS | timers);
         }
+        // After a failover, new letters may have ids below the cursor.
+        if scheduler.store.core.resets() != self.resets {
+            return Err(Stop::Outdated);
+        }
         server.during(suspects.clear_all()).await
     }
 
     /// It leaves out the timers that are not due, and all that is in memory already.
-    async fn fetch(&self, index: &'static Index, first: Vec<Value>) -> Result<Page<'a>> {
-        let Inbox { scheduler, to, held, .. } = &**self.inbox;
+    async fn fetch(&self, index: &'static Index, first: Vec<Value>) -> Result<DuePage<'a>> {
+        let Recipient { scheduler, to, held, .. } = &**self.recipient;
         let (core, (length, mut room)) = (&scheduler.store.core, scheduler.page());
         let read = if *index.table == MAIL { Delivery::of_letter } else { Delivery::of_timer };
         // One of these may be handled while the store is being read, and so be fetched in vain.
@@ -279,7 +292,7 @@ impl<'a> Feed<'a> {
             drop(room.split(room.num_permits().saturating_sub(found.rows.len())));
         }
         let (deliveries, now) = (Vec::new(), core.clock.now());
-        let mut page = Page {
+        let mut page = DuePage {
             deliveries,
             last: None,
             has_more: found.has_more,
@@ -312,13 +325,13 @@ impl<'a> Feed<'a> {
         &self,
         server: &mut Server<'_, H, F>,
         suspects: &mut Suspects<'_>,
-        mut page: Page<'_>,
+        mut page: DuePage<'_>,
     ) -> Result<Option<DeliveryId>, Stop>
     where
         H: Handler<Letter, F>,
         F: Future<Output = Result<()>>,
     {
-        let scheduler = &self.inbox.scheduler;
+        let scheduler = &self.recipient.scheduler;
         let counts = server.during(suspects.starts(&page.deliveries)).await?;
         let mut counts = counts.as_deref();
         while !page.deliveries.is_empty() {
@@ -366,7 +379,7 @@ impl<'a> Feed<'a> {
         treatment: Treatment,
         room: Option<OwnedSemaphorePermit>,
     ) -> Option<Letter> {
-        let Inbox { scheduler, to, .. } = &**self.inbox;
+        let Recipient { scheduler, to, .. } = &**self.recipient;
         let killed = (treatment == Treatment::DeadLetter).then(killed_the_process);
         let opened = match self.failed.get(&delivery.id).cloned().or(killed) {
             Some(failure) => Err(failure),
@@ -385,6 +398,12 @@ impl<'a> Feed<'a> {
                 }
             },
         };
-        Some(Letter::new(self.inbox.clone(), delivery, opened, treatment != Treatment::Usual, room))
+        Some(Letter::new(
+            self.recipient.clone(),
+            delivery,
+            opened,
+            treatment != Treatment::Usual,
+            room,
+        ))
     }
 }

@@ -178,5 +178,5 @@ async fn take(core: &Arc<Core>, id: u64) -> Result<Option<StoredLetter>> {
 async fn fetch(core: Arc<Core>, key: RowKey) -> Result<Fetched<Option<StoredLetter>>> {
     let letter = core.get(key, read).await?;
     let bytes = letter.as_ref().map_or(0, |own| own.call.arguments.len() + own.error.len());
-    Ok(Fetched::new("a dead letter", letter, bytes))
+    Ok(Fetched { is_transient: letter.is_none(), ..Fetched::new("a dead letter", letter, bytes) })
 }

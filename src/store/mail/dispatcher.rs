@@ -100,7 +100,7 @@ fn owners_of_due_timers(timers: Schedule) -> impl Stream<Item = Address> + Send 
     pages.flat_map(stream::iter).map(owner)
 }
 
-/// Those who have been left out may have timers too.
+/// A list that has overflowed forces a sweep of the mail, and a new scan of the timers.
 fn recipients(scheduler: &Scheduler, signals: Vec<Signal>) -> impl Stream<Item = Address> + Send {
     stream::iter(signals).filter_map(|signal| {
         if let Signal::Recipient(to) = signal {

@@ -14,7 +14,7 @@ use super::dead_letters::note_dead_letter;
 use super::delivery::{Delivery, DeliveryId, Timing, letter_key, timer_row};
 use super::removals::touch;
 use super::scheduler::{LETTER_BYTES, Scheduler, TIME_SLICE};
-use super::suspects::acquit;
+use super::suspects::delete_count;
 use super::timer::TimerCell;
 use crate::actor::Handler;
 use crate::mailbox::Cell;
@@ -38,7 +38,7 @@ pub(super) enum Stop {
 }
 
 /// What the letters that one transactor has in memory share.
-pub(super) struct Inbox {
+pub(super) struct Recipient {
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) to: Address,
     /// The variable, and its count from before the first letter was fetched.
@@ -51,7 +51,7 @@ pub(super) struct Inbox {
     pub(super) stop: OnceLock<Stop>,
 }
 
-impl Inbox {
+impl Recipient {
     fn has_used_its_slice(&self) -> bool {
         let now = timer::now();
         now - *self.slice_began.lock().get_or_insert(now) >= TIME_SLICE
@@ -62,7 +62,7 @@ impl Inbox {
 pub(super) struct Letter(Arc<Envelope>);
 
 struct Envelope {
-    inbox: Arc<Inbox>,
+    recipient: Arc<Recipient>,
     delivery: Delivery,
     /// Or why it is to be a dead letter without running.
     opened: Result<Opened>,
@@ -75,25 +75,25 @@ struct Envelope {
 
 impl Drop for Envelope {
     fn drop(&mut self) {
-        self.inbox.held.lock().remove(&self.delivery.id);
+        self.recipient.held.lock().remove(&self.delivery.id);
         if self.room_aside.take().is_some() {
-            self.inbox.scheduler.signals.has_room.notify_one();
+            self.recipient.scheduler.signals.has_room.notify_one();
         }
     }
 }
 
 impl Letter {
     pub(super) fn new(
-        inbox: Arc<Inbox>,
+        recipient: Arc<Recipient>,
         delivery: Delivery,
         opened: Result<Opened>,
         is_suspect: bool,
         room_to_run: Option<OwnedSemaphorePermit>,
     ) -> Self {
-        inbox.held.lock().insert(delivery.id);
+        recipient.held.lock().insert(delivery.id);
         let (room_to_run, (has_begun, room_aside)) = (Mutex::new(room_to_run), Default::default());
         Self(Arc::new(Envelope {
-            inbox,
+            recipient,
             delivery,
             opened,
             is_suspect,
@@ -103,13 +103,13 @@ impl Letter {
         }))
     }
 
-    /// The block that handles it. Once the inbox has stopped, it leaves the letter in the store.
+    /// The block that handles it. After a [`Stop`], it leaves the letter in the store.
     pub(super) async fn handle(self) -> Result<()> {
-        let inbox = &*self.0.inbox;
-        let Inbox { scheduler, removals: (removals, count), stop, .. } = inbox;
+        let recipient = &*self.0.recipient;
+        let Recipient { scheduler, removals: (removals, count), stop, .. } = recipient;
         // One that runs again is not preempted, or a slow one might never finish.
         let is_new = !self.0.has_begun.swap(true, Relaxed);
-        if is_new && inbox.has_used_its_slice() && scheduler.is_crowded() {
+        if is_new && recipient.has_used_its_slice() && scheduler.is_crowded() {
             let _ = stop.set(Stop::Preempted);
         }
         if stop.get().is_some() {
@@ -126,9 +126,9 @@ impl Letter {
 
 impl Envelope {
     async fn consume(&self) -> Result<()> {
-        let Inbox { scheduler, to, .. } = &*self.inbox;
+        let Recipient { scheduler, to, .. } = &*self.recipient;
         if self.is_suspect {
-            note(acquit(to, self.delivery.id));
+            note(delete_count(to, self.delivery.id));
         }
         match &self.delivery {
             Delivery { id: DeliveryId::Letter(id), .. } => {
@@ -155,7 +155,7 @@ impl Envelope {
         }
         match &self.opened {
             Ok(opened) => opened.call().await.or_else(|error| self.fail(error)),
-            Err(failure) => Ok(self.make_dead_letter(failure)),
+            Err(failure) => self.make_dead_letter(failure),
         }
     }
 
@@ -165,19 +165,21 @@ impl Envelope {
         match error {
             Error::Store(_) | Error::InDoubt(_) if !error.is_rejection() => Err(error),
             _ if was_refused => Err(Error::abort(error)),
-            _ => Ok(self.make_dead_letter(&error)),
+            _ => self.make_dead_letter(&error),
         }
     }
 
-    fn make_dead_letter(&self, error: &Error) {
-        let now = self.inbox.scheduler.store.core.clock.now();
-        note_dead_letter(&self.inbox.to, &self.delivery.call, error, now);
+    /// The block then succeeds, and so commits the letter's removal.
+    fn make_dead_letter(&self, error: &Error) -> Result<()> {
+        let now = self.recipient.scheduler.store.core.clock.now();
+        note_dead_letter(&self.recipient.to, &self.delivery.call, error, now);
+        Ok(())
     }
 
     /// For one whose method has called `retry`. Past the bound it waits in the store.
     async fn step_aside(&self) -> Result<()> {
         if self.room_aside.get().is_none() {
-            let Inbox { scheduler, to, has_leftover, .. } = &*self.inbox;
+            let Recipient { scheduler, to, has_leftover, .. } = &*self.recipient;
             let weight = self.delivery.call.arguments.len().div_ceil(LETTER_BYTES).max(1) as u32;
             let Ok(room) = scheduler.room_aside.clone().try_acquire_many_owned(weight) else {
                 has_leftover.store(true, Relaxed);
@@ -211,10 +213,10 @@ impl<F, H: Fn(Letter) -> F> Handler<Letter, F> for LetterHandler<H> {
     }
 
     fn reject(cell: Cell<Letter>, _: &Subject, cause: Error) {
-        let Envelope { inbox, delivery, opened, .. } = &*cell.message.0;
+        let Envelope { recipient, delivery, opened, .. } = &*cell.message.0;
         let is_its_own =
             matches!(cause, Error::Misuse(_) | Error::Panicked(_)) || cause.is_rejection();
-        let _ = inbox.stop.set(match is_its_own && opened.is_ok() {
+        let _ = recipient.stop.set(match is_its_own && opened.is_ok() {
             true => Stop::Failed(delivery.id, cause),
             false => Stop::Store(cause),
         });

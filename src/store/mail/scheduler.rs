@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 use super::delivery::DeliveryId;
 use super::signals::Signals;
+use crate::random::random;
 use crate::store::address::Address;
 use crate::store::core::{Budget, Rewinder, Time};
 use crate::store::front::OpenStore;
@@ -42,7 +43,9 @@ pub(super) struct Scheduler {
     pub(super) room_aside: Arc<Semaphore>,
     /// Held while a letter that may kill the process runs.
     pub(super) isolation: tokio::sync::Mutex<()>,
+    /// When this process began to handle mail, and a number that tells it from any other.
     pub(super) started: Time,
+    pub(super) process: i64,
     slots: Arc<Semaphore>,
     letters: Semaphore,
     active: Mutex<HashMap<Address, Arc<Wakeup>>>,
@@ -56,6 +59,7 @@ impl Scheduler {
     pub(super) fn new(store: Arc<OpenStore>, signals: Arc<Signals>, timers: Arc<Rewinder>) -> Self {
         Self {
             started: store.core.clock.now(),
+            process: random().cast_signed(),
             store,
             signals,
             timers,

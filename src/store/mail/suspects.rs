@@ -10,13 +10,15 @@ use std::sync::Arc;
 use futures::future::try_join_all;
 
 use super::delivery::{Delivery, DeliveryId};
+use super::scheduler::Scheduler;
+use crate::backend::Found;
 use crate::backend::format::{SUSPECTS, SUSPECTS_BY_RECIPIENT};
 use crate::store::address::Address;
-use crate::store::core::{Core, Time};
+use crate::store::core::Core;
 use crate::table::{Range, RowKey, Value, Write, values};
 use crate::{Error, Result};
 
-/// One with its page, and three alone.
+/// A suspect is started once with the rest of its page, and then up to three times alone.
 const MOST_STARTS: i64 = 4;
 /// A process that dies has fetched no more than this of one transactor's letters and timers.
 const MOST_IN_HAND: usize = 512;
@@ -48,27 +50,24 @@ pub(super) fn killed_the_process() -> Error {
     ))
 }
 
-/// The suspects of one transactor.
+/// The suspects among one transactor's mail.
 pub(super) struct Suspects<'a> {
+    scheduler: &'a Scheduler,
     core: &'a Arc<Core>,
     to: &'a Address,
-    /// When this process began to handle mail.
-    started: Time,
-    /// How many more may have been in the hands of the process whose lease has been taken over.
-    inherited: usize,
+    /// How many more the process whose lease has been taken over may have fetched.
+    left_by_dead: usize,
     /// Those whose starts have last been counted. `None` if there have been none.
     counted: Option<Vec<DeliveryId>>,
 }
 
 impl<'a> Suspects<'a> {
-    pub(super) fn new(
-        core: &'a Arc<Core>,
-        to: &'a Address,
-        started: Time,
-        is_taken_over: bool,
-    ) -> Self {
-        let inherited = if is_taken_over { MOST_IN_HAND } else { 0 };
-        Self { core, to, started, inherited, counted: None }
+    pub(super) fn new(scheduler: &'a Scheduler, to: &'a Address) -> Self {
+        Self { scheduler, core: &scheduler.store.core, to, left_by_dead: 0, counted: None }
+    }
+
+    pub(super) fn note_takeover(&mut self) {
+        self.left_by_dead = MOST_IN_HAND;
     }
 
     /// How often each of a page has been started, or `None` if the page is not suspect.
@@ -76,38 +75,47 @@ impl<'a> Suspects<'a> {
         let predates_crash = |delivery: &Delivery| match (self.core.properties.crashed_at, delivery)
         {
             (Some(last), Delivery { id: DeliveryId::Letter(id), .. }) => *id <= last,
-            (Some(_), Delivery { timer: Some(timer), .. }) => timer.due <= self.started,
+            (Some(_), Delivery { timer: Some(timer), .. }) => timer.due <= self.scheduler.started,
             _ => false,
         };
-        if page.is_empty() || self.inherited == 0 && !page.iter().any(predates_crash) {
+        if page.is_empty() || self.left_by_dead == 0 && !page.iter().any(predates_crash) {
             return Ok(None);
         }
-        self.inherited = self.inherited.saturating_sub(page.len());
+        self.left_by_dead = self.left_by_dead.saturating_sub(page.len());
         let rows = try_join_all(
             page.iter()
                 .map(|delivery| self.core.find(RowKey::new(&SUSPECTS, key(self.to, delivery.id)))),
         )
         .await?;
-        let starts = rows.iter().map(|row| row.as_ref()?.row().last()?.as_integer());
-        Ok(Some(starts.map(Option::unwrap_or_default).collect()))
+        let starts = |found: Found| {
+            let mut fields = found.row().fields();
+            let (_to, _id, starts) =
+                (Address::read(&mut fields), fields.integer(), fields.integer());
+            // This process has survived its own start, which so counts only once.
+            starts - i64::from(fields.integer() == self.scheduler.process)
+        };
+        Ok(Some(rows.into_iter().map(|row| row.map_or(0, starts)).collect()))
     }
 
     /// Counts a start of each of `next`, which have had so many before. Those that were counted last
-    /// have run by now, so any of them that waits in `retry` is acquitted.
+    /// have run by now, so any of them that waits in `retry` is no suspect any more.
     pub(super) async fn count(&mut self, next: Vec<DeliveryId>, starts: i64) -> Result<()> {
         let cleared = self.counted.replace(next.clone()).unwrap_or_default();
         let count = |id: &DeliveryId| {
             let [type_name, key, id] = key(self.to, *id);
-            Write::put(&SUSPECTS, [type_name, key, id, (starts + 1).into()])
+            Write::put(
+                &SUSPECTS,
+                [type_name, key, id, (starts + 1).into(), self.scheduler.process.into()],
+            )
         };
         let writes = || {
-            let clear = cleared.iter().map(|id| acquit(self.to, *id));
+            let clear = cleared.iter().map(|id| delete_count(self.to, *id));
             Vec::from_iter(clear.chain(next.iter().map(count)))
         };
         self.core.write(writes).await
     }
 
-    /// For when all have run to their end. It also deletes the counts of timers that have been
+    /// For when none is running, so that the process has survived them all. It also deletes the counts of timers that have been
     /// cancelled, and the like.
     pub(super) async fn clear_all(&mut self) -> Result<()> {
         if self.counted.take().is_none() {
@@ -119,7 +127,7 @@ impl<'a> Suspects<'a> {
 }
 
 /// Deletes the count of one that has been handled.
-pub(super) fn acquit(to: &Address, id: DeliveryId) -> Write {
+pub(super) fn delete_count(to: &Address, id: DeliveryId) -> Write {
     Write::Delete(RowKey::new(&SUSPECTS, key(to, id)))
 }
 

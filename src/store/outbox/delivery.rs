@@ -69,7 +69,7 @@ struct Candidate {
     was_taken: bool,
 }
 
-pub(super) struct Delivery<'a> {
+pub(super) struct Deliverer<'a> {
     store: &'a Arc<OpenStore>,
     outbox: &'a Text,
     rewinder: Arc<Rewinder>,
@@ -81,7 +81,7 @@ pub(super) struct Delivery<'a> {
     has_deferred: Notify,
 }
 
-impl<'a> Delivery<'a> {
+impl<'a> Deliverer<'a> {
     /// It never ends. `handler` gets an item's token and value.
     pub(super) async fn run<M, F, E>(
         store: &'a Arc<OpenStore>,
@@ -237,7 +237,7 @@ async fn outwait<T, F: Future<Output = Result<T>>>(core: &Core, step: impl Fn() 
     }
 }
 
-/// Ids are never used twice, so one that has gone stays so.
+/// An absence is not cached, since after a failover the id may be given to a new item.
 async fn variable(core: &Arc<Core>, id: i64) -> Result<RowVar<Option<Found>>> {
     let entry = core.entry(Pool::Other, &key(id));
     let fetch = || {
@@ -245,7 +245,10 @@ async fn variable(core: &Arc<Core>, id: i64) -> Result<RowVar<Option<Found>>> {
         async move {
             let found = core.find(key(id)).await?;
             let bytes = found.as_ref().map_or(0, |found| OUTBOX.payload_bytes(found.row()));
-            Ok(Fetched::new("an outbox item", found, bytes))
+            Ok(Fetched {
+                is_transient: found.is_none(),
+                ..Fetched::new("an outbox item", found, bytes)
+            })
         }
     };
     core.load(&entry, fetch).await
@@ -260,10 +263,12 @@ async fn settle(core: &Arc<Core>, item: &Item, due_again: Option<Time>) -> Resul
     };
     let Some(due) = due_again else {
         var.set(None).await;
-        return Ok(note(Write::Delete(key(item.id))));
+        note(Write::Delete(key(item.id)));
+        return Ok(());
     };
     let failures = Item::read(found.row()).failures.saturating_add(1);
     let row = Item { failures, due, json: item.json.clone(), ..Item::read(found.row()) }.row();
     var.set(Some(Found::small(&OUTBOX, row.clone()))).await;
-    Ok(note(Write::Put(key(item.id), row)))
+    note(Write::Put(key(item.id), row));
+    Ok(())
 }

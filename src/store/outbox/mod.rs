@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::delivery::{Delivery, Item};
+use self::delivery::{Deliverer, Item};
 use super::core::refuse_in_block;
 use super::{Store, codec};
 use crate::Result;
@@ -127,7 +127,7 @@ impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> 
         let lock = store.outboxes.lock(&self.name);
         let work = async {
             let _only_one = lock.lock().await;
-            Delivery::run(store, &self.name, handler).await;
+            Deliverer::run(store, &self.name, handler).await;
         };
         store.core.while_open(work).await;
         Ok(())

@@ -53,7 +53,7 @@ impl Losers {
         if loser.wait < self.longest_wait {
             self.has_repeat |= !loser.wait.is_zero();
             let first = FIRST_WAIT + round_trip * ROUND_TRIPS;
-            // Its second loss is the first after which it is sure to be waited for.
+            // The first wait is kept below the longest, so that the second loss is waited for too.
             let wait = loser.wait.saturating_mul(2).max(first.min(self.longest_wait / 2));
             loser.wait = wait.min(self.longest_wait);
             self.awaited.insert(txn.block_id(), loser.wait);

@@ -183,14 +183,19 @@ impl Writer {
         let outcome = match outcome {
             _ if !self.watchdog.finish() => {
                 core.is_stuck.store(false, SeqCst);
-                Ok(announce(&write))
+                announce(&write);
+                Ok(())
             }
             Ok(()) => {
                 // First, so that no caller hears of a commit and then misses what it has added.
                 announce(&write);
-                Ok(self.commit(&write.clusters))
+                self.commit(&write.clusters);
+                Ok(())
             }
-            Err(Failure::Conflict) => Ok(core.queue.put_back(into_clusters(write))),
+            Err(Failure::Conflict) => {
+                core.queue.put_back(into_clusters(write));
+                Ok(())
+            }
             Err(Failure::Refused(error)) if error.is_rejection() => {
                 self.apply(notices);
                 return self.reject(into_clusters(write), &error).await;

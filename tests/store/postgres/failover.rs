@@ -200,3 +200,27 @@ async fn after_a_restore_a_running_process_and_a_new_one_go_on_from_the_dump(pla
     tokio::join!(deposits(&first), deposits(&second));
     assert_eq!(balances(&first).await, [205]);
 }
+
+#[apply(on_postgres)]
+async fn an_item_that_gets_the_id_of_a_lost_one_is_delivered(place: &Place) {
+    let (store, (sent, mut delivered)) =
+        (place.open().await, tokio::sync::mpsc::unbounded_channel());
+    let (outbox, may_end) = (store.outbox::<i64>("out"), tokio::sync::Semaphore::new(0));
+    let handler = |_, item| (sent.send(item), may_end.acquire().map(|permit| permit.map(drop))).1;
+    let test = async {
+        outbox.push(1).await.unwrap();
+        assert_eq!(delivered.recv().await, Some(1));
+        place.sql(
+            "DELETE FROM transactors_outbox; UPDATE transactors_batches SET mark = 1, last_id = 0",
+        );
+        accounts::<1>(&store).await;
+        may_end.add_permits(1);
+        eventually(|| async { place.count("claims") == 0 }).await;
+        outbox.push(2).await.unwrap();
+        assert_eq!(delivered.recv().await, Some(2));
+    };
+    tokio::select! {
+        () = test => {}
+        ended = outbox.deliver(handler) => panic!("{ended:?}"),
+    }
+}

@@ -91,3 +91,14 @@ async fn a_process_whose_handlers_hang_leaves_all_other_items_to_the_rest(place:
         delivered.recv().await.unwrap();
     }
 }
+
+#[apply(on_postgres)]
+async fn loads_that_wait_for_a_locked_table_leave_no_backend_behind(place: &Place) {
+    let store = open_when_possible(bank().timeout(SECOND), &place.url).await;
+    let locker = connect(&place.url).await;
+    locker.batch_execute("BEGIN; LOCK transactors_states").await.unwrap();
+    assert!(store.get::<Account>(0).balance().await.unwrap_err().is_outage());
+    let waiting = "SELECT count(*) FROM pg_stat_activity \
+        WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    eventually(|| async { place.sql(waiting) == "0" }).await;
+}

@@ -18,6 +18,7 @@ CREATE TABLE transactors_suspects (
     key text COLLATE "C" NOT NULL,
     id bigint NOT NULL,
     starts bigint NOT NULL,
+    process bigint NOT NULL,
     PRIMARY KEY (type, key, id)
 );
 -- Whoever may use the mail may use the new table.

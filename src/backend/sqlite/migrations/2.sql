@@ -52,6 +52,7 @@ CREATE TABLE transactors_suspects (
     key TEXT NOT NULL,
     id INTEGER NOT NULL,
     starts INTEGER NOT NULL,
+    process INTEGER NOT NULL,
     PRIMARY KEY (type, key, id)
 ) WITHOUT ROWID;
 UPDATE transactors_store SET format = 2;
