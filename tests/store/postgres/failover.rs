@@ -58,7 +58,8 @@ fn a_commit_that_is_visible_but_not_confirmed_yields_nothing_in_any_process() {
         let pair = Pair::synchronous(server);
         let (here, there) = (open(&pair.url(&database)).await, open(&pair.url(&database)).await);
         let (mut deliveries, _delivery) = deliver(&there);
-        let [near] = accounts(&here).await;
+        // A first read has each confirm the log as it was when it opened.
+        let ([near], [_]) = (accounts(&here).await, accounts(&there).await);
         pair.standby.control("stop");
         let block =
             atomic(|| async { here.outbox("out").push(1).await.and(near.deposit(50).await) });
