@@ -23,7 +23,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
         let writers = state.versions.iter().map(|version| &version.owner);
         let users: Vec<_> = writers.chain(watchers.map(|watcher| &watcher.txn)).cloned().collect();
-        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        let cause = Cause::new(RerunCause::Conflict, state.subject().into_stale());
         drop(state);
         for txn in users {
             if !txn.phase().is_finished() {
@@ -46,6 +46,6 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
 
     /// What a block that has met it retired has lost over.
     pub(crate) fn cause_of_retirement(&self) -> Cause {
-        Cause::new(RerunCause::Conflict, self.var.lock().subject())
+        Cause::new(RerunCause::Conflict, self.var.lock().subject().into_stale())
     }
 }

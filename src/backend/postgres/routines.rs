@@ -85,34 +85,47 @@ fn given(first: usize, count: usize) -> String {
     format!("unnest({}) WITH ORDINALITY given ({columns}, place)", parameters(first, count))
 }
 
-fn has_given_key(table: &Table) -> String {
+/// `column = value`, written so that only an index which goes on with `column` can give the order
+/// that the query asks for. On empty tables the planner finds all indexes equally cheap.
+fn is_pinned(column: &str, value: &str) -> String {
+    format!("{column} BETWEEN {value} AND {value}")
+}
+
+/// Finds the row of a key in `given`. As a subquery, it runs once for each key whatever the plan.
+fn with_given_key(table: &Table) -> String {
     let is_given = |(at, Column(name, kind)): (usize, &Column)| match kind {
         Type::HashedName => {
-            format!("hashtext({name}) = hashtext(given_{at}) AND {name} = given_{at}")
+            let hash = format!("hashtext({name})");
+            let has_hash = is_pinned(&hash, &format!("hashtext(given_{at})"));
+            format!("{name} = given_{at} AND {has_hash} ORDER BY {hash}")
         }
         _ => format!("{name} = given_{at}"),
     };
-    join(table.key().iter().enumerate().map(is_given), " AND ")
+    let has_key = join(table.key().iter().enumerate().map(is_given), " AND ");
+    format!("FROM {{schema}}transactors_{} WHERE {has_key} LIMIT 1", table.name)
+}
+
+/// Deletes the rows that `search` finds for each of `given`.
+fn delete_each(table: &Table, given: &str, search: &str) -> String {
+    format!(
+        "DELETE FROM {{schema}}transactors_{} WHERE ctid = ANY (ARRAY ( \
+         SELECT found_row.ctid FROM {given}, LATERAL (SELECT ctid {search}) found_row))",
+        table.name
+    )
 }
 
 fn add_table(sql: &mut String, table: &Table) {
     let (name, target) = (table.name, format!("{{schema}}transactors_{}", table.name));
     let (key, columns) = (table.key(), Vec::from_iter(table.columns));
-    let (bytes, has_key) = (payload_bytes(&columns), has_given_key(table));
+    let (bytes, search) = (payload_bytes(&columns), with_given_key(table));
     let get = format!(
-        "SELECT {}, ({bytes})::bigint, place FROM {} JOIN {target} ON {has_key}",
+        "SELECT {}, ({bytes})::bigint, place FROM {}, LATERAL (SELECT * {search}) found_row",
         whole_or_stub(&columns, &format!("{bytes} <= $1")),
         given(2, key.len()),
     );
     add_reader(sql, &format!("get_{name}"), &format!("bigint, {}", arrays(key)), &columns, &get);
 
-    let delete = |first| {
-        format!(
-            "DELETE FROM {target} WHERE ctid = ANY (ARRAY ( \
-             SELECT (SELECT ctid FROM {target} WHERE {has_key}) FROM {}))",
-            given(first, key.len())
-        )
-    };
+    let delete = |first| delete_each(table, &given(first, key.len()), &search);
     add_writer(sql, &format!("delete_{name}"), &arrays(key), &delete(2));
 
     // The second parameter says that the rows are appended, so that their ids count from the first.
@@ -143,32 +156,40 @@ fn add_index(sql: &mut String, index: &Index) {
     let (fixed, width) = (index.fixed.len(), index.fixed.len() + index.ordered.len());
     let bound = Vec::from_iter(index.columns().map(|name| index.table.column(name)));
     // `value` gives the fixed values, and then those of one bound after the other.
-    let from_first = |value: &dyn Fn(usize) -> String| {
-        let equal =
-            index.fixed.iter().enumerate().map(|(at, name)| format!("{name} = {} AND ", value(at)));
-        format!("{}({ordered}) >= ({})", join(equal, ""), list((fixed..width).map(value)))
+    let search = |value: &dyn Fn(usize) -> String, more: &str| {
+        let is_fixed = |(at, name): (usize, &&str)| match at + 1 == fixed {
+            true => is_pinned(name, &value(at)) + " AND ",
+            false => format!("{name} = {} AND ", value(at)),
+        };
+        format!(
+            "FROM {target} WHERE {}({ordered}) >= ({}) {more} ORDER BY {}",
+            join(index.fixed.iter().enumerate().map(is_fixed), ""),
+            list((fixed..width).map(value)),
+            list(index.fixed.last().into_iter().chain(index.ordered)),
+        )
     };
 
     // It takes the most bytes and rows. The row that passes the most bytes is the last, and a stub.
     let scan = format!(
         "SELECT {}, bytes, total FROM ( \
          SELECT *, (sum(bytes) OVER (ORDER BY {ordered} ROWS UNBOUNDED PRECEDING))::bigint total FROM ( \
-         SELECT {}, ({})::bigint bytes FROM {target} WHERE {} ORDER BY {ordered} LIMIT $2) page) sums \
+         SELECT {}, ({})::bigint bytes {} LIMIT $2) page) sums \
          WHERE total - bytes <= $1 ORDER BY {ordered}",
         whole_or_stub(&columns, "total <= $1"),
         names(columns.iter().copied()),
         payload_bytes(&columns),
-        from_first(&|at| format!("${}", at + 3)),
+        search(&|at| format!("${}", at + 3), ""),
     );
     let types = list(bound.iter().map(|column| type_name(column.1)));
     add_reader(sql, &format!("scan_{name}"), &format!("bigint, bigint, {types}"), &columns, &scan);
 
     let count = width + index.ordered.len();
-    let delete = format!(
-        "DELETE FROM {target} USING {} WHERE {} AND ({ordered}) <= ({})",
-        given(2, count),
-        from_first(&|at| format!("given_{at}")),
-        list((width..count).map(|at| format!("given_{at}"))),
+    let up_to_last =
+        format!("AND ({ordered}) <= ({})", list((width..count).map(|at| format!("given_{at}"))));
+    let delete = delete_each(
+        index.table,
+        &given(2, count),
+        &search(&|at| format!("given_{at}"), &up_to_last),
     );
     let types = arrays(bound.iter().chain(&bound[fixed..]).copied());
     add_writer(sql, &format!("clear_{name}"), &types, &delete);

@@ -13,8 +13,10 @@ use super::entry::{AnyEntry, Entry, Pool, Usage};
 use crate::table::RowKey;
 use crate::txn::context;
 
-/// An eviction gives up after meeting so many rows that are in use, since all of them may be.
+/// An eviction gives up after meeting so many rows that are in use, since all of them may be. When a
+/// row has grown it meets one more for each so many bytes, which have taken longer to come by.
 const MOST_IN_USE: usize = 8;
+const BYTES_PER_LOOK: usize = 256;
 
 pub(super) struct Cache {
     most_rows: usize,
@@ -49,7 +51,7 @@ impl Cache {
             rows.by_key.insert(key.clone(), entry.clone());
             entry
         });
-        self.evict(rows);
+        self.evict(rows, 0);
         let entry: Arc<dyn Any + Send + Sync> = entry;
         entry.downcast().expect("a key goes with one type, since no two are stored under one name")
     }
@@ -63,7 +65,7 @@ impl Cache {
         let growth = bytes.wrapping_sub(before);
         let total = self.bytes.fetch_add(growth, Relaxed).wrapping_add(growth);
         if bytes > before && total > self.most_bytes {
-            self.evict(self.rows.lock());
+            self.evict(self.rows.lock(), growth);
         }
     }
 
@@ -72,12 +74,14 @@ impl Cache {
     }
 
     /// Each second chance has been paid for by a use, so this takes constant time on average.
-    fn evict(&self, mut rows: MutexGuard<'_, Rows>) {
+    fn evict(&self, mut rows: MutexGuard<'_, Rows>, growth: usize) {
         if !self.is_over(&rows) {
             return;
         }
         let (mut evicted, mut in_use) = (SmallVec::<[_; 2]>::new(), 0);
-        while in_use < MOST_IN_USE
+        // Two laps reach every idle row.
+        let most_in_use = MOST_IN_USE + (growth / BYTES_PER_LOOK).min(2 * rows.order.len());
+        while in_use < most_in_use
             && self.is_over(&rows)
             && let Some(key) = rows.order.pop_front()
         {

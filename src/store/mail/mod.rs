@@ -9,7 +9,8 @@
 //! | [`removals`], [`timer`] | the variables through which blocks read mail and timers |
 //! | [`sending`] | sending mail, and setting timers |
 //! | [`signals`], [`dispatcher`] | finding out who has mail |
-//! | [`scheduler`], [`activation`] | sharing out the process, and serving one transactor |
+//! | [`scheduler`] | sharing out the process among transactors |
+//! | [`activation`], [`fetcher`], [`server`] | serving one transactor |
 //! | [`handler`], [`suspects`] | handling one letter, also if it kills the process |
 //! | [`dead_letters`] | letters that have failed |
 
@@ -18,10 +19,12 @@ mod arguments;
 mod dead_letters;
 mod delivery;
 mod dispatcher;
+mod fetcher;
 mod handler;
 mod removals;
 mod scheduler;
 mod sending;
+mod server;
 mod signals;
 mod suspects;
 mod timer;

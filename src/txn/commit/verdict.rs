@@ -41,9 +41,9 @@ impl Prepared {
         }
     }
 
-    /// Has their blocks run again.
+    /// Has their blocks run again, since they have used stale rows.
     pub(crate) fn rerun<'a>(clusters: impl IntoIterator<Item = &'a Self>, fx: &mut Effects) {
-        Self::abort(clusters, |_| Cause::new(RerunCause::Conflict, Subject::Partner), fx);
+        Self::abort(clusters, |_| Cause::new(RerunCause::Conflict, Subject::StaleRow(None)), fx);
     }
 
     /// Ends with `error` those of their blocks that have needed the store. The others run again.

@@ -122,6 +122,11 @@ impl History {
                  after any barrier or reply. If the blocks are only slow, shorten them or raise \
                  `Block::stall_limit`"
             }
+            Subject::StaleRow(_) => {
+                "Another process keeps changing it, and waits for this block only for a quarter of \
+                 the store's timeout. Join the block's calls so that they load together, move slow \
+                 work out of it, or raise `StoreBuilder::timeout`"
+            }
             Subject::Partner => {
                 "An inner block that is undone after a send or a barrier makes its partners run \
                  again, and they may do the same to it. Decide first, and then communicate"

@@ -29,8 +29,20 @@ pub(crate) enum Subject {
     Transactor(Name),
     Mailbox(Name),
     Barrier,
+    /// A row of a store that another process has changed, if it is known which.
+    StaleRow(Option<Name>),
     #[default]
     Partner,
+}
+
+impl Subject {
+    /// For the variable of a row that has been invalidated.
+    pub(crate) fn into_stale(self) -> Self {
+        Self::StaleRow(match self {
+            Self::Variable(name) | Self::Transactor(name) => Some(name),
+            _ => None,
+        })
+    }
 }
 
 impl fmt::Display for Subject {
@@ -39,6 +51,8 @@ impl fmt::Display for Subject {
             Self::Variable(name) => ("variable", name),
             Self::Transactor(name) => ("transactor", name),
             Self::Mailbox(name) => ("mailbox", name),
+            Self::StaleRow(Some(name)) => ("stored row", name),
+            Self::StaleRow(None) => return f.write_str("a stored row"),
             Self::Barrier => return f.write_str("a barrier"),
             Self::Partner => return f.write_str("another block"),
         };

@@ -5,10 +5,11 @@ use crate::outbox::deliver;
 use crate::support::*;
 
 /// How many index entries of `table` a store reads for `work`, while a snapshot keeps every deleted
-/// row in place.
+/// row in place. Its plans are made while the server knows the tables to be empty.
 async fn entries_read(table: &str, work: impl AsyncFnOnce(&Store)) -> usize {
     let place = Place::new(Kind::Postgres).unwrap();
     let (store, dump) = (place.open().await, connect(&place.url).await);
+    place.sql("VACUUM ANALYZE");
     dump.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await.unwrap();
     work(&store).await;
     drop((store.close().await, dump));
@@ -66,6 +67,20 @@ fn and_ten_times_the_timers() {
             let account = store.get::<Account>(key);
             account.timer("t").after(Duration::ZERO).deposit(1).await.unwrap();
             account.reaches(1).await.unwrap();
+        }
+    });
+}
+
+#[test]
+fn and_ten_times_the_timers_of_one_transactor_among_others_that_are_removed() {
+    assert_linear("timers", 15, async |store, count| {
+        let [account] = accounts(store).await;
+        for name in 1..=count {
+            let other = store.get::<Account>(name);
+            account.timer(name).after(DAY).deposit(1).await.unwrap();
+            other.timer("t").after(Duration::ZERO).deposit(1).await.unwrap();
+            other.reaches(1).await.unwrap();
+            store.remove::<Account>(name).await.unwrap();
         }
     });
 }

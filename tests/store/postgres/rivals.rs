@@ -303,3 +303,30 @@ async fn no_panic_comes_from_a_stale_cache(place: &Place) {
         check.await.unwrap();
     }
 }
+
+#[apply(on_postgres)]
+async fn a_block_on_hundreds_of_keys_that_are_hot_elsewhere_gets_through_or_says_what_to_do(
+    place: &Place,
+) {
+    let [here, there] = rivals(place, bank()).await;
+    let all = |store: &Store| Vec::from_iter((0..300).map(|key| store.get::<Account>(key)));
+    let (near, far) = (all(&here), all(&there));
+    let hammer = async {
+        loop {
+            atomic(|| try_join_all(far.iter().map(|account| account.deposit(1)))).await.unwrap();
+        }
+    };
+    let blocks = async {
+        near[0].reaches(1).await.unwrap();
+        atomic(|| try_join_all(near.iter().map(|account| account.note(1)))).await.unwrap();
+        let endless = Block::new().stall_limit(100 * MS).run(|| async {
+            near[0].note(2).await?;
+            std::future::pending::<Result<()>>().await
+        });
+        assert_fails!(endless.await, Error::Stalled(_), "`account`", "Another process");
+    };
+    tokio::select! {
+        () = blocks => {}
+        _ = hammer => {}
+    }
+}
