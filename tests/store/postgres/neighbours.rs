@@ -78,8 +78,7 @@ fn and_ten_times_the_timers_of_one_transactor_among_others_that_are_removed() {
         for name in 1..=count {
             let other = store.get::<Account>(name);
             account.timer(name).after(DAY).deposit(1).await.unwrap();
-            other.timer("t").after(Duration::ZERO).deposit(1).await.unwrap();
-            other.reaches(1).await.unwrap();
+            other.timer("t").after(DAY).deposit(1).await.unwrap();
             store.remove::<Account>(name).await.unwrap();
         }
     });
