@@ -44,14 +44,10 @@
 //!
 //! The `docs` folder of the package has a guide, the exact guarantees and limits, and the pitfalls.
 
-// The engine is the same with and without a store.
-#![cfg_attr(not(feature = "store"), allow(dead_code, unused_imports, unused_macros))]
-// So is a store with and without the one database that processes share.
+// The engine is the same with and without a store, and a store with and without the one database
+// that processes share.
+#![cfg_attr(not(feature = "store"), allow(unused_imports, unused_macros))]
 #![cfg_attr(not(feature = "postgres"), allow(dead_code))]
-
-// For the code that `#[transactor]` generates in unit tests.
-#[cfg(test)]
-extern crate self as transactors;
 
 mod actor;
 #[cfg(feature = "store")]
