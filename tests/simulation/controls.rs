@@ -288,6 +288,25 @@ fn aborting_a_sender_because_its_receiver_failed_is_rejected() {
 }
 
 #[test]
+fn a_writer_may_lose_to_a_block_woken_from_retry_only_over_what_that_had_read() {
+    for (written, rule) in [(X, None), (Y, Some(Rule::NonTriviality))] {
+        let mut s = Script::new();
+        let sleeper = s.block(0);
+        s.read(sleeper, X, &[]);
+        let retry = s.start(sleeper, Action::Retry);
+        s.0.end(retry, Outcome::Dropped);
+        let woken = s.rerun(sleeper);
+        let writer = s.block(1);
+        s.step(writer, Action::Append(written));
+        let again = s.rerun(writer);
+        s.commit(&[woken]);
+        s.append(again, written);
+        s.commit(&[again]);
+        assert_eq!(s.broken(), rule);
+    }
+}
+
+#[test]
 fn returning_ok_without_a_commit_is_rejected() {
     let mut s = Script::new();
     let a = s.block(0);

@@ -70,6 +70,11 @@ pub fn had_cause_to_abort(history: &History, root: Id) -> bool {
             && history.earlier_runs(root) >= defeats_for_priority as usize
             && history.earlier_runs(other) >= losing_streak as usize
     };
+    // The commit that wakes a block from `retry` may reserve the variable for its next attempt.
+    let meets_grant = |other| {
+        let woken = history.predecessor(other).filter(|&earlier| history.retried(earlier));
+        woken.is_some_and(|earlier| history.conflict(root, earlier))
+    };
     own_cause
         || history.met_mishap(root)
         || history.roots().filter(|&other| other != root && history.overlap(root, other)).any(
@@ -79,6 +84,7 @@ pub fn had_cause_to_abort(history: &History, root: Id) -> bool {
                     || asks(root) && asks(other)
                     || takes_turns(root) && takes_turns(other)
                     || holds_up_reader(other)
+                    || meets_grant(other)
             },
         )
 }

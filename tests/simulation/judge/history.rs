@@ -77,6 +77,10 @@ impl<'a> History<'a> {
         self.successors[scope]
     }
 
+    pub fn predecessor(&self, scope: Id) -> Option<Id> {
+        self.successors.iter().position(|&next| next == Some(scope))
+    }
+
     /// The handlings of a request, in order.
     pub fn handlings(&self, request: Id) -> impl Iterator<Item = Id> {
         let first = (request..self.events.len()).find(
@@ -267,8 +271,7 @@ impl<'a> History<'a> {
 
     /// How often the same call or request had been run before this scope.
     pub fn earlier_runs(&self, scope: Id) -> usize {
-        let before = |&later: &Id| self.successors.iter().position(|&next| next == Some(later));
-        std::iter::successors(before(&scope), before).count()
+        std::iter::successors(self.predecessor(scope), |&later| self.predecessor(later)).count()
     }
 
     pub fn killed(&self, server: usize) -> bool {
