@@ -53,26 +53,17 @@ mod actor;
 #[cfg(feature = "store")]
 mod backend;
 mod block;
-mod budget;
-mod chore;
-mod debugging;
 mod error;
-mod in_place;
 pub mod inspect;
-mod line;
 mod mailbox;
 mod methods;
 mod patterns;
-mod random;
-mod seq_map;
 mod stm;
 #[cfg(feature = "store")]
 mod store;
-mod sync;
 mod table;
-mod timer;
 mod txn;
-mod wakers;
+mod util;
 
 pub use actor::{Options, Restart, Scheduled, Strategy, Supervisor, Transactor, registry, spawn};
 pub use block::{

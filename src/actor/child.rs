@@ -11,9 +11,9 @@ use tokio::runtime::Handle;
 use super::restart::{Policy, Restart};
 use super::roster::Reporter;
 use super::run::{self, Interruptible};
-use crate::sync::Arc;
-use crate::timer::sleep_for;
 use crate::txn::{Subject, context};
+use crate::util::sync::Arc;
+use crate::util::timer::sleep_for;
 use crate::{Addr, Error, Exit, Mailbox, Transactor};
 
 /// A child without its type. Dropping it ends it as killed.

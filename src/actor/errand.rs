@@ -10,9 +10,9 @@ use futures::FutureExt;
 use futures::future::{AbortRegistration, Abortable, Either, select};
 
 use super::Stopwatch;
-use crate::chore::Chore;
 use crate::mailbox::{Message, dead_letter};
-use crate::timer::sleep_for;
+use crate::util::background::BackgroundTask;
+use crate::util::timer::sleep_for;
 use crate::{Addr, Ended, Error, Exit, Result, TVar, WeakAddr, atomic};
 
 /// What is left to do.
@@ -58,7 +58,7 @@ impl<M: Message> Errand<M> {
     }
 }
 
-impl<M: Message> Chore for Errand<M> {
+impl<M: Message> BackgroundTask for Errand<M> {
     async fn run(&mut self) {
         let Self { plan, courier, stopwatch, cancelled } = self;
         stopwatch.start();

@@ -28,9 +28,9 @@ use dashmap::{DashMap, Entry};
 use futures::FutureExt;
 use tokio::task::coop::unconstrained;
 
-use crate::chore::{self, Chore};
-use crate::sync::{Arc, Relaxed};
 use crate::txn::context;
+use crate::util::background::{self, BackgroundTask};
+use crate::util::sync::{Arc, Relaxed};
 use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
 /// A name's variable lives only while a live transactor holds the name or a block has looked at it.
@@ -99,7 +99,7 @@ fn record(name: &str) -> TVar<Record> {
 /// Removes a holder that has ended, which wakes the blocks that wait for its name.
 struct Vacating(TVar<Record>);
 
-impl Chore for Vacating {
+impl BackgroundTask for Vacating {
     async fn run(&mut self) {
         self.0.update(|record| record.holder.take_if(|holder| holder.end.exit().is_some())).await;
     }
@@ -109,7 +109,7 @@ fn vacate(record: TVar<Record>) {
     let mut vacating = Vacating(record);
     if unconstrained(vacating.run()).now_or_never().is_none() {
         // A block holds the variable, and the end cannot wait for it.
-        chore::spawn(vacating);
+        background::spawn(vacating);
     }
 }
 

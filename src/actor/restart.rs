@@ -1,6 +1,6 @@
 //! Whether to restart a supervised transactor, and how soon.
 
-use crate::timer;
+use crate::util::timer;
 use std::collections::VecDeque;
 use std::time::Duration;
 

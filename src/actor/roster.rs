@@ -14,7 +14,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 use super::child::Child;
 use super::restart::History;
-use crate::timer::Timer;
+use crate::util::timer::Timer;
 use crate::{Detail, Error, Exit, Result};
 
 /// Which children a supervisor restarts when one of them crashes.

@@ -7,7 +7,7 @@ use futures::future::AbortHandle;
 use tokio::runtime::Handle;
 
 use super::errand::{Errand, Plan};
-use crate::chore;
+use crate::util::background;
 use crate::{Addr, Exit, TVar, on_commit};
 
 /// A timer or a monitor. Dropping it does not cancel it.
@@ -123,7 +123,7 @@ impl<M: Clone + Send + 'static> Addr<M> {
         on_commit(move || {
             // The commit may be on a thread that has neither this runtime nor its clock.
             let _entered = runtime.enter();
-            chore::spawn(errand.started());
+            background::spawn(errand.started());
         });
         Scheduled { is_armed, task }
     }

@@ -12,12 +12,13 @@ use super::serve_ask::Answering;
 use super::serve_outcome::{Disposal, Handler, Unattended};
 use super::span;
 use crate::block::outermost::{Outcome, Outermost};
-use crate::in_place::overwrite;
 use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server};
-use crate::timer::Timer;
 use crate::txn::coverage::Way;
-use crate::txn::{Attempt, Effects, History, Kind, Until, break_cycles, context};
-use crate::{Error, Mailbox, Result, budget};
+use crate::txn::{Attempt, Deferred, RerunState, TxnKind, Until, break_cycles, context};
+use crate::util::budget;
+use crate::util::in_place::overwrite;
+use crate::util::timer::Timer;
+use crate::{Error, Mailbox, Result};
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     /// Handles each message with `handler`, one at a time and atomically, until the mailbox closes.
@@ -165,13 +166,13 @@ impl<M, F> Desk<M, F> {
 
 /// Begins an attempt at a stable message.
 fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<(), Error> {
-    let mut attempt = Attempt::begin(Kind::Block);
+    let mut attempt = Attempt::begin(TxnKind::Block);
     attempt.log().into_iter().for_each(|log| server.sign(log));
     if let Some(mut history) = cell.history.take() {
         return Outermost::with_history(attempt, &mut history);
     }
     if let Some(span) = span::handling(cell.asker.as_deref(), server) {
-        let mut history = History::default();
+        let mut history = RerunState::default();
         history.span = Some(span);
         attempt.set_history(&mut history);
     }
@@ -266,7 +267,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
                 .parked()
                 .filter(|txn| !server.has_parked() && server.park(txn, Some(lent)))
             {
-                break_cycles(txn, Until::Finished, &mut Effects::new());
+                break_cycles(txn, Until::Finished, &mut Deferred::new());
             }
             return Poll::Pending;
         };

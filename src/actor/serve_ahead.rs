@@ -10,10 +10,10 @@ use futures::FutureExt;
 use super::serve_outcome::{Disposal, Unattended};
 use crate::block::outermost::Outcome;
 use crate::mailbox::Message;
-use crate::sync::Arc;
-use crate::timer::Timer;
 use crate::txn::tuning::tuning;
-use crate::txn::{Cause, Log, Txn};
+use crate::txn::{AbortCause, Txn, TxnLog};
+use crate::util::sync::Arc;
+use crate::util::timer::Timer;
 
 /// Messages whose handlers are prepared, oldest first.
 pub(super) struct Ahead<M> {
@@ -42,9 +42,9 @@ impl<M: Message> Ahead<M> {
     }
 
     /// Keeps the handler that has just begun from overtaking any of them.
-    pub(super) fn bind(&self, log: &mut Log) {
+    pub(super) fn bind(&self, log: &mut TxnLog) {
         match self.last() {
-            _ if self.has_put_back => log.abort(&Cause::withdrawn()),
+            _ if self.has_put_back => log.abort(&AbortCause::withdrawn()),
             Some(earlier) => log.come_after(earlier),
             None => {}
         }

@@ -9,7 +9,9 @@ use super::Handler;
 use super::span;
 use crate::block::nested::{self, Ending};
 use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};
-use crate::txn::{CallId, CallState, Cause, Effects, Log, RerunCause, Scope, Undo, Visit, context};
+use crate::txn::{
+    AbortCause, BorrowedTxn, CallId, CallState, Deferred, RerunCause, Scope, TxnLog, Undo, context,
+};
 use crate::{Error, Result};
 
 pub(super) struct Answering<M> {
@@ -59,7 +61,7 @@ impl<M: Message> Answering<M> {
             span.get_or_insert(Box::new(opened));
         }
         let _entered = span.as_deref().map(Span::enter);
-        let visit = ready!(Visit::poll_begin(&origin.txn, origin.scope, cx.waker()));
+        let visit = ready!(BorrowedTxn::poll_begin(&origin.txn, origin.scope, cx.waker()));
         let (Some(mut visit), Some(call)) = (visit, origin.call) else {
             context::in_vain(|| body.set(None));
             return Poll::Ready(());
@@ -112,8 +114,8 @@ impl<M: Message> Answering<M> {
 
     /// The server is going away, so the asker's block runs again and asks whoever comes next.
     pub(super) fn interrupt<F>(self, mut body: Pin<&mut Option<F>>, server: &Server<'_, M>) {
-        let cause = Cause::new(RerunCause::Interrupted, server.subject());
-        Effects::new().abort(&self.origin.txn, &cause);
+        let cause = AbortCause::new(RerunCause::Interrupted, server.subject());
+        Deferred::new().abort(&self.origin.txn, &cause);
         context::in_vain(|| body.set(None));
     }
 }
@@ -126,7 +128,7 @@ impl Progress {
         origin: &Origin,
         call: CallId,
         server: &Server<'_, M>,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Option<M> {
         *log.calls.state(call) = CallState::Handling;
         if log.flags.sent_one_way {
@@ -153,7 +155,7 @@ fn set_aside<M: Message>(
     origin: &Origin,
     seq: u64,
     server: &Server<'_, M>,
-    log: &mut Log,
+    log: &mut TxnLog,
 ) {
     if let Some((cell, call)) = cell.take().zip(origin.call) {
         server.hold(seq, Pending { cell, origin: origin.clone() }, call, log);
@@ -167,7 +169,7 @@ fn report_on_commit<M: Message>(
     error: Error,
     origin: &Origin,
     server: &Server<'_, M>,
-    log: &mut Log,
+    log: &mut TxnLog,
 ) {
     if let Some(message) = server.copy_of_taken(seq) {
         let mailbox = server.subject();

@@ -6,9 +6,9 @@ use std::task::{Context, Poll};
 use crate::Error;
 use crate::block::outermost::{Outcome, Outermost};
 use crate::mailbox::{Cell, Lent, Message, Returns, dead_letter};
-use crate::timer::Timer;
 use crate::txn::tuning::tuning;
 use crate::txn::{Loss, Subject, context};
+use crate::util::timer::Timer;
 
 /// What a server does with its messages.
 pub(crate) trait Handler<M: Message, F> {
@@ -107,7 +107,7 @@ impl<M: Message> Disposal<M> {
             return self.returns.put_back(lent);
         }
         let bequest = self.returns.bequest();
-        attempt.attempt.bequeath(move |loss| {
+        attempt.attempt.detach(move |loss| {
             loss.and_then(|loss| self.conclude(lent, Outcome::Lost(loss.judge(false))));
             drop(bequest);
         });

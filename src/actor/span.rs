@@ -2,8 +2,8 @@
 
 use tracing::Span;
 
-use crate::debugging;
 use crate::mailbox::{Asker, Message, Server};
+use crate::util::debugging;
 
 /// The span for handling one message, if anyone listens.
 ///

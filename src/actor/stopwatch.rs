@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::timer;
+use crate::util::timer;
 
 /// Adds up time across runtimes, whose instants cannot be compared once one has been paused.
 #[derive(Default)]

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::child::Supervised;
 use super::roster::{Event, Roster, Strategy};
-use crate::sync::Arc;
+use crate::util::sync::Arc;
 use crate::{Addr, Ended, Error, Exit, Mailbox, Options, Result, Transactor, on_commit};
 
 /// Restarts transactors that crash. Cloning it gives another handle to it.

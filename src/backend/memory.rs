@@ -13,8 +13,8 @@ use super::export::{Portion, not_empty};
 use super::format::{INDEXES, TABLES};
 use super::{Answer, Backend, Batch, Contents, Failure, Found, Page, Properties, Scan, Size};
 use crate::Result;
-use crate::chore::{self, Chore};
 use crate::table::{Index, Row, RowKey, Table, Value};
+use crate::util::background::{self, BackgroundTask};
 
 #[derive(Default)]
 pub(super) struct Memory(Arc<Mutex<Tables>>);
@@ -87,7 +87,7 @@ impl Tables {
 
 struct Writer(BoxFuture<'static, ()>);
 
-impl Chore for Writer {
+impl BackgroundTask for Writer {
     fn run(&mut self) -> impl Future<Output = ()> + Send {
         &mut self.0
     }
@@ -119,7 +119,7 @@ impl Backend for Memory {
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {
-        chore::spawn(Writer(writer));
+        background::spawn(Writer(writer));
         Ok(())
     }
 

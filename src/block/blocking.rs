@@ -8,9 +8,10 @@ use std::thread::{self, Thread};
 
 use tokio::task::coop::unconstrained;
 
-use crate::sync::{Acquire, Arc, Release};
 use crate::txn::context;
-use crate::{Error, Result, atomic, timer};
+use crate::util::sync::{Acquire, Arc, Release};
+use crate::util::timer;
+use crate::{Error, Result, atomic};
 
 struct Signal {
     woken: AtomicBool,

@@ -5,11 +5,11 @@ use std::pin::pin;
 
 use super::Block;
 use super::run::Run;
-use crate::txn::{Cause, Log, RerunCause, Subject, context};
+use crate::txn::{AbortCause, RerunCause, Subject, TxnLog, context};
 use crate::{Error, Result};
 
 /// Does `signal` to the current block, which is then dropped at this `await`.
-async fn leave<T>(name: &str, signal: fn(&mut Log)) -> Result<T> {
+async fn leave<T>(name: &str, signal: fn(&mut TxnLog)) -> Result<T> {
     match context::with(|log| log.map(signal)) {
         Some(()) => pending().await,
         None => Err(Error::misuse(format_args!(
@@ -66,7 +66,7 @@ pub async fn wait_until(condition: bool) -> Result<()> {
 /// ends with [`Error::Stalled`] at its stall limit.
 pub async fn restart<T>() -> Result<T> {
     leave("`restart`", |log| {
-        log.abort(&Cause::new(RerunCause::Restart, Subject::Partner));
+        log.abort(&AbortCause::new(RerunCause::Restart, Subject::Partner));
     })
     .await
 }

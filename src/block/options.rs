@@ -6,9 +6,10 @@ use std::task::Poll;
 use std::time::Duration;
 
 use super::run::Run;
-use crate::timer::Timer;
-use crate::txn::{History, Log, context};
-use crate::{Error, Result, debugging};
+use crate::txn::{RerunState, TxnLog, context};
+use crate::util::debugging;
+use crate::util::timer::Timer;
+use crate::{Error, Result};
 
 /// [`atomic`](crate::atomic) with options.
 ///
@@ -93,7 +94,7 @@ impl Block {
             let polled = match run.as_mut().poll_branch(&self, cx) {
                 Poll::Ready(Some(result)) => Poll::Ready(result),
                 Poll::Ready(None) => {
-                    let retry = |log: &mut Log| {
+                    let retry = |log: &mut TxnLog| {
                         let has_time = alarm.is_none_or(|alarm| log.try_set_alarm(alarm));
                         log.retried |= has_time;
                         has_time
@@ -133,13 +134,13 @@ impl Block {
 
     /// Inlined, so that a `Block` that is made for one poll never has to be written to memory.
     #[inline(always)]
-    pub(super) fn history(&self) -> History {
+    pub(super) fn history(&self) -> RerunState {
         first_history(self.name, self.stall_limit)
     }
 }
 
-fn first_history(name: Option<&'static str>, stall_limit: Option<Duration>) -> History {
-    let mut history = History::default();
+fn first_history(name: Option<&'static str>, stall_limit: Option<Duration>) -> RerunState {
+    let mut history = RerunState::default();
     (history.name, history.stall_limit) = (name, stall_limit);
     let span = tracing::debug_span!("block", name);
     history.span = (!span.is_disabled()).then_some(span);

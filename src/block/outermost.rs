@@ -6,7 +6,7 @@ use std::thread;
 
 use super::nested::{abandon, poll_body};
 use crate::Result;
-use crate::txn::{Attempt, History, Log, Loss, Reserving, Scope, ScopeId, Undo, context};
+use crate::txn::{Attempt, Loss, RerunState, Reserving, Scope, ScopeId, TxnLog, Undo, context};
 
 pub(crate) enum Outcome<T, E> {
     /// What the block returned. If it failed, it has been rolled back, and its failure stands.
@@ -44,7 +44,7 @@ impl<T, E> Outermost<T, E> {
     }
 
     /// An attempt that goes on from `history`.
-    pub(crate) fn with_history(mut attempt: Attempt, history: &mut History) -> Self {
+    pub(crate) fn with_history(mut attempt: Attempt, history: &mut RerunState) -> Self {
         attempt.set_history(history);
         let reserving = attempt.log().and_then(|log| log.take_reserving()).map(Box::new);
         Self { attempt, stage: reserving.map_or(Stage::Running, Stage::Reserving) }
@@ -116,7 +116,7 @@ impl<T, E> Outermost<T, E> {
     ) -> Poll<Option<T>> {
         // What is left only read. If that can commit, the failure rests on committed values.
         self.roll_back(body, Undo::Failed);
-        self.attempt.log().into_iter().for_each(Log::note_failure);
+        self.attempt.log().into_iter().for_each(TxnLog::note_failure);
         self.attempt.end(cx.waker());
         self.await_commit(failure, cx)
     }

@@ -9,11 +9,12 @@ use pin_project_lite::pin_project;
 use super::Block;
 use super::nested::{self, Ending};
 use super::outermost::{Outcome, Outermost};
-use crate::in_place::overwrite;
-use crate::sync::Arc;
-use crate::timer::Timer;
-use crate::txn::{Attempt, History, Kind, Loss, Scope, Txn, Undo, context};
-use crate::{Error, budget};
+use crate::Error;
+use crate::txn::{Attempt, Loss, RerunState, Scope, Txn, TxnKind, Undo, context};
+use crate::util::budget;
+use crate::util::in_place::overwrite;
+use crate::util::sync::Arc;
+use crate::util::timer::Timer;
 
 enum Stage<T, E> {
     Fresh,
@@ -172,7 +173,7 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
     if options.has_history() {
         fresh.attempt(&mut options.history());
     } else {
-        let mut attempt = Attempt::begin(Kind::Block);
+        let mut attempt = Attempt::begin(TxnKind::Block);
         if let Some(name) = options.name
             && let Some(log) = attempt.log()
         {
@@ -185,8 +186,8 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
 
 impl<T, E> Stage<T, E> {
     #[inline(never)]
-    fn attempt(&mut self, history: &mut History) {
-        *self = Self::Outermost(Outermost::with_history(Attempt::begin(Kind::Block), history));
+    fn attempt(&mut self, history: &mut RerunState) {
+        *self = Self::Outermost(Outermost::with_history(Attempt::begin(TxnKind::Block), history));
     }
 
     /// Follows a lost attempt with another, unless the loss ends the block.

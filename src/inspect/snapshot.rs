@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::{Resource, Wait, WaitKind};
-use crate::txn::{Kind, Sighting, Subject, context, survey};
+use crate::txn::{ParkedTxn, Subject, TxnKind, context, parked_txns};
 
 /// Lists every block that is waiting, what for, and the blocks in its way.
 ///
@@ -15,7 +15,7 @@ use crate::txn::{Kind, Sighting, Subject, context, survey};
 /// A task that waits outside any block, such as an idle server, holds nothing and is not listed.
 #[must_use]
 pub fn snapshot() -> Snapshot {
-    let parked = survey().into_iter().map(BlockInfo::parked);
+    let parked = parked_txns().into_iter().map(BlockInfo::parked);
     let mut blocks: BTreeMap<_, _> = parked.map(|block| (block.id, block)).collect();
     let waits = blocks.values().flat_map(|block| &block.waits);
     for id in waits.flat_map(|wait| &wait.blockers).copied().collect::<Vec<_>>() {
@@ -90,7 +90,7 @@ impl BlockInfo {
         Self { id, name: None, serving: None, methods, state: BlockState::Running, waits }
     }
 
-    fn parked(seen: Sighting) -> Self {
+    fn parked(seen: ParkedTxn) -> Self {
         let needs = seen.needs.into_iter().map(|(need, on, by)| (WaitKind::of(need), on, by));
         let changes = seen.watched.into_iter().map(|on| (WaitKind::Change, on, Vec::new()));
         let mut waits: Vec<_> = needs.chain(changes).collect();
@@ -107,9 +107,9 @@ impl BlockInfo {
         Self {
             id: BlockId(seen.id),
             name: match seen.kind {
-                Kind::Block => seen.name,
-                Kind::Standalone => Some("TVar call"),
-                Kind::Manual => Some("manual"),
+                TxnKind::Block => seen.name,
+                TxnKind::Standalone => Some("TVar call"),
+                TxnKind::Manual => Some("manual"),
             },
             serving: seen.serving.and_then(Resource::of),
             methods: seen.methods,

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::BlockId;
-use crate::txn::{Name, Need, Subject};
+use crate::txn::{Name, Subject, WaitReason};
 
 /// One thing that stands between a block and its commit. `Display` says it in words.
 #[derive(Clone, Debug)]
@@ -92,18 +92,18 @@ impl Wait {
 }
 
 impl WaitKind {
-    pub(super) fn of(need: Need) -> Self {
+    pub(super) fn of(need: WaitReason) -> Self {
         match need {
-            Need::Variable(_) => Self::Variable,
-            Need::Reserved(_) => Self::Claim,
-            Need::Chain => Self::Writer,
-            Need::Throttle => Self::Throttle,
-            Need::Turn => Self::Turn,
-            Need::Message => Self::Message,
-            Need::Room => Self::Room,
-            Need::Handling(_) => Self::Handler,
-            Need::Reply(_) => Self::Reply,
-            Need::Barrier => Self::Barrier,
+            WaitReason::Variable(_) => Self::Variable,
+            WaitReason::Reserved(_) => Self::Claim,
+            WaitReason::Chain => Self::Writer,
+            WaitReason::Throttle => Self::Throttle,
+            WaitReason::Turn => Self::Turn,
+            WaitReason::Message => Self::Message,
+            WaitReason::Room => Self::Room,
+            WaitReason::Handling(_) => Self::Handler,
+            WaitReason::Reply(_) => Self::Reply,
+            WaitReason::Barrier => Self::Barrier,
         }
     }
 }

@@ -5,8 +5,8 @@ use std::task::Waker;
 use tokio::task;
 
 use crate::Error;
-use crate::sync::Arc;
-use crate::txn::{CallId, Dependency, Effects, History, Log, Phase, ScopeId, Txn};
+use crate::txn::{CallId, Deferred, Dependency, Phase, RerunState, ScopeId, Txn, TxnLog};
+use crate::util::sync::Arc;
 
 /// What a mailbox can carry. A message is cloned only when a block or a filter looks at it.
 pub(crate) trait Message: Clone + Send + 'static {}
@@ -35,7 +35,7 @@ pub(crate) struct Cell<M> {
     pub(super) task: Option<task::Id>,
     pub(crate) asker: Option<Arc<dyn Asker>>,
     /// The history of the block that serves it, between two attempts.
-    pub(crate) history: Option<Box<History>>,
+    pub(crate) history: Option<Box<RerunState>>,
 }
 
 impl<M> Cell<M> {
@@ -91,11 +91,11 @@ pub(crate) struct Origin {
 impl Origin {
     /// Makes the block of `log` depend on this sender. Returns false if the sender has aborted.
     /// Needs the graph's lock, unless the sender is that block itself.
-    pub(super) fn bind(&self, log: &Log, fx: &mut Effects) -> bool {
+    pub(super) fn bind(&self, log: &TxnLog, deferred: &mut Deferred) -> bool {
         if self.txn.id() == log.txn.id() {
             return true;
         }
-        let graph = fx.graph();
+        let graph = deferred.graph();
         let phase = graph.pin(&self.txn);
         graph.depend(&log.txn, log.scopes.current, &self.txn, Dependency::Message(self.scope));
         phase != Phase::Aborted

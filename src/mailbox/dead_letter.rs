@@ -9,8 +9,8 @@ use parking_lot::RwLock;
 
 use super::cell::{Cell, Message};
 use crate::Error;
-use crate::sync::{Arc, Relaxed};
 use crate::txn::{Name, Subject};
+use crate::util::sync::{Arc, Relaxed};
 
 /// They order nothing in the engine, so they stay outside loom's model.
 static SUBSCRIBERS: RwLock<Vec<Arc<Subscriber>>> = RwLock::new(Vec::new());

@@ -5,9 +5,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use crate::Error;
-use crate::seq_map::SeqMap;
-use crate::sync::{Arc, Mutex};
 use crate::txn::context;
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::{Arc, Mutex};
 
 /// Why a transactor ended.
 #[derive(Clone, Debug)]

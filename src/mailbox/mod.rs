@@ -30,8 +30,8 @@ pub use reply::Reply;
 pub use sending::Addr;
 pub use weak::WeakAddr;
 
-use crate::sync::Arc;
 use crate::txn::Name;
+use crate::util::sync::Arc;
 use state::Shared;
 
 /// Makes a mailbox without a limit on its length, and the first address of it.

@@ -5,8 +5,8 @@ use std::fmt;
 use super::receiving::Mailbox;
 use super::sending::Addr;
 use super::state::{Door, Shared};
-use crate::sync::{Acquire, Arc, Relaxed};
 use crate::txn::Subject;
+use crate::util::sync::{Acquire, Arc, Relaxed};
 
 /// An address that does not keep its mailbox open, or its transactor alive. Use it where
 /// transactors refer to each other in a cycle.

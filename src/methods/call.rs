@@ -12,10 +12,11 @@ use super::Methods;
 use super::demands::CallError;
 use super::handle::Handle;
 use super::stack::{self, Boxed};
+use crate::Error;
 use crate::block::Named;
 use crate::block::nested::{self, Ending};
-use crate::txn::{CallId, CallState, Log, Method, Scope, Undo, context};
-use crate::{Error, debugging};
+use crate::txn::{CallId, CallState, Method, Scope, TxnLog, Undo, context};
+use crate::util::debugging;
 
 impl<T: Methods> Handle<T> {
     /// Runs `body` as a call of `method`. Only a call that is a block of its own may have to run
@@ -217,7 +218,7 @@ impl Stage {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn advance_in(
         &mut self,
-        log: &mut Log,
+        log: &mut TxnLog,
         callee: &Callee,
         cx: &Context<'_>,
     ) -> Result<(), Error> {

@@ -15,9 +15,9 @@ use super::letter::{Contents, Firing, Letter};
 use super::setting::Setting;
 use crate::Error;
 use crate::actor::Stopwatch;
-use crate::chore::Chore;
-use crate::timer::{sleep_for, wall};
 use crate::txn::context;
+use crate::util::background::BackgroundTask;
+use crate::util::timer::{sleep_for, wall};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum When {
@@ -71,7 +71,7 @@ impl<T: Methods> Countdown<T> {
     }
 }
 
-impl<T: Methods> Chore for Countdown<T> {
+impl<T: Methods> BackgroundTask for Countdown<T> {
     async fn run(&mut self) {
         self.progress.stopwatch.start();
         select(&mut self.cancelled, pin!(self.progress.follow())).await;

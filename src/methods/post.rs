@@ -10,8 +10,8 @@ use super::handle::{Anchored, Handle};
 use super::letter::Letter;
 use super::round::Round;
 use super::setting::Timers;
-use crate::chore;
 use crate::txn::Name;
+use crate::util::background;
 use crate::{Addr, TVar, WeakAddr, mailbox};
 
 /// It is attached to the state, and keeps that alive but is no handle, so it can tell when the
@@ -75,7 +75,7 @@ impl<T: Methods> Post<T> {
         let task = Arc::new(AtomicWaker::new());
         let _earlier = links.round.replace((address.downgrade(), task.clone()));
         drop(links);
-        chore::spawn(Round { mailbox, task, post: self.clone() });
+        background::spawn(Round { mailbox, task, post: self.clone() });
         address
     }
 }

@@ -10,9 +10,9 @@ use super::Methods;
 use super::letter::Letter;
 use super::post::Post;
 use crate::actor::{Handler, Serve};
-use crate::chore::Chore;
 use crate::mailbox::Cell;
 use crate::txn::Subject;
+use crate::util::background::BackgroundTask;
 use crate::{Error, Mailbox};
 
 pub(super) struct Round<T: Methods> {
@@ -21,7 +21,7 @@ pub(super) struct Round<T: Methods> {
     pub(super) post: Arc<Post<T>>,
 }
 
-impl<T: Methods> Chore for Round<T> {
+impl<T: Methods> BackgroundTask for Round<T> {
     async fn run(&mut self) {
         let Self { mailbox, task, post } = self;
         let mut serve = Serve::new(mailbox, Opener(Letter::open));

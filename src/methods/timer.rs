@@ -13,7 +13,7 @@ use super::handle::Handle;
 use super::letter::Contents;
 use super::sender::{Home, Sender};
 use super::setting::Dial;
-use crate::chore;
+use crate::util::background;
 use crate::{Error, Result, atomic, on_commit};
 
 /// One of a transactor's timers, from `handle.timer(name)`: mail with a name and a time.
@@ -162,7 +162,13 @@ impl<T: Methods<__Home = Self>> Handle<T> {
             on_commit(move || {
                 // The commit may be on a thread that has neither this runtime nor its clock.
                 let _entered = runtime.as_ref().map(runtime::Handle::enter);
-                chore::spawn(Countdown::start(recipient, contents, setting, when, cancellation));
+                background::spawn(Countdown::start(
+                    recipient,
+                    contents,
+                    setting,
+                    when,
+                    cancellation,
+                ));
             });
             Ok(())
         })

@@ -7,12 +7,12 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
-use crate::seq_map::SeqMap;
-use crate::sync::{Acquire, Arc, AtomicU64, Mutex, Release};
 use crate::txn::{
-    Awaited, Dependency, Effects, Event, Graph, Log, Need, Notifiable, Phase, Posture, Role, Scope,
-    ScopeId, Subject, Txn, Undo, Waiting, context,
+    Awaited, Deferred, Dependency, Event, Graph, Notifiable, Phase, Role, Scope, ScopeId, Subject,
+    Txn, TxnLog, Undo, WaitReason, WaitState, Waiting, context,
 };
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::{Acquire, Arc, AtomicU64, Mutex, Release};
 use crate::{Error, Result, atomic};
 
 /// Lets a fixed number of parties wait for each other, and commit together or not at all.
@@ -99,7 +99,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Gives false in a block other than the one in which it has arrived.
-    fn poll_in(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<bool> {
+    fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<bool> {
         ready!(log.poll_proceed(cx));
         let barrier = self.barrier;
         let (scope, number) = match self.seat {
@@ -124,7 +124,7 @@ impl<'a> Pass<'a> {
             log.scopes.close(scope.id);
             return Poll::Ready(true);
         }
-        self.waiting.note(log, Need::Barrier, || barrier.clone());
+        self.waiting.note(log, WaitReason::Barrier, || barrier.clone());
         Poll::Pending
     }
 }
@@ -155,12 +155,12 @@ impl Shared {
         seat <= self.released.load(Acquire)
     }
 
-    fn arrive(self: &Arc<Self>, log: &mut Log, waker: &Waker) -> u64 {
-        let mut fx = Effects::new();
+    fn arrive(self: &Arc<Self>, log: &mut TxnLog, waker: &Waker) -> u64 {
+        let mut deferred = Deferred::new();
         let mut seats = self.seats.lock();
         if seats.taken.len() + 1 >= self.parties {
             drop(seats);
-            fx.graph();
+            deferred.graph();
             seats = self.seats.lock();
         }
         seats.last += 1;
@@ -170,7 +170,7 @@ impl Shared {
         let is_last = seats.taken.len() + 1 >= self.parties;
         seats.taken.push(number, Seat { txn, scope, waker: (!is_last).then(|| waker.clone()) });
         if is_last {
-            self.release(&mut seats, &mut fx);
+            self.release(&mut seats, &mut deferred);
             seats
                 .taken
                 .get_mut(number)
@@ -181,8 +181,8 @@ impl Shared {
     }
 
     /// Lets everyone through, unless some turn out to have aborted and not yet left.
-    fn release(&self, seats: &mut Seats, fx: &mut Effects) {
-        let graph = fx.graph();
+    fn release(&self, seats: &mut Seats, deferred: &mut Deferred) {
+        let graph = deferred.graph();
         let aborted =
             seats.taken.pushed().filter(|(_, seat)| graph.pin(&seat.txn) != Phase::Running);
         for number in aborted.map(|(number, _)| number).collect::<Vec<_>>() {
@@ -194,8 +194,8 @@ impl Shared {
         seats.tie(graph);
         self.released.store(seats.last, Release);
         seats.taken.drain(|seat| {
-            seat.txn.note_woken(Posture::Listening);
-            fx.wakers.extend(seat.waker);
+            seat.txn.note_woken(WaitState::Listening);
+            deferred.wakers.extend(seat.waker);
         });
     }
 }
@@ -220,7 +220,7 @@ impl Seats {
 }
 
 impl Notifiable for Shared {
-    fn notify(&self, seat: u64, event: Event, _: &mut Effects) -> Option<Arc<Txn>> {
+    fn notify(&self, seat: u64, event: Event, _: &mut Deferred) -> Option<Arc<Txn>> {
         if event == Event::Annihilated {
             self.seats.lock().taken.remove(seat);
         }

@@ -7,8 +7,10 @@ use super::chain::Change;
 use super::sleepers::Outcome;
 use super::value::{Data, Value};
 use super::var::Var;
-use crate::sync::Arc;
-use crate::txn::{Attempt, Effects, Kind, Log, Place, Rank, ThrottleWait, TurnWait, context};
+use crate::txn::{
+    Attempt, Deferred, ThrottleWait, Ticket, TurnWait, TxnKind, TxnLog, VersionId, context,
+};
+use crate::util::sync::Arc;
 
 pub(super) enum Intent<T> {
     Read,
@@ -24,9 +26,9 @@ pub(super) enum Grant<T> {
     Value(Value<T>),
     Written,
     /// The version at this rank lacks its value until the caller has changed it and stored it.
-    Lease(Rank, Value<T>, Option<Change<T>>),
+    Lease(VersionId, Value<T>, Option<Change<T>>),
     /// A replayable version is in place, and has yet to be computed.
-    Appended(Rank),
+    Appended(VersionId),
     /// The committed value does not meet the need.
     Unmet,
 }
@@ -35,7 +37,7 @@ pub(super) enum Grant<T> {
 pub(super) struct Access<'a, T: Data> {
     pub(super) var: &'a Arc<Var<T>>,
     pub(super) intent: Intent<T>,
-    place: Place,
+    place: Ticket,
     turn: Option<Box<TurnWait>>,
     throttled: Option<Box<ThrottleWait>>,
     /// For a call outside any block that has to wait: its own transaction.
@@ -45,7 +47,14 @@ pub(super) struct Access<'a, T: Data> {
 impl<'a, T: Data> Access<'a, T> {
     #[inline]
     pub(super) fn new(var: &'a Arc<Var<T>>, intent: Intent<T>) -> Self {
-        Self { var, intent, place: Place::default(), turn: None, throttled: None, standalone: None }
+        Self {
+            var,
+            intent,
+            place: Ticket::default(),
+            turn: None,
+            throttled: None,
+            standalone: None,
+        }
     }
 
     /// Outside a block, also returns the transaction that the caller must end.
@@ -68,7 +77,7 @@ impl<'a, T: Data> Access<'a, T> {
         }
     }
 
-    pub(super) fn poll_in(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<Grant<T>> {
+    pub(super) fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<Grant<T>> {
         ready!(log.poll_proceed(cx));
         // One that stands in line has had its turn, and passed it on to wait for a partner too.
         if self.place.number.is_none() && log.needs_turn() || self.turn.is_some() {
@@ -80,18 +89,18 @@ impl<'a, T: Data> Access<'a, T> {
         }
         if matches!(self.intent, Intent::Read)
             && self.place.number.is_none()
-            && log.kind == Kind::Block
+            && log.kind == TxnKind::Block
             && let Some(value) = self.var.try_read_in_turn(log)
         {
             return Poll::Ready(Grant::Value(value));
         }
-        let (var, mut fx) = (self.var, Effects::new());
+        let (var, mut deferred) = (self.var, Deferred::new());
         let (state, base) =
-            ready!(var.poll_admit(self.request(), &mut self.place, log, &mut fx, cx));
-        self.perform(state, base, log, &mut fx)
+            ready!(var.poll_admit(self.request(), &mut self.place, log, &mut deferred, cx));
+        self.perform(state, base, log, &mut deferred)
     }
 
-    fn poll_throttle(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_throttle(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<()> {
         if self.throttled.is_none() {
             self.throttled = ThrottleWait::before(&**self.var, log);
         }

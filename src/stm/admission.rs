@@ -4,12 +4,13 @@ use super::reservations::Mode;
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 use crate::txn::{
-    Effects, Graph, Kind, Log, Need, Phase, Posture, Rank, RerunCause, Route, Txn, Use,
+    Deferred, Graph, Phase, RerunCause, Route, Txn, TxnKind, TxnLog, Use, VersionId, WaitReason,
+    WaitState,
 };
+use crate::util::sync::Arc;
 
 /// The value that an admitted transaction works from.
 #[derive(Clone, Copy)]
@@ -27,10 +28,10 @@ pub(super) enum Admission {
     /// Abort this transaction, and ask again.
     Evict(Arc<Txn>, RerunCause),
     /// Refresh the versions up to this rank, and ask again.
-    Replay(Rank),
+    Replay(VersionId),
     /// Another thread is running a closure on the value.
     LookOn,
-    Wait(Arc<Txn>, Need),
+    Wait(Arc<Txn>, WaitReason),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,7 +84,7 @@ impl<T: Data> Var<T> {
     pub(super) fn reservation(
         &self,
         state: &State<T>,
-        log: &Log,
+        log: &TxnLog,
         request: Request,
     ) -> Option<Mode> {
         match request {
@@ -98,20 +99,20 @@ impl<T: Data> Var<T> {
         }
     }
 
-    /// Decides an access. `fx` holds the graph's lock if that `needs_graph`.
+    /// Decides an access. `deferred` holds the graph's lock if that `needs_graph`.
     pub(super) fn admit(
         &self,
         state: &mut State<T>,
-        log: &Log,
+        log: &TxnLog,
         request: Request,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) -> Admission {
         let own = &log.txn;
-        if fx.holds_graph() {
-            state.purge_beneath(state.versions.len(), self.id(), fx);
+        if deferred.holds_graph() {
+            state.purge_beneath(state.versions.len(), self.id(), deferred);
             if let Some(at) = state.own_version(log, self.id()) {
                 let start = state.span(state.versions[at].rank).start;
-                let at = at - state.purge_beneath(start, self.id(), fx);
+                let at = at - state.purge_beneath(start, self.id(), deferred);
                 return state.when_settled(at, Base::Own(at));
             }
         } else if state.versions.last().is_some_and(|last| last.owner.id() == own.id()) {
@@ -121,7 +122,7 @@ impl<T: Data> Var<T> {
         if last.is_none() && state.is_unmet(request) {
             return Admission::Go(Base::Committed);
         }
-        let graph = fx.graph_if_held().map(|graph| &*graph);
+        let graph = deferred.graph_if_held().map(|graph| &*graph);
         let linked = last.zip(graph).is_some_and(|(last, graph)| graph.are_linked(own, last));
         let obstacle = last
             .and_then(|last| self.meet_writer(state, last, log, linked, request, graph))
@@ -132,21 +133,23 @@ impl<T: Data> Var<T> {
         }
         match last {
             None if request.makes_version() => {
-                state.meet_prepared_readers(log, fx).unwrap_or(Admission::Go(Base::Committed))
+                state.meet_prepared_readers(log, deferred).unwrap_or(Admission::Go(Base::Committed))
             }
             None => Admission::Go(Base::Committed),
-            Some(last) if !fx.graph().pin(last).can_be_followed() => match last.is_aborted() {
-                true => self.admit(state, log, request, fx),
-                false => Admission::Wait(last.clone(), Need::Variable(request.intent())),
-            },
+            Some(last) if !deferred.graph().pin(last).can_be_followed() => {
+                match last.is_aborted() {
+                    true => self.admit(state, log, request, deferred),
+                    false => Admission::Wait(last.clone(), WaitReason::Variable(request.intent())),
+                }
+            }
             Some(_) if request == Request::Apply => Admission::Go(Base::Follow),
             Some(_) => state.when_settled(state.versions.len() - 1, Base::Follow),
         }
     }
 
     /// Whether the transaction of `log` would join a chain of strangers here.
-    pub(super) fn lets_follow(&self, log: &Log) -> bool {
-        self.is_chained() && log.kind == Kind::Block && !log.history.avoids_chains
+    pub(super) fn lets_follow(&self, log: &TxnLog) -> bool {
+        self.is_chained() && log.kind == TxnKind::Block && !log.history.avoids_chains
     }
 
     /// What keeps the transaction of `log` from following `last`, if anything does.
@@ -154,13 +157,13 @@ impl<T: Data> Var<T> {
         &self,
         state: &State<T>,
         last: &Arc<Txn>,
-        log: &Log,
+        log: &TxnLog,
         linked: bool,
         request: Request,
         graph: Option<&Graph>,
     ) -> Option<Admission> {
         let (own, phase) = (&log.txn, last.phase());
-        if phase == Phase::Prepared && graph.is_some() && log.kind == Kind::Block {
+        if phase == Phase::Prepared && graph.is_some() && log.kind == TxnKind::Block {
             return None;
         }
         // The one who was there first is the older.
@@ -175,7 +178,7 @@ impl<T: Data> Var<T> {
                 Some(why) => Admission::Evict(holder.clone(), why),
                 None => Admission::Wait(
                     state.holder(linked).unwrap_or(last).clone(),
-                    Need::Variable(request.intent()),
+                    WaitReason::Variable(request.intent()),
                 ),
             });
         };
@@ -203,7 +206,7 @@ impl<T: Data> Var<T> {
     fn meet_reserver(
         &self,
         state: &State<T>,
-        log: &Log,
+        log: &TxnLog,
         intent: Use,
         graph: Option<&Graph>,
     ) -> Option<Admission> {
@@ -219,15 +222,15 @@ impl<T: Data> Var<T> {
         };
         let mut reservers = self.reservers(state, &log.txn, intent, graph);
         let holder =
-            reservers.find(|holder| log.kind != Kind::Manual || protects_a_read(holder))?;
+            reservers.find(|holder| log.kind != TxnKind::Manual || protects_a_read(holder))?;
         Way::ReservationAwaited.note();
-        Some(Admission::Wait(holder.clone(), Need::Reserved(intent)))
+        Some(Admission::Wait(holder.clone(), WaitReason::Reserved(intent)))
     }
 
     fn meet_line(
         &self,
         state: &State<T>,
-        log: &Log,
+        log: &TxnLog,
         linked: bool,
         request: Request,
     ) -> Option<Admission> {
@@ -236,7 +239,7 @@ impl<T: Data> Var<T> {
         let first = contention.queue.ahead_of(age)?;
         // A block that waits for a partner is not kept from it, unless that starves the line.
         let passes = match request.intent() {
-            _ if linked || log.kind == Kind::Manual => true,
+            _ if linked || log.kind == TxnKind::Manual => true,
             _ if contention.reservations.mode_of(age) == Some(Mode::Exclusive) => true,
             _ if first.awaits_readers => false,
             Use::Read => {
@@ -251,18 +254,18 @@ impl<T: Data> Var<T> {
         }
         // While the first in line waits for a chain to drain, it is not what is in the way.
         let holder = state.holder(false).unwrap_or(&first.txn);
-        Some(Admission::Wait(holder.clone(), Need::Variable(request.intent())))
+        Some(Admission::Wait(holder.clone(), WaitReason::Variable(request.intent())))
     }
 }
 
 /// Why a writer gives way to the transaction of `log` at once, if it does.
-fn gives_way(writer: &Txn, log: &Log, graph: Option<&Graph>) -> Option<RerunCause> {
+fn gives_way(writer: &Txn, log: &TxnLog, graph: Option<&Graph>) -> Option<RerunCause> {
     let posture = writer.contest();
     match posture {
         _ if !writer.phase().can_be_aborted() => None,
-        Posture::Idle => Some(RerunCause::Idle),
+        WaitState::Idle => Some(RerunCause::Idle),
         // Unless a younger block may be what the writer waits for.
-        Posture::Behind
+        WaitState::Behind
             if !log.txn.is_contested() || !log.has_writes() || log.txn.age() < writer.age() =>
         {
             Way::BlockedWriterEvicted.note();

@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use super::TVar;
-use crate::sync::Arc;
+use crate::util::sync::Arc;
 
 impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// What is attached, if it still lives. A variable has one type of attachment.

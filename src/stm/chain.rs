@@ -7,13 +7,13 @@ use std::task::{Context, Poll};
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
-use crate::txn::{Cause, Effects, Rank, Readiness, VarId};
+use crate::txn::{AbortCause, Deferred, Readiness, VarId, VersionId};
 
 pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
 
 /// Tells a replayable version from its owner's others.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Serial(pub(super) Rank);
+pub(super) struct Serial(pub(super) VersionId);
 
 pub(super) struct Replay<T> {
     pub(super) serial: Serial,
@@ -25,15 +25,20 @@ pub(super) struct Replay<T> {
 
 /// One closure, taken out to be run.
 struct Job<T> {
-    rank: Rank,
+    rank: VersionId,
     serial: Serial,
     change: Change<T>,
     base: Value<T>,
 }
 
 impl<T: Data> State<T> {
-    pub(super) fn prepare(&mut self, rank: Rank, var: VarId, fx: &mut Effects) -> Readiness {
-        self.purge_beneath(self.span(rank).start, var, fx);
+    pub(super) fn prepare(
+        &mut self,
+        rank: VersionId,
+        var: VarId,
+        deferred: &mut Deferred,
+    ) -> Readiness {
+        self.purge_beneath(self.span(rank).start, var, deferred);
         let span = self.span(rank);
         let ahead = span.start.checked_sub(1).map(|at| self.versions[at].owner.clone());
         match (self.versions[span].iter().any(|version| version.stale), ahead) {
@@ -44,7 +49,7 @@ impl<T: Data> State<T> {
     }
 
     /// The first stale version up to `rank`. Pending while another thread has to act first.
-    fn next_job(&mut self, rank: Rank) -> Poll<Option<Job<T>>> {
+    fn next_job(&mut self, rank: VersionId) -> Poll<Option<Job<T>>> {
         let at = self.versions.partition_point(|version| !version.stale);
         let Some(rank) = self.versions.get(at).map(|v| v.rank).filter(|first| *first <= rank)
         else {
@@ -66,7 +71,7 @@ impl<T: Data> State<T> {
 
 impl<T: Data> Var<T> {
     /// Brings every version up to `rank` up to date. No lock may be held.
-    pub(super) fn poll_refresh(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()> {
+    pub(super) fn poll_refresh(&self, rank: VersionId, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             let mut state = self.edit();
             let job = match state.next_job(rank) {
@@ -89,11 +94,11 @@ impl<T: Data> Var<T> {
     fn run(&self, mut job: Job<T>) {
         let mut value = job.base.clone();
         let panic = panic::catch_unwind(AssertUnwindSafe(|| (job.change)(value.get_mut()))).err();
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         if panic.is_some() {
             // Others may need a value here until the block has been rolled back.
             (job.change, value) = (Box::new(|_: &mut T| ()), job.base.clone());
-            fx.graph();
+            deferred.graph();
         }
         let mut state = self.edit();
         let (span, subject) = (state.span(job.rank), state.subject());
@@ -105,17 +110,17 @@ impl<T: Data> Var<T> {
             Some((replay, stored, stale, owner)) => {
                 replay.change = Some(job.change);
                 *stale = replay.overtaken;
-                stored.replace(value).into_iter().for_each(|old| old.retire(&mut fx));
+                stored.replace(value).into_iter().for_each(|old| old.retire(&mut deferred));
                 if panic.is_some() {
-                    fx.abort(owner, &Cause::replay_panicked(subject));
+                    deferred.abort(owner, &AbortCause::replay_panicked(subject));
                 }
             }
             None => {
-                value.retire(&mut fx);
-                fx.later(move || drop(job.change));
+                value.retire(&mut deferred);
+                deferred.later(move || drop(job.change));
             }
         }
-        job.base.retire(&mut fx);
-        state.contention().wake_onlookers(&mut fx.wakers);
+        job.base.retire(&mut deferred);
+        state.contention().wake_onlookers(&mut deferred.wakers);
     }
 }

@@ -9,8 +9,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Weak;
 
-use crate::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, global};
-use crate::txn::{Cause, Effects, Txn, VarId, Variable, logical_clock};
+use crate::txn::{AbortCause, Deferred, Txn, VarId, Variable, logical_clock};
+use crate::util::sync::{AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, global};
 
 /// A manual reader is aborted once this many transactions have had to be ordered after it.
 const MOST_FOLLOWERS: usize = 4096;
@@ -20,8 +20,8 @@ global! {
 }
 
 /// Locks the dependency graph too, which comes first in the lock order.
-pub(super) fn lock(fx: &mut Effects) -> MutexGuard<'static, ConflictGraph> {
-    fx.graph();
+pub(super) fn lock(deferred: &mut Deferred) -> MutexGuard<'static, ConflictGraph> {
+    deferred.graph();
     CONFLICTS.lock()
 }
 
@@ -210,13 +210,13 @@ impl ConflictGraph {
     }
 
     /// Ends a transaction, at `commit_time` or by abort, and prunes the graph.
-    pub(super) fn end(&mut self, key: NodeKey, commit_time: Option<u64>, fx: &mut Effects) {
+    pub(super) fn end(&mut self, key: NodeKey, commit_time: Option<u64>, deferred: &mut Deferred) {
         self.close(key, commit_time);
         if self.open == 0 {
             self.nodes.clear();
             self.kept = 0;
         } else if self.nodes.len() > self.kept + self.kept / 4 + 16 {
-            self.prune(fx);
+            self.prune(deferred);
         }
     }
 
@@ -252,7 +252,7 @@ impl ConflictGraph {
     }
 
     /// Removes the ended nodes that no open one precedes, since no cycle can come to include them.
-    fn prune(&mut self, fx: &mut Effects) {
+    fn prune(&mut self, deferred: &mut Deferred) {
         loop {
             self.end_evicted();
             let open: Vec<NodeKey> = self.open_nodes().map(|(key, ..)| key).collect();
@@ -262,7 +262,7 @@ impl ConflictGraph {
             let pins = |node: &Node| !node.successors.is_empty() || node.ceiling() < u64::MAX;
             let oldest = self.open_nodes().find(|(_, node, _)| pins(node));
             match oldest.filter(|_| self.kept - self.open > MOST_FOLLOWERS) {
-                Some((_, _, reader)) if fx.abort(&reader.txn, &Cause::withdrawn()) => {}
+                Some((_, _, reader)) if deferred.abort(&reader.txn, &AbortCause::withdrawn()) => {}
                 _ => return,
             }
         }

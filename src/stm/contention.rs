@@ -9,14 +9,14 @@ use super::conflict_graph::ManualReader;
 use super::queue::Queue;
 use super::reservations::Reservations;
 use super::sleepers::Sleepers;
-use crate::seq_map::SeqMap;
-use crate::sync::Arc;
-use crate::txn::{Log, Rank, Throttle, Txn};
-use crate::wakers::Wakers;
+use crate::txn::{Throttle, Txn, TxnLog, VersionId};
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
 pub(super) struct Watcher {
     pub(super) txn: Arc<Txn>,
-    pub(super) seen: Rank,
+    pub(super) seen: VersionId,
     /// The commit that makes its read stale reserves the variable for it.
     pub(super) is_owed: bool,
 }
@@ -74,7 +74,7 @@ impl<T> Contention<T> {
 
     /// Whether the block of `log` may have to pass the throttle first.
     #[inline]
-    pub(super) fn throttles(&self, log: &Log) -> bool {
+    pub(super) fn throttles(&self, log: &TxnLog) -> bool {
         self.is_throttled() && log.needs_throttle()
     }
 

@@ -9,18 +9,18 @@ use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use super::versions::Version;
-use crate::in_place::overwrite;
-use crate::sync::{Arc, MutexGuard};
-use crate::txn::{Effects, Log, Rank, Read, VarId, Variable, context};
-use crate::wakers::Wakers;
+use crate::txn::{Deferred, Read, TxnLog, VarId, Variable, VersionId, context};
+use crate::util::in_place::overwrite;
+use crate::util::sync::{Arc, MutexGuard};
+use crate::util::wakers::Wakers;
 
 impl<T: Data> Var<T> {
     /// Locks the variable for a block that may go ahead, if nobody has written it.
     #[inline(always)]
     fn try_enter<'l>(
         self: &Arc<Self>,
-        log: Option<&'l mut Log>,
-    ) -> Option<(&'l mut Log, MutexGuard<'_, State<T>>)> {
+        log: Option<&'l mut TxnLog>,
+    ) -> Option<(&'l mut TxnLog, MutexGuard<'_, State<T>>)> {
         // A variable spans two cache lines. Fetched now, the first arrives along with the second.
         black_box(Arc::strong_count(self));
         if let Some(log) = log
@@ -50,7 +50,7 @@ impl<T: Data> Var<T> {
 
     /// The same for a block that has had its turn and passed any throttle, and may have lost.
     #[inline]
-    pub(super) fn try_read_in_turn(self: &Arc<Self>, log: &mut Log) -> Option<Value<T>> {
+    pub(super) fn try_read_in_turn(self: &Arc<Self>, log: &mut TxnLog) -> Option<Value<T>> {
         let mut state = self.lock();
         let is_contested = log.history.has_lost() && state.contention.is_some();
         if self.has_versions() || is_contested || state.hinders_reader(log) {
@@ -74,7 +74,7 @@ impl<T: Data> Var<T> {
     fn finish_read(
         self: &Arc<Self>,
         mut state: MutexGuard<'_, State<T>>,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Option<Value<T>> {
         let (value, time) = (self.read_committed(&mut state, log), state.time);
         drop(state);
@@ -88,7 +88,7 @@ impl<T: Data> Var<T> {
         self: &Arc<Self>,
         reads: bool,
         write: impl FnOnce(&Value<T>) -> (Option<Value<T>>, R),
-    ) -> Option<(Rank, R)> {
+    ) -> Option<(VersionId, R)> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
             if !state.admits_writer(log, self.id()) {
@@ -112,7 +112,7 @@ impl<T: Data> Var<T> {
 
     /// What to give to `lend`.
     #[inline(always)]
-    pub(super) fn try_lease(self: &Arc<Self>) -> Option<(Rank, Value<T>)> {
+    pub(super) fn try_lease(self: &Arc<Self>) -> Option<(VersionId, Value<T>)> {
         self.try_write(true, |committed| (None, committed.clone()))
     }
 
@@ -122,7 +122,7 @@ impl<T: Data> Var<T> {
         self: &Arc<Self>,
         need: usize,
         outcome: Outcome,
-    ) -> Option<Option<(Rank, Value<T>)>> {
+    ) -> Option<Option<(VersionId, Value<T>)>> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
             let (time, mut lease) = (state.time, None);
@@ -149,7 +149,7 @@ impl<T: Data> Var<T> {
         state: &State<T>,
         (need, is_met): (usize, bool),
         outcome: Outcome,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) {
         if !is_met {
             log.note_read(Read { var: self.clone(), seen: self.rank() });
@@ -163,7 +163,7 @@ impl<T: Data> Var<T> {
     pub(super) fn read_committed(
         self: &Arc<Self>,
         state: &mut State<T>,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Value<T> {
         if std::mem::replace(&mut state.last_reader, log.attempt) != log.attempt {
             log.note_read(Read { var: self.clone(), seen: self.rank() });
@@ -176,10 +176,10 @@ impl<T: Data> Var<T> {
     pub(super) fn overwrite_committed(
         self: &Arc<Self>,
         state: &mut State<T>,
-        rank: Rank,
+        rank: VersionId,
         value: Option<Value<T>>,
         reads: bool,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) {
         state.versions.push_first(|| Version::new(log, rank, value));
         let (has_read, committed) = (state.last_reader == log.attempt, self.rank());
@@ -192,7 +192,7 @@ impl<T: Data> Var<T> {
     #[inline(always)]
     pub(super) fn lend<R>(
         &self,
-        rank: Rank,
+        rank: VersionId,
         value: Value<T>,
         change: impl FnOnce(&mut T) -> R,
     ) -> R {
@@ -203,7 +203,7 @@ impl<T: Data> Var<T> {
     }
 
     #[inline(always)]
-    pub(super) fn store(&self, rank: Rank, value: Option<Value<T>>) {
+    pub(super) fn store(&self, rank: VersionId, value: Option<Value<T>>) {
         let value = ManuallyDrop::new(value);
         let mut state = self.lock();
         let is_alone = !state.contention.as_deref().is_some_and(Contention::has_onlookers);
@@ -217,7 +217,7 @@ impl<T: Data> Var<T> {
     }
 
     #[cold]
-    fn store_among_others(&self, rank: Rank, mut value: Option<Value<T>>) {
+    fn store_among_others(&self, rank: VersionId, mut value: Option<Value<T>>) {
         let mut wakers = Wakers::default();
         let mut state = self.lock();
         // The version is gone if the transaction has been aborted meanwhile.
@@ -232,7 +232,7 @@ impl<T: Data> Var<T> {
 
 impl<T: Data> State<T> {
     #[inline(always)]
-    fn hinders_reader(&self, log: &Log) -> bool {
+    fn hinders_reader(&self, log: &TxnLog) -> bool {
         let hinders = |others: &Contention<T>| {
             others.reservations.has_exclusive()
                 || others.queue.awaits_readers()
@@ -242,7 +242,7 @@ impl<T: Data> State<T> {
     }
 
     #[inline(always)]
-    fn admits_writer(&self, log: &Log, var: VarId) -> bool {
+    fn admits_writer(&self, log: &TxnLog, var: VarId) -> bool {
         self.sole_reserver.is_none()
             && self.contention.as_deref().is_none_or(|others| others.admit_writer(log, var))
     }
@@ -251,7 +251,7 @@ impl<T: Data> State<T> {
 impl<T> Contention<T> {
     /// A newcomer may pass an open line, unless the others have to learn that its readers write.
     #[inline(never)]
-    fn admit_writer(&self, log: &Log, var: VarId) -> bool {
+    fn admit_writer(&self, log: &TxnLog, var: VarId) -> bool {
         if !self.reservations.is_empty() || !self.prepared_readers.is_empty() || self.throttles(log)
         {
             return false;
@@ -270,10 +270,10 @@ impl<T> Contention<T> {
 
 /// Whether the block may see a value that was committed at `time`. If not, it has been aborted.
 #[inline(always)]
-fn may_see(time: u64, log: &mut Log) -> bool {
+fn may_see(time: u64, log: &mut TxnLog) -> bool {
     #[inline(never)]
-    fn extend_snapshot(time: u64, log: &mut Log) {
-        log.extend_snapshot(time, &mut Effects::new());
+    fn extend_snapshot(time: u64, log: &mut TxnLog) {
+        log.extend_snapshot(time, &mut Deferred::new());
     }
     if !log.fits(time) {
         extend_snapshot(time, log);
@@ -284,7 +284,7 @@ fn may_see(time: u64, log: &mut Log) -> bool {
 /// A value that is out for a closure to change. It is dropped only in a panic.
 struct Lease<'a, T: Data> {
     var: &'a Var<T>,
-    rank: Rank,
+    rank: VersionId,
     value: ManuallyDrop<Option<Value<T>>>,
 }
 

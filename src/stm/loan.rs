@@ -6,7 +6,7 @@ use super::TVar;
 use super::access::{Access, Grant, Intent};
 use super::value::Value;
 use super::var::Var;
-use crate::txn::Rank;
+use crate::txn::VersionId;
 
 /// A value that the current block has read.
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
@@ -17,7 +17,7 @@ pub struct View<T>(Value<T>);
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Draft<'a, T> {
     var: &'a Var<T>,
-    rank: Rank,
+    rank: VersionId,
     value: Value<T>,
 }
 

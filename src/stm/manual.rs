@@ -35,8 +35,8 @@ use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::error::Detail;
-use crate::sync::Arc;
-use crate::txn::{Attempt, Effects, Kind, Log, Rank, Subject, Variable};
+use crate::txn::{Attempt, Deferred, Subject, TxnKind, TxnLog, Variable, VersionId};
+use crate::util::sync::Arc;
 
 /// Why a step was refused. The transaction has been rolled back, and refuses every later step.
 #[derive(Clone, Debug)]
@@ -92,7 +92,7 @@ impl<T: Data> Touched for Var<T> {
 
 impl<T> State<T> {
     /// When a block wrote the committed value. A manual writer has edges in the graph instead.
-    fn written_at(&self, committed: Rank) -> u64 {
+    fn written_at(&self, committed: VersionId) -> u64 {
         let manual_rank = self.notes.as_ref().and_then(|notes| notes.manual_rank);
         if manual_rank == Some(committed) { 0 } else { self.time }
     }
@@ -121,11 +121,11 @@ struct Open {
 impl Transaction {
     /// Begins a transaction, which comes after all that have finished.
     pub fn begin() -> Self {
-        let mut attempt = Attempt::begin(Kind::Manual);
+        let mut attempt = Attempt::begin(TxnKind::Manual);
         attempt.park(Waker::noop());
         let open = attempt.parked().ok_or_else(Conflict::evicted).map(|txn| {
-            let mut fx = Effects::new();
-            let (node, reader) = conflict_graph::lock(&mut fx).begin(txn);
+            let mut deferred = Deferred::new();
+            let (node, reader) = conflict_graph::lock(&mut deferred).begin(txn);
             let (read, written) = (Vec::new(), Vec::new());
             Open { node, reader, read, written }
         });
@@ -139,9 +139,9 @@ impl Transaction {
     /// If another transaction has written `var`, or no serial order would explain the read.
     pub fn read<T: Clone + Send + Sync + 'static>(&mut self, var: &TVar<T>) -> Result<T, Conflict> {
         let var = &var.var;
-        let value = self.step(|open, log, conflicts, fx| {
+        let value = self.step(|open, log, conflicts, deferred| {
             let mut state = var.edit_for_access();
-            match var.admit(&mut state, log, Request::Read, fx) {
+            match var.admit(&mut state, log, Request::Read, deferred) {
                 Admission::Go(Base::Committed) => {}
                 Admission::Go(Base::Own(at)) => return Ok(state.value_at(at)),
                 _ => return Err(Conflict::in_use(&state.subject())),
@@ -172,9 +172,9 @@ impl Transaction {
     ) -> Result<(), Conflict> {
         let var = &var.var;
         let mut access = Access::new(var, Intent::Set(Value::new(value)));
-        self.step(|open, log, conflicts, fx| {
+        self.step(|open, log, conflicts, deferred| {
             let mut state = var.edit_for_access();
-            let Admission::Go(base) = var.admit(&mut state, log, Request::Set, fx) else {
+            let Admission::Go(base) = var.admit(&mut state, log, Request::Set, deferred) else {
                 return Err(Conflict::in_use(&state.subject()));
             };
             let (floor, erased) =
@@ -185,7 +185,7 @@ impl Transaction {
             if matches!(base, Base::Committed) {
                 open.written.push(var.clone());
             }
-            match access.perform(state, base, log, fx) {
+            match access.perform(state, base, log, deferred) {
                 Poll::Ready(_) => Ok(()),
                 Poll::Pending => Err(Conflict::evicted()),
             }
@@ -200,8 +200,8 @@ impl Transaction {
     /// or if it would have to wait for a store, to commit a block that has read what it overwrites.
     pub fn commit(mut self) -> Result<(), Conflict> {
         let open = self.open.as_ref().map_err(Conflict::clone)?;
-        let mut fx = Effects::new();
-        let mut conflicts = conflict_graph::lock(&mut fx);
+        let mut deferred = Deferred::new();
+        let mut conflicts = conflict_graph::lock(&mut deferred);
         let _ = self.attempt.poll_resume(Waker::noop());
         let mut verdict = Err(Conflict::evicted());
         let certify = |time| {
@@ -214,8 +214,8 @@ impl Transaction {
             };
             verdict.is_ok()
         };
-        self.attempt.commit_manual(certify, &mut fx);
-        conflicts.end(open.node, verdict.as_ref().ok().copied(), &mut fx);
+        self.attempt.commit_manual(certify, &mut deferred);
+        conflicts.end(open.node, verdict.as_ref().ok().copied(), &mut deferred);
         drop(conflicts);
         verdict.map(drop)
     }
@@ -225,14 +225,19 @@ impl Transaction {
 
     fn step<R>(
         &mut self,
-        step: impl FnOnce(&mut Open, &mut Log, &mut ConflictGraph, &mut Effects) -> Result<R, Conflict>,
+        step: impl FnOnce(
+            &mut Open,
+            &mut TxnLog,
+            &mut ConflictGraph,
+            &mut Deferred,
+        ) -> Result<R, Conflict>,
     ) -> Result<R, Conflict> {
         let open = self.open.as_mut().map_err(|conflict| conflict.clone())?;
         let _ = self.attempt.poll_resume(Waker::noop());
         let result = self.attempt.log().ok_or_else(Conflict::evicted).and_then(|log| {
-            let mut fx = Effects::new();
-            let mut conflicts = conflict_graph::lock(&mut fx);
-            let result = step(open, log, &mut conflicts, &mut fx);
+            let mut deferred = Deferred::new();
+            let mut conflicts = conflict_graph::lock(&mut deferred);
+            let result = step(open, log, &mut conflicts, &mut deferred);
             result.map(|value| (value, log.is_aborted()))
         });
         let conflict = match result {
@@ -254,8 +259,8 @@ impl Drop for Open {
         for (var, key) in &self.read {
             var.forget_reader(*key);
         }
-        let mut fx = Effects::new();
-        conflict_graph::lock(&mut fx).end(self.node, None, &mut fx);
+        let mut deferred = Deferred::new();
+        conflict_graph::lock(&mut deferred).end(self.node, None, &mut deferred);
     }
 }
 

@@ -3,17 +3,17 @@
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::{
-    Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Posture, Subject, Txn, Until,
-    Use, Variable,
+    AbortCause, Awaited, Blocker, Deferred, Graph, Obstacle, Subject, Txn, TxnLog, Until, Use,
+    Variable, WaitReason, WaitState,
 };
-use crate::wakers::Wakers;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
-fn intent_of(need: Need) -> Use {
+fn intent_of(need: WaitReason) -> Use {
     match need {
-        Need::Variable(intent) | Need::Reserved(intent) => intent,
+        WaitReason::Variable(intent) | WaitReason::Reserved(intent) => intent,
         _ => Use::Write,
     }
 }
@@ -29,10 +29,10 @@ impl<T: Data> Var<T> {
     fn writer_against<'a>(
         &self,
         state: &'a State<T>,
-        need: Need,
+        need: WaitReason,
         waiter: &Txn,
     ) -> Option<&'a Arc<Txn>> {
-        let could_follow = self.is_chained() && matches!(need, Need::Reserved(_));
+        let could_follow = self.is_chained() && matches!(need, WaitReason::Reserved(_));
         state.holder(true).filter(|writer| writer.id() != waiter.id() && !could_follow)
     }
 }
@@ -46,11 +46,11 @@ impl<T: Data> Awaited for Var<T> {
         Some(self)
     }
 
-    fn may_be_blocked(&self, need: Need) -> bool {
-        need != Need::Throttle
+    fn may_be_blocked(&self, need: WaitReason) -> bool {
+        need != WaitReason::Throttle
     }
 
-    fn blockers(&self, need: Need, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
+    fn blockers(&self, need: WaitReason, waiter: &Txn, graph: &Graph, found: &mut Vec<Blocker>) {
         let state = self.lock();
         // One that has been woken searches for itself, if it has to wait again.
         let Some(contention) = state.contention.as_ref().filter(|c| c.queue.is_asleep(waiter))
@@ -71,9 +71,14 @@ impl<T: Data> Awaited for Var<T> {
         }
     }
 
-    fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
+    fn obstacle(
+        &self,
+        need: WaitReason,
+        waiter: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> Option<Obstacle> {
         let own = &*waiter.txn;
-        let graph = own.is_entangled().then(|| &*fx.graph());
+        let graph = own.is_entangled().then(|| &*deferred.graph());
         let state = self.lock();
         let writer = self
             .writer_against(&state, need, own)
@@ -103,13 +108,13 @@ impl<T: Data> Awaited for Var<T> {
 
     fn make_way(
         &self,
-        need: Need,
+        need: WaitReason,
         waiter: &Txn,
         blocker: &Arc<Txn>,
-        cause: &Cause,
-        fx: &mut Effects,
+        cause: &AbortCause,
+        deferred: &mut Deferred,
     ) -> bool {
-        let graph = &*fx.graph();
+        let graph = &*deferred.graph();
         let mut state = self.edit();
         let has_written = state.has_version_of(blocker);
         let only_reads = intent_of(need) == Use::Read && !cause.is_overstay();
@@ -119,7 +124,7 @@ impl<T: Data> Awaited for Var<T> {
                 state.contention().queue.close();
             }
             drop(state);
-            return fx.abort(blocker, cause);
+            return deferred.abort(blocker, cause);
         }
         let is_shared = only_reads
             && state.contention().reservations.share_if(|holder| holder.id() == blocker.id());
@@ -129,15 +134,15 @@ impl<T: Data> Awaited for Var<T> {
             blocker.mark_overstayed();
             // All that are parked go at once, or each would be back before the next had gone.
             let others = self.reservers(&state, waiter, intent_of(need), Some(graph));
-            let parked = others.filter(|other| other.contest() != Posture::Active);
+            let parked = others.filter(|other| other.contest() != WaitState::Active);
             for other in parked.cloned().collect::<Vec<_>>() {
                 Way::ReservationsRevokedTogether.note();
                 state.contention().reservations.revoke(&other);
                 other.mark_overstayed();
             }
         }
-        state.contention().queue.wake_block(waiter, &mut fx.wakers);
-        self.wake_next(&mut state, &mut fx.wakers);
+        state.contention().queue.wake_block(waiter, &mut deferred.wakers);
+        self.wake_next(&mut state, &mut deferred.wakers);
         true
     }
 }

@@ -10,7 +10,7 @@ use super::value::{Data, Value};
 use super::var::Editing;
 use super::versions::Version;
 use crate::txn::{
-    Dependency, Effects, Kind, Log, Phase, Rank, Read, confirm_source, logical_clock,
+    Deferred, Dependency, Phase, Read, TxnKind, TxnLog, VersionId, confirm_source, logical_clock,
 };
 
 impl<T: Data> Access<'_, T> {
@@ -19,17 +19,18 @@ impl<T: Data> Access<'_, T> {
         &mut self,
         mut state: Editing<'_, T>,
         base: Base,
-        log: &mut Log,
-        fx: &mut Effects,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
     ) -> Poll<Grant<T>> {
         // A standalone call's closure runs only once, so from here on nobody may abort it.
-        if log.kind == Kind::Standalone && !log.txn.try_shift(Phase::Running, Phase::Committing) {
+        if log.kind == TxnKind::Standalone && !log.txn.try_shift(Phase::Running, Phase::Committing)
+        {
             return Poll::Pending;
         }
         let intent = std::mem::replace(&mut self.intent, Intent::Read);
         let (mut committed_at, mut source) = (None, None);
         let grant = match base {
-            Base::Own(at) => self.use_own(&mut state, at, intent, log, fx),
+            Base::Own(at) => self.use_own(&mut state, at, intent, log, deferred),
             Base::Committed => {
                 committed_at = (!matches!(intent, Intent::Set(_))).then_some(state.time);
                 self.use_committed(&mut state, intent, log)
@@ -37,36 +38,36 @@ impl<T: Data> Access<'_, T> {
             Base::Follow => {
                 let last = state.versions.last().map(|version| &version.owner);
                 // A prepared value is as good as a committed one for as long as it stands.
-                committed_at = last.and_then(|last| fx.graph().prepared_at(last));
+                committed_at = last.and_then(|last| deferred.graph().prepared_at(last));
                 let is_ended = committed_at.is_none() && !self.var.is_chained();
                 source = last.filter(|_| is_ended).cloned();
-                self.follow(&mut state, intent, log, fx)
+                self.follow(&mut state, intent, log, deferred)
             }
         };
         drop(state);
 
         if let Some(time) = committed_at.filter(|&time| !log.fits(time)) {
-            log.extend_snapshot(time, fx);
+            log.extend_snapshot(time, deferred);
         }
         if let Some(source) = source {
-            confirm_source(log, &source, fx);
+            confirm_source(log, &source, deferred);
         }
         if log.is_aborted() {
             // The value may not fit with those seen before, so the block must not get it.
-            fx.discard(grant);
+            deferred.discard(grant);
             return Poll::Pending;
         }
         Poll::Ready(grant)
     }
 
-    fn note_read(&self, seen: Rank, log: &mut Log) {
+    fn note_read(&self, seen: VersionId, log: &mut TxnLog) {
         let var = self.var.clone();
         log.note_read(Read { var, seen });
     }
 
-    fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut Log) -> Grant<T> {
+    fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut TxnLog) -> Grant<T> {
         if let Intent::Read = intent {
-            if log.kind == Kind::Standalone {
+            if log.kind == TxnKind::Standalone {
                 state.stamp_read(logical_clock::now());
                 return Grant::Value(state.committed.clone());
             }
@@ -89,17 +90,17 @@ impl<T: Data> Access<'_, T> {
         &self,
         state: &mut State<T>,
         intent: Intent<T>,
-        log: &mut Log,
-        fx: &mut Effects,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
     ) -> Grant<T> {
         let last = state.versions.len() - 1;
         if let Intent::Apply(change) = intent {
             let (ahead, order) = (&state.versions[last].owner, Dependency::Order(self.var.id()));
-            fx.graph().depend(&log.txn, log.scopes.current, ahead, order);
+            deferred.graph().depend(&log.txn, log.scopes.current, ahead, order);
             let rank = state.versions.next_rank();
             return self.append(state, last + 1, rank, change, log);
         }
-        let seen = self.depend_on(state, last, log, fx);
+        let seen = self.depend_on(state, last, log, deferred);
         let value = state.value_at(last);
         if let Intent::Read = intent {
             self.note_read(seen, log);
@@ -115,12 +116,18 @@ impl<T: Data> Access<'_, T> {
     }
 
     /// Makes the transaction depend on the value of another's version, and returns its rank.
-    fn depend_on(&self, state: &mut State<T>, at: usize, log: &Log, fx: &mut Effects) -> Rank {
+    fn depend_on(
+        &self,
+        state: &mut State<T>,
+        at: usize,
+        log: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> VersionId {
         let subject = state.subject();
         let version = &mut state.versions[at];
         version.followed = true;
         let value = Dependency::Value(self.var.id(), version.rank, subject);
-        fx.graph().depend(&log.txn, log.scopes.current, &version.owner, value);
+        deferred.graph().depend(&log.txn, log.scopes.current, &version.owner, value);
         version.rank
     }
 
@@ -128,9 +135,9 @@ impl<T: Data> Access<'_, T> {
         &self,
         state: &mut State<T>,
         at: usize,
-        rank: Rank,
+        rank: VersionId,
         change: Change<T>,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Grant<T> {
         let serial = Serial(state.versions.next_rank());
         let mut version = Version::new(log, rank, None);
@@ -147,8 +154,8 @@ impl<T: Data> Access<'_, T> {
         state: &mut State<T>,
         mut at: usize,
         intent: Intent<T>,
-        log: &mut Log,
-        fx: &mut Effects,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
     ) -> Grant<T> {
         let Version { rank, scope, .. } = state.versions[at];
         log.forget_met(self.var.id());
@@ -158,13 +165,16 @@ impl<T: Data> Access<'_, T> {
             // It now sees, or fixes, what its closures made of the value beneath them.
             let beneath = state.span(rank).start.checked_sub(1);
             let committed = self.var.rank();
-            self.note_read(beneath.map_or(committed, |at| self.depend_on(state, at, log, fx)), log);
+            self.note_read(
+                beneath.map_or(committed, |at| self.depend_on(state, at, log, deferred)),
+                log,
+            );
         }
         if let Intent::Read = intent {
             return Grant::Value(state.value_at(at));
         }
         if state.is_shared(at) {
-            state.invalidate(at, self.var.id(), fx);
+            state.invalidate(at, self.var.id(), deferred);
         }
         let intent = match intent {
             Intent::Apply(change) if replayable => {
@@ -172,7 +182,7 @@ impl<T: Data> Access<'_, T> {
             }
             intent => intent,
         };
-        at -= state.merge_beneath(at, log, fx);
+        at -= state.merge_beneath(at, log, deferred);
         if replayable || log.scopes.heir(scope) != log.scopes.current {
             let (value, grant) = intent.write(rank, || state.value_at(at));
             state.versions.insert(at + 1, Version::new(log, rank, value));
@@ -183,7 +193,7 @@ impl<T: Data> Access<'_, T> {
         let (value, grant) =
             intent.write(rank, || old.take().unwrap_or_else(|| state.value_at(at)));
         state.versions[at].value = value;
-        old.into_iter().for_each(|old| old.retire(fx));
+        old.into_iter().for_each(|old| old.retire(deferred));
         grant
     }
 }
@@ -191,7 +201,11 @@ impl<T: Data> Access<'_, T> {
 impl<T: Data> Intent<T> {
     /// The value for the new version, if it is known yet, and what the caller is to do.
     #[inline]
-    fn write(self, rank: Rank, current: impl FnOnce() -> Value<T>) -> (Option<Value<T>>, Grant<T>) {
+    fn write(
+        self,
+        rank: VersionId,
+        current: impl FnOnce() -> Value<T>,
+    ) -> (Option<Value<T>>, Grant<T>) {
         match self {
             Self::Set(value) => (Some(value), Grant::Written),
             Self::Apply(change) => (None, Grant::Lease(rank, current(), Some(change))),
@@ -205,7 +219,7 @@ impl<T: Data> Intent<T> {
 impl<T: Data> State<T> {
     /// Drops the version beneath `at` if the two can now only be undone together, so that a block
     /// that writes in one scope after another keeps two versions and not one for each.
-    fn merge_beneath(&mut self, at: usize, log: &Log, fx: &mut Effects) -> usize {
+    fn merge_beneath(&mut self, at: usize, log: &TxnLog, deferred: &mut Deferred) -> usize {
         let merges = at.checked_sub(1).is_some_and(|beneath| {
             let (upper, lower) = (&self.versions[at], &self.versions[beneath]);
             upper.rank == lower.rank
@@ -213,7 +227,7 @@ impl<T: Data> State<T> {
                 && log.scopes.heir(upper.scope) == log.scopes.heir(lower.scope)
         });
         if merges {
-            self.versions.remove(at - 1).retire(fx);
+            self.versions.remove(at - 1).retire(deferred);
         }
         usize::from(merges)
     }

@@ -8,27 +8,32 @@ use super::admission::Admission;
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
-use crate::sync::Arc;
-use crate::txn::{Effects, Kind, Log, Need, Rank, Txn, Use, VarId};
+use crate::txn::{Deferred, Txn, TxnKind, TxnLog, Use, VarId, VersionId, WaitReason};
+use crate::util::sync::Arc;
 
 impl<T: Data> Var<T> {
     /// Needs the graph's lock. A writer finds the reader here, or is found and brought under that lock.
-    pub(super) fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: Rank, fx: &mut Effects) {
+    pub(super) fn add_prepared_reader(
+        &self,
+        txn: &Arc<Txn>,
+        seen: VersionId,
+        deferred: &mut Deferred,
+    ) {
         let mut state = self.lock();
         let readers = &mut state.contention().prepared_readers;
         if readers.get(txn.age()).is_none() {
             readers.insert(txn.age(), txn.clone());
         }
         if let Some(next) = state.live_after(seen).next() {
-            fx.graph().enrol_aloof(&next.owner);
+            deferred.graph().enrol_aloof(&next.owner);
         }
     }
 
-    pub(super) fn remove_prepared_reader(&self, txn: &Txn, fx: &mut Effects) {
+    pub(super) fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred) {
         let mut state = self.edit();
         state.contention().prepared_readers.remove(txn.age());
         if !state.has_prepared_readers() {
-            self.wake_next(&mut state, &mut fx.wakers);
+            self.wake_next(&mut state, &mut deferred.wakers);
         }
     }
 }
@@ -44,23 +49,27 @@ impl<T: Data> State<T> {
     }
 
     /// For a first write. A call outside any block cannot wait once it has written, so it waits now.
-    pub(super) fn meet_prepared_readers(&self, log: &Log, fx: &mut Effects) -> Option<Admission> {
+    pub(super) fn meet_prepared_readers(
+        &self,
+        log: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> Option<Admission> {
         let reader = self.prepared_readers().next()?;
         match log.kind {
-            Kind::Block => _ = fx.graph().enrol_aloof(&log.txn),
-            Kind::Standalone => {
-                return Some(Admission::Wait(reader.clone(), Need::Variable(Use::Write)));
+            TxnKind::Block => _ = deferred.graph().enrol_aloof(&log.txn),
+            TxnKind::Standalone => {
+                return Some(Admission::Wait(reader.clone(), WaitReason::Variable(Use::Write)));
             }
             // It is refused if they are still there when it commits.
-            Kind::Manual => {}
+            TxnKind::Manual => {}
         }
         None
     }
 
     /// Only the first writer needs it, since the later ones follow that.
-    pub(super) fn order_after_readers(&self, rank: Rank, var: VarId, fx: &mut Effects) {
+    pub(super) fn order_after_readers(&self, rank: VersionId, var: VarId, deferred: &mut Deferred) {
         if let Some(first) = self.versions.first().filter(|first| first.rank == rank) {
-            fx.graph().order_after(&first.owner, self.prepared_readers(), var);
+            deferred.graph().order_after(&first.owner, self.prepared_readers(), var);
         }
     }
 }

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::task::Waker;
 
-use crate::line::Line;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
-use crate::txn::{Log, Place, Posture, Txn, Use};
-use crate::wakers::Wakers;
+use crate::txn::{Ticket, Txn, TxnLog, Use, WaitState};
+use crate::util::sync::Arc;
+use crate::util::wait_queue::WaitQueue;
+use crate::util::wakers::Wakers;
 
 pub(super) struct Waiter {
     pub(super) txn: Arc<Txn>,
@@ -25,7 +25,7 @@ pub(super) struct Waiter {
 
 #[derive(Default)]
 pub(super) struct Queue {
-    line: Line<Waiter>,
+    line: WaitQueue<Waiter>,
     /// Places that are out of the line, but stay taken until their aborted owners come to leave.
     aborted: BTreeMap<u64, Waiter>,
     passes: u32,
@@ -64,7 +64,7 @@ impl Queue {
     /// The first in line, if it is older than `age`.
     #[inline]
     pub(super) fn ahead_of(&self, age: u64) -> Option<&Waiter> {
-        self.first().filter(|(number, _)| Place::age_of(*number) < age).map(|(_, first)| first)
+        self.first().filter(|(number, _)| Ticket::age_of(*number) < age).map(|(_, first)| first)
     }
 
     /// Whether the variable goes to the first in line, whoever else comes.
@@ -99,15 +99,15 @@ impl Queue {
     }
 
     /// Joins the line, or goes back to sleep in it.
-    pub(super) fn wait(&mut self, place: &mut Place, waiter: Waiter, log: &Log, waker: &Waker) {
+    pub(super) fn wait(&mut self, place: &mut Ticket, waiter: Waiter, log: &TxnLog, waker: &Waker) {
         if let Some(number) = place.number.filter(|number| !self.line.is_asleep(*number)) {
             self.passes += u32::from(
                 self.first().is_some_and(|(first, _)| first == number) && !self.is_closed(),
             );
         }
         let is_taken = |at| self.line.get(at).is_some() || self.aborted.contains_key(&at);
-        let number = *place.number.get_or_insert_with(|| Place::vacant(log, is_taken));
-        self.has_siblings |= Place::is_sibling(number);
+        let number = *place.number.get_or_insert_with(|| Ticket::vacant(log, is_taken));
+        self.has_siblings |= Ticket::is_sibling(number);
         self.linkable -= usize::from(self.line.get(number).is_some_and(|known| known.may_link));
         self.linkable += usize::from(waiter.may_link);
         self.line.wait(number, waiter, waker);
@@ -127,7 +127,7 @@ impl Queue {
     /// Returns whether it was asleep.
     pub(super) fn wake(&mut self, number: u64, wakers: &mut Wakers) -> bool {
         let woken = self.line.wake(number, wakers);
-        woken.inspect(|waiter| waiter.txn.note_woken(Posture::Behind)).is_some()
+        woken.inspect(|waiter| waiter.txn.note_woken(WaitState::Behind)).is_some()
     }
 
     /// Wakes the readers that stand together from `number` on, and lets no writer pass them.
@@ -160,7 +160,7 @@ impl Queue {
     }
 
     fn places_of(&self, txn: &Txn) -> impl Iterator<Item = u64> {
-        let places = Place::of_block(txn);
+        let places = Ticket::of_block(txn);
         let next = move |from| Some(self.line.first_from(from)?.0).filter(|at| *at < places.end);
         let first = self.line.get(places.start).map(|_| places.start);
         let siblings = self.has_siblings.then(|| next(places.start + 1)).flatten();
@@ -177,7 +177,7 @@ impl Queue {
             return;
         }
         if !self.has_siblings {
-            self.wake(Place::of_block(txn).start, wakers);
+            self.wake(Ticket::of_block(txn).start, wakers);
             return;
         }
         for number in self.places_of(txn).collect::<Vec<_>>() {

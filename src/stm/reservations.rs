@@ -3,10 +3,10 @@
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
-use crate::seq_map::SeqMap;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
-use crate::txn::{Effects, Graph, Kind, Log, Phase, Rank, Release, Txn, Use};
+use crate::txn::{Deferred, Graph, Phase, Release, Txn, TxnKind, TxnLog, Use, VersionId};
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
@@ -19,7 +19,7 @@ pub(super) enum Mode {
 struct Reservation {
     txn: Arc<Txn>,
     /// What was committed when it was made, if it is exclusive.
-    rank: Rank,
+    rank: VersionId,
 }
 
 /// For each mode, by age.
@@ -29,7 +29,7 @@ pub(super) struct Reservations([SeqMap<Reservation>; 2]);
 impl Reservations {
     pub(super) fn shared_by(reserver: Option<Arc<Txn>>) -> Self {
         let mut reservations = Self::default();
-        reserver.inspect(|txn| _ = reservations.insert(txn, Mode::Shared, Rank::default()));
+        reserver.inspect(|txn| _ = reservations.insert(txn, Mode::Shared, VersionId::default()));
         reservations
     }
 
@@ -56,7 +56,7 @@ impl Reservations {
     }
 
     /// Returns whether the block had none before.
-    pub(super) fn insert(&mut self, txn: &Arc<Txn>, mode: Mode, rank: Rank) -> bool {
+    pub(super) fn insert(&mut self, txn: &Arc<Txn>, mode: Mode, rank: VersionId) -> bool {
         let (age, known) = (txn.age(), self.mode_of(txn.age()));
         if known != Some(Mode::Exclusive) && known != Some(mode) {
             self.0[Mode::Shared as usize].remove(age);
@@ -154,7 +154,7 @@ impl<T: Data> Var<T> {
         candidates.filter(binds).map(|(_, reservation)| &reservation.txn)
     }
 
-    pub(super) fn end_reservation(&self, release: Release, fx: &mut Effects) {
+    pub(super) fn end_reservation(&self, release: Release, deferred: &mut Deferred) {
         let mut state = self.edit();
         if let Some(until) = release.left_to_writers_until {
             state.left_to_writers_until = until;
@@ -172,17 +172,17 @@ impl<T: Data> Var<T> {
             if mode == Mode::Exclusive && (only_read || contention.queue.is_empty()) {
                 state.readers_queue = false;
             }
-            self.wake_next(&mut state, &mut fx.wakers);
+            self.wake_next(&mut state, &mut deferred.wakers);
         }
-        self.call_sleeper(state, fx);
+        self.call_sleeper(state, deferred);
     }
 }
 
 impl<T: Data> State<T> {
     /// What a block reserves as it reads the variable.
-    pub(super) fn reservation_for_read(&self, log: &Log) -> Option<Mode> {
+    pub(super) fn reservation_for_read(&self, log: &TxnLog) -> Option<Mode> {
         let queues = self.queues_reader(log);
-        if log.kind != Kind::Block || !queues && !log.history.has_priority() {
+        if log.kind != TxnKind::Block || !queues && !log.history.has_priority() {
             return None;
         }
         let shares = !queues || self.has_listening_reader();
@@ -191,7 +191,7 @@ impl<T: Data> State<T> {
 
     /// A throttle keeps readers apart at less cost.
     #[inline(always)]
-    pub(super) fn queues_reader(&self, log: &Log) -> bool {
+    pub(super) fn queues_reader(&self, log: &TxnLog) -> bool {
         self.readers_queue && !log.has_passed_throttle()
     }
 

@@ -9,11 +9,11 @@ use super::reservations::Mode;
 use super::state::State;
 use super::value::Data;
 use super::var::{Editing, Var};
-use crate::seq_map::SeqMap;
-use crate::sync::Arc;
-use crate::timer::Reminder;
 use crate::txn::tuning::tuning;
-use crate::txn::{Cause, Effects, RerunCause, Txn};
+use crate::txn::{AbortCause, Deferred, RerunCause, Txn};
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::Arc;
+use crate::util::timer::Reminder;
 
 /// Whether a value meets a need. It runs under locks, so it is never a user's code.
 /// If there are more than two needs, a value that meets one must meet all lower ones.
@@ -110,9 +110,9 @@ impl<T: Data> Sleepers<T> {
 impl<T: Data> Var<T> {
     /// Aborts the sleeper that has been called, which so stops being one.
     fn stop_waiting_for_sleeper(&self) {
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut state = self.edit();
-        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        let cause = AbortCause::new(RerunCause::Conflict, state.subject());
         let Some(sleepers) = &mut state.contention().sleepers else {
             return;
         };
@@ -120,12 +120,12 @@ impl<T: Data> Var<T> {
         let called = sleepers.called.take();
         let absent =
             called.and_then(|age| sleepers.by_need.iter_mut().find_map(|(_, all)| all.remove(age)));
-        self.call_sleeper(state, &mut fx);
-        absent.inspect(|absent| _ = fx.abort(&absent.txn, &cause));
+        self.call_sleeper(state, &mut deferred);
+        absent.inspect(|absent| _ = deferred.abort(&absent.txn, &cause));
     }
 
     /// For a sleeper that has been woken. Returns whether it should run again.
-    pub(super) fn look(&self, txn: &Txn, need: usize, fx: &mut Effects) -> bool {
+    pub(super) fn look(&self, txn: &Txn, need: usize, deferred: &mut Deferred) -> bool {
         let mut state = self.edit();
         let is_met = state.meets(need);
         let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
@@ -141,13 +141,13 @@ impl<T: Data> Var<T> {
         }
         sleepers.called = None;
         sleepers.get_mut(txn.age(), need).into_iter().for_each(|sleeper| sleeper.passes += 1);
-        self.call_sleeper(state, fx);
+        self.call_sleeper(state, deferred);
         false
     }
 
     /// Calls the next sleeper, if it is time for that.
     #[inline]
-    pub(super) fn call_sleeper(&self, mut state: Editing<'_, T>, fx: &mut Effects) {
+    pub(super) fn call_sleeper(&self, mut state: Editing<'_, T>, deferred: &mut Deferred) {
         let State { contention, versions, committed, .. } = &mut *state;
         let is_free = || versions.last().is_none_or(|last| last.owner.is_prepared());
         let Some(Contention { sleepers: Some(sleepers), reservations, .. }) =
@@ -165,7 +165,7 @@ impl<T: Data> Var<T> {
             if sleeper.passes >= tuning().sleeper_passes {
                 reservations.insert(&sleeper.txn, Mode::Shared, self.rank());
             }
-            sleeper.txn.call(&mut fx.wakers);
+            sleeper.txn.call(&mut deferred.wakers);
             sleepers.called = Some(age);
         }
         let has_others = || {
@@ -174,7 +174,7 @@ impl<T: Data> Var<T> {
         if !sleepers.is_reminder_set && has_others() {
             sleepers.is_reminder_set = true;
             let reminder = sleepers.reminder.clone();
-            fx.later(move || reminder.set(tuning().patience));
+            deferred.later(move || reminder.set(tuning().patience));
         }
     }
 }

@@ -5,9 +5,9 @@ use std::task::{Context, Poll, ready};
 use super::access::{Access, Grant, Intent};
 use super::value::{Data, Value};
 use super::var::Var;
-use crate::budget;
-use crate::sync::full_fence;
-use crate::txn::{Attempt, Kind, Reader, Variable, logical_clock};
+use crate::txn::{Attempt, Reader, TxnKind, Variable, logical_clock};
+use crate::util::budget;
+use crate::util::sync::full_fence;
 
 impl<T: Data> Var<T> {
     /// The committed value, unless a reader has to wait for a writer.
@@ -37,11 +37,11 @@ impl<T: Data> Access<'_, T> {
             return Poll::Ready((Grant::Value(value), None));
         }
         let waiting = self.standalone.as_deref_mut().map(std::mem::take);
-        let mut attempt = waiting.unwrap_or_else(|| Attempt::begin(Kind::Standalone));
+        let mut attempt = waiting.unwrap_or_else(|| Attempt::begin(TxnKind::Standalone));
         if let Poll::Ready(Err(_)) = attempt.poll_resume(cx.waker()) {
             // It held nothing but its place in line.
             self.leave_line();
-            attempt = Attempt::begin(Kind::Standalone);
+            attempt = Attempt::begin(TxnKind::Standalone);
         }
         if let Some(Poll::Ready(grant)) = attempt.log().map(|log| self.poll_in(log, cx)) {
             budget::spend(cx);

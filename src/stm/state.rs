@@ -6,8 +6,10 @@ use std::sync::Weak;
 use super::contention::Contention;
 use super::value::{Data, Value};
 use super::versions::{Version, Versions};
-use crate::sync::Arc;
-use crate::txn::{Commit, Dependency, Effects, Handles, Log, Name, Rank, Subject, Txn, VarId};
+use crate::txn::{
+    Commit, Deferred, Dependency, Handles, Name, Subject, Txn, TxnLog, VarId, VersionId,
+};
+use crate::util::sync::Arc;
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
@@ -40,7 +42,7 @@ pub(super) struct Notes {
     /// The last time at which a block that read it committed, kept while manual steps need it.
     pub(super) read_at: u64,
     /// The last value that a manual transaction committed.
-    pub(super) manual_rank: Option<Rank>,
+    pub(super) manual_rank: Option<VersionId>,
     /// Of a type that only a layer above knows.
     pub(super) attachment: Option<Weak<dyn Any + Send + Sync>>,
 }
@@ -107,13 +109,13 @@ impl<T: Data> State<T> {
 
     /// Where the versions of `rank` lie.
     #[inline]
-    pub(super) fn span(&self, rank: Rank) -> std::ops::Range<usize> {
+    pub(super) fn span(&self, rank: VersionId) -> std::ops::Range<usize> {
         let start = self.versions.partition_point(|version| version.rank < rank);
         start..self.versions.partition_point(|version| version.rank <= rank)
     }
 
     /// The latest version written by the transaction of `log`.
-    pub(super) fn own_version(&self, log: &Log, var: VarId) -> Option<usize> {
+    pub(super) fn own_version(&self, log: &TxnLog, var: VarId) -> Option<usize> {
         // Searching the shorter list keeps both a long chain and a long block linear.
         match log.written_rank(var, self.versions.len()) {
             Some(rank) => self.span(rank?).next_back(),
@@ -122,18 +124,23 @@ impl<T: Data> State<T> {
     }
 
     /// The versions after `seen` that may yet commit.
-    pub(super) fn live_after(&self, seen: Rank) -> impl Iterator<Item = &Version<T>> {
+    pub(super) fn live_after(&self, seen: VersionId) -> impl Iterator<Item = &Version<T>> {
         let later = self.versions[self.span(seen).end..].iter();
         later.filter(|version| !version.owner.is_aborted())
     }
 
     /// Clears away the aborted versions just beneath `at`, whose owners may be slow to do it.
     /// Returns how many. Needs the graph's lock.
-    pub(super) fn purge_beneath(&mut self, at: usize, var: VarId, fx: &mut Effects) -> usize {
+    pub(super) fn purge_beneath(
+        &mut self,
+        at: usize,
+        var: VarId,
+        deferred: &mut Deferred,
+    ) -> usize {
         let mut next = at;
         while next > 0 && self.versions[next - 1].owner.is_aborted() {
             next -= 1;
-            self.remove(next, var, fx);
+            self.remove(next, var, deferred);
         }
         at - next
     }
@@ -145,19 +152,19 @@ impl<T: Data> State<T> {
     }
 
     /// Undoes one version. Needs the graph's lock if it is shared.
-    pub(super) fn remove(&mut self, at: usize, var: VarId, fx: &mut Effects) {
+    pub(super) fn remove(&mut self, at: usize, var: VarId, deferred: &mut Deferred) {
         if self.is_shared(at) {
-            self.invalidate(at, var, fx);
+            self.invalidate(at, var, deferred);
             let owner = &self.versions[at].owner;
-            fx.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
+            deferred.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
         }
-        self.versions.remove(at).retire(fx);
-        self.released(false, fx);
+        self.versions.remove(at).retire(deferred);
+        self.released(false, deferred);
     }
 
     /// The value at `at` is about to change: aborts those who have seen it or anything computed
     /// from it, and marks the replayable versions above it stale. Needs the graph's lock.
-    pub(super) fn invalidate(&mut self, at: usize, var: VarId, fx: &mut Effects) {
+    pub(super) fn invalidate(&mut self, at: usize, var: VarId, deferred: &mut Deferred) {
         for (offset, version) in self.versions[at..].iter_mut().enumerate() {
             if let Some(replay) = version.replay.as_mut().filter(|_| offset > 0) {
                 replay.overtaken = true;
@@ -167,7 +174,7 @@ impl<T: Data> State<T> {
             }
             if std::mem::take(&mut version.followed) {
                 let reads = |on: &Dependency| matches!(on, Dependency::Value(v, ..) if *v == var);
-                fx.withdraw(&version.owner, reads);
+                deferred.withdraw(&version.owner, reads);
             }
         }
     }
@@ -178,13 +185,13 @@ impl<T: Data> State<T> {
         &mut self,
         mut version: Version<T>,
         time: u64,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) -> Arc<Txn> {
         if let Some(value) = version.value.take() {
-            std::mem::replace(&mut self.committed, value).retire(fx);
+            std::mem::replace(&mut self.committed, value).retire(deferred);
         }
         (self.time, self.last_reader) = (time, 0);
-        version.retire(fx)
+        version.retire(deferred)
     }
 
     /// Promotes the versions at `rank`, and any earlier ones, which are of the same cluster.
@@ -192,36 +199,36 @@ impl<T: Data> State<T> {
     #[inline(never)]
     pub(super) fn publish(
         &mut self,
-        rank: Rank,
+        rank: VersionId,
         commit: Commit,
         handles: &mut Handles,
-        fx: &mut Effects,
-    ) -> Option<Rank> {
+        deferred: &mut Deferred,
+    ) -> Option<VersionId> {
         let mut last = None;
         if let Some(version) = self.versions.take_sole(rank) {
             last = Some(rank);
-            handles.keep(self.promote(version, commit.time, fx));
+            handles.keep(self.promote(version, commit.time, deferred));
         }
         while self.versions.first().is_some_and(|version| version.rank <= rank) {
             let version = self.versions.remove(0);
             last = Some(version.rank);
-            handles.keep(self.promote(version, commit.time, fx));
+            handles.keep(self.promote(version, commit.time, deferred));
         }
         if commit.manual {
             self.notes().manual_rank = Some(rank);
         }
-        self.released(commit.slow, fx);
+        self.released(commit.slow, deferred);
         last
     }
 
     /// A version has gone. If it was `slow` in going, the next in line may not be passed over.
     #[inline]
-    pub(super) fn released(&mut self, slow: bool, fx: &mut Effects) {
+    pub(super) fn released(&mut self, slow: bool, deferred: &mut Deferred) {
         if let Some(contention) = &mut self.contention {
             if slow {
                 contention.queue.close();
             }
-            contention.wake_onlookers(&mut fx.wakers);
+            contention.wake_onlookers(&mut deferred.wakers);
         }
     }
 }

@@ -8,8 +8,8 @@ use super::access::{Access, Grant, Intent};
 use super::sleepers::{Meets, Outcome, Sleepers};
 use super::value::Value;
 use super::var::Var;
-use crate::sync::Arc;
 use crate::txn::{Attempt, context, logical_clock};
+use crate::util::sync::Arc;
 
 /// A variable that blocks read and write atomically. Cloning it gives another handle to it.
 ///

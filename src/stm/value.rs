@@ -1,7 +1,7 @@
 //! A variable's value in a form that is cheap to take out from under the variable's lock.
 
-use crate::sync::Arc;
-use crate::txn::Effects;
+use crate::txn::Deferred;
+use crate::util::sync::Arc;
 
 /// What a variable can hold.
 pub(super) trait Data: Clone + Send + Sync + 'static {}
@@ -61,9 +61,9 @@ impl<T: Data> Value<T> {
 
     /// Drops it once no lock is held.
     #[inline(always)]
-    pub(super) fn retire(self, fx: &mut Effects) {
+    pub(super) fn retire(self, deferred: &mut Deferred) {
         match self {
-            Self::Shared(value) if !Self::IS_INLINE => fx.drop_later(value),
+            Self::Shared(value) if !Self::IS_INLINE => deferred.drop_later(value),
             // It has no `Drop`.
             inline => std::mem::forget(inline),
         }

@@ -9,10 +9,13 @@ use super::contention::{Contention, Watcher};
 use super::reservations::Mode;
 use super::state::State;
 use super::value::{Data, Value};
-use crate::sync::{self, AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, full_fence};
 use crate::txn::{
-    Cause, Commit, Effects, Handles, Log, Neighbours, Phase, Place, Poke, Rank, Reader, Readiness,
-    Release, RerunCause, ScopeId, Throttle, Throttled, Txn, TxnId, Use, VarId, Variable,
+    AbortCause, Commit, Deferred, Handles, HolderEvent, Neighbours, Phase, Reader, Readiness,
+    Release, RerunCause, ScopeId, Throttle, Throttled, Ticket, Txn, TxnId, TxnLog, Use, VarId,
+    Variable, VersionId,
+};
+use crate::util::sync::{
+    self, AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, full_fence,
 };
 
 const HAS_VERSIONS: u64 = 1;
@@ -42,7 +45,7 @@ impl<T> Editing<'_, T> {
         full_fence();
     }
 
-    pub(super) fn set_rank(&self, rank: Rank) {
+    pub(super) fn set_rank(&self, rank: VersionId) {
         let flags = self.summary.load(Relaxed) & FLAGS;
         self.summary.store(rank.0 << RANK_SHIFT | flags, sync::Release);
     }
@@ -136,8 +139,8 @@ impl<T: Data> Var<T> {
 
     /// The rank of the committed value, for a caller who holds the lock.
     #[inline(always)]
-    pub(super) fn rank(&self) -> Rank {
-        Rank(self.summary.load(Relaxed) >> RANK_SHIFT)
+    pub(super) fn rank(&self) -> VersionId {
+        VersionId(self.summary.load(Relaxed) >> RANK_SHIFT)
     }
 
     /// What `edit` would do for a caller who has only added a version.
@@ -156,8 +159,8 @@ impl<T: Data> Var<T> {
                 (Phase::Clustered, _) => {
                     // Other members may be past the commit point. The graph's lock outlasts it.
                     drop(state);
-                    let mut fx = Effects::new();
-                    fx.graph();
+                    let mut deferred = Deferred::new();
+                    deferred.graph();
                     return self.committed();
                 }
                 _ => break,
@@ -167,7 +170,7 @@ impl<T: Data> Var<T> {
     }
 
     #[cold]
-    fn is_current_under_lock(&self, seen: Rank, reader: Reader) -> bool {
+    fn is_current_under_lock(&self, seen: VersionId, reader: Reader) -> bool {
         let state = self.lock();
         // A chain commits in order, so only the next writer matters.
         let overwritten =
@@ -180,7 +183,7 @@ impl<T: Data> Var<T> {
     }
 
     #[inline(never)]
-    fn evict_stale_watchers(&self, rank: Rank, fx: &mut Effects) {
+    fn evict_stale_watchers(&self, rank: VersionId, deferred: &mut Deferred) {
         let mut state = self.lock();
         let Some(contention) = &mut state.contention else {
             return;
@@ -197,10 +200,10 @@ impl<T: Data> Var<T> {
         if stale.is_empty() {
             return;
         }
-        let cause = Cause::new(RerunCause::Conflict, state.subject());
+        let cause = AbortCause::new(RerunCause::Conflict, state.subject());
         drop(state);
         for txn in stale {
-            fx.abort(&txn, &cause);
+            deferred.abort(&txn, &cause);
         }
     }
 }
@@ -210,11 +213,11 @@ impl<T: Data> Variable for Var<T> {
         Self::is_chained(self)
     }
 
-    fn committed_rank(&self) -> Rank {
-        Rank(self.summary.load(Acquire) >> RANK_SHIFT)
+    fn committed_rank(&self) -> VersionId {
+        VersionId(self.summary.load(Acquire) >> RANK_SHIFT)
     }
 
-    fn last_rank(&self) -> Rank {
+    fn last_rank(&self) -> VersionId {
         self.lock().versions.last_rank()
     }
 
@@ -223,13 +226,13 @@ impl<T: Data> Variable for Var<T> {
         self.summary.load(Acquire) & HAS_VERSIONS != 0
     }
 
-    fn is_current(&self, seen: Rank, reader: Reader) -> bool {
+    fn is_current(&self, seen: VersionId, reader: Reader) -> bool {
         let summary = self.summary.load(Acquire);
         summary >> RANK_SHIFT <= seen.0
             && (summary & HAS_VERSIONS == 0 || self.is_current_under_lock(seen, reader))
     }
 
-    fn neighbours(&self, rank: Rank) -> Neighbours {
+    fn neighbours(&self, rank: VersionId) -> Neighbours {
         if !self.has_versions() {
             return Neighbours::default();
         }
@@ -243,13 +246,13 @@ impl<T: Data> Variable for Var<T> {
         }
     }
 
-    fn is_overwritten_by(&self, seen: Rank, writers: &[TxnId]) -> bool {
+    fn is_overwritten_by(&self, seen: VersionId, writers: &[TxnId]) -> bool {
         let state = self.lock();
         let mut later = state.live_after(seen);
         later.any(|version| writers.binary_search(&version.owner.id()).is_ok())
     }
 
-    fn watch(&self, txn: &Arc<Txn>, seen: Rank, is_owed: bool) -> u64 {
+    fn watch(&self, txn: &Arc<Txn>, seen: VersionId, is_owed: bool) -> u64 {
         let (mut state, txn) = (self.edit(), txn.clone());
         let key = state.contention().add_watcher(Watcher { txn, seen, is_owed });
         state.announce();
@@ -268,16 +271,16 @@ impl<T: Data> Variable for Var<T> {
         !state.is_internal || state.has_prepared_readers()
     }
 
-    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: Rank, fx: &mut Effects) {
-        Self::add_prepared_reader(self, txn, seen, fx);
+    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: VersionId, deferred: &mut Deferred) {
+        Self::add_prepared_reader(self, txn, seen, deferred);
     }
 
-    fn remove_prepared_reader(&self, txn: &Txn, fx: &mut Effects) {
-        Self::remove_prepared_reader(self, txn, fx);
+    fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred) {
+        Self::remove_prepared_reader(self, txn, deferred);
     }
 
-    fn order_after_readers(&self, rank: Rank, fx: &mut Effects) {
-        self.lock().order_after_readers(rank, self.id(), fx);
+    fn order_after_readers(&self, rank: VersionId, deferred: &mut Deferred) {
+        self.lock().order_after_readers(rank, self.id(), deferred);
     }
 
     fn sleep(&self, txn: &Arc<Txn>, need: usize, is_owed: bool) -> bool {
@@ -287,8 +290,8 @@ impl<T: Data> Variable for Var<T> {
         sleepers.map(|sleepers| sleepers.add(txn, need, is_owed)).is_some()
     }
 
-    fn look(&self, txn: &Txn, need: usize, fx: &mut Effects) -> bool {
-        Self::look(self, txn, need, fx)
+    fn look(&self, txn: &Txn, need: usize, deferred: &mut Deferred) -> bool {
+        Self::look(self, txn, need, deferred)
     }
 
     fn stop_sleeping(&self, txn: &Txn, need: usize) -> bool {
@@ -301,16 +304,16 @@ impl<T: Data> Variable for Var<T> {
     fn poll_reserve(
         self: Arc<Self>,
         intent: Use,
-        place: &mut Place,
-        log: &mut Log,
+        place: &mut Ticket,
+        log: &mut TxnLog,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let mut fx = Effects::new();
-        drop(ready!(self.poll_admit(Request::Reserve(intent), place, log, &mut fx, cx)));
+        let mut deferred = Deferred::new();
+        drop(ready!(self.poll_admit(Request::Reserve(intent), place, log, &mut deferred, cx)));
         Poll::Ready(())
     }
 
-    fn leave_line(&self, place: &mut Place) {
+    fn leave_line(&self, place: &mut Ticket) {
         place.number.take().into_iter().for_each(|number| self.give_up_place(number));
     }
 
@@ -318,16 +321,16 @@ impl<T: Data> Variable for Var<T> {
         self.lock().contention.iter_mut().for_each(|contention| contention.reservations.adopt(txn));
     }
 
-    fn release(&self, release: Release, fx: &mut Effects) {
-        self.end_reservation(release, fx);
+    fn release(&self, release: Release, deferred: &mut Deferred) {
+        self.end_reservation(release, deferred);
     }
 
     fn left_to_writers_until(&self) -> Option<u32> {
         Some(self.lock().left_to_writers_until).filter(|until| *until != 0)
     }
 
-    fn poke(&self, change: Poke, holder: &Txn, fx: &mut Effects) {
-        self.tell_line(change, holder, fx);
+    fn poke(&self, change: HolderEvent, holder: &Txn, deferred: &mut Deferred) {
+        self.tell_line(change, holder, deferred);
     }
 
     fn stamp_read(&self, time: u64) {
@@ -338,61 +341,67 @@ impl<T: Data> Variable for Var<T> {
         self.summary.load(Acquire) & HAS_MANUAL_READERS != 0
     }
 
-    fn overtake_manual_readers(&self, time: u64, fx: &mut Effects) {
+    fn overtake_manual_readers(&self, time: u64, deferred: &mut Deferred) {
         let state = self.lock();
         let readers = state.contention.iter().flat_map(|contention| &contention.manual_readers);
         let left_behind = readers.filter(|(_, reader)| reader.overtake(time));
         let left_behind: Vec<_> = left_behind.map(|(_, reader)| reader.txn.clone()).collect();
         drop(state);
         for txn in left_behind {
-            fx.abort(&txn, &Cause::withdrawn());
+            deferred.abort(&txn, &AbortCause::withdrawn());
         }
     }
 
-    fn prepare(&self, rank: Rank, fx: &mut Effects) -> Readiness {
-        self.edit().prepare(rank, self.id(), fx)
+    fn prepare(&self, rank: VersionId, deferred: &mut Deferred) -> Readiness {
+        self.edit().prepare(rank, self.id(), deferred)
     }
 
-    fn poll_replay(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_replay(&self, rank: VersionId, cx: &mut Context<'_>) -> Poll<()> {
         self.poll_refresh(rank, cx)
     }
 
-    fn evict_watchers(&self, rank: Rank, fx: &mut Effects) {
+    fn evict_watchers(&self, rank: VersionId, deferred: &mut Deferred) {
         if self.summary.load(Acquire) & HAS_WATCHERS != 0 {
-            self.evict_stale_watchers(rank, fx);
+            self.evict_stale_watchers(rank, deferred);
         }
     }
 
-    fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects) {
+    fn publish(
+        &self,
+        rank: VersionId,
+        commit: Commit,
+        handles: &mut Handles,
+        deferred: &mut Deferred,
+    ) {
         let mut state = self.lock();
         if state.contention.is_none() & !commit.manual
             && let Some(version) = state.versions.take_sole(rank)
         {
-            handles.keep(state.promote(version, commit.time, fx));
+            handles.keep(state.promote(version, commit.time, deferred));
             let kind = self.summary.load(Relaxed) & IS_CHAINED;
             return self.summary.store(rank.0 << RANK_SHIFT | kind, sync::Release);
         }
         let mut state = Editing { summary: &self.summary, state };
-        if let Some(published) = state.publish(rank, commit, handles, fx) {
+        if let Some(published) = state.publish(rank, commit, handles, deferred) {
             state.set_rank(published);
         }
-        self.wake_next(&mut state, &mut fx.wakers);
-        self.call_sleeper(state, fx);
+        self.wake_next(&mut state, &mut deferred.wakers);
+        self.call_sleeper(state, deferred);
     }
 
-    fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects) {
+    fn undo(&self, rank: VersionId, undone: &dyn Fn(ScopeId) -> bool, deferred: &mut Deferred) {
         let mut state = self.edit();
         while let Some(at) = state.span(rank).rfind(|&at| undone(state.versions[at].scope)) {
-            if state.is_shared(at) && !fx.holds_graph() {
+            if state.is_shared(at) && !deferred.holds_graph() {
                 drop(state);
-                fx.graph();
+                deferred.graph();
                 state = self.edit();
             } else {
-                state.remove(at, self.id(), fx);
+                state.remove(at, self.id(), deferred);
             }
         }
-        self.wake_next(&mut state, &mut fx.wakers);
-        self.call_sleeper(state, fx);
+        self.wake_next(&mut state, &mut deferred.wakers);
+        self.call_sleeper(state, deferred);
     }
 }
 

@@ -5,9 +5,9 @@ use std::slice;
 
 use super::chain::Replay;
 use super::value::{Data, Value};
-use crate::in_place::overwrite;
-use crate::sync::Arc;
-use crate::txn::{Effects, Log, Rank, ScopeId, Txn};
+use crate::txn::{Deferred, ScopeId, Txn, TxnLog, VersionId};
+use crate::util::in_place::overwrite;
+use crate::util::sync::Arc;
 
 /// A chain that has drained gives up any capacity beyond this.
 const KEPT_VERSIONS: usize = 32;
@@ -16,7 +16,7 @@ const KEPT_VERSIONS: usize = 32;
 pub(super) struct Version<T> {
     pub(super) owner: Arc<Txn>,
     /// The same for all of the owner's versions, which lie together.
-    pub(super) rank: Rank,
+    pub(super) rank: VersionId,
     pub(super) scope: ScopeId,
     /// Absent while a closure works on it.
     pub(super) value: Option<Value<T>>,
@@ -29,7 +29,7 @@ pub(super) struct Version<T> {
 
 impl<T: Data> Version<T> {
     #[inline(always)]
-    pub(super) fn new(log: &mut Log, rank: Rank, value: Option<Value<T>>) -> Self {
+    pub(super) fn new(log: &mut TxnLog, rank: VersionId, value: Option<Value<T>>) -> Self {
         Self {
             owner: log.handle(),
             rank,
@@ -47,13 +47,13 @@ impl<T: Data> Version<T> {
 
     /// Drops its value once no lock is held, and returns its owner.
     #[inline(always)]
-    pub(super) fn retire(self, fx: &mut Effects) -> Arc<Txn> {
+    pub(super) fn retire(self, deferred: &mut Deferred) -> Arc<Txn> {
         let Self { owner, value, replay, .. } = self;
         if let Some(value) = value {
-            value.retire(fx);
+            value.retire(deferred);
         }
         if let Some(replay) = replay {
-            fx.later(move || drop(replay));
+            deferred.later(move || drop(replay));
         }
         owner
     }
@@ -65,7 +65,7 @@ pub(super) struct Versions<T>(Option<Box<Stack<T>>>);
 struct Stack<T> {
     /// The usual only version. While it is there, `several` is empty.
     sole: Option<Version<T>>,
-    last_rank: Rank,
+    last_rank: VersionId,
     several: Option<Box<Several<T>>>,
 }
 
@@ -92,20 +92,20 @@ impl<T: Data> Versions<T> {
     fn stack(&mut self) -> &mut Stack<T> {
         #[cold]
         fn new<T>() -> Box<Stack<T>> {
-            Box::new(Stack { sole: None, last_rank: Rank(0), several: None })
+            Box::new(Stack { sole: None, last_rank: VersionId(0), several: None })
         }
         self.0.get_or_insert_with(new)
     }
 
     #[inline(always)]
-    pub(super) fn next_rank(&mut self) -> Rank {
+    pub(super) fn next_rank(&mut self) -> VersionId {
         let stack = self.stack();
         stack.last_rank.0 += 1;
         stack.last_rank
     }
 
-    pub(super) fn last_rank(&self) -> Rank {
-        self.0.as_ref().map_or(Rank(0), |stack| stack.last_rank)
+    pub(super) fn last_rank(&self) -> VersionId {
+        self.0.as_ref().map_or(VersionId(0), |stack| stack.last_rank)
     }
 
     /// There must be no other version.
@@ -125,7 +125,7 @@ impl<T: Data> Versions<T> {
 
     /// Takes out the version at `rank`, if there has been no other.
     #[inline(always)]
-    pub(super) fn take_sole(&mut self, rank: Rank) -> Option<Version<T>> {
+    pub(super) fn take_sole(&mut self, rank: VersionId) -> Option<Version<T>> {
         self.0.as_mut()?.sole.take_if(|sole| sole.rank == rank)
     }
 

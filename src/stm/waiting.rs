@@ -9,19 +9,21 @@ use super::reservations::Mode;
 use super::state::State;
 use super::value::Data;
 use super::var::{Editing, Var};
-use crate::sync::Arc;
-use crate::txn::{Cause, Effects, Log, Phase, Place, Poke, RerunCause, Spin, Txn, Use};
-use crate::wakers::Wakers;
+use crate::txn::{
+    AbortCause, Deferred, HolderEvent, Phase, RerunCause, Spin, Ticket, Txn, TxnLog, Use,
+};
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
 impl<T: Data> Var<T> {
-    /// Ready with the variable locked, once the transaction of `log` may use it. `fx` must be fresh.
+    /// Ready with the variable locked, once the transaction of `log` may use it. `deferred` must be fresh.
     #[inline]
     pub(super) fn poll_admit<'a>(
         self: &'a Arc<Self>,
         request: Request,
-        place: &mut Place,
-        log: &mut Log,
-        fx: &mut Effects,
+        place: &mut Ticket,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
         cx: &mut Context<'_>,
     ) -> Poll<(Editing<'a, T>, Base)> {
         let mut spin = Spin::default();
@@ -29,7 +31,7 @@ impl<T: Data> Var<T> {
             let mut state = self.edit_for_access();
             let writer = state.versions.last().map(|version| &version.owner);
             let writer = writer.filter(|writer| writer.id() != log.txn.id());
-            if !fx.holds_graph() {
+            if !deferred.holds_graph() {
                 let reserver = || state.contention.as_ref()?.reservations.exclusive_holder();
                 let holder = writer.or_else(reserver).filter(|holder| holder.id() != log.txn.id());
                 if let Some(holder) =
@@ -40,14 +42,14 @@ impl<T: Data> Var<T> {
                     continue;
                 }
                 if !self.is_chained() && holder.is_some_and(|holder| log.steps_aside_for(holder)) {
-                    let cause = Cause::new(RerunCause::Conflict, state.subject());
+                    let cause = AbortCause::new(RerunCause::Conflict, state.subject());
                     drop(state);
-                    fx.abort(&log.txn, &cause);
+                    deferred.abort(&log.txn, &cause);
                     break;
                 }
                 if self.needs_graph(&state, &log.txn) {
                     drop(state);
-                    fx.graph();
+                    deferred.graph();
                     continue;
                 }
             }
@@ -61,9 +63,9 @@ impl<T: Data> Var<T> {
                 // Or blocks that wait for partners could take turns at keeping it out.
                 contention.reservations.share_if(|holder| holder.contest().listens());
             }
-            match self.admit(&mut state, log, request, fx) {
+            match self.admit(&mut state, log, request, deferred) {
                 Admission::Go(base) => {
-                    self.enter(&mut state, request, base, place, log, &mut fx.wakers);
+                    self.enter(&mut state, request, base, place, log, &mut deferred.wakers);
                     return Poll::Ready((state, base));
                 }
                 Admission::Wait(holder, need) => {
@@ -75,7 +77,7 @@ impl<T: Data> Var<T> {
                         is_overdue: self.is_chained() && place.waiting.is_overdue(log),
                         awaits_readers: holder.is_prepared() && state.versions.is_empty(),
                     };
-                    self.queue_up(&mut state, waiter, place, log, &mut fx.wakers, cx);
+                    self.queue_up(&mut state, waiter, place, log, &mut deferred.wakers, cx);
                     drop(state);
                     log.flags.is_behind_slow = holder.contest().is_slow();
                     place.waiting.note(log, need, || self.clone());
@@ -83,14 +85,14 @@ impl<T: Data> Var<T> {
                     break;
                 }
                 Admission::Evict(holder, why) => {
-                    let cause = Cause::new(why, state.subject());
+                    let cause = AbortCause::new(why, state.subject());
                     drop(state);
-                    fx.abort(&holder, &cause);
-                    *fx = Effects::new();
+                    deferred.abort(&holder, &cause);
+                    *deferred = Deferred::new();
                 }
                 Admission::Replay(rank) => {
                     drop(state);
-                    *fx = Effects::new();
+                    *deferred = Deferred::new();
                     ready!(self.poll_refresh(rank, cx));
                 }
                 Admission::LookOn => {
@@ -103,7 +105,7 @@ impl<T: Data> Var<T> {
     }
 
     /// Whether a block is writing what it has just read, which no other reader would survive.
-    fn rewrites(&self, request: Request, log: &Log) -> bool {
+    fn rewrites(&self, request: Request, log: &TxnLog) -> bool {
         matches!(request, Request::Set | Request::Update)
             && !self.is_chained()
             && log.has_recently_read(self.id())
@@ -115,8 +117,8 @@ impl<T: Data> Var<T> {
         state: &mut State<T>,
         request: Request,
         base: Base,
-        place: &mut Place,
-        log: &mut Log,
+        place: &mut Ticket,
+        log: &mut TxnLog,
         wakers: &mut Wakers,
     ) {
         let takes = match base {
@@ -161,8 +163,8 @@ impl<T: Data> Var<T> {
         &self,
         state: &mut State<T>,
         waiter: Waiter,
-        place: &mut Place,
-        log: &Log,
+        place: &mut Ticket,
+        log: &TxnLog,
         wakers: &mut Wakers,
         cx: &mut Context<'_>,
     ) {
@@ -215,61 +217,64 @@ impl<T: Data> Var<T> {
     }
 
     pub(super) fn give_up_place(&self, number: u64) {
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut state = self.edit();
         let left = state.contention().queue.leave(number);
-        self.wake_next(&mut state, &mut fx.wakers);
+        self.wake_next(&mut state, &mut deferred.wakers);
         // It may have been woken to use the value of a partner that has ended.
         let writer = state.holder(true).filter(|_| left.is_some_and(|left| left.may_link)).cloned();
         drop(state);
         if let Some(writer) = writer.filter(|writer| writer.phase() == Phase::Ended) {
-            self.tell_line(Poke::WriterEnded, &writer, &mut fx);
+            self.tell_line(HolderEvent::WriterEnded, &writer, &mut deferred);
         }
     }
 
-    pub(super) fn tell_line(&self, change: Poke, holder: &Txn, fx: &mut Effects) {
-        if change == Poke::WriterPrepared {
+    pub(super) fn tell_line(&self, change: HolderEvent, holder: &Txn, deferred: &mut Deferred) {
+        if change == HolderEvent::WriterPrepared {
             let mut state = self.edit();
-            self.wake_next(&mut state, &mut fx.wakers);
-            return self.call_sleeper(state, fx);
+            self.wake_next(&mut state, &mut deferred.wakers);
+            return self.call_sleeper(state, deferred);
         }
         let mut wakers = Wakers::default();
-        let graph = (change == Poke::WriterEnded).then(|| &*fx.graph());
+        let graph = (change == HolderEvent::WriterEnded).then(|| &*deferred.graph());
         let mut state = self.lock();
         let Some(contention) = &mut state.contention else {
             return;
         };
         let (queue, is_chained) = (&mut contention.queue, self.is_chained());
-        if change == Poke::ReserverMeets {
+        if change == HolderEvent::ReserverMeets {
             contention.reservations.share_if(|reserver| reserver.id() == holder.id());
         }
         match (change, graph) {
-            (Poke::WriterYields, _) if is_chained => queue.wake_if(&mut wakers, |_| true),
-            (Poke::WriterYields, _) => {
+            (HolderEvent::WriterYields, _) if is_chained => queue.wake_if(&mut wakers, |_| true),
+            (HolderEvent::WriterYields, _) => {
                 _ = queue.first().map(|(n, _)| n).map(|n| queue.wake(n, &mut wakers))
             }
-            (Poke::WriterEnded | Poke::WriterListens, _) if is_chained => {
+            (HolderEvent::WriterEnded | HolderEvent::WriterListens, _) if is_chained => {
                 queue.wake_if(&mut wakers, |waiter| waiter.follows || waiter.may_link);
             }
-            (Poke::WriterEnded, Some(graph)) => match graph.few_partners(holder) {
+            (HolderEvent::WriterEnded, Some(graph)) => match graph.few_partners(holder) {
                 Some(partners) => {
                     partners.for_each(|partner| queue.wake_block(partner, &mut wakers))
                 }
                 None => queue.wake_linked(&mut wakers, |txn| graph.are_linked(txn, holder)),
             },
-            (Poke::WriterEnded | Poke::WriterListens | Poke::WriterPrepared, _) => {}
-            (Poke::ReserverPauses | Poke::ReserverMeets, _)
+            (
+                HolderEvent::WriterEnded | HolderEvent::WriterListens | HolderEvent::WriterPrepared,
+                _,
+            ) => {}
+            (HolderEvent::ReserverPauses | HolderEvent::ReserverMeets, _)
                 if contention.reservations.mode_of(holder.age()) == Some(Mode::Shared) =>
             {
                 queue.wake_if(&mut wakers, |waiter| {
                     is_chained || waiter.may_link || waiter.intent == Use::Read
                 });
             }
-            (Poke::ReserverPauses | Poke::ReserverMeets, _) => {
+            (HolderEvent::ReserverPauses | HolderEvent::ReserverMeets, _) => {
                 queue.wake_linked(&mut wakers, |txn| txn.is_entangled() && holder.is_entangled());
             }
         }
         drop(state);
-        fx.wakers.absorb(wakers);
+        deferred.wakers.absorb(wakers);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Weak;
 
 use super::TVar;
 use super::var::Var;
-use crate::sync::Arc;
+use crate::util::sync::Arc;
 
 /// A handle to a [`TVar`] that does not keep it alive, from [`TVar::downgrade`].
 ///

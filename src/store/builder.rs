@@ -12,7 +12,8 @@ use super::stored::StoredType;
 use super::writer::Writer;
 use super::{Store, Stored};
 use crate::backend::{self, Backend};
-use crate::{Error, Result, chore};
+use crate::util::background;
+use crate::{Error, Result};
 
 const CACHE_ROWS: usize = 100_000;
 const CACHE_BYTES: usize = 256 << 20;
@@ -119,8 +120,8 @@ impl StoreBuilder {
         let open = Arc::new(OpenStore::new(core.clone(), self.types, self.remember));
         let store = Store::keeping(open.clone());
         core.backend.host(Box::pin(Writer::new(core.clone()).run()))?;
-        chore::spawn(Dispatcher::new(open));
-        chore::spawn(Expiry(core));
+        background::spawn(Dispatcher::new(open));
+        background::spawn(Expiry(core));
         Ok(store)
     }
 

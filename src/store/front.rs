@@ -17,9 +17,9 @@ use super::stored::StoredType;
 use super::{StoreBuilder, Stored};
 use crate::backend::format::STATE_KEYS;
 use crate::backend::{self, Scan};
-use crate::random::random;
 use crate::table::{Text, values};
 use crate::txn::Method;
+use crate::util::random::random;
 use crate::{Error, Result};
 
 const KEYS_AT_ONCE: usize = 512;
@@ -254,7 +254,7 @@ impl Store {
         self.open.core.begin_closing();
         // One write may be under way, and another wait behind it.
         let limit = self.open.core.timeout.saturating_mul(3);
-        let closed = crate::timer::within(limit, self.open.core.closed.wait()).await;
+        let closed = crate::util::timer::within(limit, self.open.core.closed.wait()).await;
         closed.cloned().unwrap_or_else(|| Err(self.open.core.no_answer()))
     }
 }

@@ -11,9 +11,9 @@ use super::core::{Core, Fetched, Pool, Schedule, Time, note};
 use super::front::OpenStore;
 use super::{Store, codec};
 use crate::backend::format::{ONCE, ONCE_BY_EXPIRY};
-use crate::chore::Chore;
 use crate::methods::OnceFuture;
 use crate::table::{Range, Row, RowKey, Text, Write, values};
+use crate::util::background::BackgroundTask;
 use crate::{Error, Result, try_atomic};
 
 /// Between two deletions of expired results, unless there are many.
@@ -135,7 +135,7 @@ async fn fetch(core: Arc<Core>, key: RowKey) -> Result<Fetched<Outcome>> {
 /// Deletes results as they expire. No cache has to hear of that, since an expired one counts as none.
 pub(super) struct Expiry(pub(super) Arc<Core>);
 
-impl Chore for Expiry {
+impl BackgroundTask for Expiry {
     async fn run(&mut self) {
         let core = &self.0;
         let mut schedule = Schedule::new(core.clone(), &ONCE_BY_EXPIRY, Vec::new());

@@ -6,20 +6,21 @@ use std::task::{Context, Poll, Waker, ready};
 
 use super::commit::{Decision, commit_manual, commit_single, poll_replay, requeue};
 use super::state::{
-    CallId, Cause, Effects, Event, History, Kind, Log, Loss, Phase, Posture, Role, Stake, Txn, Undo,
+    AbortCause, CallId, Deferred, Event, Loss, Phase, RerunState, Role, StoreUse, Txn, TxnKind,
+    TxnLog, Undo, WaitState,
 };
 use super::wait::answer_call;
 use crate::Error;
-use crate::chore::{self, Chore};
-use crate::in_place::overwrite;
-use crate::sync::Arc;
 use crate::txn::state::{context, counters, pool};
+use crate::util::background::{self, BackgroundTask};
+use crate::util::in_place::overwrite;
+use crate::util::sync::Arc;
 
 /// Dropping it aborts the transaction. If it is too late for that, its actions run when it commits.
 #[derive(Default)]
 pub(crate) struct Attempt {
     /// Here from `begin` or `poll_resume` until `park` or `end`.
-    log: Option<Box<Log>>,
+    log: Option<Box<TxnLog>>,
     /// Here once the log has been handed in.
     txn: Option<Arc<Txn>>,
     /// It has ended or waits in `retry`, and its clock may have to run meanwhile.
@@ -28,20 +29,20 @@ pub(crate) struct Attempt {
 
 impl Attempt {
     #[inline]
-    pub(crate) fn begin(kind: Kind) -> Self {
+    pub(crate) fn begin(kind: TxnKind) -> Self {
         let mut log = pool::take(Phase::Running);
         log.kind = kind;
         Self { log: Some(log), txn: None, is_timed: false }
     }
 
-    pub(crate) fn set_history(&mut self, history: &mut History) {
+    pub(crate) fn set_history(&mut self, history: &mut RerunState) {
         if let Some(log) = self.log() {
             log.set_history(history);
         }
     }
 
     #[inline]
-    pub(crate) fn log(&mut self) -> Option<&mut Log> {
+    pub(crate) fn log(&mut self) -> Option<&mut TxnLog> {
         self.log.as_deref_mut()
     }
 
@@ -82,7 +83,7 @@ impl Attempt {
     }
 
     #[inline]
-    fn take_log(&mut self) -> Option<(&Arc<Txn>, Box<Log>)> {
+    fn take_log(&mut self) -> Option<(&Arc<Txn>, Box<TxnLog>)> {
         let mut log = self.log.take()?;
         Some((self.txn.get_or_insert_with(|| log.handle()), log))
     }
@@ -114,7 +115,7 @@ impl Attempt {
         while let Some(scope) = log.scopes.leaked().filter(|_| !log.is_aborted()) {
             log.roll_back(scope, Undo::Dropped);
         }
-        let is_for_store = log.dealings.stake() != Stake::None;
+        let is_for_store = log.dealings.stake() != StoreUse::None;
         match if is_for_store { Decision::Barred } else { commit_single(log) } {
             Decision::Committed => {
                 conclude(self.log.take(), self.txn.take());
@@ -128,14 +129,14 @@ impl Attempt {
 
     #[inline(never)]
     fn end_in_graph(&mut self, waker: &Waker) {
-        let mut fx = Effects::new();
-        let graph = fx.graph();
-        let ends = |log: &mut Log| {
+        let mut deferred = Deferred::new();
+        let graph = deferred.graph();
+        let ends = |log: &mut TxnLog| {
             graph.enrol_aloof(&log.txn);
             log.txn.try_shift(Phase::Running, Phase::Ended)
         };
         if !self.log().is_some_and(ends) {
-            drop(fx);
+            drop(deferred);
             return self.park(waker);
         }
         self.is_timed = self.log().is_some_and(|log| log.may_follow());
@@ -144,14 +145,14 @@ impl Attempt {
         };
         (log.has_extras, log.flags.has_ended, log.flags.idle) = (true, true, false);
         // A stream or sink may have left one behind.
-        log.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+        log.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
         for kept in log.mail.iter().filter(|m| matches!(m.role, Role::KeptReply)) {
-            kept.holder.notify(kept.seq, Event::KeptIdle, &mut fx);
+            kept.holder.notify(kept.seq, Event::KeptIdle, &mut deferred);
         }
-        log.release_turn(&mut fx);
-        log.leave_throttle(&mut fx);
-        txn.hand_in(log, Posture::Away, Some(waker), &mut fx);
-        requeue(txn, &mut fx);
+        log.release_turn(&mut deferred);
+        log.leave_throttle(&mut deferred);
+        txn.hand_in(log, WaitState::Away, Some(waker), &mut deferred);
+        requeue(txn, &mut deferred);
     }
 
     /// Whether it has ended, and there is nothing to do until its task is woken.
@@ -213,13 +214,13 @@ impl Attempt {
     pub(crate) fn commit_manual(
         &mut self,
         certify: impl FnOnce(u64) -> bool,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) -> bool {
-        let outcome = self.log().map(|log| commit_manual(log, certify, fx));
+        let outcome = self.log().map(|log| commit_manual(log, certify, deferred));
         let committed = matches!(outcome, Some(Decision::Committed));
         if let Some(log) = self.log.take_if(|_| committed) {
             self.txn = None;
-            fx.later(move || conclude(Some(log), None));
+            deferred.later(move || conclude(Some(log), None));
         }
         committed
     }
@@ -227,43 +228,43 @@ impl Attempt {
     /// Aborts the transaction. Returns false, and changes nothing, if it has committed or been
     /// prepared with something to write, so that only its outcome tells.
     pub(crate) fn give_up(&mut self) -> bool {
-        let mut fx = Effects::new();
-        let cause = Cause::withdrawn();
+        let mut deferred = Deferred::new();
+        let cause = AbortCause::withdrawn();
         if let Some((txn, log)) = self.take_log() {
             // A standalone call is still announced if its closure has panicked.
             txn.try_shift(Phase::Committing, Phase::Running);
-            fx.abort(txn, &cause);
-            fx.doom(log);
+            deferred.abort(txn, &cause);
+            deferred.doom(log);
         } else if let Some(txn) = &self.txn {
             if txn.is_prepared() {
-                fx.unprepare_reader(txn);
+                deferred.unprepare_reader(txn);
             }
-            fx.abort(txn, &cause);
+            deferred.abort(txn, &cause);
             if !txn.is_aborted() || txn.parking.lock().was_prepared {
                 return false;
             }
         }
         // No attempt follows, and the loss may hold variables.
         let loss = self.txn.take().and_then(|txn| txn.parking.lock().loss.take());
-        fx.later(move || drop(loss));
+        deferred.later(move || drop(loss));
         true
     }
 
     #[cold]
     fn abandon(&mut self) {
         if !self.give_up() {
-            self.bequeath(drop);
+            self.detach(drop);
         }
     }
 
     /// Sees to the end of one that cannot be given up, though nobody will poll it again.
-    pub(crate) fn bequeath(&mut self, ended: impl FnOnce(Option<Box<Loss>>) + Send + 'static) {
+    pub(crate) fn detach(&mut self, ended: impl FnOnce(Option<Box<Loss>>) + Send + 'static) {
         let Some(txn) = self.txn.take() else {
             return ended(None);
         };
         let mut orphan = Orphan { txn, ended: Some(ended) };
         if orphan.poll(Waker::noop()).is_pending() {
-            chore::spawn(orphan);
+            background::spawn(orphan);
         }
     }
 }
@@ -283,7 +284,7 @@ impl<F: FnOnce(Option<Box<Loss>>)> Orphan<F> {
     }
 }
 
-impl<F: FnOnce(Option<Box<Loss>>) + Send + 'static> Chore for Orphan<F> {
+impl<F: FnOnce(Option<Box<Loss>>) + Send + 'static> BackgroundTask for Orphan<F> {
     fn run(&mut self) -> impl Future<Output = ()> + Send {
         poll_fn(|cx| self.poll(cx.waker()))
     }
@@ -301,8 +302,8 @@ impl Drop for Attempt {
 /// Runs the clock of a transaction that has ended, or waits in `retry`.
 #[cold]
 fn watch_clock(txn: &Txn, waker: &Waker) {
-    let mut fx = Effects::new();
-    fx.graph();
+    let mut deferred = Deferred::new();
+    deferred.graph();
     let mut parking = txn.parking.lock();
     let Some(mut log) = parking.log.take_if(|_| txn.phase().can_be_aborted()) else {
         // The server of an ask that was dropped may have it.
@@ -310,15 +311,15 @@ fn watch_clock(txn: &Txn, waker: &Waker) {
     };
     drop(parking);
     if log.flags.has_ended {
-        log.await_chain(&mut fx);
+        log.await_chain(&mut deferred);
     }
-    log.watch_clock(waker, &mut fx);
-    fx.return_log(log);
+    log.watch_clock(waker, &mut deferred);
+    deferred.return_log(log);
 }
 
 /// Runs the actions of a committed block, and recycles its log.
 #[inline(always)]
-fn conclude(log: Option<Box<Log>>, handle: Option<Arc<Txn>>) {
+fn conclude(log: Option<Box<TxnLog>>, handle: Option<Arc<Txn>>) {
     let Some(mut log) = log else {
         return;
     };
@@ -334,7 +335,7 @@ fn conclude(log: Option<Box<Log>>, handle: Option<Arc<Txn>>) {
 
 /// If one action panics, the rest still run.
 #[inline(never)]
-fn run_actions(log: &mut Log) {
+fn run_actions(log: &mut TxnLog) {
     let mut first_panic = None;
     for action in log.actions.drain(..) {
         let run = || panic::catch_unwind(AssertUnwindSafe(action.run));

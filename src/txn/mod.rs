@@ -14,7 +14,7 @@
 //!
 //! # Who may touch what
 //!
-//! 1. Each attempt at a block has a [`Txn`], the descriptor that others see, and a [`Log`] of what
+//! 1. Each attempt at a block has a [`Txn`], the descriptor that others see, and a [`TxnLog`] of what
 //!    it has done. The descriptor's [`Phase`] is the truth: a write or message counts as committed
 //!    or undone from the instant the phase says so, however long the tidying takes.
 //! 2. One thread at a time holds the log. The block's own task holds it while it polls the block,
@@ -39,7 +39,7 @@
 //! mailbox, barrier, turn or throttle, then one reply or descriptor. All but the first two are spin locks.
 //! A store's queue, cache and rows are locked after the dependency graph, never before it.
 //!
-//! User code runs under none of them: [`Effects`] collects wakers, closures and `Drop` code for
+//! User code runs under none of them: [`Deferred`] collects wakers, closures and `Drop` code for
 //! later. The one exception is `Clone` of a variable's value that is small and has no `Drop`.
 
 mod attempt;
@@ -54,5 +54,5 @@ pub(crate) use attempt::Attempt;
 pub(crate) use commit::*;
 pub(crate) use state::*;
 pub use state::{Method, RerunCause};
-pub(crate) use visit::Visit;
+pub(crate) use visit::BorrowedTxn;
 pub(crate) use wait::*;

@@ -2,17 +2,17 @@
 
 use std::task::{Poll, Waker};
 
-use super::state::{Log, Phase, ScopeId, Txn};
-use crate::sync::Arc;
+use super::state::{Phase, ScopeId, Txn, TxnLog};
 use crate::txn::state::context;
+use crate::util::sync::Arc;
 
 /// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
-pub(crate) struct Visit<'a> {
+pub(crate) struct BorrowedTxn<'a> {
     txn: &'a Arc<Txn>,
-    log: Option<Box<Log>>,
+    log: Option<Box<TxnLog>>,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> BorrowedTxn<'a> {
     /// `None` once the transaction is no longer running, or `scope` has been undone.
     #[inline]
     pub(crate) fn poll_begin(
@@ -34,7 +34,7 @@ impl<'a> Visit<'a> {
     }
 
     #[inline]
-    pub(crate) fn log(&mut self) -> &mut Log {
+    pub(crate) fn log(&mut self) -> &mut TxnLog {
         self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
     }
 
@@ -52,7 +52,7 @@ impl<'a> Visit<'a> {
     }
 }
 
-impl Drop for Visit<'_> {
+impl Drop for BorrowedTxn<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(log) = self.log.take() {

@@ -33,8 +33,8 @@ use super::writes::Writes;
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, list};
 use crate::backend::{Batch, Failure, Notice};
-use crate::random::random;
 use crate::table::RowKey;
+use crate::util::random::random;
 use crate::{Error, Result};
 
 const LOCK_NOT_AVAILABLE: &str = "55P03";

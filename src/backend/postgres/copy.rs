@@ -18,7 +18,7 @@ use crate::backend::Contents;
 use crate::backend::export::{Exporter, Portion, not_empty};
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, is_used, names};
-use crate::random::random;
+use crate::util::random::random;
 use crate::{Error, Result};
 
 /// A copy takes as long as it takes. Not every version of the server has all of these.

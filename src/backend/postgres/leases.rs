@@ -12,8 +12,8 @@ use super::link::Link;
 use super::pipeline::{self, BEGIN, Statement};
 use super::values::{field, fingerprint};
 use crate::backend::{Answer, Lease};
-use crate::random::random;
 use crate::table::RowKey;
+use crate::util::random::random;
 use crate::{Error, Result};
 
 pub(super) struct Leases {

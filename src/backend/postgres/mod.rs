@@ -47,7 +47,8 @@ use super::{
     Answer, Backend, Batch, Contents, Failure, Found, Lease, Notice, Page, Properties, Scan, Size,
 };
 use crate::table::RowKey;
-use crate::{Error, Result, timer};
+use crate::util::timer;
+use crate::{Error, Result};
 
 /// No setting of the server's takes more, and it keeps sums of times from overflowing.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);

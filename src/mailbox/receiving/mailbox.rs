@@ -7,8 +7,8 @@ use super::receive::Receiving;
 use super::stream::Listener;
 use crate::Result;
 use crate::mailbox::state::Shared;
-use crate::sync::Arc;
 use crate::txn::context;
+use crate::util::sync::Arc;
 
 /// The receiving side of a mailbox. Share it to let several tasks receive; each message is
 /// consumed once.

@@ -6,10 +6,11 @@ use std::task::{Context, Poll, ready};
 
 use crate::mailbox::cell::{Cell, Message};
 use crate::mailbox::state::{Interest, Queue, Reading, Shared, Take};
-use crate::sync::Arc;
-use crate::txn::{Effects, Log, Need, Waiting, context, note_progress, poll_gate};
-use crate::wakers::Wakers;
-use crate::{Error, Result, budget};
+use crate::txn::{Deferred, TxnLog, WaitReason, Waiting, context, note_progress, poll_gate};
+use crate::util::budget;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
+use crate::{Error, Result};
 
 /// One wait for a message. Dropping it hands on any wake-up that it has had.
 pub(in crate::mailbox) struct Receiving<'a, M> {
@@ -45,9 +46,9 @@ impl<'a, M: Message> Receiving<'a, M> {
     }
 
     #[inline(never)]
-    fn poll_in(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<Option<M>> {
+    fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<Option<M>> {
         ready!(log.poll_proceed(cx));
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut queue = self.shared.queue.lock();
         queue.note_reading(Reading::InBlocks);
         let taken = loop {
@@ -57,22 +58,22 @@ impl<'a, M: Message> Receiving<'a, M> {
                 }
                 queue.wait(&mut self.ticket, Interest::Block, cx.waker());
                 drop(queue);
-                drop(fx);
+                drop(deferred);
                 return self.park(log);
             };
-            match self.shared.take_for(&mut queue, seq, log, &mut fx) {
+            match self.shared.take_for(&mut queue, seq, log, &mut deferred) {
                 Take::Original(original) => break Some((seq, original)),
                 Take::Nothing => {}
                 Take::NeedsGraph => {
                     drop(queue);
-                    fx.graph();
+                    deferred.graph();
                     queue = self.shared.queue.lock();
                 }
             }
         };
-        self.leave(&mut queue, &mut fx.wakers);
+        self.leave(&mut queue, &mut deferred.wakers);
         drop(queue);
-        drop(fx);
+        drop(deferred);
         self.waiting.end(log);
         Poll::Ready(taken.map(|(seq, original)| self.shared.copy_taken(seq, original, Some(log))))
     }
@@ -99,7 +100,7 @@ impl<'a, M: Message> Receiving<'a, M> {
     fn poll_candidate(
         &mut self,
         accepted: Option<u64>,
-        mut log: Option<&mut Log>,
+        mut log: Option<&mut TxnLog>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<(u64, Option<M>)>> {
         ready!(poll_gate(log.as_deref_mut(), cx));
@@ -135,8 +136,8 @@ impl<'a, M: Message> Receiving<'a, M> {
     }
 
     /// Takes the cell, unless it has gone or an earlier one has turned up meanwhile.
-    fn take_candidate(&mut self, seq: u64, mut log: Option<&mut Log>) -> Option<M> {
-        let mut fx = Effects::new();
+    fn take_candidate(&mut self, seq: u64, mut log: Option<&mut TxnLog>) -> Option<M> {
+        let mut deferred = Deferred::new();
         loop {
             let mut queue = self.shared.queue.lock();
             let is_peeked = queue.is_peeked;
@@ -147,20 +148,20 @@ impl<'a, M: Message> Receiving<'a, M> {
             }
             let Some(log) = log.as_deref_mut() else {
                 let cell = queue.stable.remove(seq)?;
-                self.leave(&mut queue, &mut fx.wakers);
+                self.leave(&mut queue, &mut deferred.wakers);
                 drop(queue);
                 return Some(cell.into_message());
             };
-            match self.shared.take_for(&mut queue, seq, log, &mut fx) {
+            match self.shared.take_for(&mut queue, seq, log, &mut deferred) {
                 Take::Original(original) => {
-                    self.leave(&mut queue, &mut fx.wakers);
-                    drop((queue, fx));
+                    self.leave(&mut queue, &mut deferred.wakers);
+                    drop((queue, deferred));
                     return Some(self.shared.copy_taken(seq, original, Some(log)));
                 }
                 Take::Nothing => return None,
                 Take::NeedsGraph => {
                     drop(queue);
-                    fx.graph();
+                    deferred.graph();
                 }
             }
         }
@@ -172,8 +173,8 @@ impl<'a, M: Message> Receiving<'a, M> {
     }
 
     #[inline]
-    fn park<T>(&mut self, log: &mut Log) -> Poll<T> {
-        self.waiting.note(log, Need::Message, || self.shared.clone());
+    fn park<T>(&mut self, log: &mut TxnLog) -> Poll<T> {
+        self.waiting.note(log, WaitReason::Message, || self.shared.clone());
         Poll::Pending
     }
 }

@@ -5,10 +5,10 @@ use std::task::{Poll, Waker};
 use super::mailbox::Mailbox;
 use crate::mailbox::cell::{Cell, Message, Pending, Taken};
 use crate::mailbox::state::{Door, Interest, ParkedHandler, Queue, Reading, Shared, Take};
-use crate::sync::{Arc, Release};
 use crate::txn::tuning::tuning;
-use crate::txn::{CallId, Effects, Held, Log, Subject, Txn};
-use crate::wakers::Wakers;
+use crate::txn::{CallId, Deferred, Held, Subject, Txn, TxnLog};
+use crate::util::sync::{Arc, Release};
+use crate::util::wakers::Wakers;
 
 /// A stable cell that is out with the server.
 pub(crate) struct Lent<M> {
@@ -25,8 +25,8 @@ impl<M: Message> Returns<M> {
     }
 
     pub(crate) fn put_back(&self, lent: Lent<M>) {
-        let mut fx = Effects::new();
-        self.0.restore(&mut self.0.queue.lock(), lent.seq, lent.cell, None, &mut fx);
+        let mut deferred = Deferred::new();
+        self.0.restore(&mut self.0.queue.lock(), lent.seq, lent.cell, None, &mut deferred);
     }
 
     pub(crate) fn bequest(&self) -> Bequest<M> {
@@ -87,7 +87,7 @@ impl<'a, M: Message> Server<'a, M> {
     }
 
     /// Notes in the log of a stable message's block that the block keeps this server busy.
-    pub(crate) fn sign(&self, log: &mut Log) {
+    pub(crate) fn sign(&self, log: &mut TxnLog) {
         log.calls.serve_as(self.shared.address(), self.subject());
     }
 
@@ -175,7 +175,7 @@ impl<'a, M: Message> Server<'a, M> {
 
     /// Sets an ask aside until its block has finished with the one before it.
     #[cold]
-    pub(crate) fn hold(&self, seq: u64, ask: Pending<M>, call: CallId, log: &mut Log) {
+    pub(crate) fn hold(&self, seq: u64, ask: Pending<M>, call: CallId, log: &mut TxnLog) {
         let taken = Taken {
             cell: ask.cell.map(Some),
             origin: Some(ask.origin),
@@ -191,9 +191,9 @@ impl<'a, M: Message> Server<'a, M> {
     pub(crate) fn take_one_way(
         &self,
         range: std::ops::Range<u64>,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Option<(u64, M)> {
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut queue = self.shared.queue.lock();
         let lane = &queue.tentative.as_ref()?.one_ways;
         let seq = std::iter::successors(lane.first_from(range.start), |(seq, _)| {
@@ -201,11 +201,12 @@ impl<'a, M: Message> Server<'a, M> {
         })
         .take_while(|(seq, _)| *seq < range.end)
         .find_map(|(seq, pending)| (pending.origin.txn.id() == log.txn.id()).then_some(seq))?;
-        let Take::Original(original) = self.shared.take_for(&mut queue, seq, log, &mut fx) else {
+        let Take::Original(original) = self.shared.take_for(&mut queue, seq, log, &mut deferred)
+        else {
             return None;
         };
-        queue.offer(&mut fx.wakers);
-        drop((queue, fx));
+        queue.offer(&mut deferred.wakers);
+        drop((queue, deferred));
         Some((seq, self.shared.copy_taken(seq, original, Some(log))))
     }
 

@@ -12,8 +12,8 @@ use super::mailbox::Mailbox;
 use super::receive::Receiving;
 use crate::mailbox::cell::Message;
 use crate::mailbox::state::Shared;
-use crate::sync::Arc;
 use crate::txn::Waiting;
+use crate::util::sync::Arc;
 
 /// What a stream keeps between polls.
 #[derive(Default)]

@@ -5,12 +5,13 @@ use std::task::{Poll, Waker, ready};
 use smallvec::SmallVec;
 use tracing::Span;
 
-use crate::in_place::overwrite;
 use crate::mailbox::cell::{Asker, Origin};
-use crate::sync::{Arc, Mutex};
-use crate::txn::{Effects, Event, Log, Notifiable, Role, Txn};
-use crate::wakers::Wakers;
-use crate::{Error, Result, debugging};
+use crate::txn::{Deferred, Event, Notifiable, Role, Txn, TxnLog};
+use crate::util::debugging;
+use crate::util::in_place::overwrite;
+use crate::util::sync::{Arc, Mutex};
+use crate::util::wakers::Wakers;
+use crate::{Error, Result};
 
 /// An answer that was given in a block, or after one that was.
 struct Answer<R> {
@@ -64,7 +65,7 @@ impl<R> State<R> {
     }
 
     /// Adds an answer, pending if there is a `log`, and returns its number.
-    fn add_doubtful(&mut self, value: R, log: Option<&Log>) -> u64 {
+    fn add_doubtful(&mut self, value: R, log: Option<&TxnLog>) -> u64 {
         let origin =
             log.map(|log| Origin { txn: log.txn.clone(), scope: log.scopes.current, call: None });
         let doubts = self.doubts();
@@ -116,7 +117,7 @@ impl<R> Answers<R> {
     pub(in crate::mailbox) fn answer(
         self: &Arc<Self>,
         value: R,
-        log: Option<&mut Log>,
+        log: Option<&mut TxnLog>,
     ) -> Option<R> {
         // If the handler of this very ask is rolled back, the asker never looks at its answer.
         // So that answer needs no entry in the log, and the server wakes the asker at the end.
@@ -167,7 +168,7 @@ impl<R: Send + 'static> Answers<R> {
     #[inline(always)]
     pub(in crate::mailbox) fn poll_answer(
         &self,
-        log: Option<&mut Log>,
+        log: Option<&mut TxnLog>,
         waker: &Waker,
     ) -> Poll<Result<R>> {
         let mut state = self.state.lock();
@@ -181,19 +182,19 @@ impl<R: Send + 'static> Answers<R> {
     }
 
     #[inline(never)]
-    fn poll_doubtful(&self, log: Option<&mut Log>, waker: &Waker) -> Poll<Result<R>> {
-        let mut fx = Effects::new();
+    fn poll_doubtful(&self, log: Option<&mut TxnLog>, waker: &Waker) -> Poll<Result<R>> {
+        let mut deferred = Deferred::new();
         let mut state = self.state.lock();
         let first = state.doubts.as_ref().and_then(|doubts| doubts.answers.first());
         let sender = first.and_then(|answer| answer.origin.as_ref()).zip(log.as_deref());
         if sender.is_some_and(|(origin, log)| origin.txn.id() != log.txn.id()) {
             drop(state);
-            fx.graph();
+            deferred.graph();
             state = self.state.lock();
         }
         let accept = |answer: &Answer<R>| match (&answer.origin, log) {
             (None, _) => true,
-            (Some(origin), Some(log)) => origin.bind(log, &mut fx),
+            (Some(origin), Some(log)) => origin.bind(log, &mut deferred),
             (Some(_), None) => false,
         };
         let answer = state.firm.take().or_else(|| {
@@ -240,7 +241,7 @@ impl<R: Send + 'static> Asker for Answers<R> {
 }
 
 impl<R: Send + 'static> Notifiable for Answers<R> {
-    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>> {
+    fn notify(&self, seq: u64, event: Event, deferred: &mut Deferred) -> Option<Arc<Txn>> {
         let mut state = self.state.lock();
         let doubts = state.doubts();
         let at = doubts.answers.iter().position(|answer| answer.seq == seq);
@@ -248,14 +249,14 @@ impl<R: Send + 'static> Notifiable for Answers<R> {
             (Event::Stable, Some(at)) => doubts.answers[at].origin = None,
             (Event::Annihilated, Some(at)) => {
                 let annihilated = doubts.answers.remove(at);
-                fx.later(move || drop(annihilated));
+                deferred.later(move || drop(annihilated));
             }
             (Event::KeptIdle, _) => doubts.idle_copies += 1,
             (Event::KeptLive, _) => doubts.idle_copies -= 1,
             _ => {}
         }
         if state.has_news() {
-            fx.wakers.extend(state.waker.take());
+            deferred.wakers.extend(state.waker.take());
         }
         None
     }

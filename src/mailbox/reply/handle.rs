@@ -6,8 +6,8 @@ use std::fmt;
 use smallvec::SmallVec;
 
 use super::answers::Answers;
-use crate::sync::{Arc, per_thread};
-use crate::txn::{Log, Notifiable, Role, context};
+use crate::txn::{Notifiable, Role, TxnLog, context};
+use crate::util::sync::{Arc, per_thread};
 
 type KeptReplies = SmallVec<[Arc<dyn Notifiable>; 1]>;
 
@@ -19,8 +19,8 @@ per_thread! {
 /// Clones a message whose original is kept for a put-back. The replies inside the original are
 /// logged as kept, so that they stop counting as a hope of an answer when the block ends.
 #[inline]
-pub(in crate::mailbox) fn copy_for<M: Clone>(log: &mut Log, message: &M) -> M {
-    struct Collecting<'a>(&'a mut Log);
+pub(in crate::mailbox) fn copy_for<M: Clone>(log: &mut TxnLog, message: &M) -> M {
+    struct Collecting<'a>(&'a mut TxnLog);
     impl Drop for Collecting<'_> {
         fn drop(&mut self) {
             for reply in COPIED.try_with(RefCell::take).ok().flatten().into_iter().flatten() {

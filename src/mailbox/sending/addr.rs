@@ -7,8 +7,8 @@ use super::send::{Refusal, Sending, WhenFull};
 use super::sink::Admission;
 use crate::mailbox::reply::Reply;
 use crate::mailbox::state::Shared;
-use crate::sync::{AcqRel, Arc, Relaxed};
 use crate::txn::context;
+use crate::util::sync::{AcqRel, Arc, Relaxed};
 use crate::{Result, TrySendError};
 
 /// The address of a mailbox. Cloning it is cheap, and the mailbox closes when the last one is gone.

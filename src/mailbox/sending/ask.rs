@@ -9,13 +9,15 @@ use std::task::{Context, Poll, Waker, ready};
 
 use super::send::{Entrance, Sent};
 use super::unsent::Unsent;
-use crate::in_place::overwrite;
 use crate::mailbox::cell::{Asker, Message, Origin, Pending};
 use crate::mailbox::reply::{Answers, Reply};
 use crate::mailbox::state::{Reading, Shared};
-use crate::sync::Arc;
-use crate::txn::{CallId, CallState, Log, Need, Scope, ThrottleWait, TurnWait, Waiting, context};
-use crate::wakers::Wakers;
+use crate::txn::{
+    CallId, CallState, Scope, ThrottleWait, TurnWait, TxnLog, WaitReason, Waiting, context,
+};
+use crate::util::in_place::overwrite;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
 /// The future of an ask.
@@ -104,7 +106,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     #[inline(always)]
     fn poll_send(
         &mut self,
-        mut log: Option<&mut Log>,
+        mut log: Option<&mut TxnLog>,
         call: Option<CallId>,
         cx: &mut Context<'_>,
     ) -> Poll<bool> {
@@ -130,7 +132,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     #[inline(always)]
     fn poll_send_in_block(
         &mut self,
-        log: &mut Log,
+        log: &mut TxnLog,
         call: CallId,
         is_first: bool,
         cx: &mut Context<'_>,
@@ -154,7 +156,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
 
     /// Leaves the request with the mailbox, which keeps its place among the block's asks.
     #[cold]
-    fn wait_unsent(&mut self, log: &mut Log, call: CallId, waker: &Waker) {
+    fn wait_unsent(&mut self, log: &mut TxnLog, call: CallId, waker: &Waker) {
         self.answers().listen(waker);
         if self.unsent.is_none() {
             let unsent = Unsent::new(self.entrance.shared, self.take_letter(), call, log);
@@ -166,7 +168,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     #[inline(never)]
     fn poll_in_block(
         &mut self,
-        log: Option<&mut Log>,
+        log: Option<&mut TxnLog>,
         is_first: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<R>>> {
@@ -203,7 +205,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     #[inline(always)]
     fn poll_call(
         &mut self,
-        log: &mut Log,
+        log: &mut TxnLog,
         call: CallId,
         is_first: bool,
         cx: &mut Context<'_>,
@@ -221,7 +223,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         let Some(Sent { seq, has_server }) = self.sent.filter(|_| !log.is_aborted()) else {
             return Poll::Pending;
         };
-        let mut need = Need::Handling(seq);
+        let mut need = WaitReason::Handling(seq);
         match log.calls.state(call) {
             CallState::Handled => {
                 let answer = self.answers().poll_answer(Some(log), cx.waker());
@@ -238,7 +240,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 let is_served = if is_first { has_server } else { shared.queue.lock().has_server };
                 if !is_served {
                     self.refuse_own_child(seq, log)?;
-                    need = Need::Reply(seq);
+                    need = WaitReason::Reply(seq);
                 }
             }
         }
@@ -252,7 +254,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         &self,
         seq: u64,
         call: CallId,
-        log: &mut Log,
+        log: &mut TxnLog,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R>> {
         let (shared, answers) = (self.entrance.shared, self.answers());
@@ -268,7 +270,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     }
 
     #[cold]
-    fn refuse_own_child(&self, seq: u64, log: &mut Log) -> Result<()> {
+    fn refuse_own_child(&self, seq: u64, log: &mut TxnLog) -> Result<()> {
         let shared = self.entrance.shared;
         if shared.queue.lock().tentative().parent_attempt == Some(log.attempt) {
             shared.recast(seq, None, log);
@@ -285,7 +287,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
 impl<M: Message> Shared<M> {
     /// Makes a pending request the ask `call`, or with `None` a one-way message, as it must be if
     /// it outlives its ask. Returns false, and does nothing, if a server has it or will have.
-    fn recast(&self, seq: u64, call: Option<CallId>, log: &mut Log) -> bool {
+    fn recast(&self, seq: u64, call: Option<CallId>, log: &mut TxnLog) -> bool {
         log.flags.sent_one_way = true;
         let mut wakers = Wakers::default();
         let mut queue = self.queue.lock();

@@ -7,10 +7,10 @@ use tokio::task;
 
 use crate::mailbox::cell::{Asker, Cell, Message, Origin, Pending};
 use crate::mailbox::state::{Door, Queue, Reading, Shared};
-use crate::sync::{Arc, MutexGuard};
 use crate::txn::coverage::Way;
-use crate::txn::{CallId, Log, Need, Role, Waiting, context, note_progress, poll_gate};
-use crate::wakers::Wakers;
+use crate::txn::{CallId, Role, TxnLog, WaitReason, Waiting, context, note_progress, poll_gate};
+use crate::util::sync::{Arc, MutexGuard};
+use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
 /// Where a message has landed.
@@ -51,7 +51,7 @@ impl<M: Message> Shared<M> {
     #[inline(always)]
     pub(in crate::mailbox) fn try_open<'a>(
         self: &'a Arc<Self>,
-        log: Option<&Log>,
+        log: Option<&TxnLog>,
         is_call: bool,
         when_full: WhenFull<'_>,
     ) -> Result<Opening<'a, M>, Refusal> {
@@ -72,7 +72,7 @@ impl<M: Message> Opening<'_, M> {
     pub(in crate::mailbox) fn put(
         self,
         letter: impl FnOnce() -> (M, Option<Arc<dyn Asker>>),
-        log: Option<&mut Log>,
+        log: Option<&mut TxnLog>,
         call: Option<CallId>,
     ) -> Sent {
         let mut wakers = Wakers::default();
@@ -104,7 +104,7 @@ impl<M: Message> Opening<'_, M> {
 
     /// Sends the request that has been waiting under `seq`.
     #[cold]
-    pub(in crate::mailbox) fn put_unsent(self, seq: u64, log: &mut Log) -> Sent {
+    pub(in crate::mailbox) fn put_unsent(self, seq: u64, log: &mut TxnLog) -> Sent {
         let mut wakers = Wakers::default();
         let Self { shared, mut queue } = self;
         shared.send_unsent(&mut queue, seq, log, &mut wakers);
@@ -115,7 +115,7 @@ impl<M: Message> Opening<'_, M> {
 impl<M> Queue<M> {
     /// Whether the sender may send now, in which case it leaves the line. If not, it joins it.
     #[inline(never)]
-    fn take_room(&mut self, log: Option<&Log>, is_call: bool, when_full: WhenFull<'_>) -> bool {
+    fn take_room(&mut self, log: Option<&TxnLog>, is_call: bool, when_full: WhenFull<'_>) -> bool {
         let (length, fresh, txn) = (self.len(), self.next_seq(), log.map(|log| log.txn.id()));
         let Some(room) = &mut self.room else {
             return true;
@@ -153,7 +153,7 @@ impl<'a, M: Message> Entrance<'a, M> {
     #[inline(always)]
     pub(in crate::mailbox) fn poll_open(
         &mut self,
-        mut log: Option<&mut Log>,
+        mut log: Option<&mut TxnLog>,
         is_call: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Opening<'a, M>>> {
@@ -175,9 +175,12 @@ impl<'a, M: Message> Entrance<'a, M> {
     }
 
     #[cold]
-    fn park(&mut self, log: &mut Log) {
+    fn park(&mut self, log: &mut TxnLog) {
         Way::RoomAwaited.note();
-        self.line.get_or_insert_default().waiting.note(log, Need::Room, || self.shared.clone());
+        self.line
+            .get_or_insert_default()
+            .waiting
+            .note(log, WaitReason::Room, || self.shared.clone());
     }
 }
 
@@ -217,7 +220,7 @@ impl<'a, M: Message> Sending<'a, M> {
 
     /// Gives false if the mailbox is closed.
     #[inline(always)]
-    fn poll_in(&mut self, mut log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<bool> {
+    fn poll_in(&mut self, mut log: Option<&mut TxnLog>, cx: &mut Context<'_>) -> Poll<bool> {
         let Some(opening) = ready!(self.entrance.poll_open(log.as_deref_mut(), false, cx)) else {
             return Poll::Ready(false);
         };
@@ -232,7 +235,7 @@ impl<'a, M: Message> Sending<'a, M> {
     }
 
     #[inline(never)]
-    fn poll_in_block(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<bool> {
+    fn poll_in_block(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<bool> {
         self.poll_in(Some(log), cx)
     }
 }

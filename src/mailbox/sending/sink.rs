@@ -13,9 +13,9 @@ use super::addr::Addr;
 use super::send::WhenFull;
 use crate::mailbox::cell::Message;
 use crate::mailbox::state::{Door, Shared};
-use crate::sync::Arc;
-use crate::txn::{Log, Need, TxnId, Waiting, context, note_progress, poll_gate};
-use crate::wakers::Wakers;
+use crate::txn::{TxnId, TxnLog, WaitReason, Waiting, context, note_progress, poll_gate};
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
 /// What a sink keeps between calls.
@@ -31,7 +31,7 @@ impl Admission {
     fn poll<M: Message>(
         &mut self,
         shared: &Arc<Shared<M>>,
-        mut log: Option<&mut Log>,
+        mut log: Option<&mut TxnLog>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<()>> {
         ready!(poll_gate(log.as_deref_mut(), cx));
@@ -48,7 +48,7 @@ impl Admission {
                 room.wait_as_sink(self.place.get_or_insert((fresh, txn)).0, txn, cx.waker());
                 drop(queue);
                 if let Some(log) = log {
-                    self.waiting.note(log, Need::Room, || shared.clone());
+                    self.waiting.note(log, WaitReason::Room, || shared.clone());
                 }
                 return Poll::Pending;
             }

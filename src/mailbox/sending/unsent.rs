@@ -10,10 +10,10 @@ use tokio::task;
 use super::send::Sent;
 use crate::mailbox::cell::{Asker, Cell, Message, Origin, Pending};
 use crate::mailbox::state::{Queue, Shared};
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
-use crate::txn::{CallId, Log, Role};
-use crate::wakers::Wakers;
+use crate::txn::{CallId, Role, TxnLog};
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
 /// An ask's claim on its waiting request. Dropping it drops the request, unless that has been sent.
 pub(super) struct Unsent<'a, M> {
@@ -28,7 +28,7 @@ impl<'a, M: Message> Unsent<'a, M> {
         shared: &'a Shared<M>,
         (message, asker): (M, Option<Arc<dyn Asker>>),
         call: CallId,
-        log: &mut Log,
+        log: &mut TxnLog,
     ) -> Self {
         let cell = Cell::new(message, task::try_id(), asker);
         let origin = Origin { txn: log.handle(), scope: log.scopes.current, call: Some(call) };
@@ -63,7 +63,7 @@ impl<M: Message> Shared<M> {
         self: &Arc<Self>,
         queue: &mut Queue<M>,
         last: u64,
-        log: &mut Log,
+        log: &mut TxnLog,
         wakers: &mut Wakers,
     ) {
         let keys = (log.attempt, 0)..=(log.attempt, last);

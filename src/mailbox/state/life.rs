@@ -5,8 +5,8 @@ use std::task::Waker;
 use super::shared::Shared;
 use crate::mailbox::cell::Message;
 use crate::mailbox::exit::{Exit, Fate};
-use crate::sync::{AcqRel, Acquire, Arc, AtomicU8};
-use crate::wakers::Wakers;
+use crate::util::sync::{AcqRel, Acquire, Arc, AtomicU8};
+use crate::util::wakers::Wakers;
 
 #[derive(Clone, Copy)]
 pub(in crate::mailbox) enum Flag {

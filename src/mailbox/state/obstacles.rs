@@ -3,28 +3,29 @@
 use super::queue::{Queue, Reading, Tentative};
 use super::shared::Shared;
 use crate::mailbox::cell::Message;
-use crate::sync::{Acquire, Arc};
 use crate::txn::coverage::Way;
 use crate::txn::{
-    Awaited, Blocker, Cause, Effects, Graph, Log, Need, Obstacle, Phase, Subject, Txn, Until,
+    AbortCause, Awaited, Blocker, Deferred, Graph, Obstacle, Phase, Subject, Txn, TxnLog, Until,
+    WaitReason,
 };
-use crate::wakers::Wakers;
+use crate::util::sync::{Acquire, Arc};
+use crate::util::wakers::Wakers;
 
 impl<M: Message> Awaited for Shared<M> {
     fn subject(&self) -> Subject {
         Self::subject(self)
     }
 
-    fn may_be_blocked(&self, need: Need) -> bool {
+    fn may_be_blocked(&self, need: WaitReason) -> bool {
         match need {
-            Need::Message => self.closing.load(Acquire),
-            Need::Handling(_) | Need::Reply(_) => self.handler_parked.load(Acquire),
-            Need::Room => true,
+            WaitReason::Message => self.closing.load(Acquire),
+            WaitReason::Handling(_) | WaitReason::Reply(_) => self.handler_parked.load(Acquire),
+            WaitReason::Room => true,
             _ => false,
         }
     }
 
-    fn blockers(&self, need: Need, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
+    fn blockers(&self, need: WaitReason, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
         let queue = self.queue.lock();
         let Some(lanes) = &queue.tentative else {
             return;
@@ -33,13 +34,15 @@ impl<M: Message> Awaited for Shared<M> {
         let others = |blocker: &Blocker| blocker.txn.id() != waiter.id();
         match need {
             // Only a put-back can bring another message, and only a commit can rule one out.
-            Need::Message if queue.len() == 0 => {
+            WaitReason::Message if queue.len() == 0 => {
                 found.extend(lanes.takers().map(finished).filter(others));
             }
-            Need::Handling(seq) | Need::Reply(seq) if lanes.asks.get(seq).is_some() => {
+            WaitReason::Handling(seq) | WaitReason::Reply(seq) if lanes.asks.get(seq).is_some() => {
                 found.extend(queue.blocker(Some(seq)).filter(others));
             }
-            Need::Room if queue.room.as_ref().is_some_and(|room| room.holds_up(waiter.id())) => {
+            WaitReason::Room
+                if queue.room.as_ref().is_some_and(|room| room.holds_up(waiter.id())) =>
+            {
                 found.extend(queue.blocker(None));
                 if queue.stable.is_empty() {
                     let pending = lanes.one_ways.values().chain(lanes.asks.values());
@@ -55,10 +58,15 @@ impl<M: Message> Awaited for Shared<M> {
         }
     }
 
-    fn obstacle(&self, need: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
+    fn obstacle(
+        &self,
+        need: WaitReason,
+        waiter: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> Option<Obstacle> {
         let mailbox = Self::subject(self);
         match need {
-            Need::Reply(seq) => {
+            WaitReason::Reply(seq) => {
                 let (key, why) = self.queue.lock().why_unreceivable(seq)?;
                 let way_out = "Read it with `Mailbox::serve`, or ask outside the block";
                 Some(Obstacle::Lasting {
@@ -66,13 +74,14 @@ impl<M: Message> Awaited for Shared<M> {
                     advice: format!("in an `ask` of {mailbox}, {why}. {way_out}"),
                 })
             }
-            Need::Room => {
+            WaitReason::Room => {
                 let mut queue = self.queue.lock();
                 // A sink that nobody polls any more has left its wait behind.
-                let is_wanted = queue.room.as_mut()?.wake_block(waiter.txn.id(), &mut fx.wakers);
+                let is_wanted =
+                    queue.room.as_mut()?.wake_block(waiter.txn.id(), &mut deferred.wakers);
                 is_wanted.then(|| queue.why_full(&mailbox, &waiter.txn))?
             }
-            Need::Message => {
+            WaitReason::Message => {
                 let server = waiter.withheld_mail()?;
                 let advice = format!(
                     "in `receive` after a one-way `send` to {server}, which is served and will not \
@@ -84,34 +93,34 @@ impl<M: Message> Awaited for Shared<M> {
         }
     }
 
-    fn relent(&self, need: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
+    fn relent(&self, need: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {
         // Running either side again would find the mailbox just as full.
-        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == Need::Room) {
+        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == WaitReason::Room) {
             Way::RoomExceeded.note();
             room.excuse(waiter.id(), wakers);
         }
-        need == Need::Room
+        need == WaitReason::Room
     }
 
-    fn hasten(&self, need: Need) {
-        if let Need::Handling(seq) | Need::Reply(seq) = need {
+    fn hasten(&self, need: WaitReason) {
+        if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
             self.queue.lock().tentative().service.hasten(seq);
         }
     }
 
     fn make_way(
         &self,
-        need: Need,
+        need: WaitReason,
         _: &Txn,
         blocker: &Arc<Txn>,
-        cause: &Cause,
-        fx: &mut Effects,
+        cause: &AbortCause,
+        deferred: &mut Deferred,
     ) -> bool {
-        if let Need::Handling(seq) | Need::Reply(seq) = need {
+        if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
             Way::HandlerDisplaced.note();
             self.queue.lock().tentative().service.favour(seq);
         }
-        fx.abort(blocker, cause)
+        deferred.abort(blocker, cause)
     }
 }
 

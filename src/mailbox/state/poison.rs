@@ -10,7 +10,7 @@ use super::queue::Queue;
 use super::shared::Shared;
 use crate::Error;
 use crate::mailbox::cell::{Cell, Message, Pending};
-use crate::txn::Effects;
+use crate::txn::Deferred;
 
 #[derive(Default)]
 struct Suspect {
@@ -62,19 +62,19 @@ impl<M: Message> Shared<M> {
         queue: &mut Queue<M>,
         seq: u64,
         is_stable: bool,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) {
         let poison = queue.tentative.as_mut().and_then(|lanes| lanes.poison.as_mut());
         match poison.and_then(|poison| poison.condemned.remove(&seq)) {
-            Some((cell, cause)) if is_stable => self.turn_away(cell, cause, fx),
-            Some(annihilated) => fx.later(move || drop(annihilated)),
+            Some((cell, cause)) if is_stable => self.turn_away(cell, cause, deferred),
+            Some(annihilated) => deferred.later(move || drop(annihilated)),
             None => {}
         }
     }
 
     /// Counts a crash against the suspects, and removes those that have caused `limit` of them.
     pub(in crate::mailbox) fn blame(&self, crash: &Error, limit: u32) {
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut queue = self.queue.lock();
         let Some(mut poison) = queue.tentative.as_mut().and_then(|lanes| lanes.poison.take())
         else {
@@ -90,15 +90,15 @@ impl<M: Message> Shared<M> {
                 continue;
             }
             if let Some(cell) = queue.stable.remove(seq) {
-                self.turn_away(cell, crash.clone(), &mut fx);
+                self.turn_away(cell, crash.clone(), &mut deferred);
             } else if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
                 match origin.call {
-                    Some(_) => self.turn_away(cell, crash.clone(), &mut fx),
+                    Some(_) => self.turn_away(cell, crash.clone(), &mut deferred),
                     None => drop(poison.condemned.insert(seq, (cell, crash.clone()))),
                 }
             }
         }
         queue.tentative().poison = Some(poison);
-        queue.offer(&mut fx.wakers);
+        queue.offer(&mut deferred.wakers);
     }
 }

@@ -12,9 +12,9 @@ use super::receivers::{Interest, Receivers};
 use super::room::Room;
 use super::service::Service;
 use crate::mailbox::cell::{Cell, Origin, Pending, Taken};
-use crate::seq_map::SeqMap;
 use crate::txn::{Txn, TxnId};
-use crate::wakers::Wakers;
+use crate::util::seq_map::SeqMap;
+use crate::util::wakers::Wakers;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::mailbox) enum Door {

@@ -2,9 +2,9 @@
 
 use std::task::Waker;
 
-use crate::in_place::overwrite;
-use crate::line::Line;
-use crate::wakers::Wakers;
+use crate::util::in_place::overwrite;
+use crate::util::wait_queue::WaitQueue;
+use crate::util::wakers::Wakers;
 
 /// Which cells a receiver can take.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -32,13 +32,13 @@ type Cursor = u64;
 
 #[derive(Default)]
 struct Others {
-    by_interest: [Line<()>; 3],
-    filters: Line<Cursor>,
+    by_interest: [WaitQueue<()>; 3],
+    filters: WaitQueue<Cursor>,
 }
 
 impl Others {
     fn only_filters(&self) -> bool {
-        self.by_interest.iter().all(Line::is_empty)
+        self.by_interest.iter().all(WaitQueue::is_empty)
     }
 
     fn leave(&mut self, ticket: u64) -> bool {
@@ -143,7 +143,7 @@ impl Receivers {
         }
     }
 
-    pub(in crate::mailbox) fn filters(&mut self) -> &mut Line<Cursor> {
+    pub(in crate::mailbox) fn filters(&mut self) -> &mut WaitQueue<Cursor> {
         &mut self.others.get_or_insert_default().filters
     }
 }

@@ -5,9 +5,9 @@ use std::task::Waker;
 
 use smallvec::SmallVec;
 
-use crate::line::Line;
 use crate::txn::TxnId;
-use crate::wakers::Wakers;
+use crate::util::wait_queue::WaitQueue;
+use crate::util::wakers::Wakers;
 
 /// The tables of blocks give up any capacity beyond this as they empty.
 const KEPT_BLOCKS: usize = 64;
@@ -23,7 +23,7 @@ struct Waiter {
 
 pub(in crate::mailbox) struct Room {
     capacity: usize,
-    waiters: Line<Waiter>,
+    waiters: WaitQueue<Waiter>,
     /// The tickets of each block that waits.
     waiting_blocks: HashMap<TxnId, BTreeSet<u64>>,
     /// How many places each block's pending messages take.
@@ -33,7 +33,7 @@ pub(in crate::mailbox) struct Room {
 impl Room {
     pub(in crate::mailbox) fn new(capacity: usize) -> Self {
         let (waiting_blocks, pending) = (HashMap::new(), HashMap::new());
-        Self { capacity, waiters: Line::default(), waiting_blocks, pending }
+        Self { capacity, waiters: WaitQueue::default(), waiting_blocks, pending }
     }
 
     pub(in crate::mailbox) fn has_waiters(&self) -> bool {

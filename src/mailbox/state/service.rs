@@ -8,9 +8,9 @@ use super::queue::{Queue, Reading, Tentative};
 use super::receivers::Interest;
 use super::shared::Shared;
 use crate::mailbox::cell::{Cell, Pending};
-use crate::seq_map::SeqMap;
-use crate::sync::{Arc, Relaxed};
 use crate::txn::{Blocker, Throttle, Throttled, Txn, Until};
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::{Arc, Relaxed};
 
 pub(in crate::mailbox) struct ParkedHandler {
     pub(in crate::mailbox) txn: Arc<Txn>,

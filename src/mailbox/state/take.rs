@@ -2,11 +2,11 @@
 
 use super::queue::{Door, Queue};
 use super::shared::Shared;
-use crate::in_place::overwrite;
 use crate::mailbox::cell::{Cell, Message, Origin, Pending, Taken};
 use crate::mailbox::reply::copy_for;
-use crate::sync::Arc;
-use crate::txn::{Effects, Log, Phase, Role, Txn};
+use crate::txn::{Deferred, Phase, Role, Txn, TxnLog};
+use crate::util::in_place::overwrite;
+use crate::util::sync::Arc;
 
 /// What came of trying to take a cell for a block.
 pub(in crate::mailbox) enum Take<M> {
@@ -72,12 +72,12 @@ impl<M: Message> Shared<M> {
         self: &Arc<Self>,
         queue: &mut Queue<M>,
         seq: u64,
-        log: &mut Log,
-        fx: &mut Effects,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
     ) -> Take<M> {
         let Some(cell) = queue.stable.remove(seq) else {
             // Taken apart and put together, so that the common case needs no room on the stack.
-            return match self.take_pending_for(queue, seq, log, fx) {
+            return match self.take_pending_for(queue, seq, log, deferred) {
                 Take::Original(message) => Take::Original(message),
                 Take::NeedsGraph => Take::NeedsGraph,
                 Take::Nothing => Take::Nothing,
@@ -93,8 +93,8 @@ impl<M: Message> Shared<M> {
         self: &Arc<Self>,
         queue: &mut Queue<M>,
         seq: u64,
-        log: &mut Log,
-        fx: &mut Effects,
+        log: &mut TxnLog,
+        deferred: &mut Deferred,
     ) -> Take<M> {
         let Some(Pending { origin, .. }) = queue.pending(seq) else {
             return Take::Nothing;
@@ -103,13 +103,13 @@ impl<M: Message> Shared<M> {
         if origin.txn.id() == log.txn.id() {
             log.scopes.note_use(origin.scope, || self.subject());
         } else if origin.txn.phase() != Phase::Committed {
-            if !fx.holds_graph() {
+            if !deferred.holds_graph() {
                 return Take::NeedsGraph;
             }
-            if !origin.bind(log, fx) {
+            if !origin.bind(log, deferred) {
                 let annihilated = queue.remove_pending(seq);
-                fx.later(move || drop(annihilated));
-                queue.offer(&mut fx.wakers);
+                deferred.later(move || drop(annihilated));
+                queue.offer(&mut deferred.wakers);
                 return Take::Nothing;
             }
             sender = Some(origin.txn.clone());
@@ -123,7 +123,12 @@ impl<M: Message> Shared<M> {
 
     /// Clones the message of a taken cell, for the block of `log`, and returns the original to it.
     #[inline(always)]
-    pub(in crate::mailbox) fn copy_taken(&self, seq: u64, message: M, log: Option<&mut Log>) -> M {
+    pub(in crate::mailbox) fn copy_taken(
+        &self,
+        seq: u64,
+        message: M,
+        log: Option<&mut TxnLog>,
+    ) -> M {
         let mut original = Original { shared: self, seq, message: None, put_back: Self::refill };
         let message = original.message.insert(message);
         log.map_or_else(|| message.clone(), |log| copy_for(log, message))
@@ -147,29 +152,29 @@ impl<M: Message> Shared<M> {
 
     fn end_peek(&self, seq: u64, message: Option<M>) {
         self.refill(seq, message);
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         let mut queue = self.queue.lock();
         queue.is_peeked = false;
         if let Some(mut taken) = queue.remove_taken(seq)
             && let Some(cell) = taken.cell.take()
         {
             match queue.door {
-                Door::Gone => self.restore(&mut queue, seq, cell, taken.origin, &mut fx),
+                Door::Gone => self.restore(&mut queue, seq, cell, taken.origin, &mut deferred),
                 // Not shown to the filters, which would take turns at peeking for ever.
                 _ => queue.insert(seq, cell, taken.origin),
             }
         }
         if std::mem::take(&mut queue.tentative().is_peek_awaited) {
-            queue.receivers.show_filters(u64::MAX, &mut fx.wakers);
+            queue.receivers.show_filters(u64::MAX, &mut deferred.wakers);
         }
-        queue.offer(&mut fx.wakers);
+        queue.offer(&mut deferred.wakers);
     }
 }
 
 /// Waits for the sender's whole cascade, or a reply in the message might seem to be the last one.
 #[cold]
 fn drop_annihilated<M: 'static>(message: M) {
-    let mut fx = Effects::new();
-    fx.graph();
-    fx.discard(message);
+    let mut deferred = Deferred::new();
+    deferred.graph();
+    deferred.discard(message);
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 #[cfg(feature = "__faults")]
 use crate::backend::faults::Faults;
 use crate::table::Value;
-use crate::timer::{self, Timer};
+use crate::util::timer::{self, Timer};
 
 /// Sleeps follow a clock that does not step, nor run during a suspend. So a sleeper looks at the
 /// system's this often.

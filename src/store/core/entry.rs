@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::backend::Answer;
 use crate::stm::{Draft, View};
 use crate::table::RowKey;
-use crate::txn::{Effects, Txn, context};
+use crate::txn::{Deferred, Txn, context};
 use crate::{Error, Result, TVar};
 
 /// Each has a cache of its own, so that neither pushes out the other.
@@ -129,7 +129,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
             *stage = Stage::Empty;
         }
         drop(stage);
-        stale.var.retire(&mut |_| (), &mut Effects::new());
+        stale.var.invalidate(&mut |_| (), &mut Deferred::new());
     }
 }
 
@@ -176,7 +176,7 @@ impl<V: Clone + Send + Sync + 'static> RowVar<V> {
             context::with(|log| log.map(|log| log.note_row_read(key)));
         }
         if self.is_stale() {
-            context::with(|log| log.map(|log| log.abort(&self.var.cause_of_retirement())));
+            context::with(|log| log.map(|log| log.abort(&self.var.cause_of_invalidation())));
             pending().await
         }
         result
@@ -188,7 +188,7 @@ impl<V: Clone + Send + Sync + 'static> RowVar<V> {
     }
 
     pub(in crate::store) fn is_stale(&self) -> bool {
-        self.var.is_retired()
+        self.var.is_invalidated()
     }
 }
 
@@ -197,7 +197,7 @@ pub(super) trait AnyEntry: Any + Send + Sync {
     fn usage(&self) -> &Usage;
 
     /// The caller aborts the prepared blocks that have used it.
-    fn invalidate(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects);
+    fn invalidate(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred);
 
     /// Whether a block has its variable.
     fn is_in_use(&self) -> bool;
@@ -208,11 +208,11 @@ impl<V: Clone + Send + Sync + 'static> AnyEntry for Entry<V> {
         &self.usage
     }
 
-    fn invalidate(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects) {
+    fn invalidate(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred) {
         let stage = std::mem::replace(&mut *self.stage.lock(), Stage::Empty);
         if let Stage::Loaded(Fetched { var, .. }) = stage {
-            var.retire(lost, fx);
-            fx.drop_later(Arc::new(var));
+            var.invalidate(lost, deferred);
+            deferred.drop_later(Arc::new(var));
         }
     }
 

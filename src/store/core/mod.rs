@@ -39,8 +39,8 @@ use self::reads::LargeReads;
 pub(super) use self::schedule::{Rewinder, Schedule};
 use crate::backend::{Backend, Notice, Properties};
 use crate::table::{RowKey, Write};
-use crate::txn::{Effects, Journal, Prepared, Txn, context};
-use crate::wakers::Wakers;
+use crate::txn::{CommitSink, Deferred, Prepared, Txn, context};
+use crate::util::wakers::Wakers;
 use crate::{Error, Result, atomic};
 
 /// The most that is cached besides the states of transactors.
@@ -211,11 +211,11 @@ impl Core {
     pub(super) fn apply(
         &self,
         (notices, origin): (Vec<Notice>, Origin),
-        first: impl FnOnce(&mut Effects),
+        first: impl FnOnce(&mut Deferred),
         lost: &mut dyn FnMut(&Txn),
     ) {
-        let (mut fx, mut has_invalidated) = (Effects::new(), false);
-        first(&mut fx);
+        let (mut deferred, mut has_invalidated) = (Deferred::new(), false);
+        first(&mut deferred);
         for (notice, cache) in notices.iter().flat_map(|n| self.caches.iter().map(move |c| (n, c)))
         {
             let entries = match notice {
@@ -224,17 +224,17 @@ impl Core {
                 Notice::Added(_) => continue,
             };
             for entry in entries {
-                fx.graph();
+                deferred.graph();
                 cache.resize(entry.usage(), 0);
-                entry.invalidate(lost, &mut fx);
-                fx.drop_later(entry);
+                entry.invalidate(lost, &mut deferred);
+                deferred.drop_later(entry);
                 has_invalidated = true;
             }
         }
         if has_invalidated {
-            self.queue.rerun_outdated(lost, &mut fx);
+            self.queue.rerun_outdated(lost, &mut deferred);
         }
-        drop(fx);
+        drop(deferred);
         self.listeners.tell(&notices, origin);
     }
 
@@ -245,7 +245,7 @@ impl Core {
     }
 }
 
-impl Journal for Core {
+impl CommitSink for Core {
     fn is_shared(&self) -> bool {
         self.properties.is_shared
     }

@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::table::Write;
-use crate::txn::{Effects, Prepared, Txn};
-use crate::wakers::Wakers;
+use crate::txn::{Deferred, Prepared, Txn};
+use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
 /// A batch takes no more clusters once it has so many, or so many bytes.
@@ -128,18 +128,23 @@ impl Queue {
     }
 
     /// With `taken`, which came before them.
-    pub(in crate::store) fn fail_all(&self, taken: &[Queued], error: &Error, fx: &mut Effects) {
-        fx.graph();
+    pub(in crate::store) fn fail_all(
+        &self,
+        taken: &[Queued],
+        error: &Error,
+        deferred: &mut Deferred,
+    ) {
+        deferred.graph();
         let waiting = std::mem::take(&mut self.state.lock().waiting);
-        Prepared::fail(taken.iter().chain(&waiting).map(|next| &next.cluster), error, fx);
+        Prepared::fail(taken.iter().chain(&waiting).map(|next| &next.cluster), error, deferred);
     }
 
     /// Needs the graph's lock.
-    pub(super) fn rerun_outdated(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects) {
+    pub(super) fn rerun_outdated(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred) {
         let state = self.state.lock();
         let clusters = state.waiting.iter().map(|next| &next.cluster);
         let outdated = Vec::from_iter(clusters.filter(|next| next.is_live() && next.is_outdated()));
         outdated.iter().flat_map(|cluster| cluster.members()).for_each(lost);
-        Prepared::rerun(outdated, fx);
+        Prepared::rerun(outdated, deferred);
     }
 }

@@ -13,7 +13,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{Budget, Core};
 use crate::backend::{Answer, Backend, Found, Page, Scan, Size};
 use crate::table::{Row, RowKey};
-use crate::{Error, Result, StoreErrorKind, timer};
+use crate::util::timer;
+use crate::{Error, Result, StoreErrorKind};
 
 /// So much is being read and decoded at once: two of the largest values.
 const LARGE_BYTES_AT_ONCE: u32 = 32 << 20;

@@ -16,11 +16,11 @@ use super::scheduler::{Scheduler, Work};
 use super::signals::{Signal, Signals};
 use crate::backend::Scan;
 use crate::backend::format::{MAIL, RECIPIENTS, TIMERS_BY_DUE};
-use crate::chore::Chore;
 use crate::store::address::Address;
 use crate::store::core::{Core, Schedule, Time};
 use crate::store::front::OpenStore;
 use crate::table::{Row, Text, values};
+use crate::util::background::BackgroundTask;
 
 const PAGE: usize = 256;
 /// Before it looks at those who can wait, between two sweeps, and after the store has failed.
@@ -32,7 +32,7 @@ pub(in crate::store) struct Dispatcher {
     activations: JoinSet<()>,
 }
 
-impl Chore for Dispatcher {
+impl BackgroundTask for Dispatcher {
     async fn run(&mut self) {
         let core = self.store.core.clone();
         let work = async {

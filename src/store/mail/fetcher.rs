@@ -18,7 +18,8 @@ use crate::backend::format::{MAIL, MAIL_BY_RECIPIENT, TIMERS_BY_OWNER};
 use crate::backend::{Found, Scan};
 use crate::store::stored::StoredType;
 use crate::table::{Index, Row, Value, values};
-use crate::{Error, Result, timer};
+use crate::util::timer;
+use crate::{Error, Result};
 
 /// A timer may be set for any time, the past included.
 const FIRST_TIMER: [i64; 2] = [i64::MIN; 2];

@@ -22,7 +22,8 @@ use crate::store::address::Address;
 use crate::store::core::{RowVar, Time, micros, note};
 use crate::table::Write;
 use crate::txn::{Subject, context};
-use crate::{Error, Result, or_else, retry, timer};
+use crate::util::timer;
+use crate::{Error, Result, or_else, retry};
 
 /// Why the letters that have been fetched are not to be handled.
 #[derive(Clone)]

@@ -14,10 +14,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
 
 use super::delivery::DeliveryId;
 use super::signals::Signals;
-use crate::random::random;
 use crate::store::address::Address;
 use crate::store::core::{Budget, Rewinder, Time};
 use crate::store::front::OpenStore;
+use crate::util::random::random;
 
 /// So many transactors have their mail handled at once.
 const SLOTS: usize = 1024;

@@ -17,8 +17,8 @@ use super::core::refuse_in_block;
 use super::{Store, codec};
 use crate::Result;
 use crate::backend::format::OUTBOX;
-use crate::random::random;
 use crate::table::{Text, Write};
+use crate::util::random::random;
 
 /// A stored queue of effects on the world outside, from [`Store::outbox`].
 ///

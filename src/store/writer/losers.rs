@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use crate::txn::{Posture, Prepared, Txn};
+use crate::txn::{Prepared, Txn, WaitState};
 
 /// How long a block is first waited for, besides the time to load its rows. It doubles with each
 /// further loss.
@@ -41,7 +41,7 @@ impl Losers {
 
     pub(super) fn note(&mut self, txn: &Txn, round_trip: Duration) {
         // One that waits in `retry`, or idles in `receive`, is not about to come back.
-        let only_waits = txn.is_retrying() || txn.contest() == Posture::Idle;
+        let only_waits = txn.is_retrying() || txn.contest() == WaitState::Idle;
         if only_waits || self.awaited.contains_key(&txn.block_id()) {
             return;
         }

@@ -16,8 +16,9 @@ use self::losers::Losers;
 use self::watchdog::{InFlight, Watchdog};
 use super::core::{Core, Origin, Queued};
 use crate::backend::{Batch, Failure, Notice};
-use crate::txn::{Effects, Prepared};
-use crate::{Error, Result, timer};
+use crate::txn::{Deferred, Prepared};
+use crate::util::timer;
+use crate::{Error, Result};
 
 /// How often an idle process asks what the others have written.
 const POLL: Duration = Duration::from_millis(100);
@@ -129,7 +130,7 @@ impl Writer {
     fn finish_catching_up(&mut self, outcome: Result<()>, count: usize) -> Result<()> {
         self.apply(self.core.take_notices());
         outcome.inspect_err(|error| {
-            self.fail(&self.core.queue.take(count), error, &mut Effects::new());
+            self.fail(&self.core.queue.take(count), error, &mut Deferred::new());
             self.losers.stop_waiting();
             self.conflicts = 0;
         })
@@ -201,12 +202,12 @@ impl Writer {
                 return self.reject(into_clusters(write), &error).await;
             }
             Err(Failure::Refused(error)) => {
-                self.fail(&write.clusters, &error, &mut Effects::new());
+                self.fail(&write.clusters, &error, &mut Deferred::new());
                 Err(error)
             }
             Err(Failure::InDoubt(error)) => {
                 let silence = core.no_answer();
-                write.doubt(&core, &error, |fx| self.fail(&[], &silence, fx));
+                write.doubt(&core, &error, |deferred| self.fail(&[], &silence, deferred));
                 Err(silence)
             }
         };
@@ -217,8 +218,8 @@ impl Writer {
     fn commit(&mut self, clusters: &[Queued]) {
         clusters.iter().for_each(|next| self.losers.note_commit(&next.cluster));
         for some in clusters.chunks(COMMITS_AT_ONCE) {
-            let mut fx = Effects::new();
-            some.iter().for_each(|next| next.cluster.commit(&mut fx));
+            let mut deferred = Deferred::new();
+            some.iter().for_each(|next| next.cluster.commit(&mut deferred));
         }
     }
 
@@ -233,15 +234,15 @@ impl Writer {
         self.rejected = 0;
         // Like any error, it must rest on nothing that is stale, or could still be lost.
         let culprit = self.validate(clusters).await?;
-        Prepared::fail(culprit.iter().map(|next| &next.cluster), error, &mut Effects::new());
+        Prepared::fail(culprit.iter().map(|next| &next.cluster), error, &mut Deferred::new());
         Ok(())
     }
 
     /// If the store has taken long to fail, so do all that wait, or they would wait as long again.
-    fn fail(&self, clusters: &[Queued], error: &Error, fx: &mut Effects) {
+    fn fail(&self, clusters: &[Queued], error: &Error, deferred: &mut Deferred) {
         match self.began.elapsed() >= self.core.timeout / 2 {
-            true => self.core.queue.fail_all(clusters, error, fx),
-            false => Prepared::fail(clusters.iter().map(|next| &next.cluster), error, fx),
+            true => self.core.queue.fail_all(clusters, error, deferred),
+            false => Prepared::fail(clusters.iter().map(|next| &next.cluster), error, deferred),
         }
     }
 }

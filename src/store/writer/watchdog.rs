@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use crate::Error;
 use crate::backend::{Batch, Notice};
 use crate::store::core::{Core, Origin, Queued};
-use crate::timer::Reminder;
-use crate::txn::{Effects, Prepared};
+use crate::txn::{Deferred, Prepared};
+use crate::util::timer::Reminder;
 
 /// A write is looked at so often in each timeout, and given up when that has safely passed.
 const LOOKS_PER_TIMEOUT: u32 = 4;
@@ -24,12 +24,12 @@ pub(super) struct InFlight {
 impl InFlight {
     /// Rolls the clusters back in memory, and has all that they have changed loaded afresh. `then`
     /// runs before any other block can.
-    pub(super) fn doubt(&self, core: &Core, error: &Error, then: impl FnOnce(&mut Effects)) {
+    pub(super) fn doubt(&self, core: &Core, error: &Error, then: impl FnOnce(&mut Deferred)) {
         tracing::warn!(%error, "a write to a store is in doubt");
         let changed = self.batch.changed().cloned().map(Notice::Changed);
-        let fail = |fx: &mut Effects| {
-            Prepared::fail(self.clusters.iter().map(|next| &next.cluster), error, fx);
-            then(fx);
+        let fail = |deferred: &mut Deferred| {
+            Prepared::fail(self.clusters.iter().map(|next| &next.cluster), error, deferred);
+            then(deferred);
         };
         let notices = changed.chain(self.batch.own_notices()).collect();
         core.apply((notices, Origin::Own), fail, &mut |_| ());
@@ -93,7 +93,7 @@ impl Watchdog {
         drop(state);
         if let Some((write, _)) = late {
             let silence = self.core.no_answer();
-            let rest = |fx: &mut Effects| self.core.queue.fail_all(&[], &silence, fx);
+            let rest = |deferred: &mut Deferred| self.core.queue.fail_all(&[], &silence, deferred);
             write.doubt(&self.core, &silence.clone().into_doubt(), rest);
         }
         drop(acting);

@@ -2,21 +2,21 @@
 
 use smallvec::SmallVec;
 
-use crate::sync::Arc;
 use crate::txn::state::{
-    Abort, Cause, Dependency, EdgeId, Effects, Fallout, Graph, NodeId, Phase, Txn,
+    Abort, AbortCause, Deferred, Dependency, EdgeId, Graph, NodeId, Phase, Rollbacks, Txn,
 };
+use crate::util::sync::Arc;
 
 /// Aborted blocks, each with the cause for those who depend on it.
-pub(super) type Fallen = SmallVec<[(NodeId, Cause); 2]>;
+pub(super) type Fallen = SmallVec<[(NodeId, AbortCause); 2]>;
 
 impl Graph {
     /// Aborts `txn` and all that depend on it, unless it is too late.
     pub(in crate::txn) fn abort(
         &mut self,
         txn: &Arc<Txn>,
-        cause: &Cause,
-        fallout: &mut Fallout,
+        cause: &AbortCause,
+        fallout: &mut Rollbacks,
     ) -> bool {
         let mut fallen = Fallen::new();
         let is_aborted = self.fell(txn, cause, &mut fallen, fallout);
@@ -28,9 +28,9 @@ impl Graph {
     pub(super) fn fell(
         &self,
         txn: &Arc<Txn>,
-        cause: &Cause,
+        cause: &AbortCause,
         fallen: &mut Fallen,
-        fallout: &mut Fallout,
+        fallout: &mut Rollbacks,
     ) -> bool {
         let Abort::Done(log) = txn.try_abort(cause, true) else {
             return false;
@@ -40,7 +40,7 @@ impl Graph {
         true
     }
 
-    pub(super) fn spread(&mut self, mut fallen: Fallen, fallout: &mut Fallout) {
+    pub(super) fn spread(&mut self, mut fallen: Fallen, fallout: &mut Rollbacks) {
         while let Some((node, cause)) = fallen.pop() {
             while let Some(&edge) = self.nodes[node].dependents.last() {
                 let Some((dependent, cause)) = self.break_edge(edge, &cause) else {
@@ -57,7 +57,7 @@ impl Graph {
     }
 
     /// Cuts an edge whose far end is undone. Returns the dependent if that must abort it.
-    fn break_edge(&mut self, id: EdgeId, cause: &Cause) -> Option<(Arc<Txn>, Cause)> {
+    fn break_edge(&mut self, id: EdgeId, cause: &AbortCause) -> Option<(Arc<Txn>, AbortCause)> {
         let edge = self.cut(id);
         let cause = match edge.on {
             Dependency::Order(_) if self.nodes[edge.from].preparation.is_none() => {
@@ -69,23 +69,23 @@ impl Graph {
                 self.forgotten.push((var, rank));
                 return None;
             }
-            Dependency::Value(_, _, variable) if !cause.defeat => Cause::value_gone(variable),
+            Dependency::Value(_, _, variable) if !cause.defeat => AbortCause::value_gone(variable),
             _ => cause.clone(),
         };
         Some((self.nodes[edge.from].txn.clone(), cause))
     }
 }
 
-impl Effects {
+impl Deferred {
     /// Breaks those dependencies on `txn` that `undone` accepts, though `txn` itself lives on.
     pub(crate) fn withdraw(&mut self, txn: &Txn, undone: impl Fn(&Dependency) -> bool) {
-        self.withdraw_with(txn, &Cause::withdrawn(), undone);
+        self.withdraw_with(txn, &AbortCause::withdrawn(), undone);
     }
 
     pub(in crate::txn) fn withdraw_with(
         &mut self,
         txn: &Txn,
-        cause: &Cause,
+        cause: &AbortCause,
         undone: impl Fn(&Dependency) -> bool,
     ) {
         let (graph, fallout) = self.graph_and_fallout();

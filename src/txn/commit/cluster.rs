@@ -5,13 +5,13 @@ use super::prepare::{Destination, destination, must_guard_reads, prepare};
 use super::steps::{deliver, deliver_ahead, evict_watchers, publish, take_time};
 use crate::txn::state::journal::two_stores;
 use crate::txn::state::{
-    Cause, Dependency, Effects, Log, NodeId, Phase, Preparation, Reader, Readiness, RerunCause,
-    Subject, VarId, counters,
+    AbortCause, Deferred, Dependency, NodeId, Phase, Preparation, Reader, Readiness, RerunCause,
+    Subject, TxnLog, VarId, counters,
 };
 
 /// Commits a complete component together, or sets in motion what has to happen first.
-pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
-    let graph = fx.graph();
+pub(super) fn commit_cluster(members: &[NodeId], deferred: &mut Deferred) {
+    let graph = deferred.graph();
     let is_undecided = |&node: &NodeId| graph.nodes[node].preparation.is_none();
     debug_assert!(members.iter().all(is_undecided), "a prepared block is the store's to decide");
     let borrowed = members.iter().map(|&node| graph.nodes[node].txn.borrow_log());
@@ -19,42 +19,42 @@ pub(super) fn commit_cluster(members: &[NodeId], fx: &mut Effects) {
     borrowed.flatten().for_each(|log| logs.push(log));
     debug_assert_eq!(logs.len(), members.len(), "an ended log lies in its descriptor");
 
-    match decide(members, &logs, fx) {
-        None => logs.into_iter().for_each(|log| fx.return_log(log)),
+    match decide(members, &logs, deferred) {
+        None => logs.into_iter().for_each(|log| deferred.return_log(log)),
         Some(Way::Memory(time)) => {
             pass_commit_point(&logs);
-            logs.iter().for_each(|log| evict_watchers(log, fx));
-            complete(logs, time, fx);
+            logs.iter().for_each(|log| evict_watchers(log, deferred));
+            complete(logs, time, deferred);
         }
-        Some(Way::Store(preparation)) => prepare(logs, preparation, fx),
+        Some(Way::Store(preparation)) => prepare(logs, preparation, deferred),
     }
 }
 
 /// Until this, no value or message of a member counts.
-pub(super) fn pass_commit_point(logs: &[Box<Log>]) {
+pub(super) fn pass_commit_point(logs: &[Box<TxnLog>]) {
     shift(logs, Phase::Clustered, Phase::Committed);
 }
 
-pub(super) fn shift(logs: &[Box<Log>], from: Phase, to: Phase) {
+pub(super) fn shift(logs: &[Box<TxnLog>], from: Phase, to: Phase) {
     logs.iter().for_each(|log| _ = log.txn.try_shift(from, to));
 }
 
 /// Shows everyone what a cluster that has committed has done, and tells its members.
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
-pub(super) fn complete(mut logs: Vec<Box<Log>>, time: u64, fx: &mut Effects) {
+pub(super) fn complete(mut logs: Vec<Box<TxnLog>>, time: u64, deferred: &mut Deferred) {
     if logs.len() > 1 {
         counters::count_cluster(logs.len());
     }
     if logs.iter().any(|log| log.may_have_sent_from_method()) {
-        deliver_ahead(logs.iter_mut().map(|log| &mut **log), fx);
+        deliver_ahead(logs.iter_mut().map(|log| &mut **log), deferred);
     }
-    logs.iter_mut().for_each(|log| publish(log, time, fx));
-    logs.iter_mut().for_each(|log| deliver(log, fx));
+    logs.iter_mut().for_each(|log| publish(log, time, deferred));
+    logs.iter_mut().for_each(|log| deliver(log, deferred));
     for log in logs {
-        if let Some(txn) = fx.graph().resolve(&log.txn) {
+        if let Some(txn) = deferred.graph().resolve(&log.txn) {
             let mut parking = txn.parking.lock();
             parking.log = Some(log);
-            parking.settle(&mut fx.wakers);
+            parking.settle(&mut deferred.wakers);
         }
     }
 }
@@ -68,29 +68,29 @@ enum Way {
 
 /// Announces and validates the members. If they may not commit, it leaves them as they were, or
 /// aborts one.
-fn decide(members: &[NodeId], logs: &[Box<Log>], fx: &mut Effects) -> Option<Way> {
-    if !chains_are_ready(logs, fx) {
+fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> Option<Way> {
+    if !chains_are_ready(logs, deferred) {
         return None;
     }
-    let mut objection = bystander(members, logs, fx);
+    let mut objection = bystander(members, logs, deferred);
     if objection.is_none() {
         let writes = logs.iter().flat_map(|log| &log.writes);
-        writes.for_each(|write| write.var.order_after_readers(write.rank, fx));
-        let journal = match destination(members, logs, fx.graph()) {
+        writes.for_each(|write| write.var.order_after_readers(write.rank, deferred));
+        let journal = match destination(members, logs, deferred.graph()) {
             Destination::Memory => None,
             Destination::Store(journal) => Some(journal),
             Destination::NotYet => return None,
             Destination::TwoStores(log) => {
-                fx.abort(&log.txn, &Cause::fatal(two_stores()));
+                deferred.abort(&log.txn, &AbortCause::fatal(two_stores()));
                 return None;
             }
         };
-        let guards_reads = journal.is_some() && must_guard_reads(members, logs, fx.graph());
+        let guards_reads = journal.is_some() && must_guard_reads(members, logs, deferred.graph());
         shift(logs, Phase::Ended, Phase::Clustered);
         let members = || logs.iter().map(|log| &**log);
-        let time = take_time(members(), fx);
+        let time = take_time(members(), deferred);
         let guards = || members().filter(|_| guards_reads);
-        guards().for_each(|log| log.guard_reads(fx));
+        guards().for_each(|log| log.guard_reads(deferred));
         objection = members()
             .find_map(|log| Some((log, log.stale_read(Reader::InCluster)?)))
             .or_else(|| misfit(members()));
@@ -98,16 +98,16 @@ fn decide(members: &[NodeId], logs: &[Box<Log>], fx: &mut Effects) -> Option<Way
             let prepared = |journal| Way::Store(Preparation { journal, time, guards_reads });
             return Some(journal.map_or(Way::Memory(time), prepared));
         }
-        guards().for_each(|log| log.stop_guarding_reads(fx));
+        guards().for_each(|log| log.stop_guarding_reads(deferred));
         shift(logs, Phase::Clustered, Phase::Ended);
     }
     let (loser, cause) = objection?;
-    fx.abort(&loser.txn, &cause);
+    deferred.abort(&loser.txn, &cause);
     None
 }
 
 /// Whether every write that follows another is up to date, and next in its chain.
-fn chains_are_ready(logs: &[Box<Log>], fx: &mut Effects) -> bool {
+fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
     let mut ready = true;
     let mut members = Vec::new();
     for log in logs.iter().filter(|log| log.flags.follows) {
@@ -116,13 +116,13 @@ fn chains_are_ready(logs: &[Box<Log>], fx: &mut Effects) -> bool {
             members.sort_unstable();
         }
         for write in &log.writes {
-            let (ahead, stale) = match write.var.prepare(write.rank, fx) {
+            let (ahead, stale) = match write.var.prepare(write.rank, deferred) {
                 Readiness::Ready => (None, false),
                 Readiness::Behind(ahead) => (Some(ahead), false),
                 Readiness::NeedsReplay(ahead) => (ahead, true),
             };
             let ahead = ahead.filter(|txn| members.binary_search(&txn.id()).is_err());
-            let graph = fx.graph();
+            let graph = deferred.graph();
             if let Some(ahead) = ahead.as_ref().filter(|ahead| !graph.follows_prepared(log, ahead))
             {
                 // The writer between the two has gone, and the edge with it.
@@ -131,13 +131,13 @@ fn chains_are_ready(logs: &[Box<Log>], fx: &mut Effects) -> bool {
                 graph.node_of(&log.txn).inspect(|&node| graph.mark_ready(node));
                 if log.waits.due.is_none() {
                     // Its clock has had nobody to watch.
-                    fx.wakers.extend(log.txn.parking.lock().driver.take());
+                    deferred.wakers.extend(log.txn.parking.lock().driver.take());
                 }
                 ready = false;
             } else if stale {
                 let mut parking = log.txn.parking.lock();
                 parking.replay = true;
-                fx.wakers.extend(parking.driver.take());
+                deferred.wakers.extend(parking.driver.take());
                 ready = false;
             }
         }
@@ -149,13 +149,13 @@ fn chains_are_ready(logs: &[Box<Log>], fx: &mut Effects) -> bool {
 /// The youngest member that only chains tie to the others.
 fn bystander<'a>(
     members: &[NodeId],
-    logs: &'a [Box<Log>],
-    fx: &mut Effects,
-) -> Option<(&'a Log, Cause)> {
+    logs: &'a [Box<TxnLog>],
+    deferred: &mut Deferred,
+) -> Option<(&'a TxnLog, AbortCause)> {
     if members.len() == 1 {
         return None;
     }
-    let graph = &*fx.graph();
+    let graph = &*deferred.graph();
     let talks = |node: NodeId| {
         let entry = &graph.nodes[node];
         let edges = entry.dependencies.iter().chain(&entry.dependents);
@@ -166,10 +166,10 @@ fn bystander<'a>(
     let (&node, log) = silent.max_by_key(|(_, log)| log.txn.age())?;
     let chain = graph.dependencies(node).find_map(|edge| log.variable_of(&edge.on));
     let subject = chain.unwrap_or(Subject::Partner);
-    Some((log, Cause::new(RerunCause::Bystander, subject)))
+    Some((log, AbortCause::new(RerunCause::Bystander, subject)))
 }
 
-impl Log {
+impl TxnLog {
     /// Names the variable behind one of this transaction's dependencies.
     pub(in crate::txn) fn variable_of(&self, dependency: &Dependency) -> Option<Subject> {
         match dependency {

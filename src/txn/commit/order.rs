@@ -5,10 +5,11 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::sync::Arc;
 use crate::txn::state::{
-    Cause, Dependency, Effects, Graph, Log, NodeId, Phase, Reader, RerunCause, Txn, TxnId, Variable,
+    AbortCause, Deferred, Dependency, Graph, NodeId, Phase, Reader, RerunCause, Txn, TxnId, TxnLog,
+    Variable,
 };
+use crate::util::sync::Arc;
 
 /// One transaction must come before another, because of a variable.
 struct Precedence<'a> {
@@ -18,9 +19,11 @@ struct Precedence<'a> {
 }
 
 /// If `logs` have no serial order, the youngest of those that cannot be placed.
-pub(in crate::txn) fn misfit<'a>(logs: impl Iterator<Item = &'a Log>) -> Option<(&'a Log, Cause)> {
+pub(in crate::txn) fn misfit<'a>(
+    logs: impl Iterator<Item = &'a TxnLog>,
+) -> Option<(&'a TxnLog, AbortCause)> {
     let active = logs.filter(|log| !log.reads.is_empty() || !log.writes.is_empty());
-    let logs: Vec<&Log> = active.collect();
+    let logs: Vec<&TxnLog> = active.collect();
     if logs.len() < 2 {
         return None;
     }
@@ -28,13 +31,13 @@ pub(in crate::txn) fn misfit<'a>(logs: impl Iterator<Item = &'a Log>) -> Option<
     let predecessors = place(logs.len(), &precedences, drop);
     let stuck = precedences.iter().filter(|p| predecessors[p.first] > 0);
     let youngest = stuck.max_by_key(|p| logs[p.first].txn.age())?;
-    let cause = Cause::new(RerunCause::Order, youngest.var.subject());
+    let cause = AbortCause::new(RerunCause::Order, youngest.var.subject());
     Some((logs[youngest.first], cause))
 }
 
 /// Puts logs that have a serial order in that order.
-pub(super) fn sort_serially(logs: &mut [Box<Log>]) {
-    let borrowed: Vec<&Log> = logs.iter().map(|log| &**log).collect();
+pub(super) fn sort_serially(logs: &mut [Box<TxnLog>]) {
+    let borrowed: Vec<&TxnLog> = logs.iter().map(|log| &**log).collect();
     let mut places = HashMap::with_capacity(logs.len());
     place(logs.len(), &precedences(&borrowed), |at| {
         places.insert(borrowed[at].txn.id(), places.len());
@@ -61,7 +64,7 @@ fn place(count: usize, precedences: &[Precedence<'_>], mut next: impl FnMut(usiz
 }
 
 /// Sorted by who comes first.
-fn precedences<'a>(logs: &[&'a Log]) -> Vec<Precedence<'a>> {
+fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
     let places: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
     let place = |txn: Option<TxnId>| places.get(&txn?).copied();
     let mut found = Vec::new();
@@ -91,15 +94,15 @@ fn precedences<'a>(logs: &[&'a Log]) -> Vec<Precedence<'a>> {
 ///
 /// A cycle needs a block whose read was overwritten before its own values were first used. So the
 /// full check is made only if there is such a block among the sources, or if this is one.
-pub(crate) fn confirm_source(log: &Log, source: &Arc<Txn>, fx: &mut Effects) {
-    if fx.graph().note_confirmed(&log.txn, source) {
+pub(crate) fn confirm_source(log: &TxnLog, source: &Arc<Txn>, deferred: &mut Deferred) {
+    if deferred.graph().note_confirmed(&log.txn, source) {
         return;
     }
-    expose(source, fx);
+    expose(source, deferred);
     if let Some(stale) = log.stale_read(Reader::Single(log.txn.id())) {
-        fx.abort(&log.txn, &stale);
+        deferred.abort(&log.txn, &stale);
     }
-    let graph = fx.graph();
+    let graph = deferred.graph();
     let Some(node) = graph.node_of(&log.txn).filter(|&node| graph.is_tainted(node, log)) else {
         return;
     };
@@ -107,26 +110,26 @@ pub(crate) fn confirm_source(log: &Log, source: &Arc<Txn>, fx: &mut Effects) {
     let sources: Vec<_> = sources.filter_map(|n| graph.nodes[n].txn.borrow_log()).collect();
     let all = sources.iter().map(|log| &**log).chain([log]);
     let objection = misfit(all).map(|(_, cause)| cause);
-    sources.into_iter().for_each(|log| fx.return_log(log));
+    sources.into_iter().for_each(|log| deferred.return_log(log));
     if let Some(cause) = objection {
-        fx.abort(&log.txn, &cause);
+        deferred.abort(&log.txn, &cause);
     }
 }
 
 /// From now on `txn` is aborted before anyone can see a commit that overwrites its reads.
-fn expose(txn: &Arc<Txn>, fx: &mut Effects) {
-    let graph = fx.graph();
+fn expose(txn: &Arc<Txn>, deferred: &mut Deferred) {
+    let graph = deferred.graph();
     let unexposed = graph.node_of(txn).filter(|&node| graph.nodes[node].tainted.is_none());
     let Some((node, mut log)) = unexposed.and_then(|node| Some((node, txn.borrow_log()?))) else {
         return;
     };
     graph.nodes[node].tainted = Some(graph.is_tainted(node, &log));
-    log.watch_reads(fx);
-    fx.return_log(log);
+    log.watch_reads(deferred);
+    deferred.return_log(log);
 }
 
 impl Graph {
-    fn is_tainted(&self, node: NodeId, log: &Log) -> bool {
+    fn is_tainted(&self, node: NodeId, log: &TxnLog) -> bool {
         let overwritten = log.reads.iter().any(|read| {
             let next = read.var.neighbours(read.seen).after;
             next.is_some_and(|writer| writer != log.txn.id())

@@ -3,26 +3,26 @@
 use super::cluster::shift;
 use super::order::sort_serially;
 use super::steps::evict_watchers;
-use crate::sync::Arc;
 use crate::txn::state::journal::is_same;
 use crate::txn::state::{
-    Cause, Dependency, Effects, Graph, Journal, Log, Member, NodeId, Phase, Poke, Preparation,
-    Prepared, ScopeId, Stake, Txn, VarId,
+    AbortCause, CommitSink, Deferred, Dependency, Graph, HolderEvent, Member, NodeId, Phase,
+    Preparation, Prepared, ScopeId, StoreUse, Txn, TxnLog, VarId,
 };
+use crate::util::sync::Arc;
 
 pub(super) enum Destination<'a> {
     Memory,
-    Store(Arc<dyn Journal>),
+    Store(Arc<dyn CommitSink>),
     /// It depends on a block that another store, or one that is closing, has yet to commit.
     NotYet,
-    TwoStores(&'a Log),
+    TwoStores(&'a TxnLog),
 }
 
 /// A cluster that only depends on a store's blocks goes there too. It would otherwise be overtaken
 /// by each later writer of what it has read.
 pub(super) fn destination<'a>(
     members: &[NodeId],
-    logs: &'a [Box<Log>],
+    logs: &'a [Box<TxnLog>],
     graph: &Graph,
 ) -> Destination<'a> {
     let mut users = logs.iter().filter_map(|log| Some((log, log.dealings.journal.as_ref()?)));
@@ -31,7 +31,7 @@ pub(super) fn destination<'a>(
         if let Some((log, _)) = users.find(|(_, other)| !is_same(journal, other)) {
             return Destination::TwoStores(log);
         }
-        chosen = logs.iter().any(|log| log.dealings.stake() != Stake::None).then_some(journal);
+        chosen = logs.iter().any(|log| log.dealings.stake() != StoreUse::None).then_some(journal);
     }
     let has_stake = chosen.is_some();
     let sources = members.iter().flat_map(|&node| graph.dependencies(node));
@@ -47,7 +47,7 @@ pub(super) fn destination<'a>(
 }
 
 /// For a cluster that goes to a store. Most write nothing that a user can `load`.
-pub(super) fn must_guard_reads(members: &[NodeId], logs: &[Box<Log>], graph: &Graph) -> bool {
+pub(super) fn must_guard_reads(members: &[NodeId], logs: &[Box<TxnLog>], graph: &Graph) -> bool {
     let sources = members.iter().flat_map(|&node| graph.dependencies(node));
     let mut sources = sources.filter_map(|edge| graph.nodes[edge.to].preparation.as_ref());
     sources.any(|source| source.guards_reads)
@@ -56,32 +56,38 @@ pub(super) fn must_guard_reads(members: &[NodeId], logs: &[Box<Log>], graph: &Gr
 
 /// For a cluster that has been announced and found valid.
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
-pub(super) fn prepare(mut logs: Vec<Box<Log>>, preparation: Preparation, fx: &mut Effects) {
+pub(super) fn prepare(
+    mut logs: Vec<Box<TxnLog>>,
+    preparation: Preparation,
+    deferred: &mut Deferred,
+) {
     let Preparation { ref journal, time, guards_reads } = preparation;
     shift(&logs, Phase::Clustered, Phase::Prepared);
-    if logs.iter().filter(|log| log.dealings.stake() == Stake::Changes).count() > 1 {
+    if logs.iter().filter(|log| log.dealings.stake() == StoreUse::Changes).count() > 1 {
         sort_serially(&mut logs);
     }
-    logs.iter().for_each(|log| evict_watchers(log, fx));
+    logs.iter().for_each(|log| evict_watchers(log, deferred));
     let (members, changes, row_reads) = Default::default();
     let mut cluster = Prepared { members, time, changes, row_reads };
     for mut log in logs {
         cluster.members.push(Member { txn: log.txn.clone(), stake: log.dealings.stake() });
-        log.flags.has_changed_store = log.dealings.stake() == Stake::Changes;
+        log.flags.has_changed_store = log.dealings.stake() == StoreUse::Changes;
         cluster.changes.extend(log.dealings.changes.drain(..).map(|(change, _)| change));
         cluster.row_reads.append(&mut log.dealings.row_reads);
-        log.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+        log.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
         // Nobody has to wait for its commit.
         log.flags.has_parked_holding = false;
-        log.release(fx);
+        log.release(deferred);
         log.flags.guards_reads = guards_reads;
         log.txn.parking.lock().was_prepared = true;
-        fx.graph().note_prepared(&log.txn, preparation.clone());
-        log.writes.iter().for_each(|write| write.var.poke(Poke::WriterPrepared, &log.txn, fx));
-        fx.return_log(log);
+        deferred.graph().note_prepared(&log.txn, preparation.clone());
+        log.writes
+            .iter()
+            .for_each(|write| write.var.poke(HolderEvent::WriterPrepared, &log.txn, deferred));
+        deferred.return_log(log);
     }
-    if let Err((cluster, error)) = journal.submit(cluster, &mut fx.wakers) {
-        Prepared::fail([&cluster], &error, fx);
+    if let Err((cluster, error)) = journal.submit(cluster, &mut deferred.wakers) {
+        Prepared::fail([&cluster], &error, deferred);
     }
 }
 
@@ -103,7 +109,7 @@ impl Graph {
         readers: impl Iterator<Item = &'a Arc<Txn>>,
         var: VarId,
     ) {
-        let mut known: Vec<Arc<dyn Journal>> = Vec::new();
+        let mut known: Vec<Arc<dyn CommitSink>> = Vec::new();
         for reader in readers {
             let preparation = self.node_of(reader).and_then(|n| self.nodes[n].preparation.as_ref());
             if let Some(Preparation { journal, .. }) = preparation
@@ -116,7 +122,7 @@ impl Graph {
     }
 
     /// Whether `ahead` is prepared, and the block of `log` falls with it.
-    pub(super) fn follows_prepared(&self, log: &Log, ahead: &Txn) -> bool {
+    pub(super) fn follows_prepared(&self, log: &TxnLog, ahead: &Txn) -> bool {
         let edges = self.node_of(ahead).filter(|_| ahead.is_prepared()).map(|node| {
             // A hub has many dependents, and an audit many dependencies.
             let own = self.node_of(&log.txn).map_or(&[][..], |own| &self.nodes[own].dependencies);
@@ -129,15 +135,15 @@ impl Graph {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Has the block commit only if `earlier`, which has been prepared, does.
     pub(crate) fn come_after(&mut self, earlier: &Arc<Txn>) {
-        let mut fx = Effects::new();
-        let graph = fx.graph();
+        let mut deferred = Deferred::new();
+        let graph = deferred.graph();
         match earlier.phase() {
             Phase::Prepared => {
                 graph.depend(&self.txn, ScopeId::ROOT, earlier, Dependency::Sequence);
-                let has_sent = |log: &Log| {
+                let has_sent = |log: &TxnLog| {
                     let ahead = log.dealings.sender_ahead.as_ref();
                     log.flags.sent_to_server || ahead.is_some_and(|txn| txn.is_prepared())
                 };
@@ -145,7 +151,7 @@ impl Log {
                     (self.dealings.sender_ahead, self.has_extras) = (Some(earlier.clone()), true);
                 }
             }
-            Phase::Aborted => drop(fx.abort(&self.txn, &Cause::withdrawn())),
+            Phase::Aborted => drop(deferred.abort(&self.txn, &AbortCause::withdrawn())),
             _ => {}
         }
     }

@@ -2,20 +2,20 @@
 
 use std::task::{Context, Poll, ready};
 
-use crate::sync::Arc;
-use crate::txn::state::{Effects, Rank, Txn, Variable, context};
+use crate::txn::state::{Deferred, Txn, Variable, VersionId, context};
+use crate::util::sync::Arc;
 
 /// Has the commit of an ended transaction tried again.
-pub(in crate::txn) fn requeue(txn: &Txn, fx: &mut Effects) {
-    let graph = fx.graph();
+pub(in crate::txn) fn requeue(txn: &Txn, deferred: &mut Deferred) {
+    let graph = deferred.graph();
     graph.node_of(txn).inspect(|&node| graph.mark_ready(node));
 }
 
 /// Brings the replayable writes of an ended transaction up to date, and tries its commit again.
 pub(in crate::txn) fn poll_replay(txn: &Arc<Txn>, cx: &mut Context<'_>) -> Poll<()> {
-    let writes: Vec<(Arc<dyn Variable>, Rank)> = {
-        let mut fx = Effects::new();
-        fx.graph();
+    let writes: Vec<(Arc<dyn Variable>, VersionId)> = {
+        let mut deferred = Deferred::new();
+        deferred.graph();
         let parking = txn.parking.lock();
         let writes = parking.log.iter().flat_map(|log| &log.writes);
         writes.map(|write| (write.var.clone(), write.rank)).collect()
@@ -23,9 +23,9 @@ pub(in crate::txn) fn poll_replay(txn: &Arc<Txn>, cx: &mut Context<'_>) -> Poll<
     for (var, rank) in &writes {
         ready!(context::outside(|| var.poll_replay(*rank, cx)));
     }
-    let mut fx = Effects::new();
-    fx.graph();
+    let mut deferred = Deferred::new();
+    deferred.graph();
     txn.parking.lock().replay = false;
-    requeue(txn, &mut fx);
+    requeue(txn, &mut deferred);
     Poll::Ready(())
 }

@@ -2,20 +2,20 @@
 
 use crate::Error;
 use crate::txn::state::{
-    Cause, Dependency, Effects, Event, Graph, LastAttempt, Log, Mail, Position, Rank, Read,
-    RerunCause, Role, ScopeId, Txn, TxnId, Undo, VarId,
+    AbortCause, Deferred, Dependency, Event, Graph, LastAttempt, Mail, Position, Read, RerunCause,
+    Role, ScopeId, Txn, TxnId, TxnLog, Undo, VarId, VersionId,
 };
-use crate::wakers::Wakers;
+use crate::util::wakers::Wakers;
 
 impl Mail {
-    fn undo(&self, failed: bool, has_ended: bool, fx: &mut Effects) {
+    fn undo(&self, failed: bool, has_ended: bool, deferred: &mut Deferred) {
         let event = match self.role {
             Role::Sent => Event::Annihilated,
             Role::Received(_) => Event::PutBack { failed },
             Role::KeptReply if has_ended => Event::KeptLive,
             Role::KeptReply | Role::Served => return,
         };
-        self.holder.notify(self.seq, event, fx);
+        self.holder.notify(self.seq, event, deferred);
     }
 }
 
@@ -30,23 +30,23 @@ fn extract<T>(
     entries.extract_if(start.., move |entry| inside(position(entry).scope))
 }
 
-impl Log {
+impl TxnLog {
     /// Undoes an aborted transaction. Those who depend on it are aborted already.
-    pub(in crate::txn) fn roll_back_all(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn roll_back_all(&mut self, deferred: &mut Deferred) {
         if self.txn.is_in_graph() {
             // Waits for the aborter's cascade, if another thread is still in it.
-            fx.graph();
+            deferred.graph();
         }
         for write in &self.writes {
-            write.var.undo(write.rank, &|_| true, fx);
+            write.var.undo(write.rank, &|_| true, deferred);
         }
         // Oldest first, so that nobody receives a later message while an earlier one is still out.
         for mail in &self.mail {
-            mail.undo(false, self.flags.has_ended, fx);
+            mail.undo(false, self.flags.has_ended, deferred);
         }
-        self.release(fx);
+        self.release(deferred);
         self.stop_sleeping();
-        self.calls.interrupt(ScopeId::ROOT, |_| true, &mut fx.wakers);
+        self.calls.interrupt(ScopeId::ROOT, |_| true, &mut deferred.wakers);
     }
 
     /// Lets the block's task know that the rollback is complete.
@@ -80,9 +80,9 @@ impl Log {
             return;
         }
         self.has_extras = true;
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         if let Some(misuse) = self.untangle(scope) {
-            fx.abort(&self.txn, &Cause::fatal(misuse));
+            deferred.abort(&self.txn, &AbortCause::fatal(misuse));
             return;
         }
         self.scopes.undo(scope);
@@ -94,46 +94,46 @@ impl Log {
 
         let mut senders = Vec::new();
         for mail in extract(&mut self.mail, |mail| mail.position, scope, inside) {
-            mail.undo(why == Undo::Failed, false, &mut fx);
+            mail.undo(why == Undo::Failed, false, &mut deferred);
             match mail.role {
                 Role::Sent | Role::Served => self.flags.sent -= 1,
                 Role::Received(sender) => senders.extend(sender),
                 Role::KeptReply => {}
             }
-            fx.drop_later(mail.holder);
+            deferred.drop_later(mail.holder);
         }
         // Only now: whoever took one of its messages has put it in the graph by then.
         let in_graph = self.txn.is_in_graph();
         if in_graph {
-            fx.graph().loosen(&self.txn, inside);
+            deferred.graph().loosen(&self.txn, inside);
             // Blocks that undo inner parts can restart each other for ever, so that must count.
             let defeat = scope != ScopeId::ROOT && self.history.is_rerun();
-            let cause = Cause { defeat, ..Cause::withdrawn() };
+            let cause = AbortCause { defeat, ..AbortCause::withdrawn() };
             let sent_inside = |on: &Dependency| matches!(on, Dependency::Message(s) if inside(*s));
-            fx.withdraw_with(&self.txn, &cause, sent_inside);
+            deferred.withdraw_with(&self.txn, &cause, sent_inside);
         }
         for write in extract(&mut self.writes, |write| write.position, scope, inside) {
-            write.var.undo(write.rank, &inside, &mut fx);
+            write.var.undo(write.rank, &inside, &mut deferred);
             match write.seen {
                 Some(seen) => self.reads.push(Read { var: write.var, seen }),
-                None => fx.drop_later(write.var),
+                None => deferred.drop_later(write.var),
             }
         }
         for action in extract(&mut self.actions, |action| action.position, scope, inside) {
-            fx.later(move || drop(action));
+            deferred.later(move || drop(action));
         }
         extract(&mut self.dealings.changes, |(_, position)| *position, scope, inside)
             .for_each(drop);
-        self.waits.extract(inside, |awaited| fx.drop_later(awaited));
-        self.calls.interrupt(scope, inside, &mut fx.wakers);
+        self.waits.extract(inside, |awaited| deferred.drop_later(awaited));
+        self.calls.interrupt(scope, inside, &mut deferred.wakers);
 
         if in_graph {
-            fx.roll_back_doomed();
-            self.forget_undone_reads(&mut fx);
+            deferred.roll_back_doomed();
+            self.forget_undone_reads(&mut deferred);
         }
         if why != Undo::Dropped {
             let live = senders.iter().filter(|sender| !sender.is_aborted());
-            self.confirm_senders(live.map(|sender| sender.id()).collect(), &mut fx);
+            self.confirm_senders(live.map(|sender| sender.id()).collect(), &mut deferred);
         }
     }
 
@@ -164,8 +164,8 @@ impl Log {
         misuse
     }
 
-    fn forget_undone_reads(&mut self, fx: &mut Effects) {
-        let forgotten = fx.graph().tighten(&self.txn);
+    fn forget_undone_reads(&mut self, deferred: &mut Deferred) {
+        let forgotten = deferred.graph().tighten(&self.txn);
         if forgotten.is_empty() {
             return;
         }
@@ -178,14 +178,14 @@ impl Log {
     }
 
     /// A result must not rest on a message together with a value that its sender has overwritten.
-    fn confirm_senders(&self, mut senders: Vec<TxnId>, fx: &mut Effects) {
+    fn confirm_senders(&self, mut senders: Vec<TxnId>, deferred: &mut Deferred) {
         if senders.is_empty() {
             return;
         }
         senders.sort_unstable();
         let mut reads = self.reads.iter();
         if let Some(read) = reads.find(|read| read.var.is_overwritten_by(read.seen, &senders)) {
-            fx.abort(&self.txn, &Cause::new(RerunCause::Conflict, read.var.subject()));
+            deferred.abort(&self.txn, &AbortCause::new(RerunCause::Conflict, read.var.subject()));
         }
     }
 }
@@ -208,7 +208,7 @@ impl Graph {
     }
 
     /// Hardens the soft edges that survived, and returns the reads of those that did not.
-    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, Rank)> {
+    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, VersionId)> {
         if let Some(node) = self.node_of(txn) {
             for &id in &self.nodes[node].dependencies {
                 self.edges[id as usize].soft = false;

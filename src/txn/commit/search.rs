@@ -5,8 +5,8 @@
 //! Deciding it queues those who depend on it, so components commit in the order in which Tarjan would find them.
 
 use super::cluster::commit_cluster;
-use crate::sync::Arc;
-use crate::txn::state::{Effects, Graph, Marks, NodeId, Phase, Txn};
+use crate::txn::state::{Deferred, Graph, Marks, NodeId, Phase, Txn};
+use crate::util::sync::Arc;
 
 enum Found {
     /// The members are on the stack, from this place up.
@@ -15,16 +15,16 @@ enum Found {
 }
 
 /// Commits a cluster that `node` belongs to or depends on, if one is complete.
-pub(in crate::txn) fn try_commit(node: NodeId, fx: &mut Effects) {
-    let graph = fx.graph();
+pub(in crate::txn) fn try_commit(node: NodeId, deferred: &mut Deferred) {
+    let graph = deferred.graph();
     match graph.search_from(node) {
         Found::Cluster(start) => {
             let stack = std::mem::take(&mut graph.search.stack);
-            commit_cluster(&stack[start..], fx);
-            fx.graph().search.stack = stack;
+            commit_cluster(&stack[start..], deferred);
+            deferred.graph().search.stack = stack;
         }
         // Waiting for it may have closed a waiting cycle.
-        Found::Blocker(txn) => txn.break_cycles_if_blocked(fx),
+        Found::Blocker(txn) => txn.break_cycles_if_blocked(deferred),
     }
 }
 

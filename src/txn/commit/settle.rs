@@ -1,12 +1,12 @@
 //! Carrying through what an operation has set off: aborts, rollbacks, and commits that are now due.
 
 use super::search::try_commit;
-use crate::sync::Arc;
-use crate::txn::state::{Abort, Cause, Effects, Log, Txn};
+use crate::txn::state::{Abort, AbortCause, Deferred, Txn, TxnLog};
+use crate::util::sync::Arc;
 
-impl Effects {
+impl Deferred {
     /// Aborts `txn` and all that depend on it, unless it is too late. May lock the graph.
-    pub(crate) fn abort(&mut self, txn: &Arc<Txn>, cause: &Cause) -> bool {
+    pub(crate) fn abort(&mut self, txn: &Arc<Txn>, cause: &AbortCause) -> bool {
         if !self.holds_graph() {
             match txn.try_abort(cause, false) {
                 Abort::Done(log) => {
@@ -36,7 +36,7 @@ impl Effects {
     }
 
     /// Gives back a log that was borrowed from its descriptor.
-    pub(in crate::txn) fn return_log(&mut self, log: Box<Log>) {
+    pub(in crate::txn) fn return_log(&mut self, log: Box<TxnLog>) {
         let txn = log.txn.clone();
         let mut parking = txn.parking.lock();
         if txn.is_aborted() {

@@ -1,7 +1,7 @@
 //! Committing a transaction that depends on nobody, without the graph's lock.
 
 use super::steps::{deliver, deliver_ahead, evict_watchers, publish, stamp_reads, take_time};
-use crate::txn::state::{Cause, Effects, Kind, Log, Phase, Reader, logical_clock};
+use crate::txn::state::{AbortCause, Deferred, Phase, Reader, TxnKind, TxnLog, logical_clock};
 
 #[must_use]
 pub(in crate::txn) enum Decision {
@@ -13,10 +13,10 @@ pub(in crate::txn) enum Decision {
 
 /// Commits a transaction that depends on nobody.
 #[inline(always)]
-pub(in crate::txn) fn commit_single(log: &mut Log) -> Decision {
+pub(in crate::txn) fn commit_single(log: &mut TxnLog) -> Decision {
     let announced = match log.kind {
         // It announced itself before its closure ran.
-        Kind::Standalone => true,
+        TxnKind::Standalone => true,
         // Nobody has seen it, so nobody needs telling.
         _ if log.writes.is_empty() && log.mail.is_empty() && !log.has_extras => {
             if log.txn.is_in_graph() {
@@ -32,17 +32,17 @@ pub(in crate::txn) fn commit_single(log: &mut Log) -> Decision {
     if !announced {
         return Decision::Barred;
     }
-    let mut fx = Effects::new();
-    let time = take_time(std::iter::once(&*log), &mut fx);
+    let mut deferred = Deferred::new();
+    let time = take_time(std::iter::once(&*log), &mut deferred);
     if !log.reads.is_empty()
         && let Some(cause) = log.stale_read(Reader::Single(log.txn.id()))
     {
-        return refuse(log, &cause, &mut fx);
+        return refuse(log, &cause, &mut deferred);
     }
-    complete(log, time, &mut fx)
+    complete(log, time, &mut deferred)
 }
 
-fn commit_unseen(log: &Log) -> Decision {
+fn commit_unseen(log: &TxnLog) -> Decision {
     if logical_clock::is_manual_open() {
         stamp_reads(log, logical_clock::now());
     }
@@ -58,43 +58,47 @@ fn commit_unseen(log: &Log) -> Decision {
 
 /// Commits a manual transaction if `certify` accepts the time of its commit.
 pub(in crate::txn) fn commit_manual(
-    log: &mut Log,
+    log: &mut TxnLog,
     certify: impl FnOnce(u64) -> bool,
-    fx: &mut Effects,
+    deferred: &mut Deferred,
 ) -> Decision {
     if !log.txn.try_shift(Phase::Running, Phase::Committing) {
         return Decision::Aborted;
     }
     let time = logical_clock::advance();
-    if certify(time) { complete(log, time, fx) } else { refuse(log, &Cause::withdrawn(), fx) }
+    if certify(time) {
+        complete(log, time, deferred)
+    } else {
+        refuse(log, &AbortCause::withdrawn(), deferred)
+    }
 }
 
 #[cold]
-fn refuse(log: &Log, cause: &Cause, fx: &mut Effects) -> Decision {
+fn refuse(log: &TxnLog, cause: &AbortCause, deferred: &mut Deferred) -> Decision {
     log.txn.try_shift(Phase::Committing, Phase::Running);
-    fx.abort(&log.txn, cause);
+    deferred.abort(&log.txn, cause);
     Decision::Aborted
 }
 
 #[inline(always)]
-fn complete(log: &mut Log, time: u64, fx: &mut Effects) -> Decision {
+fn complete(log: &mut TxnLog, time: u64, deferred: &mut Deferred) -> Decision {
     // The commit point.
     log.txn.try_shift(Phase::Committing, Phase::Committed);
     if !log.writes.is_empty() {
-        evict_watchers(log, fx);
+        evict_watchers(log, deferred);
         if log.may_have_sent_from_method() {
-            deliver_ahead(std::iter::once(&mut *log), fx);
+            deliver_ahead(std::iter::once(&mut *log), deferred);
         }
-        publish(log, time, fx);
+        publish(log, time, deferred);
     }
-    deliver(log, fx);
+    deliver(log, deferred);
     if log.calls.has_asked() {
         // The server of an ask that was dropped may be waiting for the log.
-        fx.wakers.append(&mut log.txn.parking.lock().queued);
+        deferred.wakers.append(&mut log.txn.parking.lock().queued);
     }
     // Someone may have taken a message of its while it validated.
     if log.txn.is_in_graph() {
-        fx.graph().resolve(&log.txn);
+        deferred.graph().resolve(&log.txn);
     }
     Decision::Committed
 }

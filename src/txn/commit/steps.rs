@@ -2,46 +2,49 @@
 
 use smallvec::SmallVec;
 
-use crate::sync::full_fence;
-use crate::txn::state::{Commit, Effects, Event, Kind, Log, Role, logical_clock};
+use crate::txn::state::{Commit, Deferred, Event, Role, TxnKind, TxnLog, logical_clock};
+use crate::util::sync::full_fence;
 
 /// Picks the time of a commit, and leaves it where manual transactions will look for it.
 #[inline]
-pub(super) fn take_time<'a>(logs: impl Iterator<Item = &'a Log> + Clone, fx: &mut Effects) -> u64 {
+pub(super) fn take_time<'a>(
+    logs: impl Iterator<Item = &'a TxnLog> + Clone,
+    deferred: &mut Deferred,
+) -> u64 {
     let time = logical_clock::now();
-    if logical_clock::is_manual_open() { inform_manuals(logs, time, fx) } else { time }
+    if logical_clock::is_manual_open() { inform_manuals(logs, time, deferred) } else { time }
 }
 
 #[cold]
 fn inform_manuals<'a>(
-    logs: impl Iterator<Item = &'a Log> + Clone,
+    logs: impl Iterator<Item = &'a TxnLog> + Clone,
     mut time: u64,
-    fx: &mut Effects,
+    deferred: &mut Deferred,
 ) -> u64 {
     let writes = logs.clone().flat_map(|log| &log.writes);
     let mut watched = writes.filter(|w| w.var.has_manual_readers()).peekable();
     if watched.peek().is_some() {
         time = logical_clock::advance();
     }
-    watched.for_each(|write| write.var.overtake_manual_readers(time, fx));
+    watched.for_each(|write| write.var.overtake_manual_readers(time, deferred));
     logs.for_each(|log| stamp_reads(log, time));
     time
 }
 
-pub(super) fn stamp_reads(log: &Log, time: u64) {
+pub(super) fn stamp_reads(log: &TxnLog, time: u64) {
     log.reads.iter().for_each(|read| read.var.stamp_read(time));
     full_fence();
 }
 
 /// Comes before any value is published: a block that reads from an ended one relies on it.
 #[inline]
-pub(super) fn evict_watchers(log: &Log, fx: &mut Effects) {
+pub(super) fn evict_watchers(log: &TxnLog, deferred: &mut Deferred) {
     for write in &log.writes {
-        write.var.evict_watchers(write.rank, fx);
+        write.var.evict_watchers(write.rank, deferred);
     }
 }
 
-impl Log {
+impl TxnLog {
     #[inline]
     pub(super) fn may_have_sent_from_method(&self) -> bool {
         self.flags.sent_one_way && self.calls.has_called_method()
@@ -51,27 +54,30 @@ impl Log {
 /// A transactor's methods run on any task, and the next may run as soon as the state is published.
 /// So what they have sent turns stable before that, oldest first, or it could be overtaken.
 #[inline(never)]
-pub(super) fn deliver_ahead<'a>(logs: impl Iterator<Item = &'a mut Log>, fx: &mut Effects) {
+pub(super) fn deliver_ahead<'a>(
+    logs: impl Iterator<Item = &'a mut TxnLog>,
+    deferred: &mut Deferred,
+) {
     let mail = logs.flat_map(|log| &mut log.mail);
     let mut sent: SmallVec<[_; 8]> = mail.filter(|mail| matches!(mail.role, Role::Sent)).collect();
     sent.sort_unstable_by_key(|mail| mail.seq);
     for mail in sent {
-        mail.holder.notify(mail.seq, Event::Stable, fx);
+        mail.holder.notify(mail.seq, Event::Stable, deferred);
         mail.role = Role::Served;
     }
 }
 
 #[inline]
-pub(super) fn publish(log: &mut Log, time: u64, fx: &mut Effects) {
+pub(super) fn publish(log: &mut TxnLog, time: u64, deferred: &mut Deferred) {
     let commit =
-        Commit { time, manual: log.kind == Kind::Manual, slow: log.flags.has_parked_holding };
+        Commit { time, manual: log.kind == TxnKind::Manual, slow: log.flags.has_parked_holding };
     for write in &log.writes {
-        write.var.publish(write.rank, commit, &mut log.handles, fx);
+        write.var.publish(write.rank, commit, &mut log.handles, deferred);
     }
 }
 
 #[inline(always)]
-pub(super) fn deliver(log: &mut Log, fx: &mut Effects) {
+pub(super) fn deliver(log: &mut TxnLog, deferred: &mut Deferred) {
     for mail in &log.mail {
         let event = match mail.role {
             Role::Sent => Event::Stable,
@@ -79,9 +85,9 @@ pub(super) fn deliver(log: &mut Log, fx: &mut Effects) {
             Role::KeptReply if log.flags.has_ended => Event::KeptLive,
             Role::KeptReply | Role::Served => continue,
         };
-        if let Some(handle) = mail.holder.notify(mail.seq, event, fx) {
+        if let Some(handle) = mail.holder.notify(mail.seq, event, deferred) {
             log.handles.keep(handle);
         }
     }
-    log.release(fx);
+    log.release(deferred);
 }

@@ -6,7 +6,7 @@ use super::cascade::Fallen;
 use super::cluster::{complete, pass_commit_point, shift};
 use crate::Error;
 use crate::txn::state::{
-    Cause, Effects, Member, Phase, Prepared, Rank, RerunCause, Stake, Subject, Txn,
+    AbortCause, Deferred, Member, Phase, Prepared, RerunCause, StoreUse, Subject, Txn, VersionId,
 };
 
 impl Prepared {
@@ -25,48 +25,52 @@ impl Prepared {
             member.txn.parking.lock().log.as_ref().is_some_and(|log| {
                 let (read, written) = (log.reads.iter(), log.writes.iter());
                 let mut used = read.map(|read| &read.var).chain(written.map(|write| &write.var));
-                used.any(|var| var.committed_rank() == Rank::RETIRED)
+                used.any(|var| var.committed_rank() == VersionId::INVALIDATED)
             })
         })
     }
 
-    pub(crate) fn commit(&self, fx: &mut Effects) {
-        fx.graph();
+    pub(crate) fn commit(&self, deferred: &mut Deferred) {
+        deferred.graph();
         if self.is_live() {
             let logs: Vec<_> = self.members.iter().filter_map(|m| m.txn.borrow_log()).collect();
             debug_assert_eq!(logs.len(), self.members.len());
             shift(&logs, Phase::Prepared, Phase::Clustered);
             pass_commit_point(&logs);
-            complete(logs, self.time, fx);
+            complete(logs, self.time, deferred);
         }
     }
 
     /// Has their blocks run again, since they have used stale rows.
-    pub(crate) fn rerun<'a>(clusters: impl IntoIterator<Item = &'a Self>, fx: &mut Effects) {
-        Self::abort(clusters, |_| Cause::new(RerunCause::Conflict, Subject::StaleRow(None)), fx);
+    pub(crate) fn rerun<'a>(clusters: impl IntoIterator<Item = &'a Self>, deferred: &mut Deferred) {
+        Self::abort(
+            clusters,
+            |_| AbortCause::new(RerunCause::Conflict, Subject::StaleRow(None)),
+            deferred,
+        );
     }
 
     /// Ends with `error` those of their blocks that have needed the store. The others run again.
     pub(crate) fn fail<'a>(
         clusters: impl IntoIterator<Item = &'a Self>,
         error: &Error,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) {
         let cause = |member: &Member| match (member.stake, error) {
-            (Stake::None, _) => Cause::withdrawn(),
-            (Stake::Reads, Error::InDoubt(why)) => Cause::fatal(Error::Store(why.clone())),
-            _ => Cause::fatal(error.clone()),
+            (StoreUse::None, _) => AbortCause::withdrawn(),
+            (StoreUse::Reads, Error::InDoubt(why)) => AbortCause::fatal(Error::Store(why.clone())),
+            _ => AbortCause::fatal(error.clone()),
         };
-        Self::abort(clusters, cause, fx);
+        Self::abort(clusters, cause, deferred);
     }
 
     /// Each gets its own cause before any can fall with another.
     fn abort<'a>(
         clusters: impl IntoIterator<Item = &'a Self>,
-        cause: impl Fn(&Member) -> Cause,
-        fx: &mut Effects,
+        cause: impl Fn(&Member) -> AbortCause,
+        deferred: &mut Deferred,
     ) {
-        let ((graph, fallout), mut fallen) = (fx.graph_and_fallout(), Fallen::new());
+        let ((graph, fallout), mut fallen) = (deferred.graph_and_fallout(), Fallen::new());
         for member in clusters.into_iter().flat_map(|cluster| &cluster.members) {
             if member.txn.try_shift(Phase::Prepared, Phase::Ended) {
                 graph.fell(&member.txn, &cause(member), &mut fallen, fallout);
@@ -76,7 +80,7 @@ impl Prepared {
     }
 }
 
-impl Effects {
+impl Deferred {
     /// Lets a prepared block be aborted if it has only read, and no other follows it. Whatever its
     /// store goes on to do, nothing then comes of it.
     pub(in crate::txn) fn unprepare_reader(&mut self, txn: &Txn) {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::Log;
-use crate::timer;
+use super::TxnLog;
+use crate::util::timer;
 
 /// The deadline of one nested block.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ impl Alarms {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// For a nested block that is beginning. `None` if the timeout is as good as for ever.
     pub(crate) fn alarm(&mut self, timeout: Duration) -> Option<Alarm> {
         let key = (self.flags.timed_blocks, timeout);

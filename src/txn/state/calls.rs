@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
-use super::{Effects, Event, Log, Method, Notifiable, ScopeId, Subject, Undo, WaitKind};
+use super::{Deferred, Event, Method, Notifiable, ScopeId, Subject, TxnLog, Undo, WaitKind};
 use crate::Error;
 use crate::error::Detail;
-use crate::in_place::{PushInPlace, overwrite};
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
-use crate::wakers::Wakers;
+use crate::util::in_place::{PushInPlace, overwrite};
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CallId(u32);
@@ -213,7 +213,7 @@ impl Calls {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Opens the scope in which an ask of the mailbox at `address` is sent and handled.
     /// `None` if that mailbox's server is busy in the same chain of asks.
     #[inline]
@@ -396,7 +396,7 @@ impl Log {
             entry.state = CallState::Sent;
             match next {
                 Queued::Ask(Held { mailbox, seq, .. }) => {
-                    mailbox.notify(seq, Event::PutBack { failed: false }, &mut Effects::new());
+                    mailbox.notify(seq, Event::PutBack { failed: false }, &mut Deferred::new());
                 }
                 Queued::Method(_) => entry.handler.take().into_iter().for_each(Waker::wake),
             }

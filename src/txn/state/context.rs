@@ -6,26 +6,26 @@ use std::panic::{self, AssertUnwindSafe};
 
 use tracing::span::{EnteredSpan, Span};
 
-use super::{Log, Phase, pool};
+use super::{Phase, TxnLog, pool};
 use crate::Error;
-use crate::sync::per_thread;
+use crate::util::sync::per_thread;
 
 per_thread! {
     /// Empty between polls, so it needs no destructor and works in those of other thread-locals.
-    static CURRENT: Cell<ManuallyDrop<Option<Box<Log>>>> = Cell::new(ManuallyDrop::new(None));
+    static CURRENT: Cell<ManuallyDrop<Option<Box<TxnLog>>>> = Cell::new(ManuallyDrop::new(None));
 }
 
 #[inline]
-fn replace(log: Option<Box<Log>>) -> Option<Box<Log>> {
+fn replace(log: Option<Box<TxnLog>>) -> Option<Box<TxnLog>> {
     ManuallyDrop::into_inner(CURRENT.with(|current| current.replace(ManuallyDrop::new(log))))
 }
 
 /// Swaps a log with the thread's current one, and back again when dropped.
-struct Swap<'a>(&'a mut Option<Box<Log>>);
+struct Swap<'a>(&'a mut Option<Box<TxnLog>>);
 
 impl<'a> Swap<'a> {
     #[inline]
-    fn new(log: &'a mut Option<Box<Log>>) -> Self {
+    fn new(log: &'a mut Option<Box<TxnLog>>) -> Self {
         let mut swap = Self(log);
         swap.swap();
         swap
@@ -48,8 +48,8 @@ impl Drop for Swap<'_> {
 
 /// Gives `work` the current log, if there is one. User code that `work` runs is outside any block.
 #[inline(always)]
-pub(crate) fn with<R>(work: impl FnOnce(Option<&mut Log>) -> R) -> R {
-    struct Borrowed(ManuallyDrop<Option<Box<Log>>>);
+pub(crate) fn with<R>(work: impl FnOnce(Option<&mut TxnLog>) -> R) -> R {
+    struct Borrowed(ManuallyDrop<Option<Box<TxnLog>>>);
     impl Drop for Borrowed {
         #[inline(always)]
         fn drop(&mut self) {
@@ -68,7 +68,7 @@ pub(crate) fn is_in_block() -> bool {
 
 /// Makes `log` current, and enters its span, while `work` runs.
 #[inline]
-pub(in crate::txn) fn enter<R>(log: &mut Option<Box<Log>>, work: impl FnOnce() -> R) -> R {
+pub(in crate::txn) fn enter<R>(log: &mut Option<Box<TxnLog>>, work: impl FnOnce() -> R) -> R {
     struct InSpan(ManuallyDrop<Option<Box<EnteredSpan>>>);
     impl Drop for InSpan {
         #[inline(always)]
@@ -90,7 +90,7 @@ fn enter_span(span: &Span) -> Box<EnteredSpan> {
 
 #[inline]
 pub(in crate::txn) fn enter_unspanned<R>(
-    log: &mut Option<Box<Log>>,
+    log: &mut Option<Box<TxnLog>>,
     work: impl FnOnce() -> R,
 ) -> R {
     let _swap = Swap::new(log);

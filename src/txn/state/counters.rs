@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 use super::RerunCause;
-use crate::sync::{Arc, Padded, Relaxed};
+use crate::util::sync::{Arc, Padded, Relaxed};
 
 /// Clusters are counted by the power of two that their size rounds up to.
 pub(crate) const CLUSTER_CLASSES: usize = 32;

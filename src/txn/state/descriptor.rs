@@ -4,13 +4,13 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::pool::Listing;
-use super::{Cause, History, Log, Loss, RerunCause};
-use crate::sync::{
+use super::{AbortCause, Loss, RerunCause, RerunState, TxnLog};
+use crate::txn::tuning::tuning;
+use crate::util::sync::{
     AcqRel, Acquire, Arc, AtomicU8, AtomicU32, AtomicU64, Mutex, Padded, Relaxed, full_fence,
     global,
 };
-use crate::txn::tuning::tuning;
-use crate::wakers::Wakers;
+use crate::util::wakers::Wakers;
 
 global! {
     static NEXT_AGE: Padded<AtomicU64> = Padded(AtomicU64::new(1));
@@ -78,7 +78,7 @@ impl Phase {
 
 /// How a transaction stands towards those who want what it holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Posture {
+pub(crate) enum WaitState {
     /// A thread is running it.
     #[default]
     Active,
@@ -94,7 +94,7 @@ pub(crate) enum Posture {
     Idle,
 }
 
-impl Posture {
+impl WaitState {
     /// Whether it waits for a partner, which any block may turn out to be.
     pub(crate) fn listens(self) -> bool {
         matches!(self, Self::Listening | Self::Idle)
@@ -134,8 +134,8 @@ pub(crate) struct Txn {
 
 #[derive(Default)]
 pub(in crate::txn) struct Parking {
-    pub(in crate::txn) log: Option<Box<Log>>,
-    pub(in crate::txn) posture: Posture,
+    pub(in crate::txn) log: Option<Box<TxnLog>>,
+    pub(in crate::txn) posture: WaitState,
     /// The task that runs the block.
     pub(in crate::txn) driver: Option<Waker>,
     /// Tasks that wait for the log to be handed in, or for the transaction to finish.
@@ -177,7 +177,7 @@ impl Parking {
 #[must_use]
 pub(in crate::txn) enum Abort {
     /// The caller rolls back the log, if it was there to take.
-    Done(Option<Box<Log>>),
+    Done(Option<Box<TxnLog>>),
     /// Ask again under the graph's lock.
     NeedsGraph,
     /// It is aborted already, or has begun to commit.
@@ -216,13 +216,13 @@ impl Txn {
     #[inline(never)]
     fn clear_parking(&self) {
         let mut parking = self.parking.lock();
-        (parking.posture, parking.was_prepared) = (Posture::Active, false);
+        (parking.posture, parking.was_prepared) = (WaitState::Active, false);
         (parking.settled, parking.replay, parking.is_called) = (false, false, false);
         let _leftovers = (parking.log.take(), parking.driver.take(), parking.loss.take());
         drop(parking);
     }
 
-    pub(in crate::txn) fn inherit(&self, history: &History) {
+    pub(in crate::txn) fn inherit(&self, history: &RerunState) {
         self.block_id.store(history.id, Relaxed);
         self.age.store(history.age, Relaxed);
         self.patience_doublings.store(history.patience_doublings, Relaxed);
@@ -317,17 +317,17 @@ impl Txn {
     }
 
     /// Its posture now. Any later change of posture pokes the variables that it holds.
-    pub(crate) fn contest(&self) -> Posture {
+    pub(crate) fn contest(&self) -> WaitState {
         let parking = self.parking.lock();
         self.mark_contested();
         parking.posture
     }
 
     /// What it was parked for has come, so others need not take it for stuck until it is polled.
-    pub(crate) fn note_woken(&self, from: Posture) {
+    pub(crate) fn note_woken(&self, from: WaitState) {
         let mut parking = self.parking.lock();
         if parking.posture == from {
-            parking.posture = Posture::Busy;
+            parking.posture = WaitState::Busy;
         }
     }
 
@@ -419,7 +419,11 @@ impl Txn {
         Phase::of(self.status.fetch_or(if is_aloof { IN_GRAPH | ALOOF } else { IN_GRAPH }, AcqRel))
     }
 
-    pub(in crate::txn) fn try_abort(self: &Arc<Self>, cause: &Cause, holds_graph: bool) -> Abort {
+    pub(in crate::txn) fn try_abort(
+        self: &Arc<Self>,
+        cause: &AbortCause,
+        holds_graph: bool,
+    ) -> Abort {
         let mut parking = self.parking.lock();
         let barred = if holds_graph { 0 } else { IN_GRAPH };
         let aborted = self.status.try_update(AcqRel, Acquire, |status| {
@@ -436,7 +440,7 @@ impl Txn {
         }
         let (history, last, rest) = Default::default();
         parking.loss = Some(Box::new(Loss { cause: cause.clone(), history, last, rest }));
-        if cause.rerun == RerunCause::Idle && parking.posture == Posture::Idle {
+        if cause.rerun == RerunCause::Idle && parking.posture == WaitState::Idle {
             // It sleeps on until something that it awaits wakes it.
             parking.driver = None;
         }
@@ -444,7 +448,7 @@ impl Txn {
     }
 
     /// Takes the log of an ended transaction. Needs the graph's lock.
-    pub(in crate::txn) fn borrow_log(&self) -> Option<Box<Log>> {
+    pub(in crate::txn) fn borrow_log(&self) -> Option<Box<TxnLog>> {
         self.parking.lock().log.take()
     }
 }

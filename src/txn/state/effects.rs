@@ -3,10 +3,10 @@
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 
-use super::{Graph, Log, context, pool};
-use crate::in_place::PushInPlace;
-use crate::sync::{Arc, GlobalGuard};
-use crate::wakers::Wakers;
+use super::{Graph, TxnLog, context, pool};
+use crate::util::in_place::PushInPlace;
+use crate::util::sync::{Arc, GlobalGuard};
+use crate::util::wakers::Wakers;
 
 /// A backlog that has held more than this is not kept for reuse.
 const KEPT_ENTRIES: usize = 256;
@@ -18,7 +18,7 @@ thread_local! {
 /// Holds the graph's lock from when it is first needed. When dropped, it rolls back whoever was
 /// aborted, commits whoever became ready, unlocks, drops user values, and wakes, in that order.
 #[derive(Default)]
-pub(crate) struct Effects {
+pub(crate) struct Deferred {
     backlog: ManuallyDrop<Option<Box<Backlog>>>,
     pub(crate) wakers: Wakers,
 }
@@ -26,14 +26,14 @@ pub(crate) struct Effects {
 /// What aborts leave for the caller to do.
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
-pub(in crate::txn) struct Fallout {
+pub(in crate::txn) struct Rollbacks {
     /// Logs to roll back.
-    pub(in crate::txn) doomed: Vec<Box<Log>>,
+    pub(in crate::txn) doomed: Vec<Box<TxnLog>>,
     /// Logs that have been rolled back.
-    pub(in crate::txn) spent: Vec<Box<Log>>,
+    pub(in crate::txn) spent: Vec<Box<TxnLog>>,
 }
 
-impl Fallout {
+impl Rollbacks {
     fn is_empty(&self) -> bool {
         self.doomed.is_empty() && self.spent.is_empty()
     }
@@ -42,12 +42,12 @@ impl Fallout {
 #[derive(Default)]
 struct Backlog {
     graph: Option<GlobalGuard<'static, Graph>>,
-    fallout: Fallout,
+    fallout: Rollbacks,
     shared: Vec<Arc<dyn Send + Sync>>,
     chores: Vec<Box<dyn FnOnce()>>,
 }
 
-impl Effects {
+impl Deferred {
     #[inline]
     pub(crate) fn new() -> Self {
         Self::default()
@@ -69,13 +69,13 @@ impl Effects {
     }
 
     #[inline]
-    pub(in crate::txn) fn graph_and_fallout(&mut self) -> (&mut Graph, &mut Fallout) {
+    pub(in crate::txn) fn graph_and_fallout(&mut self) -> (&mut Graph, &mut Rollbacks) {
         let backlog = self.backlog();
         (backlog.graph.get_or_insert_with(super::graph::lock), &mut backlog.fallout)
     }
 
     #[inline]
-    pub(in crate::txn) fn fallout(&mut self) -> &mut Fallout {
+    pub(in crate::txn) fn fallout(&mut self) -> &mut Rollbacks {
         &mut self.backlog().fallout
     }
 
@@ -112,7 +112,7 @@ impl Effects {
         }
     }
 
-    pub(in crate::txn) fn doom(&mut self, log: Box<Log>) {
+    pub(in crate::txn) fn doom(&mut self, log: Box<TxnLog>) {
         self.backlog().fallout.doomed.push(log);
     }
 
@@ -143,7 +143,7 @@ impl Effects {
     }
 }
 
-impl Drop for Effects {
+impl Drop for Deferred {
     #[inline(always)]
     fn drop(&mut self) {
         if self.backlog.is_some() {

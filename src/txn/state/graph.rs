@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{Group, Journal, Marks, Phase, Rank, ScopeId, Search, Subject, Txn, VarId};
-use crate::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
+use super::{CommitSink, Group, Marks, Phase, ScopeId, Search, Subject, Txn, VarId, VersionId};
 use crate::txn::tuning::tuning;
+use crate::util::sync::{Arc, GlobalGuard, GlobalMutex, Relaxed, global};
 
 global! {
     static GRAPH: GlobalMutex<Graph> = GlobalMutex::new(Graph::new());
@@ -28,7 +28,7 @@ pub(crate) enum Dependency {
     /// On a pending message, which the other side sent in this scope.
     Message(ScopeId),
     /// On a tentative value.
-    Value(VarId, Rank, Subject),
+    Value(VarId, VersionId, Subject),
     /// Only on committing later: a replayable write survives the one before it.
     Order(VarId),
     /// On a prepared block that has handled the message before its own.
@@ -74,7 +74,7 @@ pub(in crate::txn) struct Node {
 
 #[derive(Clone)]
 pub(in crate::txn) struct Preparation {
-    pub(in crate::txn) journal: Arc<dyn Journal>,
+    pub(in crate::txn) journal: Arc<dyn CommitSink>,
     /// The time that its commit will have.
     pub(in crate::txn) time: u64,
     /// `load` could miss a write of its own, or of one before it. So none after it may show yet.
@@ -87,7 +87,7 @@ pub(crate) struct Graph {
     /// Ended transactions that may now be able to commit.
     ready: VecDeque<NodeId>,
     /// The reads whose soft edges have been cut.
-    pub(in crate::txn) forgotten: Vec<(VarId, Rank)>,
+    pub(in crate::txn) forgotten: Vec<(VarId, VersionId)>,
     pub(in crate::txn) search: Search,
 }
 

@@ -7,13 +7,14 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::alarm::Alarms;
-use super::{Effects, Need, Release, Subject, Throttle, Use, Variable};
-use crate::sync::Arc;
+use super::{Deferred, Release, Subject, Throttle, Use, Variable, WaitReason};
+use crate::Error;
 use crate::txn::tuning::tuning;
-use crate::{Error, timer};
+use crate::util::sync::Arc;
+use crate::util::timer;
 
 #[derive(Default)]
-pub(crate) struct History {
+pub(crate) struct RerunState {
     pub(crate) name: Option<&'static str>,
     pub(crate) stall_limit: Option<Duration>,
     pub(crate) span: Option<Span>,
@@ -55,12 +56,12 @@ pub(in crate::txn) struct Granted {
 impl Drop for Granted {
     fn drop(&mut self) {
         for var in &self.variables {
-            var.release(Release::unused(self.age), &mut Effects::new());
+            var.release(Release::unused(self.age), &mut Deferred::new());
         }
     }
 }
 
-impl History {
+impl RerunState {
     #[inline]
     pub(crate) fn has_lost(&self) -> bool {
         self.defeats > 0
@@ -85,7 +86,7 @@ impl History {
     }
 
     /// How soon the clock looks at a wait.
-    pub(in crate::txn) fn review_interval(&self, need: Need) -> Duration {
+    pub(in crate::txn) fn review_interval(&self, need: WaitReason) -> Duration {
         let limit = self.stall_limit();
         let interval =
             if need.is_behind_block() { limit.min(tuning().patience) } else { limit / 2 };

@@ -4,17 +4,17 @@ use std::task::{Poll, Waker};
 
 use smallvec::SmallVec;
 
-use super::{Cause, Log, Position, Txn};
-use crate::sync::Arc;
+use super::{AbortCause, Position, Txn, TxnLog};
 use crate::table::{RowKey, Write};
-use crate::wakers::Wakers;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
 /// A block that writes one large row many times keeps about this much of what it has replaced.
 const COMPACTED_FROM_BYTES: usize = 4 << 20;
 
 /// What decides a cluster that has been prepared.
-pub(crate) trait Journal: Send + Sync {
+pub(crate) trait CommitSink: Send + Sync {
     /// Whether other processes write to it, so that even a read has to be confirmed.
     fn is_shared(&self) -> bool;
 
@@ -38,12 +38,12 @@ pub(crate) struct Prepared {
 
 pub(in crate::txn) struct Member {
     pub(in crate::txn) txn: Arc<Txn>,
-    pub(in crate::txn) stake: Stake,
+    pub(in crate::txn) stake: StoreUse,
 }
 
 /// Why a block needs a store's consent to commit.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::txn) enum Stake {
+pub(in crate::txn) enum StoreUse {
     /// Only through blocks that it depends on.
     None,
     Reads,
@@ -52,8 +52,8 @@ pub(in crate::txn) enum Stake {
 
 /// A block's dealings with a store.
 #[derive(Default)]
-pub(in crate::txn) struct Dealings {
-    pub(in crate::txn) journal: Option<Arc<dyn Journal>>,
+pub(in crate::txn) struct StoreWrites {
+    pub(in crate::txn) journal: Option<Arc<dyn CommitSink>>,
     pub(in crate::txn) changes: Vec<(Write, Position)>,
     /// No rollback undoes these.
     pub(in crate::txn) row_reads: Vec<RowKey>,
@@ -66,7 +66,7 @@ pub(in crate::txn) struct Dealings {
     refusal: Option<Error>,
 }
 
-pub(in crate::txn) fn is_same(one: &Arc<dyn Journal>, other: &Arc<dyn Journal>) -> bool {
+pub(in crate::txn) fn is_same(one: &Arc<dyn CommitSink>, other: &Arc<dyn CommitSink>) -> bool {
     std::ptr::addr_eq(Arc::as_ptr(one), Arc::as_ptr(other))
 }
 
@@ -77,7 +77,7 @@ pub(in crate::txn) fn two_stores() -> Error {
     )
 }
 
-impl Dealings {
+impl StoreWrites {
     #[inline]
     pub(in crate::txn) fn is_blank(&self) -> bool {
         self.journal.is_none() && self.sender_ahead.is_none() && self.refusal.is_none()
@@ -98,19 +98,19 @@ impl Dealings {
     }
 
     #[inline]
-    pub(in crate::txn) fn stake(&self) -> Stake {
+    pub(in crate::txn) fn stake(&self) -> StoreUse {
         match &self.journal {
-            None => Stake::None,
-            Some(_) if !self.changes.is_empty() => Stake::Changes,
-            Some(journal) if journal.is_shared() => Stake::Reads,
-            Some(_) => Stake::None,
+            None => StoreUse::None,
+            Some(_) if !self.changes.is_empty() => StoreUse::Changes,
+            Some(journal) if journal.is_shared() => StoreUse::Reads,
+            Some(_) => StoreUse::None,
         }
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Call it before the block uses anything of a store. No rollback undoes it.
-    pub(crate) fn enlist<J: Journal + 'static>(&mut self, journal: &Arc<J>) -> Result<()> {
+    pub(crate) fn enlist<J: CommitSink + 'static>(&mut self, journal: &Arc<J>) -> Result<()> {
         self.has_extras = true;
         let known = self.dealings.journal.get_or_insert_with(|| journal.clone());
         match std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(journal)) {
@@ -165,7 +165,7 @@ impl Log {
         self.flags.has_failed = true;
         let outage = self.dealings.refusal.clone().filter(Error::is_outage);
         if let Some(outage) = outage.filter(|_| self.flags.outwaits_store) {
-            self.abort(&Cause::fatal(outage));
+            self.abort(&AbortCause::fatal(outage));
         }
     }
 }

@@ -8,8 +8,8 @@ use std::sync::OnceLock;
 use smallvec::SmallVec;
 
 use super::{Graph, NodeId, Txn};
-use crate::line::Line;
-use crate::sync::{Arc, AtomicUsize, Mutex, Relaxed};
+use crate::util::sync::{Arc, AtomicUsize, Mutex, Relaxed};
+use crate::util::wait_queue::WaitQueue;
 
 const FEW: usize = 8;
 
@@ -24,7 +24,7 @@ pub(crate) struct Group {
 #[derive(Default)]
 pub(in crate::txn) struct Turn {
     pub(in crate::txn) holder: Option<Arc<Txn>>,
-    pub(in crate::txn) line: Line<Queuer>,
+    pub(in crate::txn) line: WaitQueue<Queuer>,
 }
 
 pub(in crate::txn) struct Queuer {

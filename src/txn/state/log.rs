@@ -3,25 +3,25 @@
 use std::task::{Context, Poll, Waker, ready};
 
 use super::calls::Calls;
-use super::journal::Dealings;
+use super::journal::StoreWrites;
 use super::reads::Finding;
 use super::scope::Scopes;
 use super::waits::Waits;
 use super::{
-    Cause, Effects, Group, Handles, History, Notifiable, Position, Rank, Read, Round, ScopeId,
-    ServerHold, Subject, Throttle, Txn, VarId, Variable,
+    AbortCause, Deferred, Group, Handles, Notifiable, Position, Read, RerunState, Round, ScopeId,
+    ServerHold, Subject, Throttle, Txn, VarId, Variable, VersionId,
 };
-use crate::budget;
-use crate::in_place::PushInPlace;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
+use crate::util::budget;
+use crate::util::in_place::PushInPlace;
+use crate::util::sync::Arc;
 
 /// A recycled log gives up any capacity beyond this.
 pub(in crate::txn) const KEPT_ENTRIES: usize = 1024;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum TxnKind {
     #[default]
     Block,
     /// One call on a variable, outside any block.
@@ -31,9 +31,9 @@ pub(crate) enum Kind {
 
 pub(in crate::txn) struct Write {
     pub(in crate::txn) var: Arc<dyn Variable>,
-    pub(in crate::txn) rank: Rank,
+    pub(in crate::txn) rank: VersionId,
     /// What it read before writing. That needs no validation for as long as the write stands.
-    pub(in crate::txn) seen: Option<Rank>,
+    pub(in crate::txn) seen: Option<VersionId>,
     pub(in crate::txn) position: Position,
 }
 
@@ -59,12 +59,12 @@ pub(in crate::txn) struct Action {
     pub(in crate::txn) position: Position,
 }
 
-pub(crate) struct Log {
+pub(crate) struct TxnLog {
     pub(crate) txn: Arc<Txn>,
     pub(in crate::txn) handles: Handles,
     /// Unique among all attempts in the process.
     pub(crate) attempt: u64,
-    pub(crate) kind: Kind,
+    pub(crate) kind: TxnKind,
     pub(crate) scopes: Scopes,
     pub(in crate::txn) reads: Vec<Read>,
     pub(in crate::txn) writes: Vec<Write>,
@@ -78,7 +78,7 @@ pub(crate) struct Log {
     /// Anything below may differ from its default. It spares a short block the clearing.
     pub(in crate::txn) has_extras: bool,
 
-    pub(crate) history: History,
+    pub(crate) history: RerunState,
     /// `history` is not the default one, even apart from its name.
     has_history: bool,
     /// Its task's waker, kept from one park to the next.
@@ -101,7 +101,7 @@ pub(crate) struct Log {
     pub(in crate::txn) throttle: Option<(Arc<Throttle>, Round)>,
     /// Where it has last waited for one.
     pub(in crate::txn) last_throttle: Option<Arc<Throttle>>,
-    pub(in crate::txn) dealings: Dealings,
+    pub(in crate::txn) dealings: StoreWrites,
     pub(crate) flags: Flags,
 }
 
@@ -162,7 +162,7 @@ pub(in crate::txn) fn empty<T>(entries: &mut Vec<T>) {
     }
 }
 
-impl Log {
+impl TxnLog {
     #[cold]
     pub(in crate::txn) fn new(txn: Arc<Txn>) -> Box<Self> {
         Box::new(Self {
@@ -170,7 +170,7 @@ impl Log {
             txn,
             driver: None,
             attempt: 0,
-            kind: Kind::Block,
+            kind: TxnKind::Block,
             scopes: Scopes::default(),
             reads: Vec::new(),
             writes: Vec::new(),
@@ -180,7 +180,7 @@ impl Log {
             operations: 0,
             retried: false,
             has_extras: false,
-            history: History::default(),
+            history: RerunState::default(),
             has_history: false,
             calls: Calls::default(),
             waits: Waits::default(),
@@ -193,7 +193,7 @@ impl Log {
             turn: None,
             throttle: None,
             last_throttle: None,
-            dealings: Dealings::default(),
+            dealings: StoreWrites::default(),
             flags: Flags::default(),
         })
     }
@@ -207,7 +207,7 @@ impl Log {
         self.scopes.clear();
         self.calls.clear();
         self.flags = Flags::default();
-        (self.kind, self.snapshot, self.operations) = (Kind::Block, 0, 0);
+        (self.kind, self.snapshot, self.operations) = (TxnKind::Block, 0, 0);
         (self.retried, self.history.name) = (false, None);
         if std::mem::take(&mut self.has_extras) {
             self.clear_extras();
@@ -224,7 +224,7 @@ impl Log {
 
     fn clear_extras(&mut self) {
         if std::mem::take(&mut self.has_history) {
-            self.history = History::default();
+            self.history = RerunState::default();
         }
         (self.driver, self.last_throttle) = (None, None);
         self.waits.clear();
@@ -247,7 +247,7 @@ impl Log {
     }
 
     /// Leaves the default one in `history`.
-    pub(crate) fn set_history(&mut self, history: &mut History) {
+    pub(crate) fn set_history(&mut self, history: &mut RerunState) {
         self.txn.inherit(history);
         std::mem::swap(self.history_mut(), history);
         self.adopt_grants();
@@ -260,7 +260,7 @@ impl Log {
         (history.age, history.id) = (age, id);
     }
 
-    pub(in crate::txn) fn history_mut(&mut self) -> &mut History {
+    pub(in crate::txn) fn history_mut(&mut self) -> &mut RerunState {
         (self.has_history, self.has_extras) = (true, true);
         &mut self.history
     }
@@ -270,8 +270,8 @@ impl Log {
         self.txn.is_aborted()
     }
 
-    pub(crate) fn abort(&self, cause: &Cause) {
-        Effects::new().abort(&self.txn, cause);
+    pub(crate) fn abort(&self, cause: &AbortCause) {
+        Deferred::new().abort(&self.txn, cause);
     }
 
     /// The gate before each operation. An aborted block never passes it, and is dropped there; a
@@ -315,13 +315,18 @@ impl Log {
     }
 
     #[inline(always)]
-    pub(crate) fn note_write(&mut self, var: Arc<dyn Variable>, rank: Rank, seen: Option<Rank>) {
+    pub(crate) fn note_write(
+        &mut self,
+        var: Arc<dyn Variable>,
+        rank: VersionId,
+        seen: Option<VersionId>,
+    ) {
         let position = self.scopes.here();
         self.writes.push_in_place(Write { var, rank, seen, position });
     }
 
     /// The rank of its writes to `var`, if looking it up here takes fewer than `steps`.
-    pub(crate) fn written_rank(&self, var: VarId, steps: usize) -> Option<Option<Rank>> {
+    pub(crate) fn written_rank(&self, var: VarId, steps: usize) -> Option<Option<VersionId>> {
         let mut writes = self.writes.iter().rev();
         let found = || writes.find(|write| VarId::of(&*write.var) == var);
         (self.writes.len() < steps).then(found).map(|w| Some(w?.rank))
@@ -359,24 +364,24 @@ impl Log {
 
     /// Lets go of everything by which it holds others up, or hears of them, but its writes.
     #[inline]
-    pub(in crate::txn) fn release(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn release(&mut self, deferred: &mut Deferred) {
         if !self.reservations.is_empty() {
-            self.release_reservations(fx);
+            self.release_reservations(deferred);
         }
         if !self.watches.is_empty() {
             self.unwatch_reads();
         }
         if self.flags.guards_reads {
-            self.stop_guarding_reads(fx);
+            self.stop_guarding_reads(deferred);
         }
-        self.release_turn(fx);
-        self.leave_throttle(fx);
+        self.release_turn(deferred);
+        self.leave_throttle(deferred);
     }
 }
 
 /// The gate before an operation that may stand inside or outside a block.
 #[inline(always)]
-pub(crate) fn poll_gate(log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<()> {
+pub(crate) fn poll_gate(log: Option<&mut TxnLog>, cx: &mut Context<'_>) -> Poll<()> {
     match log {
         Some(log) => log.poll_proceed(cx),
         None => budget::poll_remaining(cx),
@@ -385,7 +390,7 @@ pub(crate) fn poll_gate(log: Option<&mut Log>, cx: &mut Context<'_>) -> Poll<()>
 
 /// Charges the task for an operation that has passed `poll_gate` and has not had to wait.
 #[inline(always)]
-pub(crate) fn note_progress(log: Option<&Log>, cx: &mut Context<'_>) {
+pub(crate) fn note_progress(log: Option<&TxnLog>, cx: &mut Context<'_>) {
     if log.is_none() {
         budget::spend(cx);
     }

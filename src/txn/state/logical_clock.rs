@@ -3,7 +3,7 @@
 //! Commits only read it. It is advanced by those who need to tell later commits from earlier ones:
 //! blocks with many reads, and manual transactions. So small blocks share no written cache line.
 
-use crate::sync::{AcqRel, Acquire, AtomicU64, AtomicUsize, Padded, full_fence, global};
+use crate::util::sync::{AcqRel, Acquire, AtomicU64, AtomicUsize, Padded, full_fence, global};
 
 global! {
     static CLOCK: Padded<AtomicU64> = Padded(AtomicU64::new(0));

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{History, Subject};
+use super::{RerunState, Subject};
 use crate::Error;
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
+use crate::util::sync::Arc;
 
 /// Why a block ran again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -89,7 +89,7 @@ impl fmt::Display for RerunCause {
 
 /// Why a transaction is being aborted.
 #[derive(Clone)]
-pub(crate) struct Cause {
+pub(crate) struct AbortCause {
     pub(in crate::txn) rerun: RerunCause,
     pub(in crate::txn) subject: Subject,
     /// It lost a conflict, or fell with one that did. It then reserves, and its stall clock runs.
@@ -111,7 +111,7 @@ pub(in crate::txn) enum Ending {
 }
 
 impl Ending {
-    pub(in crate::txn) fn into_error(self, history: &History) -> Error {
+    pub(in crate::txn) fn into_error(self, history: &RerunState) -> Error {
         match self {
             Self::Failed(error) => error,
             Self::Stalled(advice) => history.stalled(&advice),
@@ -119,7 +119,7 @@ impl Ending {
     }
 }
 
-impl Cause {
+impl AbortCause {
     pub(crate) fn new(rerun: RerunCause, subject: Subject) -> Self {
         Self {
             rerun,
@@ -169,8 +169,8 @@ impl Cause {
 
 /// What an aborted attempt leaves for the next one.
 pub(crate) struct Loss {
-    pub(in crate::txn) cause: Cause,
-    pub(crate) history: History,
+    pub(in crate::txn) cause: AbortCause,
+    pub(crate) history: RerunState,
     pub(in crate::txn) last: LastAttempt,
     /// What comes before the next attempt, once the loss has been judged.
     pub(crate) rest: Option<Duration>,

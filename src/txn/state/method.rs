@@ -3,7 +3,7 @@
 use std::task::Waker;
 
 use super::calls::{Call, Queued};
-use super::{CallId, CallState, Log, Scope};
+use super::{CallId, CallState, Scope, TxnLog};
 use crate::Error;
 use crate::error::Detail;
 
@@ -24,7 +24,7 @@ impl Call {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Opens the scope in which `method` of the transactor at `address` runs.
     /// `None` if that transactor is busy in the same chain of calls.
     #[inline]

@@ -1,6 +1,6 @@
 //! What the engine knows of an attempt.
 //!
-//! A descriptor holds a log, a log lists variables and mailboxes, these report through `Effects`,
+//! A descriptor holds a log, a log lists variables and mailboxes, these report through `Deferred`,
 //! and that holds the graph of descriptors. So those types are defined together here, and the
 //! parts that build on this one add their methods.
 
@@ -31,20 +31,20 @@ mod waits;
 pub(super) use calls::ServerHold;
 pub(crate) use calls::{CallId, CallState, Held};
 pub(super) use descriptor::{Abort, Pace, Parking};
-pub(crate) use descriptor::{Phase, Posture, Txn, TxnId};
-pub(crate) use effects::Effects;
-pub(super) use effects::Fallout;
+pub(crate) use descriptor::{Phase, Txn, TxnId, WaitState};
+pub(crate) use effects::Deferred;
+pub(super) use effects::Rollbacks;
 pub(crate) use graph::{Dependency, Graph, Route};
 pub(super) use graph::{Edge, EdgeId, NodeId, Preparation};
-pub(crate) use history::History;
-pub(crate) use journal::{Journal, Prepared};
-pub(super) use journal::{Member, Stake};
+pub(crate) use history::RerunState;
+pub(crate) use journal::{CommitSink, Prepared};
+pub(super) use journal::{Member, StoreUse};
 pub(super) use linked::{Group, Queuer, Turn};
 pub(super) use log::{KEPT_ENTRIES, Mail};
-pub(crate) use log::{Kind, Log, Role, note_progress, poll_gate};
+pub(crate) use log::{Role, TxnKind, TxnLog, note_progress, poll_gate};
 pub(super) use loss::LastAttempt;
 pub use loss::RerunCause;
-pub(crate) use loss::{Cause, Loss};
+pub(crate) use loss::{AbortCause, Loss};
 pub use method::Method;
 pub(crate) use notifiable::{Event, Notifiable};
 pub(crate) use pool::Handles;
@@ -57,7 +57,8 @@ pub(crate) use subject::{Name, Subject};
 pub(super) use throttle::Round;
 pub(crate) use throttle::{Throttle, Throttled};
 pub(crate) use variable::{
-    Commit, Neighbours, Place, Poke, Rank, Reader, Readiness, Release, Use, VarId, Variable,
+    Commit, HolderEvent, Neighbours, Reader, Readiness, Release, Ticket, Use, VarId, Variable,
+    VersionId,
 };
-pub(crate) use waits::{Awaited, Blocker, Need, Obstacle, Until, Waiting};
+pub(crate) use waits::{Awaited, Blocker, Obstacle, Until, WaitReason, Waiting};
 pub(super) use waits::{Review, Suspect, Wait, WaitKind};

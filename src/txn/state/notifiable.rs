@@ -1,13 +1,13 @@
 //! How the engine tells mailboxes what became of a transaction.
 
-use super::{Effects, Subject, Throttled, Txn};
-use crate::sync::Arc;
+use super::{Deferred, Subject, Throttled, Txn};
+use crate::util::sync::Arc;
 
 /// Something that holds cells: a mailbox, a reply or a barrier.
 pub(crate) trait Notifiable: Send + Sync {
     /// Tells it what became of the cell numbered `seq`. The cell may be gone already.
     /// May return a reference to the sender or receiver that it no longer needs, for reuse.
-    fn notify(&self, seq: u64, event: Event, fx: &mut Effects) -> Option<Arc<Txn>>;
+    fn notify(&self, seq: u64, event: Event, deferred: &mut Deferred) -> Option<Arc<Txn>>;
 
     /// Itself, if it is a mailbox.
     fn as_throttled(&self) -> Option<&dyn Throttled> {

@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 
-use super::{Log, Phase, Txn, TxnId};
-use crate::in_place::PushInPlace;
-use crate::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
+use super::{Phase, Txn, TxnId, TxnLog};
+use crate::util::in_place::PushInPlace;
+use crate::util::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
 
 const KEPT_LOGS: usize = 128;
 const KEPT_HANDLES: usize = 8;
@@ -28,7 +28,7 @@ static NEXT_BATCH: AtomicU64 = AtomicU64::new(ATTEMPTS_PER_BATCH);
 
 thread_local! {
     #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
-    static FREE: RefCell<Vec<Box<Log>>> = const { RefCell::new(Vec::new()) };
+    static FREE: RefCell<Vec<Box<TxnLog>>> = const { RefCell::new(Vec::new()) };
     static SHARD: usize = NEXT_SHARD.fetch_add(1, Relaxed) % SHARDS;
 }
 
@@ -52,7 +52,7 @@ impl Handles {
     }
 }
 
-impl Log {
+impl TxnLog {
     #[inline]
     pub(in crate::txn) fn next_attempt(&mut self) {
         if self.attempt.is_multiple_of(ATTEMPTS_PER_BATCH) {
@@ -102,9 +102,9 @@ fn new_descriptor() -> Arc<Txn> {
 
 /// An empty log whose transaction is in `phase`.
 #[inline]
-pub(in crate::txn) fn take(phase: Phase) -> Box<Log> {
+pub(in crate::txn) fn take(phase: Phase) -> Box<TxnLog> {
     let free = FREE.try_with(|free| free.borrow_mut().pop()).ok().flatten();
-    let mut log = free.unwrap_or_else(|| Log::new(new_descriptor()));
+    let mut log = free.unwrap_or_else(|| TxnLog::new(new_descriptor()));
     // Whoever still holds the old descriptor must go on seeing how it finished.
     if Arc::strong_count(&log.txn) > 1 + log.handles.spare.len() {
         log.txn = new_descriptor();
@@ -118,7 +118,7 @@ pub(in crate::txn) fn take(phase: Phase) -> Box<Log> {
 
 /// Drops what the log holds, which may run user code, and keeps it for another attempt.
 #[inline(always)]
-pub(in crate::txn) fn recycle(mut log: Box<Log>) {
+pub(in crate::txn) fn recycle(mut log: Box<TxnLog>) {
     log.clear();
     if LOOM {
         return;

@@ -1,16 +1,18 @@
 //! What an attempt has read, and whether that still holds.
 
 use super::log::empty;
-use super::{Cause, Effects, Log, Rank, Reader, RerunCause, VarId, Variable, logical_clock};
-use crate::in_place::PushInPlace;
-use crate::sync::Arc;
+use super::{
+    AbortCause, Deferred, Reader, RerunCause, TxnLog, VarId, Variable, VersionId, logical_clock,
+};
+use crate::util::in_place::PushInPlace;
+use crate::util::sync::Arc;
 
 /// Up to this many reads are validated afresh rather than by advancing the shared clock.
 const FEW_READS: usize = 8;
 
 pub(crate) struct Read {
     pub(crate) var: Arc<dyn Variable>,
-    pub(crate) seen: Rank,
+    pub(crate) seen: VersionId,
 }
 
 /// All that an access has learnt of a variable.
@@ -23,7 +25,7 @@ pub(in crate::txn) enum Finding {
     Met,
 }
 
-impl Log {
+impl TxnLog {
     #[inline(always)]
     pub(crate) fn note_read(&mut self, read: Read) {
         self.reads.push_in_place(read);
@@ -61,7 +63,7 @@ impl Log {
 
     /// Takes a recent read of `var` out of the log, for a write to stand in for it.
     #[inline]
-    pub(crate) fn take_recent_read(&mut self, var: VarId, seen: Rank) -> Option<Read> {
+    pub(crate) fn take_recent_read(&mut self, var: VarId, seen: VersionId) -> Option<Read> {
         let start = self.reads.len().saturating_sub(FEW_READS);
         let start = start.max(self.watches.len());
         let is_it = |read: &Read| VarId::of(&*read.var) == var && read.seen == seen;
@@ -71,10 +73,10 @@ impl Log {
 
     /// The first variable that has been overwritten since it was read.
     #[inline]
-    pub(in crate::txn) fn stale_read(&self, reader: Reader) -> Option<Cause> {
+    pub(in crate::txn) fn stale_read(&self, reader: Reader) -> Option<AbortCause> {
         let mut reads = self.reads.iter();
         let stale = reads.find(|read| !read.var.is_current(read.seen, reader))?;
-        Some(Cause::new(RerunCause::Conflict, stale.var.subject()))
+        Some(AbortCause::new(RerunCause::Conflict, stale.var.subject()))
     }
 
     /// Whether a value committed at `time` is known to fit with the reads so far.
@@ -84,24 +86,24 @@ impl Log {
     }
 
     /// Checks that a value committed at `time` fits with the reads so far, and aborts if not.
-    pub(crate) fn extend_snapshot(&mut self, time: u64, fx: &mut Effects) {
+    pub(crate) fn extend_snapshot(&mut self, time: u64, deferred: &mut Deferred) {
         let mut settled = logical_clock::settled();
         if time > settled && self.reads.len() > FEW_READS {
             settled = logical_clock::advance() - 1;
         }
         match self.stale_read(Reader::Single(self.txn.id())) {
             None => self.snapshot = settled,
-            Some(cause) => drop(fx.abort(&self.txn, &cause)),
+            Some(cause) => drop(deferred.abort(&self.txn, &cause)),
         }
     }
 
     /// Has the block aborted as soon as a read of its goes stale, which one may have already.
-    pub(in crate::txn) fn watch_reads(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn watch_reads(&mut self, deferred: &mut Deferred) {
         for read in &self.reads[self.watches.len()..] {
             self.watches.push(read.var.watch(&self.txn, read.seen, self.flags.is_owed_a_look));
             if !read.var.is_current(read.seen, Reader::Single(self.txn.id())) {
-                let cause = Cause::new(RerunCause::Conflict, read.var.subject());
-                fx.abort(&self.txn, &cause);
+                let cause = AbortCause::new(RerunCause::Conflict, read.var.subject());
+                deferred.abort(&self.txn, &cause);
                 return;
             }
         }
@@ -117,13 +119,15 @@ impl Log {
     }
 
     /// Keeps whoever overwrites its reads from committing first. Validate them afterwards.
-    pub(in crate::txn) fn guard_reads(&self, fx: &mut Effects) {
-        self.reads.iter().for_each(|read| read.var.add_prepared_reader(&self.txn, read.seen, fx));
+    pub(in crate::txn) fn guard_reads(&self, deferred: &mut Deferred) {
+        self.reads
+            .iter()
+            .for_each(|read| read.var.add_prepared_reader(&self.txn, read.seen, deferred));
     }
 
     #[inline(never)]
-    pub(in crate::txn) fn stop_guarding_reads(&self, fx: &mut Effects) {
-        self.reads.iter().for_each(|read| read.var.remove_prepared_reader(&self.txn, fx));
+    pub(in crate::txn) fn stop_guarding_reads(&self, deferred: &mut Deferred) {
+        self.reads.iter().for_each(|read| read.var.remove_prepared_reader(&self.txn, deferred));
     }
 
     pub(in crate::txn) fn stop_sleeping(&mut self) {

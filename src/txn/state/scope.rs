@@ -1,7 +1,7 @@
 //! The tree of scopes in a transaction: nested blocks, branches of `or_else`, and calls.
 
-use super::{CallId, Log, Subject, context};
-use crate::in_place::PushInPlace;
+use super::{CallId, Subject, TxnLog, context};
+use crate::util::in_place::PushInPlace;
 
 /// Scopes are numbered in the order in which they open, so a parent's number is the lower.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,7 +45,7 @@ struct Record {
 }
 
 /// One scope used what a sibling wrote or sent, so the sibling can no longer be undone alone.
-pub(in crate::txn) struct Tangle {
+pub(in crate::txn) struct SiblingUse {
     pub(in crate::txn) maker: ScopeId,
     pub(in crate::txn) user: ScopeId,
     pub(in crate::txn) subject: Subject,
@@ -57,7 +57,7 @@ pub(crate) struct Scopes {
     records: Vec<Record>,
     open: usize,
     pub(crate) current: ScopeId,
-    pub(in crate::txn) tangles: Vec<Tangle>,
+    pub(in crate::txn) tangles: Vec<SiblingUse>,
 }
 
 impl Scopes {
@@ -159,15 +159,15 @@ impl Scopes {
     #[inline]
     pub(crate) fn note_use(&mut self, maker: ScopeId, subject: impl FnOnce() -> Subject) {
         let user = self.current;
-        let known = |last: &Tangle| (last.maker, last.user) == (maker, user);
+        let known = |last: &SiblingUse| (last.maker, last.user) == (maker, user);
         if !self.contains(self.heir(maker), user) && !self.tangles.last().is_some_and(known) {
             let subject = subject();
-            self.tangles.push(Tangle { maker, user, subject });
+            self.tangles.push(SiblingUse { maker, user, subject });
         }
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Makes `scope` the current one while `work`, which runs no user code, uses the log.
     #[inline]
     pub(crate) fn in_scope<R>(&mut self, scope: ScopeId, work: impl FnOnce(&mut Self) -> R) -> R {
@@ -194,26 +194,26 @@ pub(crate) struct Outer {
 
 impl Scope {
     #[inline]
-    pub(crate) fn open(log: &mut Log) -> Self {
+    pub(crate) fn open(log: &mut TxnLog) -> Self {
         let call = log.scopes.call_of(log.scopes.current);
         let id = log.scopes.open(call);
         Self::of(log, id)
     }
 
     #[inline]
-    pub(crate) fn of(log: &Log, id: ScopeId) -> Self {
+    pub(crate) fn of(log: &TxnLog, id: ScopeId) -> Self {
         let attempt = log.attempt;
         Self { attempt, id }
     }
 
     #[inline]
-    pub(crate) fn is_of(self, log: &Log) -> bool {
+    pub(crate) fn is_of(self, log: &TxnLog) -> bool {
         log.attempt == self.attempt
     }
 
     /// Gives `work` the current log, if it is this scope's.
     #[inline]
-    pub(crate) fn with_log<R>(self, work: impl FnOnce(&mut Log) -> R) -> Option<R> {
+    pub(crate) fn with_log<R>(self, work: impl FnOnce(&mut TxnLog) -> R) -> Option<R> {
         context::with(|log| log.filter(|log| self.is_of(log)).map(work))
     }
 
@@ -229,7 +229,7 @@ impl Scope {
     /// Returns whether `retry` has been called since `enter`.
     #[inline]
     pub(crate) fn leave(self, outer: Outer) -> bool {
-        let restore = |log: &mut Log| {
+        let restore = |log: &mut TxnLog| {
             log.scopes.current = outer.scope;
             std::mem::replace(&mut log.retried, outer.retried)
         };

@@ -1,7 +1,7 @@
 //! The working memory of the searches for clusters and for waiting cycles, which the graph keeps.
 
 use super::{Blocker, NodeId, Txn, Wait};
-use crate::sync::Arc;
+use crate::util::sync::Arc;
 
 /// What searches leave on a node.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::sync::Arc;
+use crate::util::sync::Arc;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Name {

@@ -6,14 +6,14 @@ use std::sync::Weak;
 use std::task::Waker;
 use std::time::Duration;
 
-use super::{Log, Place, Txn};
-use crate::line::Line;
-use crate::seq_map::SeqMap;
-use crate::sync::{Arc, AtomicBool, Mutex, Relaxed};
-use crate::timer::Reminder;
+use super::{Ticket, Txn, TxnLog};
 use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
-use crate::wakers::Wakers;
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::{Arc, AtomicBool, Mutex, Relaxed};
+use crate::util::timer::Reminder;
+use crate::util::wait_queue::WaitQueue;
+use crate::util::wakers::Wakers;
 
 /// A variable or a mailbox. It holds its throttle weakly, so that goes with the last of the crowd.
 pub(crate) trait Throttled {
@@ -42,7 +42,7 @@ struct Places {
     /// Those who have been called count too.
     taken: usize,
     /// By age.
-    line: Line<()>,
+    line: WaitQueue<()>,
     /// Those who have been given a place, and have yet to come for it.
     called: SeqMap<Round>,
     come_through: u32,
@@ -96,7 +96,7 @@ impl Throttle {
     /// Takes a place, or waits under `ticket`. No lock may be held.
     pub(in crate::txn) fn try_enter(
         &self,
-        log: &Log,
+        log: &TxnLog,
         ticket: &mut Option<u64>,
         waker: &Waker,
     ) -> Option<Round> {
@@ -111,7 +111,7 @@ impl Throttle {
         }
         let is_taken =
             |number| places.line.get(number).is_some() || places.called.get(number).is_some();
-        let number = *ticket.insert(Place::vacant(log, is_taken));
+        let number = *ticket.insert(Ticket::vacant(log, is_taken));
         places.line.wait(number, (), waker);
         if places.watched_since.is_none() {
             places.watched_since = Some(places.come_through);
@@ -125,7 +125,7 @@ impl Throttle {
     /// Wakes all the operations of `txn` that wait here.
     #[cold]
     pub(in crate::txn) fn wake_block(&self, txn: &Txn, wakers: &mut Wakers) {
-        let (line, mut tickets) = (&mut self.places.lock().line, Place::of_block(txn));
+        let (line, mut tickets) = (&mut self.places.lock().line, Ticket::of_block(txn));
         while let Some((ticket, ())) =
             line.first_from(tickets.start).filter(|(t, _)| *t < tickets.end)
         {

@@ -3,16 +3,16 @@
 use std::ops::Range;
 use std::task::{Context, Poll};
 
-use super::{Awaited, Effects, Handles, Log, ScopeId, Throttled, Txn, TxnId, Waiting};
-use crate::sync::Arc;
+use super::{Awaited, Deferred, Handles, ScopeId, Throttled, Txn, TxnId, TxnLog, Waiting};
+use crate::util::sync::Arc;
 
 /// The place of a transaction's writes among all those ever made to one variable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Rank(pub(crate) u64);
+pub(crate) struct VersionId(pub(crate) u64);
 
-impl Rank {
+impl VersionId {
     /// That of a variable which no longer stands for anything, so that every read of it is stale.
-    pub(crate) const RETIRED: Self = Self(1 << 59);
+    pub(crate) const INVALIDATED: Self = Self(1 << 59);
 }
 
 /// Tells variables apart for as long as they live.
@@ -34,12 +34,12 @@ pub(crate) enum Use {
 
 /// One operation's place in a variable's line, and its entry among its block's waits.
 #[derive(Default)]
-pub(crate) struct Place {
+pub(crate) struct Ticket {
     pub(crate) number: Option<u64>,
     pub(crate) waiting: Waiting,
 }
 
-impl Place {
+impl Ticket {
     /// A number is a block's age, followed by so many bits that tell its operations apart.
     const OPERATION_BITS: u32 = 16;
 
@@ -58,7 +58,7 @@ impl Place {
     }
 
     /// A number for one more operation of the block of `log`.
-    pub(crate) fn vacant(log: &Log, is_taken: impl Fn(u64) -> bool) -> u64 {
+    pub(crate) fn vacant(log: &TxnLog, is_taken: impl Fn(u64) -> bool) -> u64 {
         let numbers = Self::of_block(&log.txn);
         if !is_taken(numbers.start) {
             return numbers.start;
@@ -102,7 +102,7 @@ pub(crate) enum Readiness {
 
 /// What has become of a transaction that others wait for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Poke {
+pub(crate) enum HolderEvent {
     /// It has written the variable, and parked for a message, a reply or a barrier.
     WriterListens,
     /// It has written the variable, and may now give way to whoever wants that.
@@ -145,25 +145,25 @@ impl Release {
 pub(crate) trait Variable: Awaited + Throttled {
     fn is_chained(&self) -> bool;
 
-    fn committed_rank(&self) -> Rank;
+    fn committed_rank(&self) -> VersionId;
 
     /// That of the last write that was begun, whatever has become of it.
-    fn last_rank(&self) -> Rank;
+    fn last_rank(&self) -> VersionId;
 
     /// Whether it has uncommitted writes. Takes no lock.
     fn has_versions(&self) -> bool;
 
     /// Whether no write after `seen` has committed, or begun to.
-    fn is_current(&self, seen: Rank, reader: Reader) -> bool;
+    fn is_current(&self, seen: VersionId, reader: Reader) -> bool;
 
-    fn neighbours(&self, rank: Rank) -> Neighbours;
+    fn neighbours(&self, rank: VersionId) -> Neighbours;
 
     /// Whether one of `writers` has an uncommitted write after `seen`.
-    fn is_overwritten_by(&self, seen: Rank, writers: &[TxnId]) -> bool;
+    fn is_overwritten_by(&self, seen: VersionId, writers: &[TxnId]) -> bool;
 
     /// Has `txn` aborted by the first commit of a write after `seen`, which also reserves the
     /// variable for it if it `is_owed` that. Returns a key for `unwatch`.
-    fn watch(&self, txn: &Arc<Txn>, seen: Rank, is_owed: bool) -> u64;
+    fn watch(&self, txn: &Arc<Txn>, seen: VersionId, is_owed: bool) -> u64;
 
     /// Returns whether the watcher has been granted something that it must `release`.
     fn unwatch(&self, key: u64) -> bool;
@@ -173,19 +173,19 @@ pub(crate) trait Variable: Awaited + Throttled {
 
     /// Has every write after `seen` commit after `txn`, which is about to be validated for a store.
     /// Needs the graph's lock, like the next two.
-    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: Rank, fx: &mut Effects);
+    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: VersionId, deferred: &mut Deferred);
 
-    fn remove_prepared_reader(&self, txn: &Txn, fx: &mut Effects);
+    fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred);
 
     /// Makes the writer at `rank` depend on those readers.
-    fn order_after_readers(&self, rank: Rank, fx: &mut Effects);
+    fn order_after_readers(&self, rank: VersionId, deferred: &mut Deferred);
 
     /// Like `watch`, but for a value that meets `need`, and for one sleeper at a time. Returns false
     /// if the value meets it already.
     fn sleep(&self, txn: &Arc<Txn>, need: usize, is_owed: bool) -> bool;
 
     /// For a sleeper that has been called, here or elsewhere. Returns whether it should run again.
-    fn look(&self, txn: &Txn, need: usize, fx: &mut Effects) -> bool;
+    fn look(&self, txn: &Txn, need: usize, deferred: &mut Deferred) -> bool;
 
     /// What `unwatch` is to `watch`.
     fn stop_sleeping(&self, txn: &Txn, need: usize) -> bool;
@@ -194,23 +194,23 @@ pub(crate) trait Variable: Awaited + Throttled {
     fn poll_reserve(
         self: Arc<Self>,
         intent: Use,
-        place: &mut Place,
-        log: &mut Log,
+        place: &mut Ticket,
+        log: &mut TxnLog,
         cx: &mut Context<'_>,
     ) -> Poll<()>;
 
-    fn leave_line(&self, place: &mut Place);
+    fn leave_line(&self, place: &mut Ticket);
 
     /// Makes `txn` the holder of what was granted to its block's last attempt.
     fn adopt(&self, txn: &Arc<Txn>);
 
-    fn release(&self, release: Release, fx: &mut Effects);
+    fn release(&self, release: Release, deferred: &mut Deferred);
 
     /// What a `Release` has last said.
     fn left_to_writers_until(&self) -> Option<u32>;
 
     /// Wakes those who wait for the variable and may get on, now that `holder` has changed.
-    fn poke(&self, change: Poke, holder: &Txn, fx: &mut Effects);
+    fn poke(&self, change: HolderEvent, holder: &Txn, deferred: &mut Deferred);
 
     /// Records, for manual transactions, that a block committing at `time` read the variable.
     fn stamp_read(&self, time: u64);
@@ -218,20 +218,26 @@ pub(crate) trait Variable: Awaited + Throttled {
     fn has_manual_readers(&self) -> bool;
 
     /// Tells manual readers that a block committing at `time` overwrites what they read.
-    fn overtake_manual_readers(&self, time: u64, fx: &mut Effects);
+    fn overtake_manual_readers(&self, time: u64, deferred: &mut Deferred);
 
     /// Needs the graph's lock.
-    fn prepare(&self, rank: Rank, fx: &mut Effects) -> Readiness;
+    fn prepare(&self, rank: VersionId, deferred: &mut Deferred) -> Readiness;
 
     /// Runs again the closures that led to the value at `rank`. Needs no lock to be held.
-    fn poll_replay(&self, rank: Rank, cx: &mut Context<'_>) -> Poll<()>;
+    fn poll_replay(&self, rank: VersionId, cx: &mut Context<'_>) -> Poll<()>;
 
     /// Aborts the watchers whose reads the write at `rank` makes stale.
-    fn evict_watchers(&self, rank: Rank, fx: &mut Effects);
+    fn evict_watchers(&self, rank: VersionId, deferred: &mut Deferred);
 
     /// Makes the write at `rank` the committed value.
-    fn publish(&self, rank: Rank, commit: Commit, handles: &mut Handles, fx: &mut Effects);
+    fn publish(
+        &self,
+        rank: VersionId,
+        commit: Commit,
+        handles: &mut Handles,
+        deferred: &mut Deferred,
+    );
 
     /// Takes back the writes at `rank` that were made in a scope that `undone` accepts.
-    fn undo(&self, rank: Rank, undone: &dyn Fn(ScopeId) -> bool, fx: &mut Effects);
+    fn undo(&self, rank: VersionId, undone: &dyn Fn(ScopeId) -> bool, deferred: &mut Deferred);
 }

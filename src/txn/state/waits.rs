@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Cause, Effects, Graph, Log, ScopeId, Subject, Txn, Use, Variable, context};
-use crate::seq_map::SeqMap;
-use crate::sync::Arc;
-use crate::timer::{self, Timer};
+use super::{AbortCause, Deferred, Graph, ScopeId, Subject, Txn, TxnLog, Use, Variable, context};
 use crate::txn::tuning::tuning;
-use crate::wakers::Wakers;
+use crate::util::seq_map::SeqMap;
+use crate::util::sync::Arc;
+use crate::util::timer::{self, Timer};
+use crate::util::wakers::Wakers;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Need {
+pub(crate) enum WaitReason {
     /// A variable that another has written, or that goes to an older waiter first.
     Variable(Use),
     /// A variable that another block has reserved.
@@ -76,15 +76,15 @@ pub(crate) trait Awaited: Send + Sync {
     }
 
     /// Whether `blockers` might find any. Takes no lock.
-    fn may_be_blocked(&self, _need: Need) -> bool {
+    fn may_be_blocked(&self, _need: WaitReason) -> bool {
         false
     }
 
     /// Adds the transactions that stand between `waiter` and what it needs, right now.
-    fn blockers(&self, _need: Need, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
+    fn blockers(&self, _need: WaitReason, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
 
     /// Tells the clock what is in the way.
-    fn obstacle(&self, _need: Need, _waiter: &Log, _: &mut Effects) -> Option<Obstacle> {
+    fn obstacle(&self, _need: WaitReason, _waiter: &TxnLog, _: &mut Deferred) -> Option<Obstacle> {
         None
     }
 
@@ -92,34 +92,34 @@ pub(crate) trait Awaited: Send + Sync {
     fn remind(&self, _waiter: &Txn) {}
 
     /// Lets `waiter` through at no cost to anyone, if that is possible.
-    fn relent(&self, _need: Need, _waiter: &Txn, _: &mut Wakers) -> bool {
+    fn relent(&self, _need: WaitReason, _waiter: &Txn, _: &mut Wakers) -> bool {
         false
     }
 
     /// Has the waiter served next, since another has been let through for its sake.
-    fn hasten(&self, _need: Need) {}
+    fn hasten(&self, _need: WaitReason) {}
 
     /// Gets `blocker` out of the way. Returns false if it is too late. Needs the graph's lock.
     fn make_way(
         &self,
-        _need: Need,
+        _need: WaitReason,
         _waiter: &Txn,
         blocker: &Arc<Txn>,
-        cause: &Cause,
-        fx: &mut Effects,
+        cause: &AbortCause,
+        deferred: &mut Deferred,
     ) -> bool {
-        fx.abort(blocker, cause)
+        deferred.abort(blocker, cause)
     }
 }
 
 #[derive(Clone)]
 pub(crate) struct Wait {
     pub(crate) on: Arc<dyn Awaited>,
-    pub(crate) need: Need,
+    pub(crate) need: WaitReason,
     scope: ScopeId,
 }
 
-impl Need {
+impl WaitReason {
     #[inline]
     pub(in crate::txn) fn kind(self) -> WaitKind {
         match self {
@@ -270,8 +270,8 @@ impl Waiting {
     #[inline]
     pub(crate) fn note(
         &mut self,
-        log: &mut Log,
-        need: Need,
+        log: &mut TxnLog,
+        need: WaitReason,
         on: impl FnOnce() -> Arc<dyn Awaited>,
     ) {
         log.refund_operation();
@@ -288,8 +288,8 @@ impl Waiting {
             log.waits.entries.push(self.key, Wait { on, need, scope });
         }
         let may_last = match need {
-            Need::Handling(_) | Need::Barrier | Need::Throttle => false,
-            Need::Message => log.flags.sent_to_server,
+            WaitReason::Handling(_) | WaitReason::Barrier | WaitReason::Throttle => false,
+            WaitReason::Message => log.flags.sent_to_server,
             _ => true,
         };
         if may_last {
@@ -298,7 +298,7 @@ impl Waiting {
     }
 
     #[inline(never)]
-    fn start_review(&self, log: &mut Log, need: Need) {
+    fn start_review(&self, log: &mut TxnLog, need: WaitReason) {
         if log.waits.reviews.get(self.key).is_none() {
             let began = timer::now();
             let due = began.checked_add(log.history.review_interval(need));
@@ -319,7 +319,7 @@ impl Waiting {
     }
 
     /// Names the block that is in the way as the wait begins, so that its patience runs from now.
-    pub(crate) fn blame(&self, log: &mut Log, holder: &Txn, patience: Duration) {
+    pub(crate) fn blame(&self, log: &mut TxnLog, holder: &Txn, patience: Duration) {
         if let Some(review) = log.waits.reviews.get_mut(self.key) {
             let suspect = Suspect { key: holder.block_id(), patience };
             if patience < tuning().patience && review.suspect != Some(suspect) {
@@ -333,20 +333,20 @@ impl Waiting {
     }
 
     /// Whether the wait has outlasted one patience, whoever has been in the way.
-    pub(crate) fn is_overdue(&self, log: &Log) -> bool {
+    pub(crate) fn is_overdue(&self, log: &TxnLog) -> bool {
         let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
         review.is_some_and(|review| timer::now() - review.began >= tuning().patience)
     }
 
     /// Whether it has outlasted the patience of some one block.
-    pub(crate) fn has_outwaited(&self, log: &Log) -> bool {
+    pub(crate) fn has_outwaited(&self, log: &TxnLog) -> bool {
         let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
         review.is_some_and(|review| review.has_outwaited)
     }
 
     /// Removes the entry. Call it before the log is given back, when it is at hand.
     #[inline]
-    pub(crate) fn end(&mut self, log: &mut Log) {
+    pub(crate) fn end(&mut self, log: &mut TxnLog) {
         if std::mem::take(&mut self.attempt) == log.attempt {
             log.waits.remove(self.key);
         }

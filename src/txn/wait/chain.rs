@@ -1,9 +1,9 @@
 //! An ended block's wait for the strangers ahead of it in a chain.
 
-use crate::sync::Arc;
 use crate::txn::state::{
-    Awaited, Edge, Effects, Graph, Log, Need, NodeId, Obstacle, Phase, Subject, Waiting,
+    Awaited, Deferred, Edge, Graph, NodeId, Obstacle, Phase, Subject, TxnLog, WaitReason, Waiting,
 };
+use crate::util::sync::Arc;
 
 struct Chain;
 
@@ -26,8 +26,13 @@ impl Awaited for Chain {
         Subject::Partner
     }
 
-    fn obstacle(&self, _: Need, waiter: &Log, fx: &mut Effects) -> Option<Obstacle> {
-        let graph = &*fx.graph();
+    fn obstacle(
+        &self,
+        _: WaitReason,
+        waiter: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> Option<Obstacle> {
+        let graph = &*deferred.graph();
         let mut ahead = graph.strangers_ahead(graph.node_of(&waiter.txn)?);
         let edge = ahead.find(|edge| graph.owns_chain(edge.to))?;
         let txn = graph.nodes[edge.to].txn.clone();
@@ -36,24 +41,24 @@ impl Awaited for Chain {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Whether an ended block may be in a chain.
     pub(in crate::txn) fn may_follow(&self) -> bool {
         self.flags.follows || !self.reads.is_empty()
     }
 
     /// Has the clock watch the strangers that an ended block follows, for as long as there are any.
-    pub(in crate::txn) fn await_chain(&mut self, fx: &mut Effects) {
-        let graph = &*fx.graph();
+    pub(in crate::txn) fn await_chain(&mut self, deferred: &mut Deferred) {
+        let graph = &*deferred.graph();
         if graph.node_of(&self.txn).is_none_or(|node| graph.strangers_ahead(node).next().is_none())
         {
-            return self.waits.extract(|_| true, |awaited| fx.drop_later(awaited));
+            return self.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
         }
-        if self.waits.iter().all(|wait| wait.need != Need::Chain) {
+        if self.waits.iter().all(|wait| wait.need != WaitReason::Chain) {
             let mut waiting = Waiting::default();
-            waiting.note(self, Need::Chain, || Arc::new(Chain));
+            waiting.note(self, WaitReason::Chain, || Arc::new(Chain));
             if let Some(Obstacle::Block { txn, patience, .. }) =
-                Chain.obstacle(Need::Chain, self, fx)
+                Chain.obstacle(WaitReason::Chain, self, deferred)
             {
                 waiting.blame(self, &txn, patience);
             }

@@ -7,13 +7,13 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use crate::Result;
-use crate::timer::{self, Timer};
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Cause, Effects, History, Kind, Log, Loss, Obstacle, Phase, Posture, RerunCause, Review,
-    Subject, Suspect, Wait, counters,
+    AbortCause, Deferred, Loss, Obstacle, Phase, RerunCause, RerunState, Review, Subject, Suspect,
+    TxnKind, TxnLog, Wait, WaitState, counters,
 };
 use crate::txn::tuning::tuning;
+use crate::util::timer::{self, Timer};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
@@ -24,20 +24,20 @@ enum Verdict {
     Stall(String),
 }
 
-impl Log {
+impl TxnLog {
     /// Reviews the waits that are due, and has `waker` woken for the next. No lock may be held,
-    /// unless `fx` holds the graph's for a log that has ended.
+    /// unless `deferred` holds the graph's for a log that has ended.
     #[inline]
-    pub(in crate::txn) fn watch_clock(&mut self, waker: &Waker, fx: &mut Effects) {
+    pub(in crate::txn) fn watch_clock(&mut self, waker: &Waker, deferred: &mut Deferred) {
         if self.waits.due.is_some() {
-            self.poll_timer(waker, fx);
+            self.poll_timer(waker, deferred);
         } else if self.waits.timer.is_some() {
             self.waits.timer = None;
         }
     }
 
     #[inline(never)]
-    fn poll_timer(&mut self, waker: &Waker, fx: &mut Effects) {
+    fn poll_timer(&mut self, waker: &Waker, deferred: &mut Deferred) {
         while let Some(due) = self.waits.due.filter(|_| !self.is_aborted()) {
             self.waits.timer.take_if(|(set_for, _)| *set_for > due);
             let fresh = self.waits.just_now.take();
@@ -53,13 +53,13 @@ impl Log {
             (self.waits.due, self.waits.timer) = (None, None);
             if self.flags.retrying {
                 // The timeout of a nested block is all that a retry is timed for.
-                fx.abort(&self.txn, &Cause::withdrawn());
+                deferred.abort(&self.txn, &AbortCause::withdrawn());
             }
-            self.review_all(now, fx);
+            self.review_all(now, deferred);
         }
     }
 
-    fn review_all(&mut self, now: Instant, fx: &mut Effects) {
+    fn review_all(&mut self, now: Instant, deferred: &mut Deferred) {
         let mut reviews = std::mem::take(&mut self.waits.reviews);
         let mut from = 0;
         while let Some((key, _)) = reviews.first_from(from).filter(|_| !self.is_aborted()) {
@@ -70,12 +70,12 @@ impl Log {
             };
             if review.due.is_some_and(|due| due <= now) {
                 let wait = wait.clone();
-                let verdict = self.review(review, &wait, now, fx);
+                let verdict = self.review(review, &wait, now, deferred);
                 // Only after this park's search for cycles, which leaves out a waiter that is awake.
                 // One that is always polled late would be left out of every search.
                 let txn = self.txn.clone();
-                fx.later(move || wait.on.remind(&txn));
-                self.carry_out(verdict, fx);
+                deferred.later(move || wait.on.remind(&txn));
+                self.carry_out(verdict, deferred);
             }
             self.waits.look_by(review.due);
         }
@@ -87,11 +87,11 @@ impl Log {
         review: &mut Review,
         wait: &Wait,
         now: Instant,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) -> Verdict {
         let interval = self.history.review_interval(wait.need);
         review.due = now.checked_add(interval);
-        let obstacle = wait.on.obstacle(wait.need, self, fx);
+        let obstacle = wait.on.obstacle(wait.need, self, deferred);
         let suspect = obstacle.as_ref().map(|obstacle| match *obstacle {
             Obstacle::Block { ref txn, patience, .. } => Suspect { key: txn.block_id(), patience },
             Obstacle::Lasting { key, .. } | Obstacle::Doubtful { key, .. } => {
@@ -129,22 +129,28 @@ impl Log {
                 if earlier != suspect {
                     review.attempt_since = now;
                 }
-                if now - review.attempt_since >= patience && posture != Posture::Active {
+                if now - review.attempt_since >= patience && posture != WaitState::Active {
                     review.has_outwaited = true;
                     // One that idles sleeps until it is woken, or it would be in the way again.
-                    let idles = posture == Posture::Idle;
+                    let idles = posture == WaitState::Idle;
                     let why = if idles { RerunCause::Idle } else { RerunCause::Patience };
-                    wait.on.make_way(wait.need, &self.txn, &txn, &Cause::new(why, over), fx);
+                    wait.on.make_way(
+                        wait.need,
+                        &self.txn,
+                        &txn,
+                        &AbortCause::new(why, over),
+                        deferred,
+                    );
                     return Verdict::Wait;
                 }
-                let has_limit = self.kind == Kind::Block && !self.flags.has_ended;
+                let has_limit = self.kind == TxnKind::Block && !self.flags.has_ended;
                 let has_stalled = now - review.block_since >= self.history.stall_limit()
                     || earlier == suspect && self.history.has_stalled(now);
                 if !(has_limit && has_stalled) {
                     return Verdict::Wait;
                 }
                 Way::StalledBehindBlock.note();
-                Verdict::Stall(History::advice_on(&over))
+                Verdict::Stall(RerunState::advice_on(&over))
             }
             Some(Obstacle::Lasting { .. } | Obstacle::Doubtful { .. }) => Verdict::Wait,
         }
@@ -163,14 +169,15 @@ impl Log {
         self.history.stalled_since.iter_mut().for_each(|since| *since += waited);
     }
 
-    fn carry_out(&self, verdict: Verdict, fx: &mut Effects) {
+    fn carry_out(&self, verdict: Verdict, deferred: &mut Deferred) {
         let (block, limit) = (self.history.name, self.history.stall_limit());
         match verdict {
             Verdict::Wait => {}
             Verdict::Warn(advice) => {
-                fx.later(move || tracing::warn!(block, "a block has waited {limit:?} {advice}"));
+                deferred
+                    .later(move || tracing::warn!(block, "a block has waited {limit:?} {advice}"));
             }
-            Verdict::Stall(advice) => _ = fx.abort(&self.txn, &Cause::stalled(advice)),
+            Verdict::Stall(advice) => _ = deferred.abort(&self.txn, &AbortCause::stalled(advice)),
         }
     }
 }
@@ -216,7 +223,7 @@ impl Loss {
         } else if cause.defeat && !last.was_idle {
             if history.fails_to_progress() && history.is_on_losing_streak() {
                 Way::StalledLosing.note();
-                return Err(history.stalled(&History::advice_on(subject)));
+                return Err(history.stalled(&RerunState::advice_on(subject)));
             }
             if let Some(excess) = history.defeats.checked_sub(tuning().hopeless_defeats) {
                 Way::LoserRests.note();
@@ -227,7 +234,7 @@ impl Loss {
     }
 }
 
-impl History {
+impl RerunState {
     pub(super) fn note_rerun(&mut self, rerun: RerunCause, subject: &Subject) {
         counters::count_rerun(rerun);
         rerun.way().into_iter().for_each(Way::note);

@@ -5,29 +5,29 @@
 
 use smallvec::SmallVec;
 
-use super::standoff::{Standoff, break_cycle};
-use crate::in_place::PushInPlace;
-use crate::sync::{Arc, Relaxed};
-use crate::txn::state::{Blocker, Effects, Graph, Step, Trail, Txn, Until};
+use super::standoff::{WaitForEdge, break_cycle};
+use crate::txn::state::{Blocker, Deferred, Graph, Step, Trail, Txn, Until};
+use crate::util::in_place::PushInPlace;
+use crate::util::sync::{Arc, Relaxed};
 
 const KEPT_STEPS: usize = 256;
 
 /// Breaks every cycle of waits through `txn`, which others wait for `until` it gets that far.
-pub(crate) fn break_cycles(txn: &Arc<Txn>, until: Until, fx: &mut Effects) {
-    let mut trail = fx.graph().search.trail.take().unwrap_or_default();
+pub(crate) fn break_cycles(txn: &Arc<Txn>, until: Until, deferred: &mut Deferred) {
+    let mut trail = deferred.graph().search.trail.take().unwrap_or_default();
     loop {
         trail.steps.push(Step { blocker: Blocker::new(txn, until), previous: 0, wait: None });
-        let again = trail.search(fx.graph()) && trail.break_cycle(fx);
+        let again = trail.search(deferred.graph()) && trail.break_cycle(deferred);
         trail.steps.clear();
         while let Some(wait) = trail.waits.pop() {
-            fx.drop_later(wait.on);
+            deferred.drop_later(wait.on);
         }
         if !again {
             break;
         }
     }
     if trail.steps.capacity().max(trail.waits.capacity()) <= KEPT_STEPS {
-        fx.graph().search.trail = Some(trail);
+        deferred.graph().search.trail = Some(trail);
     }
 }
 
@@ -85,12 +85,12 @@ impl Trail {
     }
 
     /// Breaks the cycle that ends at the last step. Returns whether it is worth looking for another.
-    fn break_cycle(&self, fx: &mut Effects) -> bool {
+    fn break_cycle(&self, deferred: &mut Deferred) -> bool {
         let steps = &self.steps;
         let earlier = |step: &&Step| (step.previous != 0).then(|| &steps[step.previous]);
         let standoffs: SmallVec<[_; 8]> = std::iter::successors(steps.last(), earlier)
             .filter_map(|step| {
-                Some(Standoff {
+                Some(WaitForEdge {
                     waiter: &steps[step.previous].blocker.txn,
                     wait: &self.waits[step.wait?],
                     blocker: &step.blocker,
@@ -98,7 +98,7 @@ impl Trail {
             })
             .collect();
         let members = std::iter::successors(steps.last(), earlier).map(|step| &step.blocker.txn);
-        break_cycle(&standoffs, members, fx)
+        break_cycle(&standoffs, members, deferred)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Waiting, and who wins.
 //!
-//! 1. **One way to wait.** A block that cannot go on stands in a [`Line`](crate::line::Line), notes
+//! 1. **One way to wait.** A block that cannot go on stands in a [`WaitQueue`](crate::util::wait_queue::Line), notes
 //!    the wait in its log, and hands the log in ([`park`]). Blocks stand in order of age.
 //! 2. **One search.** If anyone may be waiting for that block, it looks for a cycle of waits
 //!    through itself, and has one block on it give way ([`cycles`], [`standoff`]).
@@ -14,18 +14,18 @@ mod chain;
 mod clock;
 mod cycles;
 mod park;
+mod parked;
 mod reserve;
 mod retry;
 mod spin;
 mod standoff;
-mod survey;
 mod throttling;
 mod turn;
 
 pub(crate) use cycles::break_cycles;
+pub(crate) use parked::{ParkedTxn, parked_txns};
 pub(crate) use reserve::Reserving;
 pub(super) use retry::answer_call;
 pub(crate) use spin::Spin;
-pub(crate) use survey::{Sighting, survey};
 pub(crate) use throttling::ThrottleWait;
 pub(crate) use turn::TurnWait;

@@ -4,18 +4,19 @@ use std::task::Waker;
 
 use super::cycles::break_cycles;
 use super::turn::let_followers_on;
-use crate::in_place::{PushInPlace, overwrite};
-use crate::sync::{Arc, MutexGuard};
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Effects, Log, Need, Pace, Parking, Phase, Poke, Posture, ServerHold, Txn, Until, Wait, WaitKind,
+    Deferred, HolderEvent, Pace, Parking, Phase, ServerHold, Txn, TxnLog, Until, Wait, WaitKind,
+    WaitReason, WaitState,
 };
 use crate::txn::tuning::tuning;
+use crate::util::in_place::{PushInPlace, overwrite};
+use crate::util::sync::{Arc, MutexGuard};
 
-impl Log {
+impl TxnLog {
     /// How it stands to others if it parks now, and whether it should hear of stale reads.
     #[inline]
-    fn stance(&mut self) -> (Posture, bool) {
+    fn stance(&mut self) -> (WaitState, bool) {
         let has = |kind| self.waits.has(kind);
         let (receives, meets) = (has(WaitKind::Receive), has(WaitKind::Partner));
         let (queues, yields) = (has(WaitKind::Variable), std::mem::take(&mut self.flags.yielding));
@@ -23,15 +24,15 @@ impl Log {
         self.flags.idle = receives && !brief && self.flags.sent == 0;
         self.flags.has_listened |= receives || meets;
         let posture = if self.flags.idle && !self.history.wakes_without_mail {
-            Posture::Idle
+            WaitState::Idle
         } else if receives || meets {
-            Posture::Listening
+            WaitState::Listening
         } else if queues && self.has_little_to_lose() {
-            Posture::Behind
+            WaitState::Behind
         } else if queues || brief && self.flags.server_hold == ServerHold::None {
-            Posture::Busy
+            WaitState::Busy
         } else {
-            Posture::Away
+            WaitState::Away
         };
         // One that has been aborted parks only to be rolled back.
         self.flags.has_parked_otherwise |=
@@ -89,9 +90,9 @@ impl Wait {
 
 impl Txn {
     /// For one that an ended block has come to wait for, which may have closed a waiting cycle.
-    pub(in crate::txn) fn break_cycles_if_blocked(self: &Arc<Self>, fx: &mut Effects) {
+    pub(in crate::txn) fn break_cycles_if_blocked(self: &Arc<Self>, deferred: &mut Deferred) {
         if self.parking.lock().log.as_ref().is_some_and(|log| log.may_be_blocked()) {
-            break_cycles(self, Until::Ended, fx);
+            break_cycles(self, Until::Ended, deferred);
         }
     }
 
@@ -117,7 +118,7 @@ impl Txn {
         &self,
         parking: &mut Parking,
         waker: &Waker,
-    ) -> Option<Box<Log>> {
+    ) -> Option<Box<TxnLog>> {
         let log = parking.log.take_if(|_| self.phase() == Phase::Running);
         if log.is_some() {
             self.resume(parking);
@@ -130,7 +131,7 @@ impl Txn {
     /// Shows that a thread runs it again.
     #[inline]
     pub(in crate::txn) fn resume(&self, parking: &mut Parking) {
-        parking.posture = Posture::Active;
+        parking.posture = WaitState::Active;
         self.set_pace(Pace::GettingOn);
     }
 
@@ -138,40 +139,47 @@ impl Txn {
     /// otherwise a server's. The clock wakes whichever of them has parked it last.
     pub(in crate::txn) fn check_in(
         self: &Arc<Self>,
-        mut log: Box<Log>,
+        mut log: Box<TxnLog>,
         task: Option<&Waker>,
         drives: bool,
     ) {
-        let mut fx = Effects::new();
+        let mut deferred = Deferred::new();
         log.has_extras = true;
         if let Some(task) = task {
-            log.watch_clock(task, &mut fx);
+            log.watch_clock(task, &mut deferred);
         }
         let (posture, watches) = log.stance();
         if watches && log.reads.len() > log.watches.len() && !log.is_aborted() {
-            log.watch_reads(&mut fx);
+            log.watch_reads(&mut deferred);
         }
-        log.end_needless_throttling(&mut fx);
+        log.end_needless_throttling(&mut deferred);
         if posture.listens() {
-            log.release_turn(&mut fx);
+            log.release_turn(&mut deferred);
             // Its partner may be behind it, unless it has only asked.
             if log.throttle.is_some()
-                && log.waits.iter().any(|wait| matches!(wait.need, Need::Message | Need::Barrier))
+                && log
+                    .waits
+                    .iter()
+                    .any(|wait| matches!(wait.need, WaitReason::Message | WaitReason::Barrier))
             {
                 Way::ThrottleLeftForPartner.note();
-                log.leave_throttle(&mut fx);
+                log.leave_throttle(&mut deferred);
             }
         }
         if !log.reservations.is_empty() {
             match posture {
-                Posture::Idle => log.release_reservations(&mut fx),
-                Posture::Behind if log.reads.is_empty() => log.release_reservations(&mut fx),
-                Posture::Away | Posture::Listening => log.release_unused_reservations(&mut fx),
+                WaitState::Idle => log.release_reservations(&mut deferred),
+                WaitState::Behind if log.reads.is_empty() => {
+                    log.release_reservations(&mut deferred)
+                }
+                WaitState::Away | WaitState::Listening => {
+                    log.release_unused_reservations(&mut deferred)
+                }
                 _ => {}
             }
         }
-        if self.hand_in(log, posture, task.filter(|_| drives), &mut fx) {
-            break_cycles(self, Until::Ended, &mut fx);
+        if self.hand_in(log, posture, task.filter(|_| drives), &mut deferred) {
+            break_cycles(self, Until::Ended, &mut deferred);
         }
     }
 
@@ -179,10 +187,10 @@ impl Txn {
     #[inline(always)]
     pub(in crate::txn) fn hand_in(
         &self,
-        mut log: Box<Log>,
-        posture: Posture,
+        mut log: Box<TxnLog>,
+        posture: WaitState,
         driver: Option<&Waker>,
-        fx: &mut Effects,
+        deferred: &mut Deferred,
     ) -> bool {
         let is_queued = log.waits.has(WaitKind::Handler)
             && log.flags.server_hold == ServerHold::None
@@ -190,7 +198,7 @@ impl Txn {
         log.history.set_idle(log.flags.idle || is_queued);
         let reserves = !log.reservations.is_empty();
         log.flags.has_parked_holding |=
-            posture != Posture::Behind && (reserves || !log.writes.is_empty());
+            posture != WaitState::Behind && (reserves || !log.writes.is_empty());
         let mut parking = self.parking.lock();
         self.age_in(&mut parking);
         if let Some(driver) = driver {
@@ -199,54 +207,54 @@ impl Txn {
             }
             parking.set_driver(driver);
             if parking.is_called {
-                fx.wakers.extend(parking.driver.take());
+                deferred.wakers.extend(parking.driver.take());
             }
         }
         if self.is_aborted() {
             // What has been granted to it outlasts it, and must be open to revocation.
-            parking.posture = Posture::Away;
-            fx.doom(log);
+            parking.posture = WaitState::Away;
+            deferred.doom(log);
             return false;
         }
         // Those who wait for it may now make it give way, follow it, or use its values.
-        let yields = posture == Posture::Behind && !log.writes.is_empty();
+        let yields = posture == WaitState::Behind && !log.writes.is_empty();
         let has_news = posture.listens() || yields || log.flags.has_ended;
         overwrite(&mut parking.log, Some(log));
         parking.posture = posture;
         self.set_pace(Pace::Parked);
-        fx.wakers.append(&mut parking.queued);
+        deferred.wakers.append(&mut parking.queued);
         // Only once the log is in: whoever blocks it later will then find it.
         let may_close_cycle = parking.log.as_mut().is_some_and(|log| log.may_close_cycle());
         if has_news && (reserves || self.is_contested()) {
-            self.tell_waiters(parking, fx);
+            self.tell_waiters(parking, deferred);
         }
         may_close_cycle
     }
 
     /// Tells the variables at which others may be waiting for it how it stands now.
     #[cold]
-    fn tell_waiters(&self, parking: MutexGuard<'_, Parking>, fx: &mut Effects) {
+    fn tell_waiters(&self, parking: MutexGuard<'_, Parking>, deferred: &mut Deferred) {
         let Some(log) = &parking.log else {
             return;
         };
         let (has_ended, posture) = (log.flags.has_ended, parking.posture);
         let (change, reserved) = match posture {
-            _ if has_ended => (Poke::WriterEnded, usize::MAX),
-            Posture::Listening => (Poke::WriterListens, tuning().poked_reservations),
-            _ => (Poke::WriterYields, 0),
+            _ if has_ended => (HolderEvent::WriterEnded, usize::MAX),
+            WaitState::Listening => (HolderEvent::WriterListens, tuning().poked_reservations),
+            _ => (HolderEvent::WriterYields, 0),
         };
-        let meets = log.waits.iter().any(|wait| wait.need == Need::Barrier);
-        let pause = if meets { Poke::ReserverMeets } else { Poke::ReserverPauses };
+        let meets = log.waits.iter().any(|wait| wait.need == WaitReason::Barrier);
+        let pause = if meets { HolderEvent::ReserverMeets } else { HolderEvent::ReserverPauses };
         let written = log.writes.iter().map(|write| (write.var.clone(), change));
         let reserved = log.reservations.iter().rev().take(reserved);
         let holdings: Vec<_> = written.chain(reserved.map(|var| (var.clone(), pause))).collect();
         drop(parking);
         for (var, change) in holdings {
-            var.poke(change, self, fx);
-            fx.drop_later(var);
+            var.poke(change, self, deferred);
+            deferred.drop_later(var);
         }
         if self.is_entangled() {
-            let_followers_on(self, fx);
+            let_followers_on(self, deferred);
         }
     }
 }

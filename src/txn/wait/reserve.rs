@@ -6,24 +6,24 @@
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use crate::sync::Arc;
-use crate::timer;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Cause, Effects, History, KEPT_ENTRIES, LastAttempt, Log, Need, Place, Release, RerunCause, Use,
-    Variable,
+    AbortCause, Deferred, KEPT_ENTRIES, LastAttempt, Release, RerunCause, RerunState, Ticket,
+    TxnLog, Use, Variable, WaitReason,
 };
 use crate::txn::tuning::tuning;
+use crate::util::sync::Arc;
+use crate::util::timer;
 
 /// A wait for one reservation. Dropping it gives up its place in line.
 pub(crate) struct Reserving {
     var: Arc<dyn Variable>,
     intent: Use,
-    place: Place,
+    place: Ticket,
 }
 
 impl Reserving {
-    pub(crate) fn poll(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<()> {
         ready!(self.var.clone().poll_reserve(self.intent, &mut self.place, log, cx));
         log.flags.reserved_ahead = log.reservations.len();
         Poll::Ready(())
@@ -36,9 +36,9 @@ impl Drop for Reserving {
     }
 }
 
-impl History {
+impl RerunState {
     /// Draws the lesson from a loss.
-    pub(super) fn escalate(&mut self, cause: &Cause, last: &LastAttempt) {
+    pub(super) fn escalate(&mut self, cause: &AbortCause, last: &LastAttempt) {
         self.avoids_chains |= cause.rerun == RerunCause::Bystander;
         self.takes_turns |= cause.among_linked;
         if cause.defeat {
@@ -56,7 +56,7 @@ impl History {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Notes that `var` has granted it a reservation.
     pub(crate) fn note_reservation(&mut self, var: Arc<dyn Variable>) {
         self.has_extras = true;
@@ -70,7 +70,7 @@ impl Log {
     pub(crate) fn take_reserving(&mut self) -> Option<Reserving> {
         let (var, intent) = self.history.awaited.take()?;
         Way::ReservedAhead.note();
-        Some(Reserving { var, intent, place: Place::default() })
+        Some(Reserving { var, intent, place: Ticket::default() })
     }
 
     /// Takes over what was granted to the attempt before.
@@ -109,7 +109,7 @@ impl Log {
     /// The variables that it waits for, and could reserve.
     pub(super) fn awaited_variables(&self) -> impl Iterator<Item = (Arc<dyn Variable>, Use)> {
         self.waits.iter().filter_map(|wait| match wait.need {
-            Need::Variable(intent) | Need::Reserved(intent) => {
+            WaitReason::Variable(intent) | WaitReason::Reserved(intent) => {
                 Some((wait.on.clone().as_variable().filter(|var| !var.is_chained())?, intent))
             }
             _ => None,
@@ -129,17 +129,17 @@ impl Log {
     }
 
     /// Gives up what it has reserved ahead, for a block that does something slow before using it.
-    pub(super) fn release_unused_reservations(&mut self, fx: &mut Effects) {
+    pub(super) fn release_unused_reservations(&mut self, deferred: &mut Deferred) {
         if !self.flags.uses_reservations {
             for var in self.reservations.drain(..std::mem::take(&mut self.flags.reserved_ahead)) {
-                var.release(Release::unused(self.txn.age()), fx);
+                var.release(Release::unused(self.txn.age()), deferred);
                 self.released.push(var);
             }
         }
     }
 
     #[inline(never)]
-    pub(in crate::txn) fn release_reservations(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn release_reservations(&mut self, deferred: &mut Deferred) {
         let has_held_up_writers = self.writes.is_empty() && self.txn.is_contested();
         let since = self.flags.reserving_since.take().filter(|_| has_held_up_writers);
         let left_to_writers_until = since.and_then(|since| {
@@ -154,7 +154,7 @@ impl Log {
         let slow = self.flags.has_parked_holding;
         let release = Release { age: self.txn.age(), slow, left_to_writers_until };
         self.flags.reserved_ahead = 0;
-        self.reservations.iter().for_each(|var| var.release(release, fx));
+        self.reservations.iter().for_each(|var| var.release(release, deferred));
         self.released.append(&mut self.reservations);
         self.reservations.shrink_to(KEPT_ENTRIES);
     }

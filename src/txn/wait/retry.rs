@@ -1,14 +1,16 @@
 //! Waiting in `retry`: a block that has undone its work, and is aborted when its reads change.
 
 use crate::Error;
-use crate::txn::state::{Cause, Effects, Finding, Log, RerunCause, Subject, VarId, context};
+use crate::txn::state::{
+    AbortCause, Deferred, Finding, RerunCause, Subject, TxnLog, VarId, context,
+};
 use crate::txn::tuning::tuning;
 
-impl Log {
+impl TxnLog {
     /// Call it once the block has been rolled back.
     pub(in crate::txn) fn begin_retry(&mut self) {
-        let mut fx = Effects::new();
-        self.release(&mut fx);
+        let mut deferred = Deferred::new();
+        self.release(&mut deferred);
         self.txn.mark_retrying();
         self.reads.append(&mut self.forgotten);
         (self.flags.retrying, self.flags.yielding) = (true, false);
@@ -17,7 +19,7 @@ impl Log {
                 "a block called `retry` without having read a variable, so nothing could ever \
                  wake it. Read the `TVar` that it waits for inside the block",
             );
-            fx.abort(&self.txn, &Cause::fatal(misuse));
+            deferred.abort(&self.txn, &AbortCause::fatal(misuse));
         }
         let deadline = self.take_next_alarm();
         self.waits.look_by(deadline);
@@ -27,7 +29,7 @@ impl Log {
         } else {
             let period = tuning().wakes_between_grants;
             self.flags.is_owed_a_look = self.history.retries % period == period - 1;
-            self.sleep_until_met(&mut fx);
+            self.sleep_until_met(&mut deferred);
         }
     }
 
@@ -49,7 +51,7 @@ impl Log {
     }
 
     /// Turns each read that only found too little into a wait until there is enough.
-    fn sleep_until_met(&mut self, fx: &mut Effects) {
+    fn sleep_until_met(&mut self, deferred: &mut Deferred) {
         while let Some((var, finding)) = self.findings.pop() {
             let Some(at) = self.reads.iter().rposition(|read| VarId::of(&*read.var) == var) else {
                 continue;
@@ -60,7 +62,7 @@ impl Log {
                 continue;
             };
             if !var.sleep(&self.txn, need, self.flags.is_owed_a_look) {
-                fx.abort(&self.txn, &Cause::new(RerunCause::Conflict, var.subject()));
+                deferred.abort(&self.txn, &AbortCause::new(RerunCause::Conflict, var.subject()));
             }
             self.sleeps.push((var, need));
         }
@@ -71,16 +73,16 @@ impl Log {
 ///
 /// Returns its log, ready for the next attempt, if no other block or server knows of the last one.
 /// Otherwise it is aborted, like one that watches.
-pub(in crate::txn) fn answer_call(mut log: Box<Log>) -> Option<Box<Log>> {
-    let mut fx = Effects::new();
-    if log.sleeps.iter().any(|(var, need)| var.look(&log.txn, *need, &mut fx)) {
+pub(in crate::txn) fn answer_call(mut log: Box<TxnLog>) -> Option<Box<TxnLog>> {
+    let mut deferred = Deferred::new();
+    if log.sleeps.iter().any(|(var, need)| var.look(&log.txn, *need, &mut deferred)) {
         if !log.txn.is_in_graph() && !log.calls.has_asked() && !log.is_aborted() {
-            drop(fx);
+            drop(deferred);
             log.start_over();
             return Some(log);
         }
-        fx.abort(&log.txn, &Cause::withdrawn());
+        deferred.abort(&log.txn, &AbortCause::withdrawn());
     }
-    fx.return_log(log);
+    deferred.return_log(log);
     None
 }

@@ -4,8 +4,8 @@
 
 use std::hint::spin_loop;
 
-use crate::sync::LOOM;
-use crate::txn::state::{Log, Pace, Txn, Variable};
+use crate::txn::state::{Pace, Txn, TxnLog, Variable};
+use crate::util::sync::LOOM;
 
 /// Pauses before each look.
 const PAUSES: &[u32] = if LOOM { &[] } else { &[8, 16, 32, 64, 128, 256, 512] };
@@ -24,14 +24,14 @@ fn pause(times: u32) {
 impl Spin {
     /// Two that each hold a write would most likely spin for each other.
     #[inline]
-    pub(crate) fn is_worthwhile(&self, log: &Log, holder: &Txn) -> bool {
+    pub(crate) fn is_worthwhile(&self, log: &TxnLog, holder: &Txn) -> bool {
         self.looks < PAUSES.len()
             && (holder.has_pace(Pace::GettingOn)
                 || holder.has_pace(Pace::Spinning) && !log.has_writes())
     }
 
     /// Spins until `var` is free, or until that is no longer worthwhile.
-    pub(crate) fn wait(&mut self, log: &Log, holder: &Txn, var: &dyn Variable) {
+    pub(crate) fn wait(&mut self, log: &TxnLog, holder: &Txn, var: &dyn Variable) {
         log.txn.set_pace(Pace::Spinning);
         if self.looks == 0 && !log.has_writes() && log.reservations.is_empty() {
             stand_back(var);
@@ -61,7 +61,7 @@ fn stand_back(var: &dyn Variable) {
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Whether it should give up its writes, for which `holder` is most likely spinning. That is
     /// cheaper than for both to park, and for the search to find the cycle.
     pub(crate) fn steps_aside_for(&self, holder: &Txn) -> bool {

@@ -1,50 +1,53 @@
 //! Who gives way in a waiting cycle.
 
-use crate::sync::Arc;
 use crate::txn::state::{
-    Blocker, Cause, Effects, Graph, Need, RerunCause, Route, Txn, Use, Wait, WaitKind,
+    AbortCause, Blocker, Deferred, Graph, RerunCause, Route, Txn, Use, Wait, WaitKind, WaitReason,
 };
+use crate::util::sync::Arc;
 
 /// One waiting edge of a cycle.
-pub(super) struct Standoff<'a> {
+pub(super) struct WaitForEdge<'a> {
     pub(super) waiter: &'a Arc<Txn>,
     pub(super) wait: &'a Wait,
     pub(super) blocker: &'a Blocker,
 }
 
-impl Standoff<'_> {
+impl WaitForEdge<'_> {
     fn is_over_variable(&self) -> bool {
         self.wait.need.kind() == WaitKind::Variable
     }
 
     fn holds_up_reader(&self) -> bool {
         self.blocker.is_advisory
-            && matches!(self.wait.need, Need::Variable(Use::Read) | Need::Reserved(Use::Read))
+            && matches!(
+                self.wait.need,
+                WaitReason::Variable(Use::Read) | WaitReason::Reserved(Use::Read)
+            )
     }
 
-    fn cause(&self, why: RerunCause) -> Cause {
-        Cause::new(why, self.wait.on.subject())
+    fn cause(&self, why: RerunCause) -> AbortCause {
+        AbortCause::new(why, self.wait.on.subject())
     }
 }
 
 /// Returns whether the cycle is broken, so that it is worth looking for another.
 pub(super) fn break_cycle<'a>(
-    standoffs: &[Standoff<'a>],
+    standoffs: &[WaitForEdge<'a>],
     members: impl Iterator<Item = &'a Arc<Txn>>,
-    fx: &mut Effects,
+    deferred: &mut Deferred,
 ) -> bool {
-    let Some(loser) = choose_loser(standoffs, fx.graph()) else {
+    let Some(loser) = choose_loser(standoffs, deferred.graph()) else {
         return false;
     };
     // A full mailbox keeps its bound if settling a conflict frees its reader.
     let mut lenient = standoffs.iter().filter(|s| s.blocker.can_yield || !loser.is_over_variable());
-    if lenient.any(|s| s.wait.on.relent(s.wait.need, s.waiter, &mut fx.wakers)) {
+    if lenient.any(|s| s.wait.on.relent(s.wait.need, s.waiter, &mut deferred.wakers)) {
         standoffs.iter().for_each(|s| s.wait.on.hasten(s.wait.need));
         return true;
     }
-    let (graph, holder) = (&*fx.graph(), &loser.blocker.txn);
+    let (graph, holder) = (&*deferred.graph(), &loser.blocker.txn);
     if let Some((follower, why)) = tied_by_chain(loser, members, graph) {
-        return fx.abort(follower, &loser.cause(why));
+        return deferred.abort(follower, &loser.cause(why));
     }
     let mut cause = loser.cause(RerunCause::Cycle);
     cause.among_linked =
@@ -54,11 +57,14 @@ pub(super) fn break_cycle<'a>(
     let mut unyielding = standoffs.iter().filter(|s| !s.blocker.can_yield);
     cause.demotes =
         unyielding.any(|s| s.waiter.id() == holder.id() || holder.age() < s.blocker.txn.age());
-    loser.wait.on.make_way(loser.wait.need, loser.waiter, holder, &cause, fx)
+    loser.wait.on.make_way(loser.wait.need, loser.waiter, holder, &cause, deferred)
 }
 
 /// Of two blocks in conflict the dependent one gives way, and otherwise the younger.
-fn choose_loser<'s, 'a>(standoffs: &'s [Standoff<'a>], graph: &Graph) -> Option<&'s Standoff<'a>> {
+fn choose_loser<'s, 'a>(
+    standoffs: &'s [WaitForEdge<'a>],
+    graph: &Graph,
+) -> Option<&'s WaitForEdge<'a>> {
     let loser = standoffs.iter().max_by_key(|standoff| {
         let (waiter, blocker) = (standoff.waiter, &standoff.blocker.txn);
         let dependent = graph.depends_one_way(blocker, waiter);
@@ -72,7 +78,7 @@ fn choose_loser<'s, 'a>(standoffs: &'s [Standoff<'a>], graph: &Graph) -> Option<
 
 /// A block that is better aborted than the loser, because a chain is what has closed the cycle.
 fn tied_by_chain<'a>(
-    loser: &Standoff<'a>,
+    loser: &WaitForEdge<'a>,
     mut members: impl Iterator<Item = &'a Arc<Txn>>,
     graph: &Graph,
 ) -> Option<(&'a Arc<Txn>, RerunCause)> {

@@ -6,14 +6,15 @@
 
 use std::task::{Context, Poll};
 
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Awaited, Effects, Kind, Log, Need, Read, Reader, Throttle, Throttled, WaitKind, Waiting,
+    Awaited, Deferred, Read, Reader, Throttle, Throttled, TxnKind, TxnLog, WaitKind, WaitReason,
+    Waiting,
 };
 use crate::txn::tuning::tuning;
+use crate::util::sync::Arc;
 
-impl Log {
+impl TxnLog {
     /// Whether it has no place, and holds nothing, so that it could wait for one.
     #[inline]
     pub(crate) fn needs_throttle(&self) -> bool {
@@ -22,15 +23,15 @@ impl Log {
             && self.mail.is_empty()
             && self.reservations.is_empty()
             && !self.calls.is_handler()
-            && self.kind == Kind::Block
+            && self.kind == TxnKind::Block
     }
 
     /// Ends the waits at a throttle of a block in which a joined future has found a place, or has
     /// taken hold of something.
     #[inline]
-    pub(super) fn end_needless_throttling(&self, fx: &mut Effects) {
+    pub(super) fn end_needless_throttling(&self, deferred: &mut Deferred) {
         if let Some(throttle) = self.queued_at().filter(|_| !self.needs_throttle()) {
-            throttle.wake_block(&self.txn, &mut fx.wakers);
+            throttle.wake_block(&self.txn, &mut deferred.wakers);
         }
     }
 
@@ -81,11 +82,11 @@ impl Log {
     }
 
     #[inline]
-    pub(in crate::txn) fn leave_throttle(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn leave_throttle(&mut self, deferred: &mut Deferred) {
         if self.throttle.is_some() {
             self.throttle
                 .take()
-                .inspect(|(throttle, round)| throttle.leave(*round, &mut fx.wakers));
+                .inspect(|(throttle, round)| throttle.leave(*round, &mut deferred.wakers));
         }
     }
 }
@@ -100,7 +101,7 @@ pub(crate) struct ThrottleWait {
 impl ThrottleWait {
     /// The wait that comes before a use of `thing`. Futures joined with one that waits stay behind it.
     #[inline]
-    pub(crate) fn before(thing: &impl Throttled, log: &Log) -> Option<Box<Self>> {
+    pub(crate) fn before(thing: &impl Throttled, log: &TxnLog) -> Option<Box<Self>> {
         let own = || log.needs_throttle().then(|| thing.throttle()).flatten();
         let throttle = log.queued_at().cloned().or_else(own)?;
         Some(Box::new(Self { throttle, ticket: None, waiting: Waiting::default() }))
@@ -108,7 +109,7 @@ impl ThrottleWait {
 
     pub(crate) fn poll(
         &mut self,
-        log: &mut Log,
+        log: &mut TxnLog,
         subject: impl FnOnce() -> Arc<dyn Awaited>,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
@@ -122,7 +123,7 @@ impl ThrottleWait {
         }
         let Some(round) = self.throttle.try_enter(log, &mut self.ticket, cx.waker()) else {
             Way::ThrottleAwaited.note();
-            self.waiting.note(log, Need::Throttle, subject);
+            self.waiting.note(log, WaitReason::Throttle, subject);
             log.last_throttle = Some(self.throttle.clone());
             return Poll::Pending;
         };

@@ -5,14 +5,14 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use crate::sync::Arc;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Awaited, Blocker, Cause, Effects, Graph, Group, Log, Need, Obstacle, Phase, Place, Queuer,
-    Subject, Turn, Txn, Until, Waiting,
+    AbortCause, Awaited, Blocker, Deferred, Graph, Group, Obstacle, Phase, Queuer, Subject, Ticket,
+    Turn, Txn, TxnLog, Until, WaitReason, Waiting,
 };
 use crate::txn::tuning::tuning;
-use crate::wakers::Wakers;
+use crate::util::sync::Arc;
+use crate::util::wakers::Wakers;
 
 impl Turn {
     fn wake_next(&mut self, wakers: &mut Wakers) {
@@ -24,7 +24,7 @@ impl Turn {
 
     /// Lets all the operations of `txn` go on.
     fn admit(&mut self, txn: &Txn, wakers: &mut Wakers) {
-        let mut places = Place::of_block(txn);
+        let mut places = Ticket::of_block(txn);
         while let Some((place, _)) =
             self.line.first_from(places.start).filter(|(p, _)| *p < places.end)
         {
@@ -35,7 +35,7 @@ impl Turn {
 
     /// Who is in the way of `waiter`, if that stands in the line.
     fn ahead_of<'a>(&'a self, waiter: &Txn) -> Option<&'a Arc<Txn>> {
-        let places = Place::of_block(waiter);
+        let places = Ticket::of_block(waiter);
         let (_, queuer) = self.line.first_from(places.start).filter(|(p, _)| *p < places.end)?;
         let woken =
             || self.line.iter().map(|(_, first)| first).find(|first| first.behind.is_none());
@@ -49,15 +49,15 @@ impl Awaited for Group {
         Subject::Partner
     }
 
-    fn may_be_blocked(&self, _: Need) -> bool {
+    fn may_be_blocked(&self, _: WaitReason) -> bool {
         true
     }
 
-    fn blockers(&self, _: Need, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
+    fn blockers(&self, _: WaitReason, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
         found.extend(self.turn.lock().ahead_of(waiter).map(|txn| Blocker::new(txn, Until::Ended)));
     }
 
-    fn obstacle(&self, _: Need, waiter: &Log, _: &mut Effects) -> Option<Obstacle> {
+    fn obstacle(&self, _: WaitReason, waiter: &TxnLog, _: &mut Deferred) -> Option<Obstacle> {
         let txn = self.turn.lock().ahead_of(&waiter.txn)?.clone();
         Some(Obstacle::Block {
             txn,
@@ -67,7 +67,7 @@ impl Awaited for Group {
         })
     }
 
-    fn relent(&self, _: Need, waiter: &Txn, wakers: &mut Wakers) -> bool {
+    fn relent(&self, _: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {
         Way::TurnWaived.note();
         self.turn.lock().admit(waiter, wakers);
         true
@@ -75,23 +75,23 @@ impl Awaited for Group {
 
     fn make_way(
         &self,
-        need: Need,
+        need: WaitReason,
         waiter: &Txn,
         _: &Arc<Txn>,
-        _: &Cause,
-        fx: &mut Effects,
+        _: &AbortCause,
+        deferred: &mut Deferred,
     ) -> bool {
-        self.relent(need, waiter, &mut fx.wakers)
+        self.relent(need, waiter, &mut deferred.wakers)
     }
 }
 
-impl Log {
+impl TxnLog {
     /// Whether it must get the turn before it touches a variable.
     #[inline]
     pub(crate) fn needs_turn(&self) -> bool {
         #[cold]
         fn has_links(txn: &Txn) -> bool {
-            txn.is_in_graph() && Effects::new().graph().has_links(txn)
+            txn.is_in_graph() && Deferred::new().graph().has_links(txn)
         }
         self.history.takes_turns && self.turn.is_none() && has_links(&self.txn)
     }
@@ -102,7 +102,7 @@ impl Log {
     }
 
     #[inline]
-    pub(in crate::txn) fn release_turn(&mut self, fx: &mut Effects) {
+    pub(in crate::txn) fn release_turn(&mut self, deferred: &mut Deferred) {
         #[cold]
         fn release(group: &Group, txn: &Txn, wakers: &mut Wakers) {
             let mut turn = group.turn.lock();
@@ -110,16 +110,16 @@ impl Log {
             turn.wake_next(wakers);
         }
         if self.turn.is_some() {
-            self.turn.take().inspect(|group| release(group, &self.txn, &mut fx.wakers));
+            self.turn.take().inspect(|group| release(group, &self.txn, &mut deferred.wakers));
         }
     }
 }
 
 /// Tells those who let `txn` go first that it has ended, or waits for a partner.
-pub(super) fn let_followers_on(txn: &Txn, fx: &mut Effects) {
-    for group in fx.graph().groups_of_dependents(txn) {
+pub(super) fn let_followers_on(txn: &Txn, deferred: &mut Deferred) {
+    for group in deferred.graph().groups_of_dependents(txn) {
         let mut turn = group.turn.lock();
-        turn.line.wake_if(&mut fx.wakers, |queuer| {
+        turn.line.wake_if(&mut deferred.wakers, |queuer| {
             queuer.behind.take_if(|ahead| ahead.id() == txn.id()).is_some()
         });
     }
@@ -160,7 +160,7 @@ pub(crate) struct TurnWait {
 
 impl TurnWait {
     /// Ready once the block needs no turn.
-    pub(crate) fn poll(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
+    pub(crate) fn poll(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<()> {
         if log.needs_turn() {
             // Lets the partners get going that its last step has woken.
             if !std::mem::replace(&mut self.has_yielded, true) {
@@ -174,9 +174,9 @@ impl TurnWait {
         Poll::Ready(())
     }
 
-    fn poll_take(&mut self, log: &mut Log, cx: &mut Context<'_>) -> Poll<()> {
-        let mut fx = Effects::new();
-        let graph = fx.graph();
+    fn poll_take(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<()> {
+        let mut deferred = Deferred::new();
+        let graph = deferred.graph();
         let Some((node, group)) = graph.node_of(&log.txn).zip(graph.group_of(&log.txn).cloned())
         else {
             return Poll::Ready(());
@@ -189,30 +189,30 @@ impl TurnWait {
         }
         // Its group may have been merged into another.
         if self.place.as_ref().is_some_and(|(known, _)| !Arc::ptr_eq(known, &group)) {
-            self.leave_into(&mut fx.wakers);
+            self.leave_into(&mut deferred.wakers);
             self.waiting.end(log);
         }
-        let graph = fx.graph();
+        let graph = deferred.graph();
         let behind = graph.running_source(&log.txn).cloned();
         graph.nodes[node].queued_in = Some(group.clone());
         let mut turn = group.turn.lock();
         let Some(ahead) = behind.clone().or_else(|| turn.holder.clone()) else {
             turn.holder = Some(log.txn.clone());
             self.place.take().and_then(|(_, place)| turn.line.leave(place));
-            turn.admit(&log.txn, &mut fx.wakers);
+            turn.admit(&log.txn, &mut deferred.wakers);
             drop(turn);
             log.turn = Some(group);
             return Poll::Ready(());
         };
         // An operation that has been admitted still goes by its number, so none is used twice.
-        let is_taken = |at| !Place::is_sibling(at) || turn.line.get(at).is_some();
+        let is_taken = |at| !Ticket::is_sibling(at) || turn.line.get(at).is_some();
         let (_, place) =
-            *self.place.get_or_insert_with(|| (group.clone(), Place::vacant(log, is_taken)));
+            *self.place.get_or_insert_with(|| (group.clone(), Ticket::vacant(log, is_taken)));
         turn.line.wait(place, Queuer { txn: log.txn.clone(), behind }, cx.waker());
-        turn.wake_next(&mut fx.wakers);
+        turn.wake_next(&mut deferred.wakers);
         drop(turn);
         Way::TurnAwaited.note();
-        self.waiting.note(log, Need::Turn, || group);
+        self.waiting.note(log, WaitReason::Turn, || group);
         self.waiting.blame(log, &ahead, log.turn_patience());
         Poll::Pending
     }

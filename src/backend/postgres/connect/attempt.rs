@@ -14,7 +14,7 @@ use super::host::Host;
 use super::race::first_success;
 use super::settings::Settings;
 use super::tls::{Handshake, Mode, Progress};
-use crate::random::random;
+use crate::util::random::random;
 
 type Stream = <Handshake as MakeTlsConnect<Socket>>::Stream;
 pub(super) type Established = (Client, tokio_postgres::Connection<Socket, Stream>);

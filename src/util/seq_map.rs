@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::in_place::PushInPlace;
+use crate::util::in_place::PushInPlace;
 
 /// A map that has emptied gives up any capacity beyond this.
 const KEPT_CAPACITY: usize = 4096;

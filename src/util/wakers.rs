@@ -13,7 +13,7 @@ thread_local! {
 
 /// Wakers that are woken when this is dropped. Declare it before the lock guard.
 ///
-/// Nearly every operation makes one of these or an `Effects`, and leaves it empty. `ManuallyDrop`
+/// Nearly every operation makes one of these or an `Deferred`, and leaves it empty. `ManuallyDrop`
 /// keeps the compiler from adding drop code to the one test that `drop` then makes.
 #[derive(Default)]
 pub(crate) struct Wakers {

@@ -16,7 +16,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::Instant;
 
-use crate::sync::LOOM;
+use crate::util::sync::LOOM;
 pub(crate) use reminder::Reminder;
 
 thread_local! {

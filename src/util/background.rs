@@ -22,7 +22,7 @@ static REFUGE: LazyLock<UnboundedSender<BoxFuture<'static, ()>>> = LazyLock::new
     refuge
 });
 
-pub(crate) trait Chore: Send + 'static {
+pub(crate) trait BackgroundTask: Send + 'static {
     /// It may be dropped at any `await` and called again, so its progress belongs in `self`.
     fn run(&mut self) -> impl Future<Output = ()> + Send;
 
@@ -31,7 +31,7 @@ pub(crate) trait Chore: Send + 'static {
 }
 
 /// Runs `chore` on the current runtime, whose clock may be paused, for as long as there is one.
-pub(crate) fn spawn(chore: impl Chore) {
+pub(crate) fn spawn(chore: impl BackgroundTask) {
     let unfinished = Unfinished(Some(chore));
     match Handle::try_current() {
         Ok(runtime) => drop(runtime.spawn(unfinished.finish())),
@@ -40,9 +40,9 @@ pub(crate) fn spawn(chore: impl Chore) {
 }
 
 /// Moves its chore to the refuge when dropped, which is all the notice that a runtime gives.
-struct Unfinished<C: Chore>(Option<C>);
+struct Unfinished<C: BackgroundTask>(Option<C>);
 
-impl<C: Chore> Unfinished<C> {
+impl<C: BackgroundTask> Unfinished<C> {
     async fn finish(mut self) {
         if let Some(chore) = &mut self.0 {
             chore.run().await;
@@ -51,7 +51,7 @@ impl<C: Chore> Unfinished<C> {
     }
 }
 
-impl<C: Chore> Drop for Unfinished<C> {
+impl<C: BackgroundTask> Drop for Unfinished<C> {
     fn drop(&mut self) {
         let Some(mut chore) = self.0.take() else {
             return;

@@ -2,22 +2,23 @@
 
 use std::collections::HashSet;
 
-use crate::sync::Arc;
 use crate::txn::state::{
-    Dependency, Effects, Graph, Kind, Log, Need, Subject, Txn, VarId, Variable, Wait, pool,
+    Deferred, Dependency, Graph, Subject, Txn, TxnKind, TxnLog, VarId, Variable, Wait, WaitReason,
+    pool,
 };
+use crate::util::sync::Arc;
 
 /// One parked transaction. It goes by its block's id, as do those in its way.
-pub(crate) struct Sighting {
+pub(crate) struct ParkedTxn {
     pub(crate) id: u64,
-    pub(crate) kind: Kind,
+    pub(crate) kind: TxnKind,
     pub(crate) name: Option<&'static str>,
     /// The mailbox whose stable message it handles.
     pub(crate) serving: Option<Subject>,
     pub(crate) methods: Vec<&'static str>,
     pub(crate) has_ended: bool,
     pub(crate) is_prepared: bool,
-    pub(crate) needs: Vec<(Need, Subject, Vec<u64>)>,
+    pub(crate) needs: Vec<(WaitReason, Subject, Vec<u64>)>,
     /// What it has read, if it waits in `retry`.
     pub(crate) watched: Vec<Subject>,
     /// Whose pending messages it has taken.
@@ -33,15 +34,15 @@ struct Leads {
     followed: Vec<Arc<dyn Variable>>,
 }
 
-pub(crate) fn survey() -> Vec<Sighting> {
+pub(crate) fn parked_txns() -> Vec<ParkedTxn> {
     // Declared first, so that they are dropped after the graph is unlocked.
     let descriptors = pool::descriptors();
-    let mut fx = Effects::new();
-    fx.graph();
-    descriptors.iter().filter_map(|txn| sight(txn, &mut fx)).collect()
+    let mut deferred = Deferred::new();
+    deferred.graph();
+    descriptors.iter().filter_map(|txn| sight(txn, &mut deferred)).collect()
 }
 
-fn sight(txn: &Txn, fx: &mut Effects) -> Option<Sighting> {
+fn sight(txn: &Txn, deferred: &mut Deferred) -> Option<ParkedTxn> {
     let (mut sighting, leads) = txn
         .parking
         .lock()
@@ -52,24 +53,24 @@ fn sight(txn: &Txn, fx: &mut Effects) -> Option<Sighting> {
     for wait in leads.waits {
         let mut blockers = Vec::new();
         if wait.on.may_be_blocked(wait.need) {
-            wait.on.blockers(wait.need, txn, fx.graph(), &mut blockers);
+            wait.on.blockers(wait.need, txn, deferred.graph(), &mut blockers);
         }
         let unfinished = |txn: &&Txn| !txn.phase().is_finished();
         let ids = blockers.iter().map(|b| &*b.txn).filter(unfinished).map(Txn::block_id).collect();
         sighting.needs.push((wait.need, wait.on.subject(), ids));
-        blockers.into_iter().for_each(|blocker| fx.drop_later(blocker.txn));
-        fx.drop_later(wait.on);
+        blockers.into_iter().for_each(|blocker| deferred.drop_later(blocker.txn));
+        deferred.drop_later(wait.on);
     }
     let mut seen = HashSet::new();
     let distinct = leads.watched.iter().filter(|var| seen.insert(VarId::of(&***var)));
     sighting.watched.extend(distinct.map(|var| var.subject()));
-    add_dependencies(&mut sighting, txn, &leads.followed, fx.graph());
-    leads.watched.into_iter().chain(leads.followed).for_each(|var| fx.drop_later(var));
+    add_dependencies(&mut sighting, txn, &leads.followed, deferred.graph());
+    leads.watched.into_iter().chain(leads.followed).for_each(|var| deferred.drop_later(var));
     Some(sighting)
 }
 
-fn read_log(log: &Log) -> (Sighting, Leads) {
-    let sighting = Sighting {
+fn read_log(log: &TxnLog) -> (ParkedTxn, Leads) {
+    let sighting = ParkedTxn {
         id: log.txn.block_id(),
         kind: log.kind,
         name: log.history.name,
@@ -85,7 +86,7 @@ fn read_log(log: &Log) -> (Sighting, Leads) {
     let reads = if log.flags.retrying { &log.reads[..] } else { &[] };
     let writes = if log.flags.follows { &log.writes[..] } else { &[] };
     let leads = Leads {
-        waits: log.waits.iter().filter(|wait| wait.need != Need::Chain).cloned().collect(),
+        waits: log.waits.iter().filter(|wait| wait.need != WaitReason::Chain).cloned().collect(),
         watched: reads
             .iter()
             .map(|read| &read.var)
@@ -98,7 +99,7 @@ fn read_log(log: &Log) -> (Sighting, Leads) {
 }
 
 fn add_dependencies(
-    sighting: &mut Sighting,
+    sighting: &mut ParkedTxn,
     txn: &Txn,
     followed: &[Arc<dyn Variable>],
     graph: &Graph,

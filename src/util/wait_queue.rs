@@ -2,8 +2,8 @@
 
 use std::task::Waker;
 
-use crate::seq_map::SeqMap;
-use crate::wakers::Wakers;
+use crate::util::seq_map::SeqMap;
+use crate::util::wakers::Wakers;
 
 struct Waiter<T> {
     /// Absent once woken.
@@ -15,15 +15,15 @@ struct Waiter<T> {
 ///
 /// One that is *woken* keeps its place until it leaves, and one that is *called* loses it. Whoever
 /// leaves without what it was woken for has the next one woken.
-pub(crate) struct Line<T>(SeqMap<Waiter<T>>);
+pub(crate) struct WaitQueue<T>(SeqMap<Waiter<T>>);
 
-impl<T> Default for Line<T> {
+impl<T> Default for WaitQueue<T> {
     fn default() -> Self {
         Self(SeqMap::default())
     }
 }
 
-impl<T> Line<T> {
+impl<T> WaitQueue<T> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()

@@ -1,8 +1,8 @@
 //! Variables that stand for something in a store, and so can turn out to be wrong.
 
 use super::TVar;
-use crate::sync::Arc;
-use crate::txn::{Cause, Effects, Rank, RerunCause, Txn, Variable};
+use crate::txn::{AbortCause, Deferred, RerunCause, Txn, Variable, VersionId};
+use crate::util::sync::Arc;
 
 impl<T: Clone + Send + Sync + 'static> TVar<T> {
     pub(crate) fn of_stored_transactor(state: T, name: &'static str) -> Self {
@@ -14,29 +14,29 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Makes every read of it stale, and aborts those who have written it or watch it. It tells
     /// `lost` of each. The caller aborts those who are prepared, before it lets go of the graph.
     ///
-    /// Whoever uses the variable must ask `is_retired` after each access.
-    pub(crate) fn retire(&self, lost: &mut dyn FnMut(&Txn), fx: &mut Effects) {
-        fx.graph();
+    /// Whoever uses the variable must ask `is_invalidated` after each access.
+    pub(crate) fn invalidate(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred) {
+        deferred.graph();
         let state = self.var.edit();
-        state.set_rank(Rank::RETIRED);
+        state.set_rank(VersionId::INVALIDATED);
         state.announce();
         let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
         let writers = state.versions.iter().map(|version| &version.owner);
         let users: Vec<_> = writers.chain(watchers.map(|watcher| &watcher.txn)).cloned().collect();
-        let cause = Cause::new(RerunCause::Conflict, state.subject().into_stale());
+        let cause = AbortCause::new(RerunCause::Conflict, state.subject().into_stale());
         drop(state);
         for txn in users {
             if !txn.phase().is_finished() {
                 lost(&txn);
-                fx.abort(&txn, &cause);
+                deferred.abort(&txn, &cause);
             }
-            fx.drop_later(txn);
+            deferred.drop_later(txn);
         }
     }
 
     #[inline]
-    pub(crate) fn is_retired(&self) -> bool {
-        self.var.committed_rank() == Rank::RETIRED
+    pub(crate) fn is_invalidated(&self) -> bool {
+        self.var.committed_rank() == VersionId::INVALIDATED
     }
 
     /// Whether it has another handle, or an unfinished block has touched it.
@@ -45,7 +45,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     }
 
     /// What a block that has met it retired has lost over.
-    pub(crate) fn cause_of_retirement(&self) -> Cause {
-        Cause::new(RerunCause::Conflict, self.var.lock().subject().into_stale())
+    pub(crate) fn cause_of_invalidation(&self) -> AbortCause {
+        AbortCause::new(RerunCause::Conflict, self.var.lock().subject().into_stale())
     }
 }
