@@ -6,7 +6,10 @@ use std::thread;
 
 use super::nested::{abandon, poll_body};
 use crate::Result;
-use crate::txn::{Attempt, Loss, RerunState, Reserving, Scope, ScopeId, TxnLog, Undo, context};
+use crate::txn::{
+    AbortCause, Attempt, Loss, RerunState, Reserving, Scope, ScopeId, Suspension, TxnLog, Undo,
+    context,
+};
 
 pub(crate) enum Outcome<T, E> {
     /// What the block returned. If it failed, it has been rolled back, and its failure stands.
@@ -21,6 +24,8 @@ pub(crate) enum Outcome<T, E> {
 enum Stage<T, E> {
     /// It has lost while it waited for a variable, and reserves that before its body is made.
     Reserving(Box<Reserving>),
+    /// Its body is made only after this.
+    Suspended(Box<Suspension>),
     Running,
     Lost(Box<Loss>),
     /// It has just called `retry`.
@@ -45,16 +50,41 @@ impl<T, E> Outermost<T, E> {
 
     /// An attempt that goes on from `history`.
     pub(crate) fn with_history(mut attempt: Attempt, history: &mut RerunState) -> Self {
+        let suspension = history.suspension.take();
         attempt.set_history(history);
+        if let Some(suspension) = suspension {
+            return Self { attempt, stage: Stage::Suspended(Box::new(suspension)) };
+        }
         let reserving = attempt.log().and_then(|log| log.take_reserving()).map(Box::new);
         Self { attempt, stage: reserving.map_or(Stage::Running, Stage::Reserving) }
+    }
+
+    /// Gives whether the body may run. It does not for a block that is not suspended.
+    #[cold]
+    fn poll_suspension(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let Stage::Suspended(suspension) = &mut self.stage else {
+            return Poll::Ready(false);
+        };
+        if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
+            self.stage = Stage::Lost(loss);
+            return Poll::Ready(false);
+        }
+        if let Poll::Ready(outcome) = suspension.as_mut().as_mut().poll(cx) {
+            self.stage = Stage::Running;
+            match (outcome, self.attempt.log()) {
+                (Err(error), Some(log)) => log.abort(&AbortCause::fatal(error)),
+                _ => return Poll::Ready(true),
+            }
+        }
+        self.attempt.park(cx.waker());
+        Poll::Pending
     }
 
     /// Gives whether the body may run.
     #[inline(never)]
     fn poll_reserve(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Stage::Reserving(reserving) = &mut self.stage else {
-            return Poll::Ready(false);
+            return self.poll_suspension(cx);
         };
         if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
             self.stage = Stage::Lost(loss);

@@ -266,6 +266,12 @@ impl<T: Data> Variable for Var<T> {
         owed.is_some_and(|watcher| contention.reservations.mode_of(watcher.txn.age()).is_some())
     }
 
+    fn watchers_before(&self, rank: VersionId) -> Vec<TxnId> {
+        let state = self.lock();
+        let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
+        watchers.filter(|watcher| watcher.seen < rank).map(|watcher| watcher.txn.id()).collect()
+    }
+
     fn concerns_load(&self) -> bool {
         let state = self.lock();
         !state.is_internal || state.has_prepared_readers()

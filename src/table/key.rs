@@ -29,6 +29,9 @@ pub(crate) struct RowKey {
     bytes: Arc<[u8]>,
 }
 
+/// The keys of one table from `start`, and before `end`, whether or not a row has them.
+pub(crate) type KeyRange = std::ops::Range<RowKey>;
+
 impl RowKey {
     pub(crate) fn new<V: Borrow<Value>>(
         table: &'static Table,

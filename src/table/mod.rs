@@ -6,7 +6,7 @@ mod key;
 mod row;
 mod write;
 
-pub(crate) use key::RowKey;
+pub(crate) use key::{KeyRange, RowKey};
 pub(crate) use row::{Fields, Row, Text, Value, values};
 pub(crate) use write::{Range, Write};
 

@@ -74,6 +74,8 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
             found.push(Precedence { first, second, var });
         }
     };
+    // A block that has read a range watches the variables made in it since, without reading them.
+    let has_range_reads = logs.iter().any(|log| !log.dealings.range_reads.is_empty());
     for (own, log) in logs.iter().enumerate() {
         for read in &log.reads {
             let writers = read.var.neighbours(read.seen);
@@ -83,6 +85,11 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
         for write in &log.writes {
             let writers = write.var.neighbours(write.rank);
             add(place(writers.before), Some(own), &write.var);
+            if has_range_reads {
+                for watcher in write.var.watchers_before(write.rank) {
+                    add(place(Some(watcher)), Some(own), &write.var);
+                }
+            }
         }
     }
     found.sort_unstable_by_key(|p| p.first);

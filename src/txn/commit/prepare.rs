@@ -67,13 +67,14 @@ pub(super) fn prepare(
         sort_serially(&mut logs);
     }
     logs.iter().for_each(|log| evict_watchers(log, deferred));
-    let (members, changes, row_reads) = Default::default();
-    let mut cluster = Prepared { members, time, changes, row_reads };
+    let (members, changes, row_reads, range_reads) = Default::default();
+    let mut cluster = Prepared { members, time, changes, row_reads, range_reads };
     for mut log in logs {
         cluster.members.push(Member { txn: log.txn.clone(), stake: log.dealings.stake() });
         log.flags.has_changed_store = log.dealings.stake() == StoreUse::Changes;
         cluster.changes.extend(log.dealings.changes.drain(..).map(|(change, _)| change));
         cluster.row_reads.append(&mut log.dealings.row_reads);
+        cluster.range_reads.append(&mut log.dealings.range_reads);
         log.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
         // Nobody has to wait for its commit.
         log.flags.has_parked_holding = false;

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::alarm::Alarms;
-use super::{Deferred, Release, Subject, Throttle, Use, Variable, WaitReason};
+use super::{Deferred, Release, Subject, Suspension, Throttle, Use, Variable, WaitReason};
 use crate::Error;
 use crate::txn::tuning::tuning;
 use crate::util::sync::Arc;
@@ -42,6 +42,7 @@ pub(crate) struct RerunState {
     pub(crate) avoids_replay: bool,
     /// It waits in `receive` for more than mail, so it does not give way at once.
     pub(in crate::txn) wakes_without_mail: bool,
+    pub(crate) suspension: Option<Suspension>,
     pub(in crate::txn) alarms: Option<Box<Alarms>>,
 }
 

@@ -2,10 +2,11 @@
 
 use std::task::{Poll, Waker};
 
+use futures::future::BoxFuture;
 use smallvec::SmallVec;
 
-use super::{AbortCause, Position, Txn, TxnLog};
-use crate::table::{RowKey, Write};
+use super::{AbortCause, Deferred, Position, Txn, TxnLog, logical_clock};
+use crate::table::{KeyRange, RowKey, Write};
 use crate::util::sync::Arc;
 use crate::util::wakers::Wakers;
 use crate::{Error, Result};
@@ -34,7 +35,12 @@ pub(crate) struct Prepared {
     pub(crate) changes: Vec<Write>,
     /// The rows that its members have used, if other processes may write them.
     pub(crate) row_reads: Vec<RowKey>,
+    /// The same for the ranges of keys that they have read.
+    pub(crate) range_reads: Vec<KeyRange>,
 }
+
+/// What a block waits for before its next attempt. An error ends the block.
+pub(crate) type Suspension = BoxFuture<'static, Result<()>>;
 
 pub(in crate::txn) struct Member {
     pub(in crate::txn) txn: Arc<Txn>,
@@ -57,6 +63,9 @@ pub(in crate::txn) struct StoreWrites {
     pub(in crate::txn) changes: Vec<(Write, Position)>,
     /// No rollback undoes these.
     pub(in crate::txn) row_reads: Vec<RowKey>,
+    pub(in crate::txn) range_reads: Vec<KeyRange>,
+    /// How many keys it has found in those ranges.
+    keys_found: usize,
     /// The bytes that `changes` had when it was last compacted, and those that have been added since.
     kept_bytes: usize,
     added_bytes: usize,
@@ -89,7 +98,8 @@ impl StoreWrites {
         self.changes.shrink_to(super::KEPT_ENTRIES);
         self.row_reads.clear();
         self.row_reads.shrink_to(super::KEPT_ENTRIES);
-        (self.kept_bytes, self.added_bytes) = (0, 0);
+        self.range_reads = Vec::new();
+        (self.kept_bytes, self.added_bytes, self.keys_found) = (0, 0, 0);
     }
 
     #[inline]
@@ -139,6 +149,49 @@ impl TxnLog {
         if self.dealings.row_reads.last() != Some(key) {
             self.dealings.row_reads.push(key.clone());
         }
+    }
+
+    /// Returns the descriptor that is to watch the variables which writers make in a range. The
+    /// block validates none of them, so it has to commit under the graph's lock, as they do.
+    #[allow(dead_code, reason = "for the range reads of stores")]
+    pub(crate) fn begin_range_read(&mut self) -> Arc<Txn> {
+        if !self.txn.is_in_graph() {
+            Deferred::new().graph().enrol_aloof(&self.txn);
+        }
+        self.txn.clone()
+    }
+
+    /// The block must have enlisted.
+    #[allow(dead_code, reason = "for the range reads of stores")]
+    pub(crate) fn note_range_read(&mut self, range: KeyRange, keys_found: usize) {
+        self.dealings.range_reads.push(range);
+        self.dealings.keys_found += keys_found;
+    }
+
+    #[allow(dead_code, reason = "for the range reads of stores")]
+    pub(crate) fn keys_found(&self) -> usize {
+        self.dealings.keys_found
+    }
+
+    /// Aborts the block unless its reads fit with all that has been committed by now.
+    #[allow(dead_code, reason = "for the range reads of stores")]
+    pub(crate) fn confirm_reads(&mut self) {
+        self.extend_snapshot(logical_clock::now(), &mut Deferred::new());
+    }
+
+    /// Aborts the attempt. The next begins after `suspension`, so the block holds nothing meanwhile.
+    /// Unlike `retry`, it starts no second branch of `or_else`, and lets no message overtake.
+    #[allow(dead_code, reason = "for the range reads of stores")]
+    pub(crate) fn suspend(&mut self, suspension: Suspension) {
+        let history = self.history_mut();
+        (history.suspension, history.stalled_since, history.defeats) = (Some(suspension), None, 0);
+        self.abort(&AbortCause::withdrawn());
+    }
+
+    /// Whether its commit would change a variable, a mailbox or a store.
+    pub(crate) fn has_effects(&self) -> bool {
+        let has_talked = self.flags.sent_one_way || self.flags.has_received;
+        has_talked || !self.writes.is_empty() || !self.dealings.changes.is_empty()
     }
 
     /// Ready once an ask would overtake no message that the same task has sent.

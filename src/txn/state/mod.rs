@@ -37,7 +37,7 @@ pub(super) use effects::Rollbacks;
 pub(crate) use graph::{Dependency, Graph, Route};
 pub(super) use graph::{Edge, EdgeId, NodeId, Preparation};
 pub(crate) use history::RerunState;
-pub(crate) use journal::{CommitSink, Prepared};
+pub(crate) use journal::{CommitSink, Prepared, Suspension};
 pub(super) use journal::{Member, StoreUse};
 pub(super) use linked::{Group, Queuer, Turn};
 pub(super) use log::{KEPT_ENTRIES, Mail};

@@ -168,6 +168,9 @@ pub(crate) trait Variable: Awaited + Throttled {
     /// Returns whether the watcher has been granted something that it must `release`.
     fn unwatch(&self, key: u64) -> bool;
 
+    /// Those whom a commit of the write at `rank` would abort.
+    fn watchers_before(&self, rank: VersionId) -> Vec<TxnId>;
+
     /// Whether a user can `load` it, or its writer comes after a reader that guards it.
     fn concerns_load(&self) -> bool;
 
