@@ -23,6 +23,7 @@
 //! | write an actor as a struct with methods | [`transactor`], [`Context`], [`NamedTimer`] |
 //! | run a block | [`atomic`], [`try_atomic`], [`atomic_blocking`]; [`Block`] for a name or timeout |
 //! | wait for a change, or choose | [`retry`], [`wait_until`], [`or_else`], [`try_or_else`] |
+//! | follow a result as it changes | [`watch`] |
 //! | share state | [`TVar`], [`TMap`], [`TQueue`], [`TSemaphore`] |
 //! | exchange messages | [`mailbox()`], [`bounded`], [`Addr`], [`Mailbox`], [`Reply`], [`Topic`] |
 //! | commit together | [`Barrier`], or blocks that send to each other in a cycle |
@@ -68,7 +69,7 @@ mod util;
 pub use actor::{Options, Restart, Scheduled, Strategy, Supervisor, Transactor, registry, spawn};
 pub use block::{
     Block, atomic, atomic_blocking, on_commit, or_else, restart, retry, try_atomic, try_or_else,
-    wait_until,
+    wait_until, watch,
 };
 pub use error::{Detail, Error, Reason, Result, StoreErrorKind, TrySendError};
 pub use mailbox::{

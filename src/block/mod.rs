@@ -6,6 +6,7 @@ pub(crate) mod nested;
 mod options;
 pub(crate) mod outermost;
 mod run;
+mod watch;
 
 pub use blocking::atomic_blocking;
 #[cfg(feature = "sqlite")]
@@ -13,6 +14,7 @@ pub(crate) use blocking::block_on;
 pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};
 pub use options::Block;
 pub(crate) use run::Named;
+pub use watch::watch;
 
 use crate::{Error, Result};
 

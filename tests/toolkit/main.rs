@@ -12,3 +12,4 @@ mod stats;
 mod streams;
 mod support;
 mod topics;
+mod watch;
