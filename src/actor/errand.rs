@@ -80,7 +80,7 @@ impl<M: Message> BackgroundTask for Errand<M> {
         select(cancelled, pin!(work)).await;
     }
 
-    fn leave(&mut self) {
+    fn before_migration(&mut self) {
         self.stopwatch.stop();
     }
 }

@@ -77,7 +77,7 @@ impl<T: Methods> BackgroundTask for Countdown<T> {
         select(&mut self.cancelled, pin!(self.progress.follow())).await;
     }
 
-    fn leave(&mut self) {
+    fn before_migration(&mut self) {
         self.progress.stopwatch.stop();
     }
 }

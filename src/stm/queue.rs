@@ -54,7 +54,7 @@ impl Queue {
     #[inline]
     pub(super) fn set_aborted_aside(&mut self, wakers: &mut Wakers) {
         while let Some((number, _)) = self.line.first().filter(|(_, first)| first.txn.is_aborted())
-            && let Some(waiter) = self.line.call(number, wakers)
+            && let Some(waiter) = self.line.wake_and_remove(number, wakers)
         {
             self.linkable -= usize::from(waiter.may_link);
             self.aborted.insert(number, waiter);

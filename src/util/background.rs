@@ -7,57 +7,62 @@ use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::mpsc::{self, UnboundedSender};
 
-/// The way into a runtime that never shuts down. The first chore that needs it starts it.
-static REFUGE: LazyLock<UnboundedSender<BoxFuture<'static, ()>>> = LazyLock::new(|| {
-    let (refuge, mut arrivals) = mpsc::unbounded_channel();
-    // If the system refuses, the channel closes, and each sender reports that.
+/// Sends tasks to a runtime that never shuts down. Its thread starts on first use.
+static FALLBACK_RUNTIME: LazyLock<UnboundedSender<BoxFuture<'static, ()>>> = LazyLock::new(|| {
+    let (sender, mut receiver) = mpsc::unbounded_channel();
+    // If the system refuses a thread, the channel closes, and each sender logs the loss.
     let _ = thread::Builder::new().name("transactors-chores".into()).spawn(move || {
         Builder::new_current_thread().enable_time().build()?.block_on(async {
-            while let Some(chore) = arrivals.recv().await {
-                tokio::spawn(chore);
+            while let Some(task) = receiver.recv().await {
+                tokio::spawn(task);
             }
         });
         io::Result::Ok(())
     });
-    refuge
+    sender
 });
 
+/// Work that can move to another runtime while it is unfinished.
 pub(crate) trait BackgroundTask: Send + 'static {
-    /// It may be dropped at any `await` and called again, so its progress belongs in `self`.
+    /// Does the work. The future may be dropped at any `await` and `run` called again, so progress
+    /// belongs in `self`.
     fn run(&mut self) -> impl Future<Output = ()> + Send;
 
-    /// Runs as it leaves a runtime, while that one's clock is still the current one.
-    fn leave(&mut self) {}
+    /// Runs just before the task moves to the fallback runtime, while the old runtime's clock is
+    /// still the current one.
+    fn before_migration(&mut self) {}
 }
 
-/// Runs `chore` on the current runtime, whose clock may be paused, for as long as there is one.
-pub(crate) fn spawn(chore: impl BackgroundTask) {
-    let unfinished = Unfinished(Some(chore));
+/// Runs `task` on the current runtime, whose clock may be paused. If there is none, or it shuts
+/// down, the task moves to the fallback runtime.
+pub(crate) fn spawn(task: impl BackgroundTask) {
+    let guard = MigrateOnDrop(Some(task));
     match Handle::try_current() {
-        Ok(runtime) => drop(runtime.spawn(unfinished.finish())),
-        Err(_) => drop(unfinished),
+        Ok(runtime) => drop(runtime.spawn(guard.finish())),
+        Err(_) => drop(guard),
     }
 }
 
-/// Moves its chore to the refuge when dropped, which is all the notice that a runtime gives.
-struct Unfinished<C: BackgroundTask>(Option<C>);
+/// Moves its task to the fallback runtime when dropped. A drop is the only sign of a shutdown that
+/// a runtime gives.
+struct MigrateOnDrop<T: BackgroundTask>(Option<T>);
 
-impl<C: BackgroundTask> Unfinished<C> {
+impl<T: BackgroundTask> MigrateOnDrop<T> {
     async fn finish(mut self) {
-        if let Some(chore) = &mut self.0 {
-            chore.run().await;
+        if let Some(task) = &mut self.0 {
+            task.run().await;
         }
         drop(self.0.take());
     }
 }
 
-impl<C: BackgroundTask> Drop for Unfinished<C> {
+impl<T: BackgroundTask> Drop for MigrateOnDrop<T> {
     fn drop(&mut self) {
-        let Some(mut chore) = self.0.take() else {
+        let Some(mut task) = self.0.take() else {
             return;
         };
-        chore.leave();
-        if REFUGE.send(Box::pin(async move { chore.run().await })).is_err() {
+        task.before_migration();
+        if FALLBACK_RUNTIME.send(Box::pin(async move { task.run().await })).is_err() {
             tracing::error!("the system refused a thread, so mail, a timer or a clean-up is lost");
         }
     }

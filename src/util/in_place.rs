@@ -6,6 +6,7 @@
 
 use std::mem::{self, ManuallyDrop};
 
+/// `Vec::push` without the copy through the stack.
 pub(crate) trait PushInPlace<T> {
     fn push_in_place(&mut self, value: T);
 }
@@ -26,7 +27,7 @@ impl<T> PushInPlace<T> for Vec<T> {
     }
 }
 
-/// Stores `value` where the old one owns nothing, such as a `None`.
+/// Stores `value` without dropping the old value, which must own nothing (a `None`, say).
 #[inline(always)]
 pub(crate) fn overwrite<T>(spent: &mut T, value: T) {
     mem::forget(mem::replace(spent, value));

@@ -1,9 +1,9 @@
-//! Numbers that no other process picks.
+//! Random numbers, for ids that no other process will pick.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
-/// Seeded by the system, but not fit for secrets.
+/// A number seeded by the system. Not fit for secrets.
 pub(crate) fn random() -> u64 {
     RandomState::new().hash_one(SystemTime::now())
 }

@@ -1,4 +1,4 @@
-//! A queue whose entries keep their sequence numbers, so that one can leave and come back.
+//! A queue keyed by sequence number, so that an entry can leave and come back to its old position.
 
 use std::collections::BTreeMap;
 
@@ -6,36 +6,40 @@ use crate::util::in_place::PushInPlace;
 
 /// A map that has emptied gives up any capacity beyond this.
 const KEPT_CAPACITY: usize = 4096;
-/// So many empty slots are not worth moving the entries for.
+/// How many entries an insert may shift, and how many empty slots never cause a compaction.
 const SPARE_SLOTS: usize = 8;
 
 /// An ordered map that is as cheap as a `VecDeque` when used as a queue, and logarithmic otherwise.
 pub(crate) struct SeqMap<T> {
-    /// The *run*, from `head` on: ascending, with holes where entries left from the middle, but
-    /// never one at either end. The slots before `head` are empty.
+    /// From `head` on, the sorted *run*. It has holes where entries left from the middle, but none
+    /// at either end. The slots before `head` are empty.
     slots: Vec<(u64, Option<T>)>,
+    /// The index of the run's first slot.
     head: usize,
-    disorder: Option<Box<Disorder<T>>>,
+    /// Absent while the run has no holes and holds every entry.
+    out_of_order: Option<Box<OutOfOrder<T>>>,
 }
 
-/// What only a map that was used out of order needs.
-struct Disorder<T> {
+/// The extra state of a map that has been used out of order.
+struct OutOfOrder<T> {
+    /// How many slots of the run are empty.
     holes: usize,
-    /// Entries that belong where the run has no slot for them.
-    strays: BTreeMap<u64, T>,
+    /// Entries that were inserted far from both ends of the run, where it had no hole for them.
+    overflow: BTreeMap<u64, T>,
 }
 
-impl<T> Disorder<T> {
+impl<T> OutOfOrder<T> {
+    /// The earlier of the first overflow entry and `in_run`.
     #[inline(never)]
     fn first_or<'a>(&'a self, in_run: Option<(u64, &'a T)>) -> Option<(u64, &'a T)> {
-        let stray = self.strays.first_key_value().map(|(seq, value)| (*seq, value));
-        stray.filter(|(seq, _)| in_run.is_none_or(|(first, _)| *seq < first)).or(in_run)
+        let in_overflow = self.overflow.first_key_value().map(|(seq, value)| (*seq, value));
+        in_overflow.filter(|(seq, _)| in_run.is_none_or(|(first, _)| *seq < first)).or(in_run)
     }
 }
 
 impl<T> Default for SeqMap<T> {
     fn default() -> Self {
-        Self { slots: Vec::new(), head: 0, disorder: None }
+        Self { slots: Vec::new(), head: 0, out_of_order: None }
     }
 }
 
@@ -43,22 +47,24 @@ impl<T> SeqMap<T> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         let run = self.slots.len() - self.head;
-        self.disorder.as_ref().map_or(run, |disorder| run - disorder.holes + disorder.strays.len())
+        self.out_of_order
+            .as_ref()
+            .map_or(run, |out_of_order| run - out_of_order.holes + out_of_order.overflow.len())
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.slots.is_empty() && self.disorder.is_none()
+        self.slots.is_empty() && self.out_of_order.is_none()
     }
 
-    /// `seq` must be higher than any in the map.
+    /// Appends an entry. `seq` must be higher than any in the map.
     #[inline(always)]
     pub(crate) fn push(&mut self, seq: u64, value: T) {
         debug_assert!(self.slots.last().is_none_or(|(last, _)| *last < seq));
         self.slots.push_in_place((seq, Some(value)));
     }
 
-    /// `seq` must not be in the map.
+    /// Adds an entry at any position. `seq` must not be in the map.
     #[inline(always)]
     pub(crate) fn insert(&mut self, seq: u64, value: T) {
         if self.slots.last().is_none_or(|(last, _)| *last < seq) {
@@ -69,6 +75,7 @@ impl<T> SeqMap<T> {
         }
     }
 
+    /// Inserts before the last entry: into a free slot, by a short shift, or into the overflow.
     #[inline(never)]
     fn insert_early(&mut self, (seq, value): (u64, T)) {
         match self.position(seq) {
@@ -78,7 +85,7 @@ impl<T> SeqMap<T> {
             }
             Ok(hole) => {
                 self.slots[hole].1 = Some(value);
-                self.disorder().holes -= 1;
+                self.out_of_order().holes -= 1;
             }
             Err(at) if self.slots.len() - at <= SPARE_SLOTS => {
                 self.slots.insert(at, (seq, Some(value)))
@@ -88,7 +95,7 @@ impl<T> SeqMap<T> {
                 self.slots[self.head] = (seq, Some(value));
                 self.slots[self.head..at].rotate_left(1);
             }
-            Err(_) => drop(self.disorder().strays.insert(seq, value)),
+            Err(_) => drop(self.out_of_order().overflow.insert(seq, value)),
         }
     }
 
@@ -96,9 +103,9 @@ impl<T> SeqMap<T> {
     pub(crate) fn first(&self) -> Option<(u64, &T)> {
         let in_run =
             self.slots.get(self.head).and_then(|(seq, value)| Some((*seq, value.as_ref()?)));
-        match &self.disorder {
+        match &self.out_of_order {
             None => in_run,
-            Some(disorder) => disorder.first_or(in_run),
+            Some(out_of_order) => out_of_order.first_or(in_run),
         }
     }
 
@@ -116,11 +123,11 @@ impl<T> SeqMap<T> {
         let (Ok(start) | Err(start)) = self.position(from);
         let mut rest = self.slots[start..].iter();
         let in_run = rest.find_map(|(seq, value)| Some((*seq, value.as_ref()?)));
-        let stray = self.disorder.as_ref().and_then(|disorder| {
-            let (seq, value) = disorder.strays.range(from..).next()?;
+        let in_overflow = self.out_of_order.as_ref().and_then(|out_of_order| {
+            let (seq, value) = out_of_order.overflow.range(from..).next()?;
             Some((*seq, value))
         });
-        in_run.into_iter().chain(stray).min_by_key(|(seq, _)| *seq)
+        in_run.into_iter().chain(in_overflow).min_by_key(|(seq, _)| *seq)
     }
 
     #[inline(always)]
@@ -133,7 +140,7 @@ impl<T> SeqMap<T> {
     pub(crate) fn get(&self, seq: u64) -> Option<&T> {
         match self.position(seq) {
             Ok(at) => self.slots[at].1.as_ref(),
-            Err(_) => self.disorder.as_ref()?.strays.get(&seq),
+            Err(_) => self.out_of_order.as_ref()?.overflow.get(&seq),
         }
     }
 
@@ -141,17 +148,17 @@ impl<T> SeqMap<T> {
     pub(crate) fn get_mut(&mut self, seq: u64) -> Option<&mut T> {
         match self.position(seq) {
             Ok(at) => self.slots[at].1.as_mut(),
-            Err(_) => self.disorder.as_mut()?.strays.get_mut(&seq),
+            Err(_) => self.out_of_order.as_mut()?.overflow.get_mut(&seq),
         }
     }
 
     #[inline(always)]
     pub(crate) fn remove(&mut self, seq: u64) -> Option<T> {
-        let is_plain = self.disorder.is_none() && self.slots.capacity() <= KEPT_CAPACITY;
+        let is_plain = self.out_of_order.is_none() && self.slots.capacity() <= KEPT_CAPACITY;
         match &mut self.slots[..] {
             [] if is_plain => None,
             [(only, _)] if is_plain && *only == seq => self.slots.pop()?.1,
-            // Given as another type, so that the other arms need not leave theirs on the stack.
+            // Returned in a tuple, so that the other arms need not put their results on the stack.
             _ => Some(self.remove_anywhere(seq)?.0),
         }
     }
@@ -164,13 +171,13 @@ impl<T> SeqMap<T> {
                 match at {
                     _ if at == self.head => self.head += 1,
                     _ if at + 1 == self.slots.len() => drop(self.slots.pop()),
-                    _ => self.disorder().holes += 1,
+                    _ => self.out_of_order().holes += 1,
                 }
                 value
             }
-            Err(_) => self.disorder.as_mut()?.strays.remove(&seq)?,
+            Err(_) => self.out_of_order.as_mut()?.overflow.remove(&seq)?,
         };
-        self.tidy();
+        self.compact();
         Some((value,))
     }
 
@@ -178,19 +185,21 @@ impl<T> SeqMap<T> {
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
         let run = self.slots[self.head..].iter();
         let mut run = run.filter_map(|(seq, value)| Some((*seq, value.as_ref()?))).peekable();
-        let strays = self.disorder.iter().flat_map(|disorder| &disorder.strays);
-        let mut strays = strays.map(|(seq, value)| (*seq, value)).peekable();
-        std::iter::from_fn(move || match (run.peek(), strays.peek()) {
-            (Some((next, _)), Some((stray, _))) if stray < next => strays.next(),
+        let overflow = self.out_of_order.iter().flat_map(|out_of_order| &out_of_order.overflow);
+        let mut overflow = overflow.map(|(seq, value)| (*seq, value)).peekable();
+        std::iter::from_fn(move || match (run.peek(), overflow.peek()) {
+            (Some((next, _)), Some((in_overflow, _))) if in_overflow < next => overflow.next(),
             (Some(_), _) => run.next(),
-            (None, _) => strays.next(),
+            (None, _) => overflow.next(),
         })
     }
 
     /// Every entry of a map that has only ever been added to by `push`, in order.
     #[inline]
     pub(crate) fn pushed(&self) -> impl Iterator<Item = (u64, &T)> + Clone {
-        debug_assert!(self.disorder.as_ref().is_none_or(|disorder| disorder.strays.is_empty()));
+        debug_assert!(
+            self.out_of_order.as_ref().is_none_or(|out_of_order| out_of_order.overflow.is_empty())
+        );
         self.slots[self.head..].iter().filter_map(|(seq, value)| Some((*seq, value.as_ref()?)))
     }
 
@@ -201,20 +210,22 @@ impl<T> SeqMap<T> {
 
     /// Every entry, in no particular order.
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let strays = self.disorder.iter_mut().flat_map(|d| d.strays.values_mut());
-        self.slots[self.head..].iter_mut().filter_map(|entry| entry.1.as_mut()).chain(strays)
+        let overflow = self.out_of_order.iter_mut().flat_map(|d| d.overflow.values_mut());
+        self.slots[self.head..].iter_mut().filter_map(|entry| entry.1.as_mut()).chain(overflow)
     }
 
     /// Takes every entry out, in order if the map has only ever been added to by `push`.
     pub(crate) fn drain(&mut self, mut each: impl FnMut(T)) {
         self.head = 0;
         self.slots.drain(..).filter_map(|entry| entry.1).for_each(&mut each);
-        if let Some(disorder) = self.disorder.take() {
-            disorder.strays.into_values().for_each(each);
+        if let Some(out_of_order) = self.out_of_order.take() {
+            out_of_order.overflow.into_values().for_each(each);
         }
         self.slots.shrink_to(KEPT_CAPACITY);
     }
 
+    /// The slot numbered `seq`, or else where in the run it would go, as `binary_search` gives
+    /// them.
     #[inline]
     fn position(&self, seq: u64) -> Result<usize, usize> {
         match self.slots.get(self.head) {
@@ -232,15 +243,15 @@ impl<T> SeqMap<T> {
         found.map(|at| self.head + at).map_err(|at| self.head + at)
     }
 
-    fn disorder(&mut self) -> &mut Disorder<T> {
-        self.disorder
-            .get_or_insert_with(|| Box::new(Disorder { holes: 0, strays: BTreeMap::new() }))
+    fn out_of_order(&mut self) -> &mut OutOfOrder<T> {
+        self.out_of_order
+            .get_or_insert_with(|| Box::new(OutOfOrder { holes: 0, overflow: BTreeMap::new() }))
     }
 
     /// Trims holes off the ends, and drops the empty slots once they outnumber the entries.
     #[inline]
-    fn tidy(&mut self) {
-        let mut holes = self.disorder.as_ref().map_or(0, |disorder| disorder.holes);
+    fn compact(&mut self) {
+        let mut holes = self.out_of_order.as_ref().map_or(0, |out_of_order| out_of_order.holes);
         while holes > 0 && self.slots[self.head].1.is_none() {
             (self.head, holes) = (self.head + 1, holes - 1);
         }
@@ -252,9 +263,10 @@ impl<T> SeqMap<T> {
             self.slots.shrink_to(KEPT_CAPACITY.max(self.slots.len() * 4));
             (self.head, holes) = (0, 0);
         }
-        if let Some(disorder) = &mut self.disorder {
-            disorder.holes = holes;
-            self.disorder.take_if(|disorder| holes == 0 && disorder.strays.is_empty());
+        if let Some(out_of_order) = &mut self.out_of_order {
+            out_of_order.holes = holes;
+            self.out_of_order
+                .take_if(|out_of_order| holes == 0 && out_of_order.overflow.is_empty());
         }
     }
 }

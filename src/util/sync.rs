@@ -10,8 +10,8 @@ pub(crate) const LOOM: bool = cfg!(transactors_loom);
 
 /// Keeps earlier stores ahead of later loads.
 ///
-/// Call it only straight after a read-modify-write, or between two loads. x86 orders both cases by
-/// itself, so there it costs nothing.
+/// Call this only straight after a read-modify-write, or between two loads. x86 orders both cases
+/// by itself, so the fence costs nothing there.
 #[inline]
 pub(crate) fn full_fence() {
     use std::sync::atomic::Ordering::SeqCst;
@@ -53,6 +53,7 @@ mod imp {
             self.0.try_lock().unwrap_or_else(|| self.lock_contended())
         }
 
+        /// Spins, then yields the thread, then sleeps between tries.
         #[cold]
         fn lock_contended(&self) -> MutexGuard<'_, T> {
             let mut round = 0_u32;
@@ -72,12 +73,14 @@ mod imp {
         }
     }
 
+    /// Declares a `static`, which loom resets for each execution.
     macro_rules! global {
         ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
             $(#[$doc])* static $name: $type = $value;
         };
     }
 
+    /// Declares a thread-local, which loom replaces with its own.
     macro_rules! per_thread {
         ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
             std::thread_local! { $(#[$doc])* static $name: $type = const { $value }; }

@@ -1,4 +1,4 @@
-//! The one wait queue: for a variable, a turn, a message or room in a mailbox.
+//! The wait queue under every primitive: variables, throttles, messages and room in a mailbox.
 
 use std::task::Waker;
 
@@ -6,15 +6,16 @@ use crate::util::seq_map::SeqMap;
 use crate::util::wakers::Wakers;
 
 struct Waiter<T> {
-    /// Absent once woken.
+    /// Absent while the waiter is awake.
     waker: Option<Waker>,
+    /// Whatever the queue's owner needs to know about the waiter.
     note: T,
 }
 
-/// Waiters in the order of their places, each with a note on what it waits for.
+/// Waiters in the order of their tickets, each with a note on what it waits for.
 ///
-/// One that is *woken* keeps its place until it leaves, and one that is *called* loses it. Whoever
-/// leaves without what it was woken for has the next one woken.
+/// A woken waiter stays queued until it leaves, unless `wake_and_remove` woke it. A waiter that
+/// leaves without taking what it was woken for must have the next one woken.
 pub(crate) struct WaitQueue<T>(SeqMap<Waiter<T>>);
 
 impl<T> Default for WaitQueue<T> {
@@ -33,42 +34,44 @@ impl<T> WaitQueue<T> {
         self.0.len()
     }
 
-    /// Takes `place`, or goes back to sleep in it.
+    /// Queues a waiter under `ticket`, or replaces the note and waker of one that is queued.
     #[inline]
-    pub(crate) fn wait(&mut self, place: u64, note: T, waker: &Waker) {
+    pub(crate) fn wait(&mut self, ticket: u64, note: T, waker: &Waker) {
         let waiter = Waiter { waker: Some(waker.clone()), note };
-        match self.0.get_mut(place) {
+        match self.0.get_mut(ticket) {
             Some(known) => *known = waiter,
-            None => self.0.insert(place, waiter),
+            None => self.0.insert(ticket, waiter),
         }
     }
 
-    /// Takes `place` without going to sleep.
-    pub(crate) fn stand(&mut self, place: u64, note: T) {
-        self.0.insert(place, Waiter { waker: None, note });
+    /// Queues a waiter that has no waker yet.
+    pub(crate) fn insert_awake(&mut self, ticket: u64, note: T) {
+        self.0.insert(ticket, Waiter { waker: None, note });
     }
 
-    /// Goes back to sleep in `place`. Returns false if that has been lost.
-    pub(crate) fn renew(&mut self, place: u64, waker: &Waker) -> bool {
-        self.0.get_mut(place).map(|waiter| waiter.waker = Some(waker.clone())).is_some()
+    /// Sets the waker of `ticket`. Returns false if the ticket is no longer queued.
+    pub(crate) fn renew(&mut self, ticket: u64, waker: &Waker) -> bool {
+        self.0.get_mut(ticket).map(|waiter| waiter.waker = Some(waker.clone())).is_some()
+    }
+
+    /// Removes `ticket` without waking it, and returns its note.
+    #[inline]
+    pub(crate) fn leave(&mut self, ticket: u64) -> Option<T> {
+        Some(self.0.remove(ticket)?.note)
     }
 
     #[inline]
-    pub(crate) fn leave(&mut self, place: u64) -> Option<T> {
-        Some(self.0.remove(place)?.note)
+    pub(crate) fn get(&self, ticket: u64) -> Option<&T> {
+        Some(&self.0.get(ticket)?.note)
     }
 
-    #[inline]
-    pub(crate) fn get(&self, place: u64) -> Option<&T> {
-        Some(&self.0.get(place)?.note)
+    pub(crate) fn get_mut(&mut self, ticket: u64) -> Option<&mut T> {
+        Some(&mut self.0.get_mut(ticket)?.note)
     }
 
-    pub(crate) fn get_mut(&mut self, place: u64) -> Option<&mut T> {
-        Some(&mut self.0.get_mut(place)?.note)
-    }
-
-    pub(crate) fn is_asleep(&self, place: u64) -> bool {
-        self.0.get(place).is_some_and(|waiter| waiter.waker.is_some())
+    /// Whether `ticket` is queued and has not been woken.
+    pub(crate) fn is_asleep(&self, ticket: u64) -> bool {
+        self.0.get(ticket).is_some_and(|waiter| waiter.waker.is_some())
     }
 
     #[inline]
@@ -76,24 +79,25 @@ impl<T> WaitQueue<T> {
         self.first_from(0)
     }
 
+    /// The first waiter whose ticket is `ticket` or later.
     #[inline]
-    pub(crate) fn first_from(&self, place: u64) -> Option<(u64, &T)> {
-        self.0.first_from(place).map(|(place, waiter)| (place, &waiter.note))
+    pub(crate) fn first_from(&self, ticket: u64) -> Option<(u64, &T)> {
+        self.0.first_from(ticket).map(|(ticket, waiter)| (ticket, &waiter.note))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
-        self.0.iter().map(|(place, waiter)| (place, &waiter.note))
+        self.0.iter().map(|(ticket, waiter)| (ticket, &waiter.note))
     }
 
-    /// Returns the note of a waiter that was asleep.
+    /// Wakes `ticket` and leaves it queued. Returns its note, unless it was awake already.
     #[inline]
-    pub(crate) fn wake(&mut self, place: u64, wakers: &mut Wakers) -> Option<&T> {
-        let waiter = self.0.get_mut(place)?;
+    pub(crate) fn wake(&mut self, ticket: u64, wakers: &mut Wakers) -> Option<&T> {
+        let waiter = self.0.get_mut(ticket)?;
         wakers.push(waiter.waker.take()?);
         Some(&waiter.note)
     }
 
-    /// Wakes those whose note `chosen` accepts, and lets it change that.
+    /// Wakes the waiters whose notes `chosen` accepts. `chosen` may change the notes.
     pub(crate) fn wake_if(&mut self, wakers: &mut Wakers, mut chosen: impl FnMut(&mut T) -> bool) {
         for waiter in self.0.values_mut() {
             if chosen(&mut waiter.note) {
@@ -102,14 +106,16 @@ impl<T> WaitQueue<T> {
         }
     }
 
+    /// Wakes `ticket`, removes it, and returns its note.
     #[inline]
-    pub(crate) fn call(&mut self, place: u64, wakers: &mut Wakers) -> Option<T> {
-        let Waiter { waker, note } = self.0.remove(place)?;
+    pub(crate) fn wake_and_remove(&mut self, ticket: u64, wakers: &mut Wakers) -> Option<T> {
+        let Waiter { waker, note } = self.0.remove(ticket)?;
         wakers.extend(waker);
         Some(note)
     }
 
-    pub(crate) fn call_all(&mut self, wakers: &mut Wakers) {
+    /// Wakes and removes every waiter.
+    pub(crate) fn wake_and_remove_all(&mut self, wakers: &mut Wakers) {
         self.0.drain(|waiter| wakers.extend(waiter.waker));
     }
 }

@@ -4,27 +4,31 @@ use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::task::Waker;
 
-/// A list that is kept for reuse gives up any capacity beyond this.
+/// The list that a thread reuses gives up any capacity beyond this.
 const KEPT_ENTRIES: usize = 256;
 
 thread_local! {
+    /// An empty list, which spares the next `Wakers` on this thread an allocation.
     static REUSED_WAKERS: Cell<Option<Box<MoreWakers>>> = const { Cell::new(None) };
 }
 
 /// Wakers that are woken when this is dropped. Declare it before the lock guard.
 ///
-/// Nearly every operation makes one of these or an `Deferred`, and leaves it empty. `ManuallyDrop`
+/// Nearly every operation makes one of these or a `Deferred`, and leaves it empty. `ManuallyDrop`
 /// keeps the compiler from adding drop code to the one test that `drop` then makes.
 #[derive(Default)]
 pub(crate) struct Wakers {
+    /// Inline, since most operations wake at most one task.
     first: ManuallyDrop<Option<Waker>>,
     rest: ManuallyDrop<Option<Box<MoreWakers>>>,
 }
 
+/// The wakers after the first. Boxed, so that `Wakers` stays small.
 #[derive(Default)]
 struct MoreWakers(Vec<Waker>);
 
 impl MoreWakers {
+    /// Adds `waker` to `rest`, which is first made or reused if it is absent.
     #[inline(never)]
     fn with(rest: Option<Box<Self>>, waker: Waker) -> Box<Self> {
         let spare = || REUSED_WAKERS.try_with(Cell::take).ok().flatten();
@@ -63,7 +67,7 @@ impl Wakers {
         self.extend(other.rest.take().into_iter().flat_map(|rest| rest.0));
     }
 
-    /// Takes all of `wakers`, of which there are seldom any.
+    /// Drains `wakers`, which is nearly always empty.
     #[inline]
     pub(crate) fn append(&mut self, wakers: &mut Vec<Waker>) {
         if !wakers.is_empty() {

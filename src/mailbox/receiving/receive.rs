@@ -109,7 +109,7 @@ impl<'a, M: Message> Receiving<'a, M> {
         queue.note_reading(if own.is_some() { Reading::InBlocks } else { Reading::Outside });
         if !std::mem::replace(&mut self.is_filter, true) {
             self.ticket = queue.next_seq();
-            queue.receivers.filters().stand(self.ticket, 0);
+            queue.receivers.filters().insert_awake(self.ticket, 0);
         }
         let cursor = *self.cursor(&mut queue);
         let interest = if own.is_some() { Interest::Block } else { Interest::Outside };

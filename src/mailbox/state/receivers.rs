@@ -48,7 +48,7 @@ impl Others {
     fn wake_one(&mut self, least: Interest, wakers: &mut Wakers) {
         let lines = self.by_interest[least as usize..].iter_mut();
         let longest = lines.filter_map(|line| Some((line.first()?.0, line))).min_by_key(|l| l.0);
-        longest.and_then(|(ticket, line)| line.call(ticket, wakers));
+        longest.and_then(|(ticket, line)| line.wake_and_remove(ticket, wakers));
     }
 
     fn show_filters(&mut self, seq: u64, wakers: &mut Wakers) {
@@ -130,7 +130,7 @@ impl Receivers {
     pub(in crate::mailbox) fn wake_all(&mut self, wakers: &mut Wakers) {
         wakers.extend(self.first.waker.take());
         for line in self.others.iter_mut().flat_map(|others| &mut others.by_interest) {
-            line.call_all(wakers);
+            line.wake_and_remove_all(wakers);
         }
         self.show_filters(u64::MAX, wakers);
     }

@@ -56,7 +56,7 @@ struct Places {
 impl Places {
     fn fill(&mut self, wakers: &mut Wakers) {
         while let Some((ticket, ())) = self.line.first().filter(|_| self.taken < self.limit) {
-            self.line.call(ticket, wakers);
+            self.line.wake_and_remove(ticket, wakers);
             self.called.insert(ticket, self.round);
             self.taken += 1;
         }

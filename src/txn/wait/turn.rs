@@ -28,7 +28,7 @@ impl Turn {
         while let Some((place, _)) =
             self.line.first_from(places.start).filter(|(p, _)| *p < places.end)
         {
-            self.line.call(place, wakers);
+            self.line.wake_and_remove(place, wakers);
             places.start = place;
         }
     }

@@ -1,6 +1,7 @@
 //! Timers that work on any thread, whatever becomes of the runtime around them.
 //!
-//! They run on a thread of their own. Only a paused clock, which tests use, is left to tokio.
+//! One thread of the library's serves them all. Only a paused clock, which tests use, is left to
+//! tokio.
 
 mod paused;
 mod real;
@@ -20,17 +21,19 @@ use crate::util::sync::LOOM;
 pub(crate) use reminder::Reminder;
 
 thread_local! {
-    /// Set while this thread blocks, which keeps a paused clock from moving.
+    /// Set while this thread blocks. A paused clock cannot advance then, so timers must not use it.
     static BLOCKING: Cell<bool> = const { Cell::new(false) };
 }
 
+/// The zero of `millis`, and the constant time under loom.
 static EPOCH: LazyLock<Instant> = LazyLock::new(system_time);
 
 fn system_time() -> Instant {
     std::time::Instant::now().into()
 }
 
-/// tokio's clock cannot be read in a thread-local's destructor, and is of no use to a blocked thread.
+/// Whether to read tokio's clock, which is unavailable in a thread-local's destructor and useless
+/// to a blocked thread.
 fn follows_tokio() -> bool {
     !BLOCKING.get() && (tokio::task::try_id().is_some() || Handle::try_current().is_ok())
 }
@@ -59,6 +62,7 @@ pub(crate) fn millis() -> u32 {
 /// A one-shot timer. It ignores the task's budget, so a busy block cannot outrun it.
 pub(crate) struct Timer(Clock);
 
+/// The clock that a timer sleeps on.
 enum Clock {
     Never,
     Real(real::Sleep),
@@ -70,7 +74,7 @@ impl Timer {
         Self::new(now(), delay)
     }
 
-    /// `now` has just been read from [`now`].
+    /// Like `after`, for a caller that has just read [`now`].
     pub(crate) fn new(now: Instant, delay: Duration) -> Self {
         if LOOM {
             return Self(Clock::Never);
@@ -81,7 +85,7 @@ impl Timer {
         }
     }
 
-    /// One that no paused clock can hurry.
+    /// A timer on the system's clock, even if tokio's is paused.
     pub(crate) fn real(delay: Duration) -> Self {
         let now = std::time::Instant::now();
         let deadline = now.checked_add(delay);
@@ -113,12 +117,13 @@ pub(crate) async fn within<F: Future>(limit: Duration, work: F) -> Option<F::Out
     .await
 }
 
+/// Sleeps on a [`Timer`].
 pub(crate) async fn sleep_for(delay: Duration) {
     let mut timer = Timer::after(delay);
     poll_fn(|cx| timer.poll(cx)).await;
 }
 
-/// Runs `work`, which blocks this thread, on the system's clock.
+/// Runs `work`, which blocks this thread. Timers that it sets follow the system's clock.
 pub(crate) fn while_blocking<R>(work: impl FnOnce() -> R) -> R {
     struct Restore(bool);
     impl Drop for Restore {

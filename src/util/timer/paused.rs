@@ -1,4 +1,4 @@
-//! Sleeping on a paused clock, which moves on only to deadlines that its runtime knows.
+//! Sleeping on a paused clock, which advances only to deadlines that its own runtime knows.
 //!
 //! tokio's `Sleep` panics once its runtime has shut down. So a task of that runtime does the
 //! sleeping, and is dropped with it.
@@ -12,7 +12,8 @@ use tokio::task::JoinHandle;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep_until};
 
-/// The current runtime, if its clock still shows `earlier` after the system's has moved.
+/// The current runtime, if its clock is paused: if it still shows `earlier` after the system's
+/// clock has moved.
 pub(super) fn runtime(earlier: Instant) -> Option<Handle> {
     if Instant::now() != earlier {
         return None;
@@ -24,12 +25,15 @@ pub(super) fn runtime(earlier: Instant) -> Option<Handle> {
     (Instant::now() == earlier).then(Handle::try_current)?.ok()
 }
 
-/// The sleep, of this length, will not end on its own clock.
+/// The runtime shut down during a sleep. Holds the sleep's whole delay, to be slept again in real
+/// time.
 pub(super) struct RuntimeGone(pub(super) Duration);
 
+/// A sleep on a paused clock.
 pub(super) struct Sleep {
-    /// Absent once the time is up.
+    /// The task that sleeps. Absent once it has ended.
     task: Option<JoinHandle<()>>,
+    /// Absent if the delay is too long to represent.
     deadline: Option<Instant>,
     delay: Duration,
 }

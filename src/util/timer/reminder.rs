@@ -1,4 +1,4 @@
-//! A timer that no task polls.
+//! A timer that calls a function, so that no task has to poll it.
 
 use std::sync::{Arc, Weak};
 use std::task::{Context, Wake, Waker};
@@ -20,7 +20,8 @@ impl<T: Send + Sync + 'static> Reminder<T> {
         Arc::new(Self { subject, remind, timer: Mutex::new(None) })
     }
 
-    /// No lock may be held.
+    /// Starts the timer, in place of any earlier one. No lock may be held, since the function may
+    /// run at once.
     pub(crate) fn set(self: Arc<Self>, delay: Duration) {
         let (mut timer, waker) = (Timer::after(delay), Waker::from(self.clone()));
         let mut kept = self.timer.lock();

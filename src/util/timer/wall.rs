@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 
 use super::Reminder;
 
+/// How often the system's clock is read.
 const PERIOD: Duration = Duration::from_secs(1);
 
 static WAITERS: LazyLock<Arc<Mutex<Waiters>>> = LazyLock::new(Arc::default);
@@ -20,6 +21,7 @@ static WAITERS: LazyLock<Arc<Mutex<Waiters>>> = LazyLock::new(Arc::default);
 /// A waiter's time, and a number that tells it from others with that time.
 type Key = (SystemTime, u64);
 
+/// Every task that waits in `reached`.
 #[derive(Default)]
 struct Waiters {
     /// Dropping a sender wakes its waiter.
@@ -50,7 +52,8 @@ pub(crate) fn now() -> SystemTime {
 pub(crate) static STEPPED: Mutex<Duration> = Mutex::new(Duration::ZERO);
 
 /// Ends within about a second of the system's clock showing `time`, however it gets there. Race it
-/// with a sleep to be punctual. It never ends under a paused clock, which alone says what is due.
+/// with a sleep to be punctual. Under a paused clock it never ends, because only that clock may say
+/// what is due.
 pub(crate) async fn reached(time: SystemTime) {
     if super::paused_now().is_some() {
         return std::future::pending().await;
@@ -74,6 +77,7 @@ fn schedule_check() {
     super::while_blocking(|| Reminder::new(Arc::downgrade(&WAITERS), check).set(PERIOD));
 }
 
+/// Wakes the waiters whose time has come, and schedules another check if any are left.
 fn check(waiters: &Mutex<Waiters>) {
     let mut waiters = waiters.lock();
     let later = waiters.by_time.split_off(&(now(), u64::MAX));
