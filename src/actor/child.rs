@@ -81,7 +81,7 @@ impl<T: Transactor> Child for Supervised<T> {
             let grace = if policy.is_supervisor { Duration::MAX } else { policy.grace };
             let exit = run_once(factory, &mailbox, pause, grace, &reporter).await;
             if let Exit::Failed(error) = &exit {
-                mailbox.blame(error, policy.poison_limit);
+                mailbox.record_crash(error, policy.poison_limit);
             }
             reporter.exited(exit);
         });
@@ -104,7 +104,7 @@ impl<T: Transactor> Child for Supervised<T> {
     }
 
     fn wake_on_kill(&self, waker: Waker) {
-        self.mailbox.attend(&waker);
+        self.mailbox.register_task(&waker);
         if self.is_killed() {
             waker.wake();
         }
@@ -137,7 +137,7 @@ async fn run_once<T: Transactor>(
     grace: Duration,
     reporter: &Reporter,
 ) -> Exit {
-    run::attend(mailbox).await;
+    run::register_task(mailbox).await;
     let backoff = Interruptible::new(mailbox, async {
         if !pause.is_zero() {
             sleep_for(pause).await;

@@ -133,7 +133,7 @@ impl Options {
     pub(super) fn open<M: Message>(&self) -> (Addr<M>, Mailbox<M>) {
         let (addr, mailbox) = mailbox::open(self.name.clone(), self.capacity);
         mailbox.mark_owned();
-        mailbox.await_parent();
+        mailbox.note_spawning_attempt();
         (addr, mailbox)
     }
 }

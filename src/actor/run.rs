@@ -25,7 +25,7 @@ pin_project! {
 }
 
 impl<'a, M, F> Interruptible<'a, M, F> {
-    /// The task must have called [`attend`].
+    /// The task must have called [`register_task`].
     pub(super) fn new(mailbox: &'a Mailbox<M>, work: F) -> Self {
         Self { mailbox, work: Some(work) }
     }
@@ -52,16 +52,16 @@ impl<M: Message, F: Future<Output = Result<()>>> Future for Interruptible<'_, M,
             // A kill empties the mailbox, which may look like a normal end from the inside.
             Some(Ok(()) | Err(Error::Closed)) if this.mailbox.is_killed() => Exit::Killed,
             Some(Ok(())) => Exit::Normal,
-            Some(Err(Error::Closed)) if this.mailbox.has_said_closed() => Exit::Normal,
+            Some(Err(Error::Closed)) if this.mailbox.has_reported_closed() => Exit::Normal,
             Some(Err(error)) => Exit::Failed(error),
         })
     }
 }
 
 /// Lets an interruption wake the current task.
-pub(super) fn attend<M: Message>(mailbox: &Mailbox<M>) -> impl Future<Output = ()> {
+pub(super) fn register_task<M: Message>(mailbox: &Mailbox<M>) -> impl Future<Output = ()> {
     poll_fn(|cx| {
-        mailbox.attend(cx.waker());
+        mailbox.register_task(cx.waker());
         Poll::Ready(())
     })
 }
@@ -106,9 +106,9 @@ pub(super) fn live<T: Transactor>(
     // A runtime that shuts down drops these in this order, and the mailbox announces the end.
     let mut parts = (transactor, mailbox);
     async move {
-        attend(&parts.1).await;
+        register_task(&parts.1).await;
         let exit = work(&mut parts.0, &parts.1, || ()).await;
-        parts.1.shut();
+        parts.1.abandon();
         let exit = wind_up(&mut parts.0, exit).await;
         let (transactor, mailbox) = parts;
         context::quietly(|| drop(transactor));

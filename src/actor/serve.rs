@@ -12,7 +12,7 @@ use super::serve_ask::Answering;
 use super::serve_outcome::{Disposal, Handler, Unattended};
 use super::span;
 use crate::block::outermost::{Outcome, Outermost};
-use crate::mailbox::{Cell, Inbox, Lent, Message, Pending, Server};
+use crate::mailbox::{Cell, InFlight, JobSlot, Message, Pending, Server};
 use crate::txn::coverage::Way;
 use crate::txn::{Attempt, Deferred, RerunState, TxnKind, Until, break_cycles, context};
 use crate::util::budget;
@@ -86,8 +86,8 @@ struct Desk<M, F> {
 enum Work<M> {
     None,
     /// It has been delivered, and has no attempt yet.
-    Delivered(Lent<M>),
-    Message(Lent<M>, Outermost<(), Error>),
+    Delivered(InFlight<M>),
+    Message(InFlight<M>, Outermost<(), Error>),
     Ask(Answering<M>),
     Resting(Timer),
 }
@@ -107,7 +107,7 @@ where
         }
         let Self { server, handler, desk } = self.get_mut();
         loop {
-            let mut has_lent = false;
+            let mut has_in_flight = false;
             if let Some(desk) = desk {
                 if let Some(ahead) = &mut desk.ahead {
                     ahead.advance(cx);
@@ -115,13 +115,13 @@ where
                 ready!(desk.poll_work(server, handler, cx));
                 if let Some(ahead) = &mut desk.ahead {
                     ready!(ahead.poll_clear(cx));
-                    has_lent = desk.ahead.take_if(|ahead| ahead.is_empty()).is_none();
+                    has_in_flight = desk.ahead.take_if(|ahead| ahead.is_empty()).is_none();
                 }
-                has_lent |= desk.recall_aside::<H>(server, cx);
+                has_in_flight |= desk.recall_aside::<H>(server, cx);
             }
             ready!(budget::poll_remaining(cx));
-            let Poll::Ready(is_open) = server.poll_job(has_lent, desk, cx.waker()) else {
-                if !has_lent && !server.is_warm() {
+            let Poll::Ready(is_open) = server.poll_job(has_in_flight, desk, cx.waker()) else {
+                if !has_in_flight && !server.is_warm() {
                     *desk = None;
                 }
                 return Poll::Pending;
@@ -131,8 +131,8 @@ where
                     return Poll::Pending;
                 }
                 let aside = desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten();
-                for (lent, _) in aside.filter_map(Unattended::into_parts) {
-                    disposal::<M, F, H>(server).fail(lent, Error::Closed);
+                for (in_flight, _) in aside.filter_map(Unattended::into_parts) {
+                    disposal::<M, F, H>(server).fail(in_flight, Error::Closed);
                 }
                 return Poll::Ready(Ok(()));
             }
@@ -141,16 +141,16 @@ where
     }
 }
 
-impl<M: Message, F> Inbox<M> for Option<Box<Desk<M, F>>> {
+impl<M: Message, F> JobSlot<M> for Option<Box<Desk<M, F>>> {
     #[inline(always)]
-    fn take_message(&mut self, lent: Lent<M>) {
-        let lent = ManuallyDrop::new(lent);
+    fn accept_message(&mut self, in_flight: InFlight<M>) {
+        let in_flight = ManuallyDrop::new(in_flight);
         let work = &mut self.get_or_insert_with(Desk::boxed).work;
-        overwrite(work, Work::Delivered(ManuallyDrop::into_inner(lent)));
+        overwrite(work, Work::Delivered(ManuallyDrop::into_inner(in_flight)));
     }
 
     #[inline(always)]
-    fn take_ask(&mut self, seq: u64, ask: Pending<M>) {
+    fn accept_ask(&mut self, seq: u64, ask: Pending<M>) {
         let ask = ManuallyDrop::new(ask);
         let work = &mut self.get_or_insert_with(Desk::boxed).work;
         overwrite(work, Work::Ask(Answering::new(seq, ManuallyDrop::into_inner(ask))));
@@ -167,9 +167,9 @@ impl<M, F> Desk<M, F> {
 /// Begins an attempt at a stable message.
 fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<(), Error> {
     let mut attempt = Attempt::begin(TxnKind::Block);
-    attempt.log().into_iter().for_each(|log| server.sign(log));
-    if let Some(mut history) = cell.history.take() {
-        return Outermost::with_history(attempt, &mut history);
+    attempt.log().into_iter().for_each(|log| server.mark_as_handler(log));
+    if let Some(mut history) = cell.rerun_state.take() {
+        return Outermost::rerun(attempt, &mut history);
     }
     if let Some(span) = span::handling(cell.asker.as_deref(), server) {
         let mut history = RerunState::default();
@@ -181,7 +181,7 @@ fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<()
 
 #[cold]
 fn disposal<M: Message, F, H: Handler<M, F>>(server: &Server<'_, M>) -> Disposal<M> {
-    Disposal::new::<F, H>(server.returns())
+    Disposal::new::<F, H>(server.put_back_handle())
 }
 
 impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
@@ -234,25 +234,25 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         if let Work::Delivered(_) = self.work
-            && let Work::Delivered(mut lent) = std::mem::replace(&mut self.work, Work::None)
+            && let Work::Delivered(mut in_flight) = std::mem::replace(&mut self.work, Work::None)
         {
-            let mut outermost = begin(&mut lent.cell, server);
+            let mut outermost = begin(&mut in_flight.cell, server);
             if let Some(log) = outermost.attempt.log() {
-                log.flags.outwaits_store = H::outwaits_store(&lent.cell);
+                log.flags.outwaits_store = H::outwaits_store(&in_flight.cell);
                 self.ahead.iter().for_each(|ahead| ahead.bind(log));
             }
-            overwrite(&mut self.work, Work::Message(lent, outermost));
+            overwrite(&mut self.work, Work::Message(in_flight, outermost));
         }
-        let Work::Message(lent, outermost) = &mut self.work else {
+        let Work::Message(in_flight, outermost) = &mut self.work else {
             return Poll::Ready(());
         };
-        let make = || handler.handle(lent.cell.message.clone());
+        let make = || handler.handle(in_flight.cell.message.clone());
         let polled = match outermost.poll(self.body.as_mut(), make, cx) {
             Poll::Ready(Some(())) => {
                 self.work = Work::None;
                 return Poll::Ready(());
             }
-            Poll::Ready(None) => outermost.poll_rest(self.body.as_mut(), cx),
+            Poll::Ready(None) => outermost.poll_slow_path(self.body.as_mut(), cx),
             Poll::Pending => Poll::Pending,
         };
         let Poll::Ready(outcome) = polled else {
@@ -265,23 +265,24 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             if let Some(txn) = outermost
                 .attempt
                 .parked()
-                .filter(|txn| !server.has_parked() && server.park(txn, Some(lent)))
+                .filter(|txn| !server.has_parked() && server.park(txn, Some(in_flight)))
             {
                 break_cycles(txn, Until::Finished, &mut Deferred::new());
             }
             return Poll::Pending;
         };
-        let Work::Message(lent, outermost) = std::mem::replace(&mut self.work, Work::None) else {
+        let Work::Message(in_flight, outermost) = std::mem::replace(&mut self.work, Work::None)
+        else {
             return Poll::Ready(());
         };
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
             Outcome::Retrying => {
                 Way::HandlerSetAside.note();
-                self.aside.get_or_insert_default().push(Unattended::new(lent, outermost));
+                self.aside.get_or_insert_default().push(Unattended::new(in_flight, outermost));
             }
             outcome => {
-                let rest = disposal::<M, F, H>(server).conclude(lent, outcome);
+                let rest = disposal::<M, F, H>(server).conclude(in_flight, outcome);
                 self.work = rest.map_or(Work::None, Work::Resting);
             }
         }
@@ -295,8 +296,8 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         if !ahead.has_room() {
             return Poll::Pending;
         }
-        if let Work::Message(lent, outermost) = std::mem::replace(&mut self.work, Work::None) {
-            ahead.push(Unattended::new(lent, outermost));
+        if let Work::Message(in_flight, outermost) = std::mem::replace(&mut self.work, Work::None) {
+            ahead.push(Unattended::new(in_flight, outermost));
         }
         Poll::Ready(())
     }
@@ -311,7 +312,9 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         while let Some(aside) = &mut self.aside {
             match aside.poll_next_unpin(cx) {
                 Poll::Ready(Some(woken)) => {
-                    woken.and_then(|(lent, lost)| disposal::<M, F, H>(server).conclude(lent, lost));
+                    woken.and_then(|(in_flight, lost)| {
+                        disposal::<M, F, H>(server).conclude(in_flight, lost)
+                    });
                 }
                 Poll::Ready(None) => self.aside = None,
                 Poll::Pending => return true,
@@ -327,21 +330,21 @@ impl<M: Message, H: Handler<M, F>, F> Drop for Serve<'_, M, H, F> {
             return;
         };
         let aside = desk.aside.take().into_iter().flatten();
-        for (lent, _) in aside.filter_map(Unattended::into_parts) {
-            self.server.returns().put_back(lent);
+        for (in_flight, _) in aside.filter_map(Unattended::into_parts) {
+            self.server.put_back_handle().put_back(in_flight);
         }
         let disposal = || disposal::<M, F, H>(&self.server);
         match std::mem::replace(&mut desk.work, Work::None) {
-            Work::Message(lent, outermost) => {
-                disposal().abandon(lent, outermost, desk.body.as_mut())
+            Work::Message(in_flight, outermost) => {
+                disposal().abandon(in_flight, outermost, desk.body.as_mut())
             }
-            Work::Delivered(lent) => self.server.returns().put_back(lent),
+            Work::Delivered(in_flight) => self.server.put_back_handle().put_back(in_flight),
             Work::Ask(ask) => ask.interrupt(desk.body.as_mut(), &self.server),
             Work::None | Work::Resting(_) => {}
         }
         let prepared = desk.ahead.take().into_iter().flat_map(|ahead| ahead.into_messages());
-        for (lent, outermost) in prepared.filter_map(Unattended::into_parts) {
-            disposal().abandon(lent, outermost, desk.body.as_mut());
+        for (in_flight, outermost) in prepared.filter_map(Unattended::into_parts) {
+            disposal().abandon(in_flight, outermost, desk.body.as_mut());
         }
     }
 }

@@ -58,9 +58,9 @@ impl<M: Message> Ahead<M> {
     pub(super) fn advance(&mut self, cx: &mut Context<'_>) {
         while let Some(Poll::Ready(decided)) = self.prepared.front_mut().map(|m| m.poll_unpin(cx)) {
             self.prepared.pop_front();
-            if let Some((lent, outcome)) = decided {
+            if let Some((in_flight, outcome)) = decided {
                 self.has_put_back |= matches!(outcome, Outcome::Lost(_));
-                self.rest = self.disposal.conclude(lent, outcome).or(self.rest.take());
+                self.rest = self.disposal.conclude(in_flight, outcome).or(self.rest.take());
             }
         }
     }

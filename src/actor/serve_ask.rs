@@ -7,7 +7,7 @@ use tracing::Span;
 
 use super::Handler;
 use super::span;
-use crate::block::nested::{self, Ending};
+use crate::block::nested::{self, ScopeOutcome};
 use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};
 use crate::txn::{
     AbortCause, BorrowedTxn, CallId, CallState, Deferred, RerunCause, Scope, TxnLog, Undo, context,
@@ -82,10 +82,10 @@ impl<M: Message> Answering<M> {
             };
             let make = || handler.handle(message.expect("a handler is started with its message"));
             let result = match visit.enter(|| nested::poll_in(scope, body.as_mut(), make, cx)) {
-                Poll::Ready(Ending::Succeeded(())) => None,
-                Poll::Ready(Ending::Failed(error)) => Some(error),
-                Poll::Ready(Ending::Panicked(panic)) => Some(Error::panicked(&*panic)),
-                Poll::Ready(Ending::Retried) => {
+                Poll::Ready(ScopeOutcome::Succeeded(())) => None,
+                Poll::Ready(ScopeOutcome::Failed(error)) => Some(error),
+                Poll::Ready(ScopeOutcome::Panicked(panic)) => Some(Error::panicked(&*panic)),
+                Poll::Ready(ScopeOutcome::Retried) => {
                     visit.log().roll_back(origin.scope, Undo::Retried);
                     break CallState::Retried;
                 }

@@ -13,12 +13,14 @@ use crate::util::sync::{Acquire, Arc, Release};
 use crate::util::timer;
 use crate::{Error, Result, atomic};
 
-struct Signal {
+/// A waker that unparks a thread.
+struct ThreadWaker {
+    /// Tells a real wake-up from a spurious return of `thread::park`.
     woken: AtomicBool,
     thread: Thread,
 }
 
-impl Wake for Signal {
+impl Wake for ThreadWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -30,8 +32,9 @@ impl Wake for Signal {
 }
 
 thread_local! {
-    /// Taken while in use, so that a call from an `on_commit` action makes its own.
-    static REUSED: Cell<Option<(Arc<Signal>, Waker)>> = const { Cell::new(None) };
+    /// The thread's waker. Taken while in use, so that a call from an `on_commit` action makes its
+    /// own.
+    static REUSED: Cell<Option<(Arc<ThreadWaker>, Waker)>> = const { Cell::new(None) };
 }
 
 /// [`atomic`] for a plain thread. It needs no runtime, and blocks the thread until it is done.
@@ -65,9 +68,11 @@ where
     block_on(atomic(block))
 }
 
+/// Polls `future` to its end on this thread, without a runtime.
 pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
     let (signal, waker) = REUSED.try_with(Cell::take).ok().flatten().unwrap_or_else(|| {
-        let signal = Arc::new(Signal { woken: AtomicBool::new(false), thread: thread::current() });
+        let signal =
+            Arc::new(ThreadWaker { woken: AtomicBool::new(false), thread: thread::current() });
         (signal.clone(), Waker::from(signal))
     });
     let result = timer::while_blocking(|| {

@@ -1,15 +1,16 @@
-//! What a block can ask for from the inside: another run, a choice, or an action on commit.
+//! What a block can ask for from the inside: another attempt, a choice, or an action on commit.
 
 use std::future::{pending, poll_fn};
 use std::pin::pin;
 
 use super::Block;
-use super::run::Run;
+use super::run::BlockFuture;
 use crate::txn::{AbortCause, RerunCause, Subject, TxnLog, context};
 use crate::{Error, Result};
 
-/// Does `signal` to the current block, which is then dropped at this `await`.
-async fn leave<T>(name: &str, signal: fn(&mut TxnLog)) -> Result<T> {
+/// Applies `signal` to the current block's log and never returns: the block is dropped at this
+/// `await`. Outside a block, gives an error that mentions `name`.
+async fn suspend_with<T>(name: &str, signal: fn(&mut TxnLog)) -> Result<T> {
     match context::with(|log| log.map(signal)) {
         Some(()) => pending().await,
         None => Err(Error::misuse(format_args!(
@@ -28,7 +29,7 @@ async fn leave<T>(name: &str, signal: fn(&mut TxnLog)) -> Result<T> {
 /// It returns only outside a block, with [`Error::Misuse`]. A block that retries without having
 /// read anything could never wake, and ends with the same error.
 pub async fn retry<T>() -> Result<T> {
-    leave("`retry`", |log| log.retried = true).await
+    suspend_with("`retry`", |log| log.retried = true).await
 }
 
 /// Calls [`retry`] unless `condition` holds.
@@ -55,7 +56,7 @@ pub async fn wait_until(condition: bool) -> Result<()> {
     if condition {
         return Ok(());
     }
-    leave("`wait_until` with a false condition", |log| log.retried = true).await
+    suspend_with("`wait_until` with a false condition", |log| log.retried = true).await
 }
 
 /// Rolls the outermost block back, and runs it again at once.
@@ -65,7 +66,7 @@ pub async fn wait_until(condition: bool) -> Result<()> {
 /// It returns only outside a block, with [`Error::Misuse`]. A block that does nothing but restart
 /// ends with [`Error::Stalled`] at its stall limit.
 pub async fn restart<T>() -> Result<T> {
-    leave("`restart`", |log| {
+    suspend_with("`restart`", |log| {
         log.abort(&AbortCause::new(RerunCause::Restart, Subject::Partner));
     })
     .await
@@ -132,9 +133,9 @@ where
     F1: Future<Output = Result<T, E>>,
     F2: Future<Output = Result<T, E>>,
 {
-    Run::new(|| async {
+    BlockFuture::new(|| async {
         context::with(|log| log.map(|log| log.flags.has_choices = true));
-        let mut branch = pin!(Run::new(&first));
+        let mut branch = pin!(BlockFuture::new(&first));
         if let Some(result) = poll_fn(|cx| branch.as_mut().poll_branch(&Block::new(), cx)).await {
             return result;
         }

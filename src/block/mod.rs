@@ -13,7 +13,7 @@ pub use blocking::atomic_blocking;
 pub(crate) use blocking::block_on;
 pub use control::{on_commit, or_else, restart, retry, try_or_else, wait_until};
 pub use options::Block;
-pub(crate) use run::Named;
+pub(crate) use run::NamedBlock;
 pub use watch::watch;
 
 use crate::{Error, Result};
@@ -65,7 +65,7 @@ pub fn atomic<T, F>(block: impl Fn() -> F) -> impl Future<Output = Result<T>>
 where
     F: Future<Output = Result<T>>,
 {
-    run::Run::new(block)
+    run::BlockFuture::new(block)
 }
 
 /// [`atomic`] for a block with an error type of your own.
@@ -98,5 +98,5 @@ where
     E: From<Error>,
     G: Future<Output = Result<T, E>>,
 {
-    run::Run::new(block)
+    run::BlockFuture::new(block)
 }

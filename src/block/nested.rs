@@ -30,16 +30,17 @@ pub(super) fn poll_body<G: Future>(
     }))
 }
 
-/// Rolls `scope` back and drops its body, whose `Drop` code is rolled back too.
+/// Rolls `scope` back and drops its body. Whatever the body's `Drop` code does is rolled back too.
 #[cold]
 pub(crate) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo) {
-    // First, so that the scopes inside it fall together rather than one by one.
+    // Before the drop, so that the inner scopes are undone together rather than one by one.
     scope.roll_back(why);
     if body.is_none() {
         return;
     }
     let Some(outer) = scope.enter() else {
-        // The attempt is over, or this is some other block: neither may deliver anything.
+        // The scope's attempt is over, or another block is current. The `Drop` code must send
+        // nothing in either case.
         return context::in_vain(|| body.set(None));
     };
     let dropped = panic::catch_unwind(AssertUnwindSafe(|| body.set(None)));
@@ -48,7 +49,8 @@ pub(crate) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo)
     dropped.unwrap_or_else(|panic| panic::resume_unwind(panic));
 }
 
-pub(crate) enum Ending<T, E> {
+/// How a scope's body ended. Except after `Succeeded`, the scope has been rolled back.
+pub(crate) enum ScopeOutcome<T, E> {
     /// The scope is still open, for the caller to close.
     Succeeded(T),
     Failed(E),
@@ -63,39 +65,44 @@ pub(crate) fn poll_in<T, E, G>(
     mut body: Pin<&mut Option<G>>,
     make: impl FnOnce() -> G,
     cx: &mut Context<'_>,
-) -> Poll<Ending<T, E>>
+) -> Poll<ScopeOutcome<T, E>>
 where
     E: From<Error>,
     G: Future<Output = Result<T, E>>,
 {
     let Some(outer) = scope.enter() else {
-        return stray(scope, body);
+        return polled_outside(scope, body);
     };
     let polled = poll_body(body.as_mut(), make, cx);
     conclude(scope, body, polled, scope.leave(outer))
 }
 
+/// Fails a nested block that is polled outside the block that began it.
 #[cold]
-fn stray<T, E: From<Error>, G>(scope: Scope, body: Pin<&mut Option<G>>) -> Poll<Ending<T, E>> {
+fn polled_outside<T, E: From<Error>, G>(
+    scope: Scope,
+    body: Pin<&mut Option<G>>,
+) -> Poll<ScopeOutcome<T, E>> {
     abandon(scope, body, Undo::Dropped);
     let misuse = Error::misuse("a nested block was polled outside the block that began it");
-    Poll::Ready(Ending::Failed(misuse.into()))
+    Poll::Ready(ScopeOutcome::Failed(misuse.into()))
 }
 
-/// A frame of its own in a debug build, where scopes would otherwise nest far less deep.
+/// Turns a poll of the body into an outcome. Not inlined in a debug build, where its stack frame
+/// would limit how deep scopes can nest.
 #[cfg_attr(not(debug_assertions), inline(always))]
 fn conclude<T, E, G>(
     scope: Scope,
     body: Pin<&mut Option<G>>,
     polled: thread::Result<Poll<Result<T, E>>>,
     has_retried: bool,
-) -> Poll<Ending<T, E>> {
+) -> Poll<ScopeOutcome<T, E>> {
     let (ending, why) = match (polled, has_retried) {
-        (Ok(Poll::Ready(Ok(value))), false) => return Poll::Ready(Ending::Succeeded(value)),
+        (Ok(Poll::Ready(Ok(value))), false) => return Poll::Ready(ScopeOutcome::Succeeded(value)),
         (Ok(Poll::Pending), false) => return Poll::Pending,
-        (Ok(Poll::Ready(Err(error))), false) => (Ending::Failed(error), Undo::Failed),
-        (Ok(_), true) => (Ending::Retried, Undo::Retried),
-        (Err(panic), _) => (Ending::Panicked(panic), Undo::Failed),
+        (Ok(Poll::Ready(Err(error))), false) => (ScopeOutcome::Failed(error), Undo::Failed),
+        (Ok(_), true) => (ScopeOutcome::Retried, Undo::Retried),
+        (Err(panic), _) => (ScopeOutcome::Panicked(panic), Undo::Failed),
     };
     abandon(scope, body, why);
     Poll::Ready(ending)

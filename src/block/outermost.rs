@@ -11,31 +11,41 @@ use crate::txn::{
     context,
 };
 
+/// How an attempt ended, if it did not commit at once.
 pub(crate) enum Outcome<T, E> {
-    /// What the block returned. If it failed, it has been rolled back, and its failure stands.
+    /// What the body returned. After an error or panic, the attempt has been rolled back and the
+    /// reads behind the failure have been validated.
     Finished(thread::Result<Result<T, E>>),
-    /// It has called `retry`. Polling on waits until something that it read changes.
+    /// The body has called `retry`. Further polls wait until something that it read changes.
     Retrying,
-    /// What it was waiting for in `retry` is there, and polling on runs it again. No handler is.
+    /// What the block awaited in `retry` is available, and the next poll runs the body again. This
+    /// never happens to a handler.
     Woken,
+    /// The attempt was aborted. `Ok` says how to make the next attempt, and `Err` ends the block.
     Lost(Result<Box<Loss>>),
 }
 
+/// How far an attempt has got.
 enum Stage<T, E> {
-    /// It has lost while it waited for a variable, and reserves that before its body is made.
+    /// The last attempt lost while waiting for a variable, so this one reserves it before running
+    /// the body.
     Reserving(Box<Reserving>),
     /// Its body is made only after this.
     Suspended(Box<Suspension>),
     Running,
+    /// Aborted, and the body has yet to be dropped.
     Lost(Box<Loss>),
-    /// It has just called `retry`.
+    /// The body has called `retry`, and `Outcome::Retrying` has yet to be reported.
     Retried,
+    /// Waiting for a change to something that the body read.
     Retrying,
+    /// The body has returned, and the attempt waits for its commit.
     Ended(thread::Result<Result<T, E>>),
-    /// Its outcome is being handed over. No action of a commit is left to run.
+    /// The outcome is being handed over. No `on_commit` action is left to run.
     Over,
 }
 
+/// Drives one attempt. The caller owns the body, so that a server can reuse its allocation.
 pub(crate) struct Outermost<T, E> {
     pub(crate) attempt: Attempt,
     stage: Stage<T, E>,
@@ -48,8 +58,8 @@ impl<T, E> Outermost<T, E> {
         Self { attempt, stage }
     }
 
-    /// An attempt that goes on from `history`.
-    pub(crate) fn with_history(mut attempt: Attempt, history: &mut RerunState) -> Self {
+    /// An attempt that carries on from `history`.
+    pub(crate) fn rerun(mut attempt: Attempt, history: &mut RerunState) -> Self {
         let suspension = history.suspension.take();
         attempt.set_history(history);
         if let Some(suspension) = suspension {
@@ -80,7 +90,7 @@ impl<T, E> Outermost<T, E> {
         Poll::Pending
     }
 
-    /// Gives whether the body may run.
+    /// Waits for the reservation, if there is one to make. Gives whether the body may run.
     #[inline(never)]
     fn poll_reserve(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Stage::Reserving(reserving) = &mut self.stage else {
@@ -98,8 +108,8 @@ impl<T, E> Outermost<T, E> {
         Poll::Ready(true)
     }
 
-    /// Runs the body. Gives its value if that commits at once, which is the common case, and
-    /// otherwise `None`: then `poll_rest` tells the rest.
+    /// Runs the body. Gives its value if it commits at once, which is the common case. After
+    /// `None`, call `poll_slow_path`.
     #[inline(always)]
     pub(crate) fn poll<G: Future<Output = Result<T, E>>>(
         &mut self,
@@ -137,6 +147,7 @@ impl<T, E> Outermost<T, E> {
         }
     }
 
+    /// Rolls back a body that has failed, and holds the failure until its reads are validated.
     #[inline(always)]
     fn fail<G>(
         &mut self,
@@ -144,14 +155,16 @@ impl<T, E> Outermost<T, E> {
         body: Pin<&mut Option<G>>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<T>> {
-        // What is left only read. If that can commit, the failure rests on committed values.
+        // After the rollback only the reads are left. If they can commit, the failure rests on
+        // committed values.
         self.roll_back(body, Undo::Failed);
         self.attempt.log().into_iter().for_each(TxnLog::note_failure);
         self.attempt.end(cx.waker());
         self.await_commit(failure, cx)
     }
 
-    /// Every loss passes through one `Pending`, so a block that keeps losing lets others run.
+    /// Stores the body's result until the attempt is decided. Every loss passes through one
+    /// `Pending`, so that a block that keeps losing lets other tasks run.
     #[inline(always)]
     fn await_commit(
         &mut self,
@@ -166,9 +179,9 @@ impl<T, E> Outermost<T, E> {
         if self.attempt.only_waits() { Poll::Pending } else { Poll::Ready(None) }
     }
 
-    /// What has come of an attempt for which `poll` gave no value.
+    /// The outcome of an attempt for which `poll` gave no value.
     #[inline(never)]
-    pub(crate) fn poll_rest<G>(
+    pub(crate) fn poll_slow_path<G>(
         &mut self,
         mut body: Pin<&mut Option<G>>,
         cx: &mut Context<'_>,
@@ -186,6 +199,7 @@ impl<T, E> Outermost<T, E> {
         }
     }
 
+    /// Undoes all that the body did, and drops it. The attempt keeps its reads.
     #[cold]
     fn roll_back<G>(&mut self, body: Pin<&mut Option<G>>, why: Undo) {
         if let Some(root) = self.attempt.log().map(|log| Scope::of(log, ScopeId::ROOT)) {
@@ -209,13 +223,15 @@ impl<T, E> Outermost<T, E> {
         })
     }
 
+    /// Whether the body has returned an error or panicked, and that has yet to be reported.
     pub(crate) fn has_failed(&self) -> bool {
         matches!(self.stage, Stage::Ended(Ok(Err(_)) | Err(_)))
     }
 
     /// Rolls the attempt back and drops its body. Returns false if it has committed.
     pub(crate) fn give_up<G>(&mut self, mut body: Pin<&mut Option<G>>) -> bool {
-        // It committed, and the panic of an action kept it from saying so.
+        // The attempt has committed, but a panic in an `on_commit` action kept it from reporting
+        // that.
         let is_spent = self.attempt.log().is_none() && self.attempt.parked().is_none();
         if is_spent && !matches!(self.stage, Stage::Over) {
             return false;
@@ -232,6 +248,8 @@ impl<T, E> Outermost<T, E> {
     }
 }
 
+/// Drops what is left of a lost attempt, without letting its `Drop` code send anything, and decides
+/// how the block goes on.
 #[cold]
 fn lost<T, E>(loss: Box<Loss>, drop_remains: impl FnOnce()) -> Outcome<T, E> {
     let had_mail = context::in_vain(|| {

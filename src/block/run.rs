@@ -1,38 +1,106 @@
-//! The future of a block: outermost, it runs attempts until one stands; nested, it is a scope.
+//! The future of a block. An outermost block runs attempts until one commits or fails; a nested
+//! block is a scope of the block around it.
 
+use std::future::poll_fn;
 use std::panic;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 
 use super::Block;
-use super::nested::{self, Ending};
+use super::nested::{self, ScopeOutcome};
 use super::outermost::{Outcome, Outermost};
-use crate::Error;
-use crate::txn::{Attempt, Loss, RerunState, Scope, Txn, TxnKind, Undo, context};
+use crate::txn::{Attempt, Loss, RerunState, Scope, Txn, TxnKind, TxnLog, Undo, context};
 use crate::util::budget;
 use crate::util::in_place::overwrite;
 use crate::util::sync::Arc;
 use crate::util::timer::Timer;
+use crate::{Error, Result};
 
+impl Block {
+    /// Runs `block` as [`atomic`](crate::atomic) does, which also says what dropping the future does.
+    ///
+    /// # Errors
+    ///
+    /// Those of `atomic`, and [`Error::Timeout`].
+    pub async fn run<T, F>(self, block: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.try_run(block).await
+    }
+
+    /// Runs `block` as [`try_atomic`](crate::try_atomic) does. Errors and dropping are as for
+    /// [`run`](Self::run).
+    pub async fn try_run<T, E, G>(self, block: impl Fn() -> G) -> Result<T, E>
+    where
+        E: From<Error>,
+        G: Future<Output = Result<T, E>>,
+    {
+        let mut run = pin!(BlockFuture::new(block));
+        let alarm = self.timeout.and_then(|timeout| context::with(|log| log?.alarm(timeout)));
+        let mut deadline = alarm.map(|alarm| alarm.time_left()).or(self.timeout).map(Timer::after);
+        let mut is_late = false;
+        let finished = poll_fn(|cx| {
+            let polled = match run.as_mut().poll_branch(&self, cx) {
+                Poll::Ready(Some(result)) => Poll::Ready(result),
+                Poll::Ready(None) => {
+                    let retry = |log: &mut TxnLog| {
+                        let has_time = alarm.is_none_or(|alarm| log.try_set_alarm(alarm));
+                        log.retried |= has_time;
+                        has_time
+                    };
+                    let retries = context::with(|log| log.is_some_and(retry));
+                    return if retries { Poll::Pending } else { Poll::Ready(Err(None)) };
+                }
+                Poll::Pending => Poll::Pending,
+            };
+            let expired = |timer: &mut Timer| polled.is_pending() && timer.poll(cx).is_ready();
+            is_late |= deadline.take_if(expired).is_some();
+            if is_late && polled.is_pending() {
+                let txn = run.parked();
+                // If it is too late to roll back, the block's outcome wakes this task.
+                if run.as_mut().give_up() {
+                    return Poll::Ready(Err(txn));
+                }
+            }
+            polled.map(Ok)
+        });
+        let given_up = match finished.await {
+            Ok(result) => return result,
+            Err(txn) => txn,
+        };
+        if let Some(txn) = given_up {
+            // A server that is running a handler for the block may not have finished the rollback.
+            poll_fn(|cx| txn.poll_settled(cx.waker())).await;
+        }
+        Err(Error::Timeout.into())
+    }
+}
+
+/// How far a block's future has got.
 enum Stage<T, E> {
+    /// Not polled yet, so it is not known whether the block is nested.
     Fresh,
     Nested(Scope),
+    /// Running an attempt.
     Outermost(Outermost<T, E>),
-    Resting(Box<(Box<Loss>, Timer)>),
+    /// An attempt was lost, and the next begins when the timer fires.
+    BackingOff(Box<(Box<Loss>, Timer)>),
     Over,
 }
 
 pin_project! {
-    pub(super) struct Run<B, G, T, E> {
+    /// The future of `atomic`. `block` makes a new `body` for each attempt.
+    pub(super) struct BlockFuture<B, G, T, E> {
         block: B,
         #[pin]
         body: Option<G>,
         stage: Stage<T, E>,
     }
 
-    impl<B, G, T, E> PinnedDrop for Run<B, G, T, E> {
+    impl<B, G, T, E> PinnedDrop for BlockFuture<B, G, T, E> {
         fn drop(this: Pin<&mut Self>) {
             if !matches!(this.stage, Stage::Over) {
                 this.give_up();
@@ -41,7 +109,7 @@ pin_project! {
     }
 }
 
-impl<B, G, T, E> Run<B, G, T, E> {
+impl<B, G, T, E> BlockFuture<B, G, T, E> {
     #[inline]
     pub(super) fn new(block: B) -> Self {
         Self { block, body: None, stage: Stage::Fresh }
@@ -66,20 +134,20 @@ impl<B, G, T, E> Run<B, G, T, E> {
                     return false;
                 }
             }
-            Stage::Fresh | Stage::Resting(_) | Stage::Over => {}
+            Stage::Fresh | Stage::BackingOff(_) | Stage::Over => {}
         }
         *this.stage = Stage::Over;
         true
     }
 }
 
-impl<B, G, T, E> Run<B, G, T, E>
+impl<B, G, T, E> BlockFuture<B, G, T, E>
 where
     B: Fn() -> G,
     G: Future<Output = Result<T, E>>,
     E: From<Error>,
 {
-    /// Passes a nested block's `retry` on to the block around it.
+    /// Polls the block, and passes a nested block's `retry` on to the block around it.
     #[inline(always)]
     fn poll_with(
         self: Pin<&mut Self>,
@@ -95,7 +163,8 @@ where
         }
     }
 
-    /// `None` if the block is nested and has called `retry`.
+    /// Polls the block. Gives `None` if it is nested and has called `retry`, which `or_else`
+    /// handles.
     #[inline(always)]
     pub(super) fn poll_branch(
         self: Pin<&mut Self>,
@@ -116,7 +185,7 @@ where
                         overwrite(this.stage, Stage::Over);
                         return Poll::Ready(Some(Ok(value)));
                     }
-                    let outcome = ready!(outermost.poll_rest(this.body.as_mut(), cx));
+                    let outcome = ready!(outermost.poll_slow_path(this.body.as_mut(), cx));
                     if matches!(outcome, Outcome::Finished(_)) {
                         budget::spend(cx);
                     }
@@ -131,7 +200,7 @@ where
                         Outcome::Retrying => return Poll::Pending,
                         Outcome::Woken => {}
                         Outcome::Lost(rerun) => {
-                            if let Err(error) = this.stage.go_on(rerun) {
+                            if let Err(error) = this.stage.rerun_after(rerun) {
                                 break Ok(Some(error.into()));
                             }
                         }
@@ -139,22 +208,22 @@ where
                 }
                 Stage::Nested(scope) => {
                     match ready!(nested::poll_in(*scope, this.body, &*this.block, cx)) {
-                        Ending::Succeeded(value) => {
+                        ScopeOutcome::Succeeded(value) => {
                             scope.close();
                             overwrite(this.stage, Stage::Over);
                             return Poll::Ready(Some(Ok(value)));
                         }
-                        Ending::Failed(error) => break Ok(Some(error)),
-                        Ending::Panicked(panic) => break Err(panic),
-                        Ending::Retried => break Ok(None),
+                        ScopeOutcome::Failed(error) => break Ok(Some(error)),
+                        ScopeOutcome::Panicked(panic) => break Err(panic),
+                        ScopeOutcome::Retried => break Ok(None),
                     }
                 }
-                Stage::Resting(rest) => {
-                    ready!(rest.1.poll(cx));
-                    let mut history = std::mem::take(&mut rest.0.history);
+                Stage::BackingOff(backoff) => {
+                    ready!(backoff.1.poll(cx));
+                    let mut history = std::mem::take(&mut backoff.0.history);
                     this.stage.attempt(&mut history);
                 }
-                // It has retried, and is about to be dropped.
+                // The block is nested and has retried, and the outer block is about to drop it.
                 Stage::Fresh | Stage::Over => return Poll::Pending,
             }
         };
@@ -163,6 +232,7 @@ where
     }
 }
 
+/// Opens a scope if there is a current block, and otherwise begins the first attempt.
 #[inline(always)]
 fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -> Poll<()> {
     if let Some(scope) = context::with(|log| log.map(Scope::open)) {
@@ -170,8 +240,8 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
         return Poll::Ready(());
     }
     ready!(budget::poll_remaining(cx));
-    if options.has_history() {
-        fresh.attempt(&mut options.history());
+    if options.needs_rerun_state() {
+        fresh.attempt(&mut options.rerun_state());
     } else {
         let mut attempt = Attempt::begin(TxnKind::Block);
         if let Some(name) = options.name
@@ -185,24 +255,26 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
 }
 
 impl<T, E> Stage<T, E> {
+    /// Begins an attempt that carries on from `history`.
     #[inline(never)]
     fn attempt(&mut self, history: &mut RerunState) {
-        *self = Self::Outermost(Outermost::with_history(Attempt::begin(TxnKind::Block), history));
+        *self = Self::Outermost(Outermost::rerun(Attempt::begin(TxnKind::Block), history));
     }
 
-    /// Follows a lost attempt with another, unless the loss ends the block.
+    /// Follows a lost attempt with another, at once or after a backoff, unless the loss ends the
+    /// block.
     #[cold]
-    fn go_on(&mut self, rerun: Result<Box<Loss>, Error>) -> Result<(), Error> {
+    fn rerun_after(&mut self, rerun: Result<Box<Loss>, Error>) -> Result<(), Error> {
         let mut loss = rerun?;
         match loss.rest {
             None => self.attempt(&mut loss.history),
-            Some(rest) => *self = Self::Resting(Box::new((loss, Timer::after(rest)))),
+            Some(backoff) => *self = Self::BackingOff(Box::new((loss, Timer::after(backoff)))),
         }
         Ok(())
     }
 }
 
-impl<B, G, T, E> Future for Run<B, G, T, E>
+impl<B, G, T, E> Future for BlockFuture<B, G, T, E>
 where
     B: Fn() -> G,
     G: Future<Output = Result<T, E>>,
@@ -218,21 +290,21 @@ where
 
 pin_project! {
     /// A block with a name. Its future is smaller than that of [`Block::run`].
-    pub(crate) struct Named<B, G, T, E> {
+    pub(crate) struct NamedBlock<B, G, T, E> {
         name: &'static str,
         #[pin]
-        run: Run<B, G, T, E>,
+        run: BlockFuture<B, G, T, E>,
     }
 }
 
-impl<B, G, T, E> Named<B, G, T, E> {
+impl<B, G, T, E> NamedBlock<B, G, T, E> {
     #[inline]
     pub(crate) fn new(name: &'static str, block: B) -> Self {
-        Self { name, run: Run::new(block) }
+        Self { name, run: BlockFuture::new(block) }
     }
 }
 
-impl<B, G, T, E> Future for Named<B, G, T, E>
+impl<B, G, T, E> Future for NamedBlock<B, G, T, E>
 where
     B: Fn() -> G,
     G: Future<Output = Result<T, E>>,

@@ -1,11 +1,11 @@
-//! Stopping and killing whoever reads a mailbox, and what a transactor's runner does with it.
+//! The lifecycle of a mailbox's transactor: stopping and killing it, and what its runner needs.
 
 use std::task::Waker;
 
-use super::exit::{Ended, Exit, Fate};
+use super::exit::{Ended, Exit, ExitSignal};
 use super::receiving::Mailbox;
 use super::sending::Addr;
-use super::state::{Flag, Reading, Shared};
+use super::state::{Flag, ReadMode, Shared};
 use crate::Error;
 use crate::txn::context;
 
@@ -59,9 +59,10 @@ impl<M: Clone + Send + 'static> Addr<M> {
     pub fn ended(&self) -> Ended {
         let mut queue = self.shared.queue.lock();
         let exit = self.shared.status.has(Flag::Ended).then_some(Exit::Normal);
-        Ended::new(queue.life.fate.get_or_insert_with(|| Fate::new(exit)).clone())
+        Ended::new(queue.lifecycle.exit_signal.get_or_insert_with(|| ExitSignal::new(exit)).clone())
     }
 
+    /// Runs `action` when the current block commits, or at once outside a block.
     fn on_commit(&self, action: fn(&Shared<M>)) {
         let shared = self.shared.clone();
         context::with(|log| match log {
@@ -71,19 +72,22 @@ impl<M: Clone + Send + 'static> Addr<M> {
     }
 }
 
-/// What the owner of a transactor's mailbox does.
+/// For the code that runs and supervises a transactor.
 impl<M: Clone + Send + 'static> Mailbox<M> {
+    /// Notes that a transactor owns the mailbox, so that dropping it counts as a kill.
     pub(crate) fn mark_owned(&self) {
         self.shared.status.set(Flag::Owned);
     }
 
+    /// Turns on the tracking of poison messages.
     pub(crate) fn mark_supervised(&self) {
         self.shared.status.set(Flag::Supervised);
     }
 
-    /// Has `task` woken by an interruption. It must look for one after this.
-    pub(crate) fn attend(&self, task: &Waker) {
-        let _earlier = self.shared.queue.lock().life.task.replace(task.clone());
+    /// Registers the task that an interruption wakes. The task must check `is_interrupted`
+    /// afterwards, or it could miss one.
+    pub(crate) fn register_task(&self, task: &Waker) {
+        let _earlier = self.shared.queue.lock().lifecycle.task.replace(task.clone());
     }
 
     /// Cuts the current run short, and keeps the mail.
@@ -91,12 +95,13 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
         self.shared.interrupt(Flag::Interrupted);
     }
 
-    /// Forgets what concerned the last run.
+    /// Clears the last run's flags before a restart.
     pub(crate) fn reset(&self) {
         self.shared.status.clear(Flag::Interrupted);
-        self.shared.queue.lock().has_run_dry = false;
+        self.shared.queue.lock().was_exhausted = false;
     }
 
+    /// Whether the current run must end, for a restart or for good.
     #[inline]
     pub(crate) fn is_interrupted(&self) -> bool {
         self.shared.status.has_either(Flag::Interrupted, Flag::Killed)
@@ -107,28 +112,29 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     }
 
     /// Whether a `receive` has returned `Closed`. `serve` never does.
-    pub(crate) fn has_said_closed(&self) -> bool {
+    pub(crate) fn has_reported_closed(&self) -> bool {
         let queue = self.shared.queue.lock();
-        queue.has_run_dry && queue.reading != Reading::Served
+        queue.was_exhausted && queue.read_mode != ReadMode::Served
     }
 
-    /// Whether it is closed, and nothing is left to receive.
+    /// Whether the mailbox is closed and has nothing left to receive.
     pub(crate) fn is_drained(&self) -> bool {
         let mut queue = self.shared.queue.lock();
         queue.len() == 0 && queue.is_exhausted(None)
     }
 
-    /// Turns away all mail, now and later, ahead of the end.
-    pub(crate) fn shut(&self) {
+    /// Rejects all mail, queued and future, before the transactor's end is announced.
+    pub(crate) fn abandon(&self) {
         self.shared.abandon();
     }
 
     /// Counts a crash against the messages that may have caused it, and removes those that have
     /// caused `limit` of them.
-    pub(crate) fn blame(&self, crash: &Error, limit: u32) {
-        self.shared.blame(crash, limit);
+    pub(crate) fn record_crash(&self, crash: &Error, limit: u32) {
+        self.shared.record_crash(crash, limit);
     }
 
+    /// Announces that the transactor has ended for good.
     pub(crate) fn end(&self, exit: Exit) {
         self.shared.end(exit);
     }

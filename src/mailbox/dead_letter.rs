@@ -12,11 +12,13 @@ use crate::Error;
 use crate::txn::{Name, Subject};
 use crate::util::sync::{Arc, Relaxed};
 
-/// They order nothing in the engine, so they stay outside loom's model.
+/// A plain lock that loom does not model, since subscribers order nothing in the engine.
 static SUBSCRIBERS: RwLock<Vec<Arc<Subscriber>>> = RwLock::new(Vec::new());
 
+/// The sending side of one `DeadLetters`.
 struct Subscriber {
     letters: Sender<DeadLetter>,
+    /// How many letters found the channel full.
     overflow: AtomicU64,
 }
 
@@ -144,7 +146,8 @@ impl fmt::Debug for DeadLetter {
     }
 }
 
-/// Tells the asker, or else reports a dead letter. No lock may be held.
+/// Fails the ask if the cell is a request, and otherwise reports a dead letter. No lock may be
+/// held.
 pub(crate) fn reject<M: Message>(cell: Cell<M>, mailbox: &Subject, cause: Error) {
     match &cell.asker {
         Some(asker) => asker.fail(cause),
@@ -152,12 +155,12 @@ pub(crate) fn reject<M: Message>(cell: Cell<M>, mailbox: &Subject, cause: Error)
     }
 }
 
-/// No lock may be held.
+/// Logs a dead letter and sends it to every subscriber. No lock may be held.
 pub(crate) fn report<M: Message>(message: M, mailbox: &Subject, cause: Error) {
     report_for(None, message, M::clone, mailbox, cause);
 }
 
-/// The same for a message that may be the arguments of a `method`.
+/// Like `report`, for a message that may be the arguments of a `method` and that `copy` clones.
 pub(crate) fn report_for<M: Send + 'static>(
     method: Option<&'static str>,
     message: M,
@@ -169,7 +172,7 @@ pub(crate) fn report_for<M: Send + 'static>(
         Error::Closed => tracing::debug!(%mailbox, method, %cause, "dead letter"),
         _ => tracing::warn!(%mailbox, method, %cause, "dead letter"),
     }
-    // A copy, since cloning and dropping a message may lead back here.
+    // Copied out of the lock, since cloning or dropping a message may report another dead letter.
     let subscribers = SUBSCRIBERS.read().clone();
     let mut messages: Vec<_> = (1..subscribers.len()).map(|_| copy(&message)).collect();
     messages.push(message);

@@ -1,4 +1,4 @@
-//! Why a transactor ended, and those who wait to hear of it.
+//! Why a transactor ended, and the future that waits for its end.
 
 use std::fmt;
 use std::pin::Pin;
@@ -32,9 +32,10 @@ impl fmt::Display for Exit {
     }
 }
 
+/// What to do when the transactor ends.
 enum Watcher {
-    Waiting(Waker),
-    Acting(Box<dyn FnOnce() + Send>),
+    Wake(Waker),
+    Run(Box<dyn FnOnce() + Send>),
 }
 
 enum Stage {
@@ -42,24 +43,25 @@ enum Stage {
     Ended(Exit),
 }
 
-/// The end of one mailbox. It is made only when someone asks for it, or the end is not normal.
-pub(super) struct Fate(Mutex<Stage>);
+/// Broadcasts one mailbox's exit. Allocated only if someone asks for the exit, or it is not normal.
+pub(super) struct ExitSignal(Mutex<Stage>);
 
-impl Fate {
+impl ExitSignal {
+    /// A signal that has already completed if there is an `exit`.
     pub(super) fn new(exit: Option<Exit>) -> Arc<Self> {
         let alive = Stage::Alive { watchers: SeqMap::default(), next_key: 0 };
         Arc::new(Self(Mutex::new(exit.map_or(alive, Stage::Ended))))
     }
 
-    /// Call it once, with no lock held.
-    pub(super) fn settle(&self, exit: Exit) {
+    /// Stores `exit` and notifies the watchers. Call this once, with no lock held.
+    pub(super) fn complete(&self, exit: Exit) {
         let before = std::mem::replace(&mut *self.0.lock(), Stage::Ended(exit));
         let Stage::Alive { mut watchers, .. } = before else {
             return;
         };
         watchers.drain(|watcher| match watcher {
-            Watcher::Waiting(waker) => waker.wake(),
-            Watcher::Acting(action) => context::quietly(action),
+            Watcher::Wake(waker) => waker.wake(),
+            Watcher::Run(action) => context::quietly(action),
         });
     }
 }
@@ -68,33 +70,35 @@ impl Fate {
 /// transactor alive. Dropping it loses nothing.
 #[must_use = "futures do nothing unless they are awaited"]
 pub struct Ended {
-    fate: Arc<Fate>,
-    /// Its place among the watchers.
+    exit_signal: Arc<ExitSignal>,
+    /// This future's key among the watchers, once it has registered.
     key: Option<u64>,
 }
 
 impl Ended {
-    pub(super) fn new(fate: Arc<Fate>) -> Self {
-        Self { fate, key: None }
+    pub(super) fn new(exit_signal: Arc<ExitSignal>) -> Self {
+        Self { exit_signal, key: None }
     }
 
     /// Why the transactor ended, or `None` if it has not.
     #[must_use]
     pub fn exit(&self) -> Option<Exit> {
-        match &*self.fate.0.lock() {
+        match &*self.exit_signal.0.lock() {
             Stage::Alive { .. } => None,
             Stage::Ended(exit) => Some(exit.clone()),
         }
     }
 
-    /// Has a later end run `action`, outside any block, unless this is dropped or polled first.
+    /// Runs `action`, outside any block, if the transactor ends later. Dropping or polling this
+    /// future cancels the action.
     pub(crate) fn on_end(&mut self, action: impl FnOnce() + Send + 'static) {
-        self.watch(Watcher::Acting(Box::new(action)));
+        self.watch(Watcher::Run(Box::new(action)));
     }
 
+    /// Registers `watcher` in place of any earlier one, or returns the exit if there is one.
     fn watch(&mut self, watcher: Watcher) -> Option<Exit> {
         let _replaced;
-        let mut stage = self.fate.0.lock();
+        let mut stage = self.exit_signal.0.lock();
         match (&mut *stage, self.key) {
             (Stage::Ended(exit), _) => return Some(exit.clone()),
             (Stage::Alive { watchers, next_key }, None) => {
@@ -113,19 +117,19 @@ impl Future for Ended {
     type Output = Exit;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Exit> {
-        self.watch(Watcher::Waiting(cx.waker().clone())).map_or(Poll::Pending, Poll::Ready)
+        self.watch(Watcher::Wake(cx.waker().clone())).map_or(Poll::Pending, Poll::Ready)
     }
 }
 
 impl Clone for Ended {
     fn clone(&self) -> Self {
-        Self::new(self.fate.clone())
+        Self::new(self.exit_signal.clone())
     }
 }
 
 impl Drop for Ended {
     fn drop(&mut self) {
-        let _watcher = self.key.and_then(|key| match &mut *self.fate.0.lock() {
+        let _watcher = self.key.and_then(|key| match &mut *self.exit_signal.0.lock() {
             Stage::Alive { watchers, .. } => watchers.remove(key),
             Stage::Ended(_) => None,
         });

@@ -4,16 +4,15 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`cell`], [`dead_letter`], [`exit`] | a message, and the reports of one that is lost and of an end |
+//! | [`cell`], [`dead_letter`], [`exit`] | a message, the report of a lost one, and a transactor's exit |
 //! | [`reply`] | the answer to a request |
-//! | [`state`] | the lanes of cells, who waits at them, and how they answer the engine |
+//! | [`state`] | the lanes of cells, the waiting tasks, and what the engine calls |
 //! | [`sending`], [`receiving`] | the two ends |
-//! | [`control`], [`depth`], [`weak`] | what concerns both ends |
+//! | [`control`], [`weak`] | what concerns both ends: the lifecycle, and weak addresses |
 
 mod cell;
 mod control;
 pub(crate) mod dead_letter;
-mod depth;
 mod exit;
 mod receiving;
 mod reply;
@@ -25,7 +24,7 @@ pub(crate) use cell::{Asker, Cell, Message, Origin, Pending};
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use exit::{Ended, Exit};
 pub use receiving::Mailbox;
-pub(crate) use receiving::{Inbox, Lent, Returns, Server};
+pub(crate) use receiving::{InFlight, JobSlot, PutBackHandle, Server};
 pub use reply::Reply;
 pub use sending::Addr;
 pub use weak::WeakAddr;
@@ -62,19 +61,20 @@ pub fn bounded<M: Clone + Send + 'static>(capacity: usize) -> (Addr<M>, Mailbox<
     open(None, Some(capacity))
 }
 
+/// Makes a mailbox. Without a `name`, it is named after its message type.
 pub(crate) fn open<M: Message>(
     name: Option<Name>,
     capacity: Option<usize>,
 ) -> (Addr<M>, Mailbox<M>) {
     let name = name.unwrap_or(Name::OfType(std::any::type_name::<M>()));
     let shared = Arc::new(Shared::new(name, capacity));
-    (Addr::first(shared.clone()), Mailbox::new(shared))
+    (Addr::from_counted(shared.clone()), Mailbox::new(shared))
 }
 
-/// One that reports no dead letters.
+/// Makes a mailbox that reports no dead letters, for copies of messages that a store keeps.
 pub(crate) fn open_quiet<M: Message>(name: Name) -> (Addr<M>, Mailbox<M>) {
     let mut shared = Shared::new(name, None);
     shared.is_quiet = true;
     let shared = Arc::new(shared);
-    (Addr::first(shared.clone()), Mailbox::new(shared))
+    (Addr::from_counted(shared.clone()), Mailbox::new(shared))
 }

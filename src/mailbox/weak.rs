@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::receiving::Mailbox;
 use super::sending::Addr;
-use super::state::{Door, Shared};
+use super::state::{OpenState, Shared};
 use crate::txn::Subject;
 use crate::util::sync::{Acquire, Arc, Relaxed};
 
@@ -27,7 +27,7 @@ impl<M> WeakAddr<M> {
     pub fn upgrade(&self) -> Option<Addr<M>> {
         let another = |count| (count > 0).then_some(count + 1);
         self.shared.addrs.fetch_update(Acquire, Relaxed, another).ok()?;
-        Some(Addr::first(self.shared.clone())).filter(Addr::is_open)
+        Some(Addr::from_counted(self.shared.clone())).filter(Addr::is_open)
     }
 
     pub(crate) fn subject(&self) -> Subject {
@@ -42,8 +42,9 @@ impl<M> Addr<M> {
         WeakAddr { shared: self.shared.clone() }
     }
 
+    /// Whether the mailbox still accepts messages.
     pub(crate) fn is_open(&self) -> bool {
-        self.shared.queue.lock().door == Door::Open
+        self.shared.queue.lock().open_state == OpenState::Open
     }
 }
 
@@ -55,7 +56,7 @@ impl<M> Mailbox<M> {
     #[must_use]
     pub fn addr(&self) -> Addr<M> {
         self.shared.addrs.fetch_add(1, Relaxed);
-        Addr::first(self.shared.clone())
+        Addr::from_counted(self.shared.clone())
     }
 }
 

@@ -13,8 +13,8 @@ use super::demands::CallError;
 use super::handle::Handle;
 use super::stack::{self, Boxed};
 use crate::Error;
-use crate::block::Named;
-use crate::block::nested::{self, Ending};
+use crate::block::NamedBlock;
+use crate::block::nested::{self, ScopeOutcome};
 use crate::txn::{CallId, CallState, Method, Scope, TxnLog, Undo, context};
 use crate::util::debugging;
 
@@ -144,7 +144,7 @@ impl Callee {
         G: Future<Output = Result<R, E>>,
         E: From<Error>,
     {
-        Named::new(self.method.name, move || Nested::new(self, copy(&arguments), body))
+        NamedBlock::new(self.method.name, move || Nested::new(self, copy(&arguments), body))
     }
 }
 
@@ -247,14 +247,14 @@ impl Stage {
         scope: Scope,
         call: CallId,
         method: &Method,
-        polled: Poll<Ending<R, E>>,
+        polled: Poll<ScopeOutcome<R, E>>,
         cx: &Context<'_>,
     ) -> Poll<Result<R, E>> {
         let result = match polled {
-            Poll::Ready(Ending::Succeeded(value)) => Ok(value),
-            Poll::Ready(Ending::Failed(error)) => Err(error),
-            Poll::Ready(Ending::Panicked(panic)) => Err(panicked(method, panic).into()),
-            Poll::Ready(Ending::Retried) => {
+            Poll::Ready(ScopeOutcome::Succeeded(value)) => Ok(value),
+            Poll::Ready(ScopeOutcome::Failed(error)) => Err(error),
+            Poll::Ready(ScopeOutcome::Panicked(panic)) => Err(panicked(method, panic).into()),
+            Poll::Ready(ScopeOutcome::Retried) => {
                 *self = Self::Retried(scope, call);
                 scope.with_log(|log| {
                     (*log.calls.state(call), log.retried) = (CallState::Retried, true);

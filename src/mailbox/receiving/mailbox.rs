@@ -1,10 +1,14 @@
-//! The receiving side of a mailbox.
+//! `Mailbox`, the handle that receives.
 
 use std::fmt;
 use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::Stream;
 
 use super::receive::Receiving;
-use super::stream::Listener;
+use super::stream::{BorrowedStream, StreamState};
 use crate::Result;
 use crate::mailbox::state::Shared;
 use crate::txn::context;
@@ -19,16 +23,16 @@ use crate::util::sync::Arc;
 /// Dropping it closes the mailbox. Those who have asked get [`Error::Closed`](crate::Error::Closed).
 pub struct Mailbox<M> {
     pub(in crate::mailbox) shared: Arc<Shared<M>>,
-    /// Lets the type do without the bounds that `Drop` would need.
-    abandon: fn(&Shared<M>),
-    /// Only once it has been polled as a stream.
-    pub(in crate::mailbox) listener: Option<Box<Listener>>,
+    /// Stored as a pointer, so that the type does not need the bounds that `Drop` would.
+    on_drop: fn(&Shared<M>),
+    /// Present once the mailbox has been polled as a stream.
+    pub(in crate::mailbox) stream: Option<Box<StreamState>>,
 }
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     pub(in crate::mailbox) fn new(shared: Arc<Shared<M>>) -> Self {
-        let abandon = Shared::end_unexplained;
-        Self { shared, abandon, listener: None }
+        let on_drop = Shared::end_on_drop;
+        Self { shared, on_drop, stream: None }
     }
 
     /// Waits for the next message.
@@ -67,9 +71,9 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     }
 
     /// Notes that the transactor of this mailbox starts only if the current block commits.
-    pub(crate) fn await_parent(&self) {
+    pub(crate) fn note_spawning_attempt(&self) {
         if let Some(attempt) = context::with(|log| Some(log?.attempt)) {
-            self.shared.queue.lock().tentative().parent_attempt = Some(attempt);
+            self.shared.queue.lock().lanes().spawning_attempt = Some(attempt);
         }
     }
 
@@ -78,9 +82,57 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     }
 }
 
+impl<M> Mailbox<M> {
+    /// How many messages wait, as [`Addr::len`](crate::Addr::len) counts them.
+    pub fn len(&self) -> usize {
+        self.shared.queue.lock().len()
+    }
+
+    /// Whether [`len`](Self::len) is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+}
+
+/// Yields what [`receive`](Mailbox::receive) would, and ends where that would give `Closed`.
+///
+/// Dropping a `next` loses and reorders nothing. Without `&mut`, use [`Mailbox::stream`].
+impl<M: Clone + Send + 'static> Stream for Mailbox<M> {
+    type Item = M;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<M>> {
+        let Self { shared, stream, .. } = self.get_mut();
+        stream.get_or_insert_default().poll_next(shared, cx)
+    }
+}
+
+impl<M: Clone + Send + 'static> Mailbox<M> {
+    /// The messages as a stream, for where the mailbox is only borrowed: in a block or in `act`.
+    ///
+    /// It takes a message only as it yields it, so dropping it, or a `next`, loses nothing. What it
+    /// yields inside a block is put back if the block is rolled back.
+    ///
+    /// ```
+    /// use futures::StreamExt;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+    /// let (addr, mailbox) = transactors::mailbox();
+    /// futures::stream::iter(1..=5).map(Ok).forward(addr).await?;
+    ///
+    /// let batch = transactors::atomic(|| async {
+    ///     Ok(mailbox.stream().take(3).collect::<Vec<_>>().await)
+    /// });
+    /// assert_eq!(batch.await?, [1, 2, 3]);
+    /// # Ok(()) }
+    /// ```
+    pub fn stream(&self) -> impl Stream<Item = M> + Send + Sync + Unpin {
+        BorrowedStream::new(&self.shared)
+    }
+}
+
 impl<M> Drop for Mailbox<M> {
     fn drop(&mut self) {
-        (self.abandon)(&self.shared);
+        (self.on_drop)(&self.shared);
     }
 }
 

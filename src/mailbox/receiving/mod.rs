@@ -6,4 +6,4 @@ mod server;
 mod stream;
 
 pub use mailbox::Mailbox;
-pub(crate) use server::{Inbox, Lent, Returns, Server};
+pub(crate) use server::{InFlight, JobSlot, PutBackHandle, Server};

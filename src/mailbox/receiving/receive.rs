@@ -5,18 +5,19 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use crate::mailbox::cell::{Cell, Message};
-use crate::mailbox::state::{Interest, Queue, Reading, Shared, Take};
+use crate::mailbox::state::{Interest, Queue, ReadMode, Shared, Take};
 use crate::txn::{Deferred, TxnLog, WaitReason, Waiting, context, note_progress, poll_gate};
 use crate::util::budget;
 use crate::util::sync::Arc;
 use crate::util::wakers::Wakers;
 use crate::{Error, Result};
 
-/// One wait for a message. Dropping it hands on any wake-up that it has had.
+/// The future of `receive`, and the state of `receive_if`. The drop passes on any unused wake-up.
 pub(in crate::mailbox) struct Receiving<'a, M> {
     shared: &'a Arc<Shared<M>>,
-    /// Zero while it is not among the mailbox's receivers.
+    /// Zero while this receiver is not queued.
     pub(in crate::mailbox) ticket: u64,
+    /// The ticket is in the filters' queue.
     is_filter: bool,
     pub(in crate::mailbox) waiting: Waiting,
 }
@@ -27,13 +28,13 @@ impl<'a, M: Message> Receiving<'a, M> {
         Self { shared, ticket: 0, is_filter: false, waiting: Waiting::default() }
     }
 
-    /// Gives `None` if the mailbox is closed, as does `poll_in`.
+    /// Takes the first stable cell. Gives `None` if the mailbox is closed.
     #[inline]
     fn poll_outside(&mut self, cx: &mut Context<'_>) -> Poll<Option<M>> {
         ready!(budget::poll_remaining(cx));
         let mut wakers = Wakers::default();
         let mut queue = self.shared.queue.lock();
-        queue.note_reading(Reading::Outside);
+        queue.note_read_mode(ReadMode::Outside);
         if queue.stable.is_empty() | queue.is_peeked && !queue.is_exhausted(None) {
             queue.wait(&mut self.ticket, Interest::Outside, cx.waker());
             return Poll::Pending;
@@ -45,12 +46,14 @@ impl<'a, M: Message> Receiving<'a, M> {
         Poll::Ready(ManuallyDrop::into_inner(cell).map(Cell::into_message))
     }
 
+    /// Takes the first cell, stable or pending, for the block of `log`. Gives `None` if the mailbox
+    /// is closed.
     #[inline(never)]
     fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<Option<M>> {
         ready!(log.poll_proceed(cx));
         let mut deferred = Deferred::new();
         let mut queue = self.shared.queue.lock();
-        queue.note_reading(Reading::InBlocks);
+        queue.note_read_mode(ReadMode::InBlocks);
         let taken = loop {
             let Some((seq, _)) = queue.next_for(Interest::Block, 0) else {
                 if queue.is_exhausted(Some(log.txn.id())) {
@@ -78,6 +81,8 @@ impl<'a, M: Message> Receiving<'a, M> {
         Poll::Ready(taken.map(|(seq, original)| self.shared.copy_taken(seq, original, Some(log))))
     }
 
+    /// Takes the first cell that `wanted` accepts. `accepted` remembers a cell that passed the
+    /// filter but could not be taken yet.
     pub(in crate::mailbox) fn poll_filtered(
         &mut self,
         wanted: impl Fn(&M) -> bool,
@@ -95,8 +100,8 @@ impl<'a, M: Message> Receiving<'a, M> {
         }
     }
 
-    /// The next cell that the filter has not turned down, with a copy to be judged outside the lock,
-    /// unless it is `accepted` already.
+    /// The next cell that the filter has not turned down, with a clone of its message to test
+    /// outside the lock. There is no clone if the cell is `accepted` already.
     fn poll_candidate(
         &mut self,
         accepted: Option<u64>,
@@ -106,7 +111,7 @@ impl<'a, M: Message> Receiving<'a, M> {
         ready!(poll_gate(log.as_deref_mut(), cx));
         let own = log.as_ref().map(|log| log.txn.id());
         let mut queue = self.shared.queue.lock();
-        queue.note_reading(if own.is_some() { Reading::InBlocks } else { Reading::Outside });
+        queue.note_read_mode(if own.is_some() { ReadMode::InBlocks } else { ReadMode::Outside });
         if !std::mem::replace(&mut self.is_filter, true) {
             self.ticket = queue.next_seq();
             queue.receivers.filters().insert_awake(self.ticket, 0);
@@ -135,7 +140,8 @@ impl<'a, M: Message> Receiving<'a, M> {
         log.map_or(Poll::Pending, |log| self.park(log))
     }
 
-    /// Takes the cell, unless it has gone or an earlier one has turned up meanwhile.
+    /// Takes the accepted cell, unless it has gone, an earlier one has turned up, or a peek is in
+    /// progress.
     fn take_candidate(&mut self, seq: u64, mut log: Option<&mut TxnLog>) -> Option<M> {
         let mut deferred = Deferred::new();
         loop {
@@ -167,11 +173,13 @@ impl<'a, M: Message> Receiving<'a, M> {
         }
     }
 
+    /// The lowest sequence number that this filter has yet to look at.
     fn cursor<'q>(&self, queue: &'q mut Queue<M>) -> &'q mut u64 {
         let cursor = queue.receivers.filters().get_mut(self.ticket);
         cursor.expect("a filter stays registered until it leaves")
     }
 
+    /// Records in the block's log that it waits for a message.
     #[inline]
     fn park<T>(&mut self, log: &mut TxnLog) -> Poll<T> {
         self.waiting.note(log, WaitReason::Message, || self.shared.clone());
@@ -195,7 +203,8 @@ impl<M: Message> Future for Receiving<'_, M> {
 }
 
 impl<M> Receiving<'_, M> {
-    /// Returns whether it had been woken.
+    /// Leaves the receivers' queue and passes on any wake-up. Returns whether this receiver had
+    /// been woken.
     #[inline(always)]
     fn leave(&mut self, queue: &mut Queue<M>, wakers: &mut Wakers) -> bool {
         let woken = match std::mem::take(&mut self.ticket) {
@@ -203,7 +212,7 @@ impl<M> Receiving<'_, M> {
             ticket if self.is_filter => !queue.receivers.leave_filter(ticket),
             ticket => !queue.receivers.leave(ticket),
         };
-        queue.offer(wakers);
+        queue.wake_waiters(wakers);
         woken
     }
 }

@@ -1,4 +1,4 @@
-//! The answering side of a request.
+//! `Reply`, the handle that answers a request.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -9,6 +9,7 @@ use super::answers::Answers;
 use crate::txn::{Notifiable, Role, TxnLog, context};
 use crate::util::sync::{Arc, per_thread};
 
+/// The channels of the replies inside a message.
 type KeptReplies = SmallVec<[Arc<dyn Notifiable>; 1]>;
 
 per_thread! {
@@ -17,9 +18,10 @@ per_thread! {
 }
 
 /// Clones a message whose original is kept for a put-back. The replies inside the original are
-/// logged as kept, so that they stop counting as a hope of an answer when the block ends.
+/// logged as kept, so that the asker stops counting on them when the block ends.
 #[inline]
 pub(in crate::mailbox) fn copy_for<M: Clone>(log: &mut TxnLog, message: &M) -> M {
+    /// Logs the collected replies when dropped, so also if `Clone` panics.
     struct Collecting<'a>(&'a mut TxnLog);
     impl Drop for Collecting<'_> {
         fn drop(&mut self) {
@@ -51,9 +53,9 @@ pub struct Reply<R> {
 }
 
 impl<R> Reply<R> {
-    /// The reply that new `Answers` have counted already.
+    /// Wraps the `Reply` that `Answers::new` has counted already.
     #[inline]
-    pub(in crate::mailbox) fn first(answers: Arc<Answers<R>>) -> Self {
+    pub(in crate::mailbox) fn from_counted(answers: Arc<Answers<R>>) -> Self {
         Self { answers: Some(answers) }
     }
 

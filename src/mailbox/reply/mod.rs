@@ -1,4 +1,4 @@
-//! The answer to a request: the handle that gives it, and the place where it waits.
+//! The answer to a request: the `Reply` that gives it, and the channel in which it waits.
 
 mod answers;
 mod handle;

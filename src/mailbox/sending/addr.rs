@@ -1,15 +1,19 @@
-//! The sending side of a mailbox.
+//! `Addr`, the handle that sends to a mailbox.
 
 use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::Sink;
 
 use super::ask::Asking;
 use super::send::{Refusal, Sending, WhenFull};
-use super::sink::Admission;
+use super::sink::SinkState;
 use crate::mailbox::reply::Reply;
 use crate::mailbox::state::Shared;
 use crate::txn::context;
 use crate::util::sync::{AcqRel, Arc, Relaxed};
-use crate::{Result, TrySendError};
+use crate::{Error, Result, TrySendError};
 
 /// The address of a mailbox. Cloning it is cheap, and the mailbox closes when the last one is gone.
 ///
@@ -18,14 +22,27 @@ use crate::{Result, TrySendError};
 /// Messages from one task arrive in the order in which they were sent.
 pub struct Addr<M> {
     pub(in crate::mailbox) shared: Arc<Shared<M>>,
-    /// Only once it has been polled as a sink.
-    pub(in crate::mailbox) admission: Option<Box<Admission>>,
+    /// Present once the address has been polled as a sink.
+    pub(in crate::mailbox) sink: Option<Box<SinkState>>,
 }
 
 impl<M> Addr<M> {
-    /// An address that the mailbox has counted already.
-    pub(in crate::mailbox) fn first(shared: Arc<Shared<M>>) -> Self {
-        Self { shared, admission: None }
+    /// Wraps a reference that `Shared::addrs` counts already.
+    pub(in crate::mailbox) fn from_counted(shared: Arc<Shared<M>>) -> Self {
+        Self { shared, sink: None }
+    }
+
+    /// How many messages wait in the mailbox, pending ones included.
+    ///
+    /// It is a gauge, and part of no block: it may have changed by the time it is returned. A
+    /// message that is being handled, or that an uncommitted block has received, does not count.
+    pub fn len(&self) -> usize {
+        self.shared.queue.lock().len()
+    }
+
+    /// Whether [`len`](Self::len) is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
     }
 }
 
@@ -34,7 +51,7 @@ impl<M: Clone + Send + 'static> Addr<M> {
     ///
     /// # Errors
     ///
-    /// [`Error::Closed`](crate::Error::Closed) if the mailbox takes no more messages.
+    /// [`Error::Closed`] if the mailbox takes no more messages.
     ///
     /// # Dropping the future
     ///
@@ -53,6 +70,7 @@ impl<M: Clone + Send + 'static> Addr<M> {
         self.send_now(message, WhenFull::Refuse)
     }
 
+    /// Sends without waiting. In a block that has been aborted, drops the message and succeeds.
     #[inline]
     pub(in crate::mailbox) fn send_now(
         &self,
@@ -63,14 +81,15 @@ impl<M: Clone + Send + 'static> Addr<M> {
             if log.as_ref().is_some_and(|log| log.is_aborted()) {
                 return Ok(Some(message));
             }
-            match self.shared.try_open(log.as_deref(), false, when_full) {
-                Ok(opening) => opening.put(|| (message, None), log, None),
+            match self.shared.try_lock_for_send(log.as_deref(), false, when_full) {
+                Ok(guard) => guard.put(|| (message, None), log, None),
                 Err(Refusal::Full) => return Err(TrySendError::Full(message)),
                 Err(Refusal::Closed) => return Err(TrySendError::Closed(message)),
             };
             Ok(None)
         });
-        // Dropped in the block, so that whatever its `Drop` sends is in vain too.
+        // Dropped inside the aborted block, so that whatever the message's `Drop` sends is
+        // discarded too.
         unsent.map(drop)
     }
 
@@ -112,18 +131,50 @@ impl<M: Clone + Send + 'static> Addr<M> {
     }
 }
 
+/// Sends one-way messages as [`Addr::send`] does, inside or outside a block.
+///
+/// It holds no message back, so there is nothing to flush, and a dropped `send` or `feed` has
+/// either sent its message or not touched the mailbox. Closing the sink does nothing: the mailbox
+/// closes when its last address is dropped, as `forward` does with the one that it is given.
+///
+/// A sink waits for room in a bounded mailbox, but does not reserve it. When several senders
+/// compete, the mailbox can so exceed its capacity by one message for each sink.
+impl<M: Clone + Send + 'static> Sink<M> for Addr<M> {
+    type Error = Error;
+
+    fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let Self { shared, sink } = self.get_mut();
+        context::with(|log| sink.get_or_insert_default().poll(shared, log, cx))
+    }
+
+    fn start_send(self: Pin<&mut Self>, message: M) -> Result<()> {
+        let addr = self.get_mut();
+        let is_granted = addr.sink.as_mut().is_some_and(|own| std::mem::take(&mut own.is_granted));
+        let when_full = if is_granted { WhenFull::Overfill } else { WhenFull::Refuse };
+        Ok(addr.send_now(message, when_full)?)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
 impl<M> Clone for Addr<M> {
     fn clone(&self) -> Self {
         self.shared.addrs.fetch_add(1, Relaxed);
         let shared = self.shared.clone();
-        Self { shared, admission: None }
+        Self { shared, sink: None }
     }
 }
 
 impl<M> Drop for Addr<M> {
     fn drop(&mut self) {
-        if let Some(admission) = &mut self.admission {
-            admission.leave(&self.shared);
+        if let Some(sink) = &mut self.sink {
+            sink.leave(&self.shared);
         }
         if self.shared.addrs.fetch_sub(1, AcqRel) == 1 {
             self.shared.close();

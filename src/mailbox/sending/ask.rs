@@ -7,11 +7,11 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::send::{Entrance, Sent};
+use super::send::{SendState, Sent};
 use super::unsent::Unsent;
 use crate::mailbox::cell::{Asker, Message, Origin, Pending};
 use crate::mailbox::reply::{Answers, Reply};
-use crate::mailbox::state::{Reading, Shared};
+use crate::mailbox::state::{ReadMode, Shared};
 use crate::txn::{
     CallId, CallState, Scope, ThrottleWait, TurnWait, TxnLog, WaitReason, Waiting, context,
 };
@@ -22,7 +22,7 @@ use crate::{Error, Result};
 
 /// The future of an ask.
 pub(in crate::mailbox) struct Asking<'a, M: Message, R, F> {
-    /// Until the first poll.
+    /// Makes the message. Taken by the first poll.
     request: Option<F>,
     ask: Ask<'a, M, R>,
 }
@@ -30,18 +30,23 @@ pub(in crate::mailbox) struct Asking<'a, M: Message, R, F> {
 /// Neither the closure nor the message is ever pinned.
 impl<M: Message, R, F> Unpin for Asking<'_, M, R, F> {}
 
+/// The state of an ask, apart from the closure that makes its message.
 struct Ask<'a, M: Message, R> {
-    entrance: Entrance<'a, M>,
-    /// From the first poll until the mailbox takes it.
+    send_state: SendState<'a, M>,
+    /// Present from the first poll until the mailbox takes it.
     message: Option<M>,
+    /// Present from the first poll on.
     answers: Option<Arc<Answers<R>>>,
-    /// Inside a block, if the mailbox has taken the message but may not show it yet.
+    /// Present while the mailbox holds the request but hides it from receivers.
     unsent: Option<Box<Unsent<'a, M>>>,
+    /// Present once receivers can see the request.
     sent: Option<Sent>,
-    /// Inside a block, until the ask has returned.
+    /// The ask's scope and call in its block, until the ask has returned.
     call: Option<(Scope, CallId)>,
     waiting: Waiting,
+    /// The wait for the block's turn among linked blocks.
     turn: Option<Box<TurnWait>>,
+    /// The wait for a permit, if the mailbox is throttled.
     throttled: Option<Box<ThrottleWait>>,
 }
 
@@ -49,7 +54,7 @@ impl<'a, M: Message, R, F> Asking<'a, M, R, F> {
     #[inline]
     pub(in crate::mailbox) fn new(shared: &'a Arc<Shared<M>>, request: F) -> Self {
         let ask = Ask {
-            entrance: Entrance::new(shared),
+            send_state: SendState::new(shared),
             message: None,
             answers: None,
             unsent: None,
@@ -72,7 +77,7 @@ impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<
         let is_first = request.is_some();
         if let Some(request) = request.take() {
             let answers = Answers::new(cx.waker());
-            let reply = Reply::first(answers.clone());
+            let reply = Reply::from_counted(answers.clone());
             overwrite(&mut ask.answers, Some(answers));
             overwrite(&mut ask.message, Some(request(reply)));
         }
@@ -88,7 +93,7 @@ impl<M: Message, R: Send + 'static, F: FnOnce(Reply<R>) -> M> Future for Asking<
             ready!(context::with(|log| ask.poll_in_block(log, is_first, cx)))?
         };
         match answer {
-            // `answers` was made with this waker, and has woken it if there is any news.
+            // `answers` was made with this waker, and has woken it if there is a result.
             None if is_first => Poll::Pending,
             None => ask.answers().poll_answer(None, cx.waker()),
             Some(answer) => Poll::Ready(Ok(answer)),
@@ -102,7 +107,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         self.answers.as_ref().expect("the first poll makes them")
     }
 
-    /// Gives false if the mailbox is closed.
+    /// Sends the request. Gives false if the mailbox is closed.
     #[inline(always)]
     fn poll_send(
         &mut self,
@@ -110,25 +115,25 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         call: Option<CallId>,
         cx: &mut Context<'_>,
     ) -> Poll<bool> {
-        let opening = self.entrance.poll_open(log.as_deref_mut(), call.is_some(), cx);
-        let Some(opening) = ready!(opening) else {
+        let guard = self.send_state.poll_lock(log.as_deref_mut(), call.is_some(), cx);
+        let Some(guard) = ready!(guard) else {
             return Poll::Ready(false);
         };
         self.sent = Some(match (self.unsent.take(), log) {
-            (Some(unsent), Some(log)) => opening.put_unsent(unsent.seq, log),
-            (_, log) => opening.put(|| self.take_letter(), log, call),
+            (Some(unsent), Some(log)) => guard.put_unsent(unsent.seq, log),
+            (_, log) => guard.put(|| self.take_request(), log, call),
         });
         Poll::Ready(true)
     }
 
     #[inline(always)]
-    fn take_letter(&mut self) -> (M, Option<Arc<dyn Asker>>) {
+    fn take_request(&mut self) -> (M, Option<Arc<dyn Asker>>) {
         let message = self.message.take().expect("an ask is sent only once");
         (message, self.answers.clone().map(|answers| answers as _))
     }
 
-    /// Waits for whatever must come before an ask in a block, and sends it. Gives false if the
-    /// mailbox is closed.
+    /// Waits for the task's earlier messages, the turn and a permit, and then sends the request.
+    /// Gives false if the mailbox is closed.
     #[inline(always)]
     fn poll_send_in_block(
         &mut self,
@@ -137,10 +142,11 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         is_first: bool,
         cx: &mut Context<'_>,
     ) -> Poll<bool> {
-        let shared = self.entrance.shared;
+        let shared = self.send_state.shared;
         ready!(log.poll_sender_ahead(cx.waker()));
         if log.needs_turn() || self.turn.is_some() {
-            // A handler that waited for the turn would keep its server from whoever has it.
+            // Taken before the send: a handler that waited for the turn would keep its server from
+            // the block that has the turn.
             ready!(self.turn.get_or_insert_default().poll(log, cx));
             self.turn = None;
         }
@@ -154,17 +160,18 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         self.poll_send(Some(log), Some(call), cx)
     }
 
-    /// Leaves the request with the mailbox, which keeps its place among the block's asks.
+    /// Hands the request to the mailbox unsent, which fixes its order among the block's asks.
     #[cold]
     fn wait_unsent(&mut self, log: &mut TxnLog, call: CallId, waker: &Waker) {
-        self.answers().listen(waker);
+        self.answers().register(waker);
         if self.unsent.is_none() {
-            let unsent = Unsent::new(self.entrance.shared, self.take_letter(), call, log);
+            let unsent = Unsent::new(self.send_state.shared, self.take_request(), call, log);
             self.unsent = Some(Box::new(unsent));
         }
     }
 
-    /// Gives `None` for an ask that was sent outside any block, and is only awaited in one.
+    /// Polls the ask in its own scope. Gives `None` for an ask that was sent outside any block, and
+    /// is only awaited in one.
     #[inline(never)]
     fn poll_in_block(
         &mut self,
@@ -175,7 +182,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         let (log, scope, call) = match (log, self.call) {
             (Some(log), Some((scope, call))) if scope.is_of(log) => (log, scope, call),
             (Some(log), None) if self.sent.is_none() => {
-                let shared = self.entrance.shared;
+                let shared = self.send_state.shared;
                 let Some((call, scope)) = log.open_call(shared.address(), self.answers().address())
                 else {
                     return Poll::Ready(Err(log.deadlock(shared.address(), &shared.subject())));
@@ -202,6 +209,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         Poll::Ready(result.map(Some))
     }
 
+    /// Sends the request if need be, and turns the state of its call into a result.
     #[inline(always)]
     fn poll_call(
         &mut self,
@@ -210,7 +218,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         is_first: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R>> {
-        let shared = self.entrance.shared;
+        let shared = self.send_state.shared;
         if self.sent.is_none() {
             let Poll::Ready(is_open) = self.poll_send_in_block(log, call, is_first, cx) else {
                 self.wait_unsent(log, call, cx.waker());
@@ -231,7 +239,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
             }
             CallState::Failed(error) => return Poll::Ready(Err(error.clone())),
             CallState::Held | CallState::Handling | CallState::Retried => {
-                self.answers().listen(cx.waker());
+                self.answers().register(cx.waker());
             }
             CallState::Sent => {
                 if !is_first && let Poll::Ready(answer) = self.poll_unhandled(seq, call, log, cx) {
@@ -239,7 +247,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 }
                 let is_served = if is_first { has_server } else { shared.queue.lock().has_server };
                 if !is_served {
-                    self.refuse_own_child(seq, log)?;
+                    self.refuse_if_unstarted(seq, log)?;
                     need = WaitReason::Reply(seq);
                 }
             }
@@ -248,7 +256,8 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         Poll::Pending
     }
 
-    /// The outcome of a request on which no server has begun, if there is one and none will.
+    /// The result of a request that no server has begun: it was rejected, or a plain `receive` took
+    /// it.
     #[inline(never)]
     fn poll_unhandled(
         &self,
@@ -257,23 +266,24 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         log: &mut TxnLog,
         cx: &mut Context<'_>,
     ) -> Poll<Result<R>> {
-        let (shared, answers) = (self.entrance.shared, self.answers());
-        let has_failed = ready!(answers.poll_news(cx.waker()));
-        if !shared.recast(seq, None, log) && !has_failed {
+        let (shared, answers) = (self.send_state.shared, self.answers());
+        let has_failed = ready!(answers.poll_ready(cx.waker()));
+        if !shared.reclassify(seq, None, log) && !has_failed {
             return Poll::Pending;
         }
         let answer = answers.poll_answer(Some(log), cx.waker());
         if answer.is_pending() {
-            shared.recast(seq, Some(call), log);
+            shared.reclassify(seq, Some(call), log);
         }
         answer
     }
 
+    /// Fails an ask of a transactor that this block has spawned, and that so cannot start in time.
     #[cold]
-    fn refuse_own_child(&self, seq: u64, log: &mut TxnLog) -> Result<()> {
-        let shared = self.entrance.shared;
-        if shared.queue.lock().tentative().parent_attempt == Some(log.attempt) {
-            shared.recast(seq, None, log);
+    fn refuse_if_unstarted(&self, seq: u64, log: &mut TxnLog) -> Result<()> {
+        let shared = self.send_state.shared;
+        if shared.queue.lock().lanes().spawning_attempt == Some(log.attempt) {
+            shared.reclassify(seq, None, log);
             return Err(Error::misuse(format_args!(
                 "a block asked {}, whose transactor it has spawned and which starts only when \
                  the block commits. Use `send`, or ask after the block",
@@ -285,13 +295,14 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
 }
 
 impl<M: Message> Shared<M> {
-    /// Makes a pending request the ask `call`, or with `None` a one-way message, as it must be if
-    /// it outlives its ask. Returns false, and does nothing, if a server has it or will have.
-    fn recast(&self, seq: u64, call: Option<CallId>, log: &mut TxnLog) -> bool {
+    /// Turns a pending request into the ask `call`, or with `None` into a one-way message, which a
+    /// request must be if it outlives its ask. Returns false, and leaves the cell alone, if a
+    /// server has it or will get it.
+    fn reclassify(&self, seq: u64, call: Option<CallId>, log: &mut TxnLog) -> bool {
         log.flags.sent_one_way = true;
         let mut wakers = Wakers::default();
         let mut queue = self.queue.lock();
-        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+        if let Some(taken) = queue.lanes().taken.get_mut(seq) {
             taken.origin.iter_mut().for_each(|origin| origin.call = call);
             return true;
         }
@@ -300,33 +311,35 @@ impl<M: Message> Shared<M> {
         }
         if let Some(Pending { cell, origin }) = queue.remove_pending(seq) {
             queue.insert(seq, cell, Some(Origin { call, ..origin }));
-            queue.show(seq, &mut wakers);
+            queue.announce(seq, &mut wakers);
         }
         true
     }
 }
 
 impl<M: Message, R> Ask<'_, M, R> {
-    /// Leaves every line, if a later ask has sent the request. The log must not be borrowed.
+    /// Leaves every wait queue if a later ask has sent the request. The log must not be borrowed.
     #[cold]
     fn stop_waiting_if_sent(&mut self) {
         if let Some(sent) = self.unsent.as_ref().and_then(|unsent| unsent.sent()) {
             (self.sent, self.unsent, self.turn, self.throttled) = (Some(sent), None, None, None);
-            self.entrance = Entrance::new(self.entrance.shared);
+            self.send_state = SendState::new(self.send_state.shared);
         }
     }
 
+    /// Ends an ask that is dropped inside a block. The request is rolled back, unless the mailbox
+    /// is read with `receive`: then it stays sent.
     #[cold]
     fn withdraw(&mut self, scope: Scope, call: CallId) {
         self.stop_waiting_if_sent();
         scope.with_log(|log| {
-            let shared = self.entrance.shared;
+            let shared = self.send_state.shared;
             let is_plain =
-                matches!(shared.queue.lock().reading, Reading::Outside | Reading::InBlocks);
+                matches!(shared.queue.lock().read_mode, ReadMode::Outside | ReadMode::InBlocks);
             let is_sent = matches!(log.calls.state(call), CallState::Sent);
             if is_plain
                 && is_sent
-                && self.sent.is_none_or(|sent| shared.recast(sent.seq, None, log))
+                && self.sent.is_none_or(|sent| shared.reclassify(sent.seq, None, log))
             {
                 log.scopes.close(scope.id);
             } else {

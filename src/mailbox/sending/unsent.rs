@@ -1,8 +1,9 @@
-//! The request of an ask that has to wait before it is sent: for a turn, a throttle, room or budget.
+//! The request of an ask in a block that must wait before it is sent: for a turn, a permit, room or
+//! budget.
 //!
-//! Joined asks come out of those waits in any order, and one may never be polled again. So the
-//! request takes its number at once and waits in the mailbox, where no receiver sees it, and a later
-//! ask of the same block sends it ahead of its own.
+//! Joined asks finish those waits in any order, and one may never be polled again. To keep their
+//! order, a request takes its sequence number at once and waits in the mailbox, hidden from
+//! receivers. A later ask of the same block sends it ahead of its own.
 
 use smallvec::SmallVec;
 use tokio::task;
@@ -15,7 +16,7 @@ use crate::txn::{CallId, Role, TxnLog};
 use crate::util::sync::Arc;
 use crate::util::wakers::Wakers;
 
-/// An ask's claim on its waiting request. Dropping it drops the request, unless that has been sent.
+/// An ask's handle to its waiting request. The drop removes the request, unless it has been sent.
 pub(super) struct Unsent<'a, M> {
     shared: &'a Shared<M>,
     attempt: u64,
@@ -23,6 +24,7 @@ pub(super) struct Unsent<'a, M> {
 }
 
 impl<'a, M: Message> Unsent<'a, M> {
+    /// Numbers the request, and stores it in the mailbox's `unsent` lane.
     #[cold]
     pub(super) fn new(
         shared: &'a Shared<M>,
@@ -34,14 +36,14 @@ impl<'a, M: Message> Unsent<'a, M> {
         let origin = Origin { txn: log.handle(), scope: log.scopes.current, call: Some(call) };
         let mut queue = shared.queue.lock();
         let (attempt, seq) = (log.attempt, queue.next_seq());
-        queue.tentative().unsent.insert((attempt, seq), Pending { cell, origin });
+        queue.lanes().unsent.insert((attempt, seq), Pending { cell, origin });
         Self { shared, attempt, seq }
     }
 
     /// Where the request has landed, if a later ask has sent it.
     pub(super) fn sent(&self) -> Option<Sent> {
         let (queue, key) = (self.shared.queue.lock(), (self.attempt, self.seq));
-        let is_sent = queue.tentative.as_ref().is_none_or(|lanes| !lanes.unsent.contains_key(&key));
+        let is_sent = queue.lanes.as_ref().is_none_or(|lanes| !lanes.unsent.contains_key(&key));
         is_sent.then_some(Sent { seq: self.seq, has_server: queue.has_server })
     }
 }
@@ -49,15 +51,15 @@ impl<'a, M: Message> Unsent<'a, M> {
 impl<M> Drop for Unsent<'_, M> {
     fn drop(&mut self) {
         let mut queue = self.shared.queue.lock();
-        let lanes = queue.tentative.as_mut();
+        let lanes = queue.lanes.as_mut();
         let _request = lanes.and_then(|lanes| lanes.unsent.remove(&(self.attempt, self.seq)));
         drop(queue);
     }
 }
 
 impl<M: Message> Shared<M> {
-    /// Sends the waiting requests of the block of `log`, up to the one numbered `last`. The asks of
-    /// the earlier ones are woken, to stop waiting.
+    /// Sends the waiting requests of the block of `log`, up to the one numbered `last`. Wakes the
+    /// earlier asks, so that they stop waiting.
     #[inline(never)]
     pub(super) fn send_unsent(
         self: &Arc<Self>,
@@ -67,11 +69,10 @@ impl<M: Message> Shared<M> {
         wakers: &mut Wakers,
     ) {
         let keys = (log.attempt, 0)..=(log.attempt, last);
-        // The ask of a handler that has been undone is dropped only when its server next runs.
+        // Skips the asks of an undone handler, which are dropped only when its server next runs.
         let is_wanted =
             |_: &_, request: &mut Pending<M>| !log.scopes.is_undone(request.origin.scope);
-        let requests: SmallVec<[_; 1]> =
-            queue.tentative().unsent.extract_if(keys, is_wanted).collect();
+        let requests: SmallVec<[_; 1]> = queue.lanes().unsent.extract_if(keys, is_wanted).collect();
         for ((_, seq), Pending { cell, origin }) in requests {
             if seq != last {
                 Way::AskSentByLaterAsk.note();
@@ -79,7 +80,7 @@ impl<M: Message> Shared<M> {
             }
             log.in_scope(origin.scope, |log| log.note_mail(self.clone(), seq, Role::Sent));
             queue.insert(seq, cell, Some(origin));
-            queue.show(seq, wakers);
+            queue.announce(seq, wakers);
         }
     }
 }

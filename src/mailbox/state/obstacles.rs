@@ -1,6 +1,7 @@
-//! What is in the way of a block that waits at a mailbox, for the cycle search and the clock.
+//! What blocks a transaction that waits at a mailbox, for deadlock detection and stall reports.
 
-use super::queue::{Queue, Reading, Tentative};
+use super::lanes::BlockLanes;
+use super::queue::{Queue, ReadMode};
 use super::shared::Shared;
 use crate::mailbox::cell::Message;
 use crate::txn::coverage::Way;
@@ -27,7 +28,7 @@ impl<M: Message> Awaited for Shared<M> {
 
     fn blockers(&self, need: WaitReason, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
         let queue = self.queue.lock();
-        let Some(lanes) = &queue.tentative else {
+        let Some(lanes) = &queue.lanes else {
             return;
         };
         let finished = |txn| Blocker::new(txn, Until::Finished);
@@ -41,15 +42,16 @@ impl<M: Message> Awaited for Shared<M> {
                 found.extend(queue.blocker(Some(seq)).filter(others));
             }
             WaitReason::Room
-                if queue.room.as_ref().is_some_and(|room| room.holds_up(waiter.id())) =>
+                if queue.room.as_ref().is_some_and(|room| room.is_blocking(waiter.id())) =>
             {
                 found.extend(queue.blocker(None));
                 if queue.stable.is_empty() {
                     let pending = lanes.one_ways.values().chain(lanes.asks.values());
                     found.extend(pending.map(|p| finished(&p.origin.txn)).filter(others));
                 }
-                if queue.reading == Reading::InBlocks {
-                    // A reader takes no more until its block is over. Aborting it would make no room.
+                if queue.read_mode == ReadMode::InBlocks {
+                    // A reader takes no more cells until its block is over. Aborting the reader
+                    // would free no room.
                     let readers = lanes.takers().map(finished);
                     found.extend(readers.map(|reader| Blocker { can_yield: false, ..reader }));
                 }
@@ -76,7 +78,7 @@ impl<M: Message> Awaited for Shared<M> {
             }
             WaitReason::Room => {
                 let mut queue = self.queue.lock();
-                // A sink that nobody polls any more has left its wait behind.
+                // A sink that is no longer polled leaves its wait behind, and that is no stall.
                 let is_wanted =
                     queue.room.as_mut()?.wake_block(waiter.txn.id(), &mut deferred.wakers);
                 is_wanted.then(|| queue.why_full(&mailbox, &waiter.txn))?
@@ -94,17 +96,17 @@ impl<M: Message> Awaited for Shared<M> {
     }
 
     fn relent(&self, need: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {
-        // Running either side again would find the mailbox just as full.
+        // Aborting either side would leave the mailbox just as full, so the capacity gives way.
         if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == WaitReason::Room) {
             Way::RoomExceeded.note();
-            room.excuse(waiter.id(), wakers);
+            room.allow_overfill(waiter.id(), wakers);
         }
         need == WaitReason::Room
     }
 
     fn hasten(&self, need: WaitReason) {
         if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
-            self.queue.lock().tentative().service.hasten(seq);
+            self.queue.lock().lanes().server.prioritize(seq);
         }
     }
 
@@ -118,38 +120,40 @@ impl<M: Message> Awaited for Shared<M> {
     ) -> bool {
         if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
             Way::HandlerDisplaced.note();
-            self.queue.lock().tentative().service.favour(seq);
+            self.queue.lock().lanes().server.prioritize_over_parked(seq);
         }
         deferred.abort(blocker, cause)
     }
 }
 
-impl<M> Tentative<M> {
+impl<M> BlockLanes<M> {
+    /// The blocks that have received a cell and may yet put it back.
     fn takers(&self) -> impl Iterator<Item = &Arc<Txn>> {
         self.taken.values().filter_map(|taken| taken.taker.as_ref())
     }
 }
 
-/// No cycle shows in these cases, because what is missing is a receiver or a party that may yet come.
+/// Stalls that are no wait-for cycle, because they lack a receiver or partner that may yet come.
 impl<M> Queue<M> {
-    /// With the number of the cell that is in the way.
+    /// Why the pending request `seq` cannot be received, with the number of the cell in the way.
     fn why_unreceivable(&self, seq: u64) -> Option<(u64, &'static str)> {
         self.pending(seq)?;
-        let mut taken = self.tentative.as_ref()?.taken.iter();
-        match self.reading {
-            Reading::Outside => {
+        let mut taken = self.lanes.as_ref()?.taken.iter();
+        match self.read_mode {
+            ReadMode::Outside => {
                 Some((seq, "which is read outside blocks and so never sees the request"))
             }
-            Reading::InBlocks => {
+            ReadMode::InBlocks => {
                 let has_ended = |taker: &Arc<Txn>| taker.phase() == Phase::Ended;
                 let (cell, _) =
                     taken.find(|(_, taken)| taken.taker.as_ref().is_some_and(has_ended))?;
                 Some((cell, "whose receiver cannot go on until an earlier block commits"))
             }
-            Reading::NotYet | Reading::Served => None,
+            ReadMode::NotYet | ReadMode::Served => None,
         }
     }
 
+    /// Why `waiter` finds no room, if the cause looks permanent.
     fn why_full(&self, mailbox: &Subject, waiter: &Txn) -> Option<Obstacle> {
         if let Some((key, _)) = self.stable.first() {
             let advice = format!(
@@ -158,7 +162,7 @@ impl<M> Queue<M> {
             );
             return Some(Obstacle::Doubtful { key, advice });
         }
-        let (key, _) = self.tentative.as_ref()?.one_ways.iter().find(|(_, pending)| {
+        let (key, _) = self.lanes.as_ref()?.one_ways.iter().find(|(_, pending)| {
             let sender = &pending.origin.txn;
             sender.id() != waiter.id()
                 && (sender.phase() == Phase::Ended || sender.contest().listens())

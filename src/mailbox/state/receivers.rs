@@ -9,30 +9,35 @@ use crate::util::wakers::Wakers;
 /// Which cells a receiver can take.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(in crate::mailbox) enum Interest {
-    /// Stable ones.
+    /// Stable cells only.
     #[default]
     Outside,
-    /// Stable ones, and asks.
+    /// Stable cells and pending asks.
     Server,
-    /// All.
+    /// Every cell.
     Block,
 }
 
-/// The usual only waiter, which costs no allocation.
+/// The oldest waiter, stored inline so that a sole receiver costs no allocation.
 #[derive(Default)]
 struct First {
-    /// Absent if there is none.
+    /// Absent if the slot is empty.
     waker: Option<Waker>,
     ticket: u64,
     interest: Interest,
 }
 
-/// For a `receive_if`, which must look at every cell itself: it has turned down all numbered lower.
+/// The progress of a *filter*, which is a `receive_if`: it has turned down every cell numbered
+/// lower.
 type Cursor = u64;
 
+/// The waiters that do not fit in [`First`].
 #[derive(Default)]
 struct Others {
+    /// One wait queue for each [`Interest`].
     by_interest: [WaitQueue<()>; 3],
+    /// Waiters that are woken for every cell: filters, streams, and a `serve` that waits for
+    /// another.
     filters: WaitQueue<Cursor>,
 }
 
@@ -42,16 +47,17 @@ impl Others {
     }
 
     fn leave(&mut self, ticket: u64) -> bool {
-        self.by_interest.iter_mut().any(|line| line.leave(ticket).is_some())
+        self.by_interest.iter_mut().any(|queue| queue.leave(ticket).is_some())
     }
 
+    /// Wakes and removes the oldest waiter whose interest is `least` or wider.
     fn wake_one(&mut self, least: Interest, wakers: &mut Wakers) {
-        let lines = self.by_interest[least as usize..].iter_mut();
-        let longest = lines.filter_map(|line| Some((line.first()?.0, line))).min_by_key(|l| l.0);
-        longest.and_then(|(ticket, line)| line.wake_and_remove(ticket, wakers));
+        let queues = self.by_interest[least as usize..].iter_mut();
+        let oldest = queues.filter_map(|queue| Some((queue.first()?.0, queue))).min_by_key(|l| l.0);
+        oldest.and_then(|(ticket, queue)| queue.wake_and_remove(ticket, wakers));
     }
 
-    fn show_filters(&mut self, seq: u64, wakers: &mut Wakers) {
+    fn rewind_filters(&mut self, seq: u64, wakers: &mut Wakers) {
         self.filters.wake_if(wakers, |cursor| {
             *cursor = seq.min(*cursor);
             true
@@ -59,7 +65,7 @@ impl Others {
     }
 }
 
-/// One message wakes one waiter, the longest waiting. A waiter that is woken leaves the line.
+/// The waiting receivers. One message wakes one of them, the oldest, and removes it from the queue.
 #[derive(Default)]
 pub(in crate::mailbox) struct Receivers {
     first: First,
@@ -72,15 +78,17 @@ impl Receivers {
         self.first.waker.is_none() && self.others.is_none()
     }
 
-    /// Renews the waker of `ticket`. Returns false if it has been woken, and so needs a new one.
+    /// Replaces the waker of `ticket`. Returns false if it has been woken, and so needs a new
+    /// ticket.
     #[inline(never)]
     pub(in crate::mailbox) fn renew(&mut self, ticket: u64, waker: &Waker) -> bool {
         let first = self.first.waker.as_mut().filter(|_| self.first.ticket == ticket);
-        let mut lines = self.others.iter_mut().flat_map(|others| &mut others.by_interest);
+        let mut queues = self.others.iter_mut().flat_map(|others| &mut others.by_interest);
         first.map(|first| first.clone_from(waker)).is_some()
-            || lines.any(|line| line.renew(ticket, waker))
+            || queues.any(|queue| queue.renew(ticket, waker))
     }
 
+    /// Queues a receiver behind all others.
     #[inline(always)]
     pub(in crate::mailbox) fn join(&mut self, ticket: u64, interest: Interest, waker: &Waker) {
         if self.first.waker.is_none() && self.others.as_deref().is_none_or(Others::only_filters) {
@@ -95,14 +103,14 @@ impl Receivers {
         self.others.get_or_insert_default().by_interest[interest as usize].wait(ticket, (), waker);
     }
 
-    /// Returns false if `ticket` had been woken.
+    /// Removes `ticket`. Returns false if it had been woken.
     #[inline]
     pub(in crate::mailbox) fn leave(&mut self, ticket: u64) -> bool {
         self.first.waker.take_if(|_| self.first.ticket == ticket).is_some()
             || self.others.as_mut().is_some_and(|others| others.leave(ticket))
     }
 
-    /// The same for a filter.
+    /// Removes a filter. Returns false if it had been woken.
     #[inline(never)]
     pub(in crate::mailbox) fn leave_filter(&mut self, ticket: u64) -> bool {
         let was_asleep = self.filters().is_asleep(ticket);
@@ -129,17 +137,18 @@ impl Receivers {
 
     pub(in crate::mailbox) fn wake_all(&mut self, wakers: &mut Wakers) {
         wakers.extend(self.first.waker.take());
-        for line in self.others.iter_mut().flat_map(|others| &mut others.by_interest) {
-            line.wake_and_remove_all(wakers);
+        for queue in self.others.iter_mut().flat_map(|others| &mut others.by_interest) {
+            queue.wake_and_remove_all(wakers);
         }
-        self.show_filters(u64::MAX, wakers);
+        self.rewind_filters(u64::MAX, wakers);
     }
 
-    /// Has every filter look at the cell numbered `seq`.
+    /// Wakes every filter, and moves its cursor back to `seq` if it is past that. `u64::MAX` only
+    /// wakes.
     #[inline]
-    pub(in crate::mailbox) fn show_filters(&mut self, seq: u64, wakers: &mut Wakers) {
+    pub(in crate::mailbox) fn rewind_filters(&mut self, seq: u64, wakers: &mut Wakers) {
         if let Some(others) = &mut self.others {
-            others.show_filters(seq, wakers);
+            others.rewind_filters(seq, wakers);
         }
     }
 

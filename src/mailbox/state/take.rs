@@ -1,6 +1,6 @@
 //! Taking a cell that may have to come back, and cloning its message with no lock held.
 
-use super::queue::{Door, Queue};
+use super::queue::{OpenState, Queue};
 use super::shared::Shared;
 use crate::mailbox::cell::{Cell, Message, Origin, Pending, Taken};
 use crate::mailbox::reply::copy_for;
@@ -8,17 +8,17 @@ use crate::txn::{Deferred, Phase, Role, Txn, TxnLog};
 use crate::util::in_place::overwrite;
 use crate::util::sync::Arc;
 
-/// What came of trying to take a cell for a block.
+/// The result of trying to take a cell for a block.
 pub(in crate::mailbox) enum Take<M> {
-    /// The caller lets go of its locks, and gives this to `copy_taken`.
+    /// The cell's own message. The caller releases its locks and passes it to `copy_taken`.
     Original(M),
-    /// Its sender is another block, so the caller must lock the graph first.
+    /// The sender is another uncommitted block, so the caller must lock the graph and try again.
     NeedsGraph,
-    /// It has been annihilated.
+    /// The cell is gone, or has just been annihilated.
     Nothing,
 }
 
-/// A message that is out of its cell. Dropping it puts it back, even if its `Clone` has panicked.
+/// A message that is out of its cell to be cloned. The drop returns it, even if `Clone` panics.
 struct Original<'a, M: Message> {
     shared: &'a Shared<M>,
     seq: u64,
@@ -34,6 +34,7 @@ impl<M: Message> Drop for Original<'_, M> {
 }
 
 impl<M> Queue<M> {
+    /// Moves a cell to the taken lane, and returns its message for cloning.
     #[inline(always)]
     fn take_out(
         &mut self,
@@ -43,18 +44,18 @@ impl<M> Queue<M> {
         taker: Option<Arc<Txn>>,
     ) -> M {
         let (message, cell) = cell.split();
-        self.tentative().taken.insert(seq, Taken { cell, origin, taker });
+        self.lanes().taken.insert(seq, Taken { cell, origin, taker });
         message
     }
 
-    /// Has the filters woken at the end of the peek, if there is one.
+    /// If a peek is in progress, has its end wake the filters.
     pub(in crate::mailbox) fn await_peek(&mut self) {
         if self.is_peeked {
-            self.tentative().is_peek_awaited = true;
+            self.lanes().is_peek_awaited = true;
         }
     }
 
-    /// Takes out a message for a filter, to give to `copy_peeked`.
+    /// Takes out a message for a filter to look at. The caller must pass it to `copy_peeked`.
     pub(in crate::mailbox) fn peek(&mut self, seq: u64) -> Option<M> {
         let (cell, origin) = match self.stable.remove(seq) {
             Some(cell) => (cell, None),
@@ -66,7 +67,7 @@ impl<M> Queue<M> {
 }
 
 impl<M: Message> Shared<M> {
-    /// Moves the cell numbered `seq` to those that the block of `log` has taken.
+    /// Receives the cell numbered `seq` for the block of `log`.
     #[inline(always)]
     pub(in crate::mailbox) fn take_for(
         self: &Arc<Self>,
@@ -88,6 +89,7 @@ impl<M: Message> Shared<M> {
         Take::Original(original)
     }
 
+    /// Receives a pending cell, which makes the block depend on the sender.
     #[inline(never)]
     fn take_pending_for(
         self: &Arc<Self>,
@@ -106,10 +108,10 @@ impl<M: Message> Shared<M> {
             if !deferred.holds_graph() {
                 return Take::NeedsGraph;
             }
-            if !origin.bind(log, deferred) {
+            if !origin.add_dependent(log, deferred) {
                 let annihilated = queue.remove_pending(seq);
                 deferred.later(move || drop(annihilated));
-                queue.offer(&mut deferred.wakers);
+                queue.wake_waiters(&mut deferred.wakers);
                 return Take::Nothing;
             }
             sender = Some(origin.txn.clone());
@@ -121,7 +123,8 @@ impl<M: Message> Shared<M> {
         Take::Original(queue.take_out(seq, cell, Some(origin), Some(log.handle())))
     }
 
-    /// Clones the message of a taken cell, for the block of `log`, and returns the original to it.
+    /// Clones the message of a taken cell for the block of `log`, and returns the original to the
+    /// cell.
     #[inline(always)]
     pub(in crate::mailbox) fn copy_taken(
         &self,
@@ -134,22 +137,24 @@ impl<M: Message> Shared<M> {
         log.map_or_else(|| message.clone(), |log| copy_for(log, message))
     }
 
-    /// Clones the message of a cell that is peeked at, and returns the cell to its place.
+    /// Clones a peeked message, and returns its cell to the queue.
     pub(in crate::mailbox) fn copy_peeked(&self, seq: u64, message: M) -> M {
         let mut original = Original { shared: self, seq, message: None, put_back: Self::end_peek };
         original.message.insert(message).clone()
     }
 
+    /// Returns a message to its taken cell, or drops it if the cell was annihilated meanwhile.
     #[inline(always)]
     fn refill(&self, seq: u64, message: Option<M>) {
         let mut queue = self.queue.lock();
-        if let Some(taken) = queue.tentative().taken.get_mut(seq) {
+        if let Some(taken) = queue.lanes().taken.get_mut(seq) {
             return overwrite(&mut taken.cell.message, message);
         }
         drop(queue);
         drop_annihilated(message);
     }
 
+    /// Returns a peeked cell to the queue, and lets receivers take cells again.
     fn end_peek(&self, seq: u64, message: Option<M>) {
         self.refill(seq, message);
         let mut deferred = Deferred::new();
@@ -158,20 +163,23 @@ impl<M: Message> Shared<M> {
         if let Some(mut taken) = queue.remove_taken(seq)
             && let Some(cell) = taken.cell.take()
         {
-            match queue.door {
-                Door::Gone => self.restore(&mut queue, seq, cell, taken.origin, &mut deferred),
-                // Not shown to the filters, which would take turns at peeking for ever.
+            match queue.open_state {
+                OpenState::Abandoned => {
+                    self.restore(&mut queue, seq, cell, taken.origin, &mut deferred)
+                }
+                // Not announced, or two filters would rewind each other for ever.
                 _ => queue.insert(seq, cell, taken.origin),
             }
         }
-        if std::mem::take(&mut queue.tentative().is_peek_awaited) {
-            queue.receivers.show_filters(u64::MAX, &mut deferred.wakers);
+        if std::mem::take(&mut queue.lanes().is_peek_awaited) {
+            queue.receivers.rewind_filters(u64::MAX, &mut deferred.wakers);
         }
-        queue.offer(&mut deferred.wakers);
+        queue.wake_waiters(&mut deferred.wakers);
     }
 }
 
-/// Waits for the sender's whole cascade, or a reply in the message might seem to be the last one.
+/// Drops `message` once the sender's cascading aborts are over, which locking the graph waits for.
+/// Earlier, a `Reply` in it might seem to be the last one, and fail its ask too soon.
 #[cold]
 fn drop_annihilated<M: 'static>(message: M) {
     let mut deferred = Deferred::new();
