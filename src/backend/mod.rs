@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | [`format`] | the tables |
 //! | [`batch`], [`page`], [`export`] | what is written, read and copied |
-//! | [`memory`], `sqlite`, `postgres` | the three databases |
+//! | [`memory`], `sqlite`, `postgres` | the three databases, of which [`mod@open`] chooses one |
 //! | `sql` | what the last two share |
 
 mod batch;
@@ -13,6 +13,7 @@ mod export;
 pub mod faults;
 pub(crate) mod format;
 mod memory;
+mod open;
 mod page;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -21,14 +22,12 @@ mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
 pub(crate) use self::batch::{Batch, Notice};
 pub(crate) use self::export::Contents;
+pub(crate) use self::open::open;
 pub(crate) use self::page::{Found, Page, Scan, Size};
 use crate::table::RowKey;
 use crate::{Error, Result};
@@ -105,30 +104,4 @@ pub(crate) trait Backend: Send + Sync {
     fn lease(&self, _name: &RowKey) -> Answer<Option<Lease>> {
         ready(Ok(Some(Lease::default()))).boxed()
     }
-}
-
-/// No error shows the URL, which may hold a password.
-pub(crate) async fn open(url: &str, timeout: Duration) -> Result<Arc<dyn Backend>> {
-    let _ = timeout;
-    match url.split_once(':') {
-        Some(("memory", "")) => Ok(Arc::new(memory::Memory::default())),
-        #[cfg(feature = "sqlite")]
-        Some(("sqlite", path)) => Ok(Arc::new(sqlite::Sqlite::open(path, timeout).await?)),
-        #[cfg(not(feature = "sqlite"))]
-        Some(("sqlite", _)) => Err(lacks_feature("sqlite")),
-        #[cfg(feature = "postgres")]
-        Some(("postgres" | "postgresql", _)) => {
-            Ok(Arc::new(postgres::Postgres::open(url, timeout).await?))
-        }
-        #[cfg(not(feature = "postgres"))]
-        Some(("postgres" | "postgresql", _)) => Err(lacks_feature("postgres")),
-        _ => Err(Error::misuse(
-            "a store's URL is `memory:`, `sqlite:PATH` or `postgres://USER@HOST/DATABASE`",
-        )),
-    }
-}
-
-#[cfg(not(all(feature = "sqlite", feature = "postgres")))]
-fn lacks_feature(name: &str) -> Error {
-    Error::misuse(format_args!("this URL needs the `{name}` feature of the `transactors` crate"))
 }

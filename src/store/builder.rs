@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::core::{Clock, Core, Settings};
-use super::front::OpenStore;
-use super::mail::Dispatcher;
+use super::front::{OpenStore, StoredType};
+use super::mail::{Dispatcher, RecipientType};
 use super::once::Expiry;
-use super::stored::StoredType;
 use super::writer::Writer;
 use super::{Store, Stored};
 use crate::backend::{self, Backend};
@@ -23,6 +22,7 @@ const CACHE_BYTES: usize = 256 << 20;
 #[must_use = "a builder does nothing until it opens a store"]
 pub struct StoreBuilder {
     types: Vec<StoredType>,
+    recipient_types: Vec<RecipientType>,
     cache: Option<usize>,
     cache_bytes: Option<usize>,
     timeout: Duration,
@@ -31,10 +31,18 @@ pub struct StoreBuilder {
     faults: Option<Arc<dyn backend::faults::Faults>>,
 }
 
+impl Store {
+    /// Begins to open a store.
+    pub fn builder() -> StoreBuilder {
+        StoreBuilder::new()
+    }
+}
+
 impl StoreBuilder {
-    pub(super) fn new() -> Self {
+    fn new() -> Self {
         Self {
             types: Vec::new(),
+            recipient_types: Vec::new(),
             cache: None,
             cache_bytes: None,
             timeout: Duration::from_secs(10),
@@ -49,6 +57,7 @@ impl StoreBuilder {
         let new = StoredType::of::<T>();
         if self.types.iter().all(|known| known.id != new.id) {
             self.types.push(new);
+            self.recipient_types.push(RecipientType::of::<T>());
         }
         self
     }
@@ -110,19 +119,22 @@ impl StoreBuilder {
     pub async fn open(self, url: &str) -> Result<Store> {
         self.check()?;
         let (backend, clock) = self.equip(backend::open(url, self.timeout).await?);
-        let default_bytes = if self.cache.is_some() { usize::MAX } else { CACHE_BYTES };
-        let settings = Settings {
-            cache_rows: self.cache.unwrap_or(CACHE_ROWS),
-            cache_bytes: self.cache_bytes.unwrap_or(default_bytes),
-            timeout: self.timeout,
-        };
-        let core = Arc::new(Core::new(backend, clock, settings));
+        let core = Arc::new(Core::new(backend, clock, self.settings()));
         let open = Arc::new(OpenStore::new(core.clone(), self.types, self.remember));
         let store = Store::keeping(open.clone());
         core.backend.host(Box::pin(Writer::new(core.clone()).run()))?;
-        background::spawn(Dispatcher::new(open));
+        background::spawn(Dispatcher::new(open, self.recipient_types));
         background::spawn(Expiry(core));
         Ok(store)
+    }
+
+    fn settings(&self) -> Settings {
+        let default_bytes = if self.cache.is_some() { usize::MAX } else { CACHE_BYTES };
+        Settings {
+            cache_rows: self.cache.unwrap_or(CACHE_ROWS),
+            cache_bytes: self.cache_bytes.unwrap_or(default_bytes),
+            timeout: self.timeout,
+        }
     }
 
     fn check(&self) -> Result<()> {
@@ -140,7 +152,7 @@ impl StoreBuilder {
         Ok(())
     }
 
-    /// Gives it a clock, and a test's faults.
+    /// Makes the clock for a backend, and wraps both in a test's faults.
     fn equip(&self, backend: Arc<dyn Backend>) -> (Arc<dyn Backend>, Clock) {
         let clock = Clock::new(backend.properties().is_in_memory);
         #[cfg(feature = "__faults")]
@@ -162,5 +174,22 @@ impl fmt::Debug for StoreBuilder {
             .field("timeout", &self.timeout)
             .field("remember", &self.remember)
             .finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cache_holds_256_mib_unless_the_program_sets_either_bound() {
+        let bounds = |builder: StoreBuilder| {
+            let Settings { cache_rows, cache_bytes, .. } = builder.settings();
+            (cache_rows, cache_bytes)
+        };
+        assert_eq!(bounds(Store::builder()), (100_000, 256 * 1024 * 1024));
+        assert_eq!(bounds(Store::builder().cache(7)), (7, usize::MAX));
+        assert_eq!(bounds(Store::builder().cache_bytes(9)), (100_000, 9));
+        assert_eq!(bounds(Store::builder().cache_bytes(9).cache(7)), (7, 9));
     }
 }

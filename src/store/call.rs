@@ -3,14 +3,19 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+
 use super::address::Address;
-use super::core::{Entry, Fetched, RowVar, note, note_refusal};
+use super::core::{Entry, Fetched, Pool, RowVar, note, note_refusal};
 use super::front::OpenStore;
 use super::handle::StoredHandle;
-use super::{Stored, codec, mail};
-use crate::methods::CallError;
+use super::prefetch::Prefetching;
+use super::removals::remove_all;
+use super::{Stored, codec};
+use crate::methods::{CallError, Callee};
 use crate::stm::{Draft, View};
 use crate::table::{Row, RowKey, Write, values};
+use crate::txn::Method;
 use crate::{Context, Error, Result, StoreErrorKind, TVar};
 
 /// The value of a transactor's variable.
@@ -28,12 +33,12 @@ pub(super) struct Slot<T> {
 #[derive(Clone)]
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Unloaded<T> {
-    pub(super) handle: StoredHandle<T>,
-    /// Or why the handle cannot be used.
-    pub(super) entry: Result<Arc<Entry<Slot<T>>>>,
+    handle: StoredHandle<T>,
+    /// Its place in the cache, or why the handle cannot be used.
+    entry: Result<Arc<Entry<Slot<T>>>>,
 }
 
-/// One whose state is in memory.
+/// A transactor whose state is in memory.
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Loaded<T> {
     handle: StoredHandle<T>,
@@ -54,6 +59,38 @@ pub fn refused<R, E: CallError>(error: Error) -> Result<R, E> {
     Err(error.into())
 }
 
+impl<T: Stored> StoredHandle<T> {
+    fn unloaded(&self) -> Unloaded<T> {
+        let entry = self.row().map(|key| self.store().core.entry(Pool::Main, key));
+        Unloaded { handle: self.clone(), entry }
+    }
+
+    /// Runs `body` as a call of `method`.
+    pub fn call<A, B, G, R, E, C>(
+        &self,
+        method: &'static Method,
+        arguments: A,
+        copy: C,
+        body: B,
+    ) -> impl Future<Output = Result<R, E>> + use<T, A, B, G, R, E, C>
+    where
+        C: Fn(&A) -> A,
+        B: FnOnce(Unloaded<T>, A) -> G + Copy,
+        G: Future<Output = Result<R, E>>,
+        E: CallError,
+    {
+        let target = self.unloaded();
+        // The callee is the cache's entry, which stays where it is for as long as a call has it.
+        let address = target.entry.as_ref().map_or(0, |entry| Arc::as_ptr(entry).addr());
+        let is_cold = target.entry.as_ref().is_ok_and(|entry| !entry.is_loaded());
+        let cold = is_cold.then(|| target.clone());
+        let copy = move |(target, arguments): &(Unloaded<T>, A)| (target.clone(), copy(arguments));
+        let body = move |(target, arguments)| body(target, arguments);
+        let call = Callee { address, method }.call_async((target, arguments), copy, body);
+        Prefetching::new(call, cold.map(|cold| || cold.prefetch()))
+    }
+}
+
 impl<T: Stored> Unloaded<T> {
     /// Loads the state, unless that is cached.
     pub async fn load(self) -> Result<Loaded<T>> {
@@ -72,12 +109,12 @@ impl<T: Stored> Unloaded<T> {
         Ok(Loaded { handle, entry, var })
     }
 
-    /// Brings the state into the cache. Its call meets any error again.
-    pub(super) async fn preload(self) {
-        if let Ok(entry) = &self.entry {
-            let core = &self.handle.store().core;
-            let _ = core.preload(entry, || fetch(&self.handle, &entry.key)).await;
-        }
+    /// Brings the state into the cache, unless that is being done. The call meets any error again.
+    fn prefetch(self) -> Option<BoxFuture<'static, ()>> {
+        let (handle, entry) = (self.handle, self.entry.ok().filter(|entry| entry.is_vacant())?);
+        Some(Box::pin(async move {
+            let _ = handle.store().core.preload(&entry, || fetch(&handle, &entry.key)).await;
+        }))
     }
 }
 
@@ -97,7 +134,7 @@ fn fetch<T: Stored>(
     }
 }
 
-/// With the cause, if the slot is faulty. It fails only if `T::default` panics.
+/// Gives the slot, and why it is faulty if it is. Fails only if `T::default` panics.
 fn decode<T: Stored>(
     store: &Arc<OpenStore>,
     row: Option<&Row>,
@@ -183,11 +220,11 @@ impl<T: Stored> Loaded<T> {
     fn save(&self, Drafted(mut draft): Drafted<'_, T>) -> Result<()> {
         let (slot, of, store) = (draft.get_mut(), self.handle.address()?, self.handle.store());
         let encoded = codec::encode(store, &slot.state, format_args!("the state of {of}"))?;
-        // Or the store would keep itself open.
-        if let Some(stand_in) = encoded.stand_in {
-            slot.state = stand_in;
+        // A user's handle inside a cached state would keep the store open for ever.
+        if let Some(replacement) = encoded.replacement {
+            slot.state = replacement;
         }
-        // The larger of the two, since this one may yet be rolled back.
+        // The cache counts the larger of the old and new states, since the call may yet be rolled back.
         let bytes = slot.bytes.max(encoded.json.len());
         (slot.exists, slot.bytes) = (true, encoded.json.len());
         draft.store();
@@ -215,7 +252,7 @@ impl<T: Stored> Loaded<T> {
         let existed = std::mem::take(draft.get_mut()).exists;
         draft.store();
         note(Write::Delete(self.entry.key.clone()));
-        mail::remove_all(&self.handle.store().core, self.handle.address()?).await?;
+        remove_all(&self.handle.store().core, self.handle.address()?).await?;
         Ok(existed)
     }
 }

@@ -1,28 +1,21 @@
-//! The `Store` that users hold.
+//! The `Store` that users hold, and what its features share. Each feature adds its own methods.
 
-use std::fmt::{self, Display};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::any::TypeId;
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::future::ok;
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
-use super::call::Unloaded;
 use super::core::{Core, refuse_in_block};
-use super::handle::StoredHandle;
-use super::outbox::Outboxes;
-use super::stored::StoredType;
-use super::{StoreBuilder, Stored};
-use crate::backend::format::STATE_KEYS;
-use crate::backend::{self, Scan};
-use crate::table::{Text, values};
-use crate::txn::Method;
 use crate::util::random::random;
-use crate::{Error, Result};
-
-const KEYS_AT_ONCE: usize = 512;
+use crate::table::Text;
+use crate::{Error, Result, backend};
 
 /// Where stored transactors live: in memory, in a SQLite file, or in PostgreSQL.
 ///
@@ -54,7 +47,7 @@ const KEYS_AT_ONCE: usize = 512;
 #[derive(Clone)]
 pub struct Store {
     pub(super) open: Arc<OpenStore>,
-    keeper: Option<Arc<Keeper>>,
+    close_on_drop: Option<Arc<CloseOnDrop>>,
 }
 
 /// What the features of one store share.
@@ -63,14 +56,46 @@ pub(super) struct OpenStore {
     pub(super) types: Vec<StoredType>,
     /// How long `once` keeps a result.
     pub(super) remember: Duration,
-    pub(super) outboxes: Outboxes,
     next_timer_id: AtomicI64,
+    /// Random, and begins each token.
+    token_prefix: String,
+    tokens: AtomicU64,
+    locks: Mutex<HashMap<Text, Weak<tokio::sync::Mutex<()>>>>,
+}
+
+/// A type that has been given to the builder.
+#[derive(Clone)]
+pub(super) struct StoredType {
+    pub(super) name: Text,
+    pub(super) id: TypeId,
+    pub(super) rust_name: &'static str,
 }
 
 impl OpenStore {
     pub(super) fn new(core: Arc<Core>, types: Vec<StoredType>, remember: Duration) -> Self {
-        let next_timer_id = AtomicI64::new((random() >> 2).cast_signed());
-        Self { core, types, remember, outboxes: Outboxes::new(), next_timer_id }
+        Self {
+            core,
+            types,
+            remember,
+            next_timer_id: AtomicI64::new((random() >> 2).cast_signed()),
+            token_prefix: format!("{:016x}{:08x}", random(), random() >> 32),
+            tokens: AtomicU64::new(0),
+            locks: Mutex::default(),
+        }
+    }
+
+    /// A text that no other opening of any store gives out.
+    pub(super) fn next_token(&self) -> Text {
+        format!("{}-{}", self.token_prefix, self.tokens.fetch_add(1, Relaxed) + 1).into()
+    }
+
+    /// The lock of this name, for work that only one task of this process may do at a time.
+    pub(super) fn named_lock(&self, name: &Text) -> Arc<tokio::sync::Mutex<()>> {
+        let mut locks = self.locks.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(name).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(name.clone(), Arc::downgrade(&lock));
+        lock
     }
 
     /// Tells a timer's setting from those before it, and keeps timers of one time in order.
@@ -80,104 +105,26 @@ impl OpenStore {
 }
 
 /// Closes the store when the last user's handle is dropped.
-struct Keeper(Arc<Core>);
+struct CloseOnDrop(Arc<Core>);
 
-impl Drop for Keeper {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.begin_closing();
     }
 }
 
 impl Store {
-    /// Begins to open a store.
-    pub fn builder() -> StoreBuilder {
-        StoreBuilder::new()
-    }
-
     pub(super) fn keeping(open: Arc<OpenStore>) -> Self {
-        Self { keeper: Some(Arc::new(Keeper(open.core.clone()))), open }
+        Self { close_on_drop: Some(Arc::new(CloseOnDrop(open.core.clone()))), open }
     }
 
-    /// For what the store itself holds.
+    /// A `Store` that does not keep the store open, for handles that the store itself holds.
     pub(super) fn inner(open: Arc<OpenStore>) -> Self {
-        Self { open, keeper: None }
+        Self { open, close_on_drop: None }
     }
 
     pub(super) fn keeps_open(&self) -> bool {
-        self.keeper.is_some()
-    }
-
-    /// The handle of the transactor whose key is the text of `key`.
-    ///
-    /// This reads nothing. The state is loaded at the first call, and is `Default` if it was never
-    /// written. If `T` was not given to [`StoreBuilder::with`], or the key is over 1 KiB, each call
-    /// gives [`Error::Misuse`].
-    #[must_use]
-    pub fn get<T: Stored>(&self, key: impl Display) -> T::Ref {
-        T::__wrap_handle(self.handle(key))
-    }
-
-    fn handle<T: Stored>(&self, key: impl Display) -> StoredHandle<T> {
-        StoredHandle::new(self.clone(), key.to_string().into())
-    }
-
-    /// Whether the transactor has a state: a `&mut self` call has succeeded since its last removal.
-    /// That state need not be one that can be decoded.
-    ///
-    /// # Errors
-    ///
-    /// Those of a call that reads.
-    pub fn exists<T: Stored>(
-        &self,
-        key: impl Display,
-    ) -> impl Future<Output = Result<bool>> + Send {
-        let exists = |target: Unloaded<T>, ()| async {
-            Ok(target.load_even_if_faulty().await?.exists().await)
-        };
-        self.handle(key).call(&Method { name: "Store::exists", writes: false }, (), |()| (), exists)
-    }
-
-    /// Removes the transactor's state, timers and mail, and returns whether it had a state.
-    ///
-    /// A method removes its own transactor with [`Context::remove`](crate::Context::remove). Handles
-    /// stay good: the next call finds `Default`. A state that cannot be decoded can be removed too,
-    /// unless it is of a newer version.
-    ///
-    /// # Errors
-    ///
-    /// Those of a call that writes.
-    pub fn remove<T: Stored>(
-        &self,
-        key: impl Display,
-    ) -> impl Future<Output = Result<bool>> + Send {
-        let remove = |target: Unloaded<T>, ()| async {
-            target.load_even_if_faulty().await?.remove(None).await
-        };
-        self.handle(key).call(&Method { name: "Store::remove", writes: true }, (), |()| (), remove)
-    }
-
-    /// The keys of the transactors that have a state and begin with `prefix`, in the order of their
-    /// bytes.
-    ///
-    /// It is no snapshot: a key that is added or removed meanwhile may or may not appear. Inside a
-    /// block it gives [`Error::Misuse`]. It ends after an error.
-    pub fn keys<T: Stored>(
-        &self,
-        prefix: &str,
-    ) -> impl Stream<Item = Result<String>> + Send + Unpin + use<T> {
-        let prefix = Text::from(prefix);
-        self.pages("Store::keys", prefix.clone(), move |store, first| {
-            let prefix = prefix.clone();
-            async move {
-                let of_type = values![store.name_of::<T>()?];
-                let scan = Scan::new(&STATE_KEYS, of_type, values![first], KEYS_AT_ONCE);
-                let page = store.core.scan(scan).await?;
-                let keys = page.rows.iter().map(|found| found.row().fields().text().to_string());
-                let keys: Vec<_> = keys.take_while(|key| key.starts_with(&*prefix)).collect();
-                let next = keys.get(KEYS_AT_ONCE - 1).map(|last| format!("{last}\0").into());
-                Ok((keys, next))
-            }
-        })
+        self.close_on_drop.is_some()
     }
 
     /// A stream of what `read` gives, a page at a time, along with where the next page begins. Each
@@ -215,7 +162,7 @@ impl Store {
     ///
     /// # Errors
     ///
-    /// Those of [`StoreBuilder::open`]. [`Error::Store`] if the other store is not empty, or either
+    /// Those of [`StoreBuilder::open`](super::StoreBuilder::open). [`Error::Store`] if the other store is not empty, or either
     /// fails. [`Error::InDoubt`] if PostgreSQL is cut off as it commits the copy. [`Error::Misuse`]
     /// inside a block.
     pub async fn copy_to(&self, url: &str) -> Result<()> {

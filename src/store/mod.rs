@@ -4,19 +4,25 @@
 //! [`Write`](crate::table::Write) in its log. The engine prepares the block and hands it to the
 //! writer, which folds all that wait into one database transaction, and then commits them in order.
 //!
+//! `docs/store-internals.md` has the format, the commit protocol and the invariants. Imports point
+//! down this table.
+//!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`core`], [`writer`] | the machinery, which knows no feature: rows as variables, and their commit |
+//! | [`builder`] | opening a store, and starting its tasks |
+//! | [`entity`], [`mail`], [`once`], [`outbox`] | the features |
+//! | [`call`], [`prefetch`], [`removals`] | one call of a stored transactor, and its removal |
+//! | [`stored`], [`handle`], [`address`] | a stored type, and a handle |
 //! | [`codec`] | values as JSON |
-//! | [`stored`], [`address`], [`handle`], [`call`], [`prefetch`] | a stored type, a handle, and one call |
-//! | [`mail`], [`once`], [`outbox`] | the other features |
-//! | [`builder`], [`front`] | opening a store, and the `Store` that users hold |
+//! | [`front`] | the `Store` that users hold, and what the features share |
+//! | [`writer`], [`core`] | the machinery, which knows no feature: rows as variables, and their commit |
 
 mod address;
 mod builder;
 mod call;
 mod codec;
 mod core;
+mod entity;
 mod front;
 mod handle;
 mod mail;
@@ -24,6 +30,7 @@ mod once;
 mod outbox;
 pub(crate) mod plumbing;
 mod prefetch;
+mod removals;
 mod stored;
 mod writer;
 

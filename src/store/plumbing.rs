@@ -4,6 +4,6 @@ pub use serde;
 
 pub use super::call::{Unloaded, refused};
 pub use super::handle::StoredHandle;
-pub use super::mail::{Opened, Unopened};
+pub use super::stored::{Opened, Unopened};
 #[cfg(feature = "__faults")]
 pub use crate::backend::faults::{Check, Fault, Faults};

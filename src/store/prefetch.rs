@@ -7,36 +7,36 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use pin_project_lite::pin_project;
 
-use super::Stored;
-use super::handle::StoredHandle;
 use crate::txn::context;
+
+type Load = BoxFuture<'static, ()>;
 
 pin_project! {
     /// A call that loads its transactor's state while it waits for its turn.
-    pub(super) struct Prefetching<T, F> {
+    pub(super) struct Prefetching<F, P> {
         #[pin]
         call: F,
-        // Until the first poll.
-        handle: Option<StoredHandle<T>>,
-        load: Option<BoxFuture<'static, ()>>,
+        // Until the call first waits.
+        prefetch: Option<P>,
+        load: Option<Load>,
     }
 }
 
-impl<T, F> Prefetching<T, F> {
-    pub(super) fn new(call: F, handle: Option<StoredHandle<T>>) -> Self {
-        Self { call, handle, load: None }
+impl<F, P: FnOnce() -> Option<Load>> Prefetching<F, P> {
+    pub(super) fn new(call: F, prefetch: Option<P>) -> Self {
+        Self { call, prefetch, load: None }
     }
 }
 
-impl<T: Stored, F: Future> Future for Prefetching<T, F> {
+impl<F: Future, P: FnOnce() -> Option<Load>> Future for Prefetching<F, P> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         let polled = this.call.poll(cx);
         if polled.is_pending() {
-            if let Some(handle) = this.handle.take().filter(|_| context::is_in_block()) {
-                *this.load = Some(handle.unloaded().preload().boxed());
+            if let Some(prefetch) = this.prefetch.take().filter(|_| context::is_in_block()) {
+                *this.load = prefetch();
             }
             this.load.take_if(|load| load.poll_unpin(cx).is_ready());
         }

@@ -1,18 +1,22 @@
-//! A type that is stored, and what a store knows of it.
+//! A type that is stored, and the making of its handles.
 
 use std::any::{TypeId, type_name};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use futures::future::BoxFuture;
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
 
-use super::front::OpenStore;
-use super::handle::StoredHandle;
-use super::mail::{self, Call, Opened, Unopened};
+use super::address::Address;
+use super::codec;
+use super::front::{OpenStore, Store, StoredType};
+use super::handle::{Location, StoredHandle};
 use crate::table::Text;
-use crate::{Methods, Result};
+use crate::{Context, Methods, Result};
 
-/// The state of a transactor that lives in a [`Store`](super::Store).
+/// The state of a transactor that lives in a [`Store`].
 ///
 /// `#[transactor(stored = "name")]` implements it. It is for naming in bounds, and not for
 /// implementing by hand.
@@ -39,28 +43,25 @@ pub trait Stored:
     fn __open(letter: Unopened<'_, Self>) -> Result<Opened>;
 }
 
-/// A stored type, without the type.
-#[derive(Clone)]
-pub(super) struct StoredType {
-    pub(super) name: Text,
-    pub(super) id: TypeId,
-    pub(super) rust_name: &'static str,
-    /// Decodes a letter to the transactor of this key.
-    pub(super) open: fn(&Arc<OpenStore>, &Text, &Call) -> Result<Opened>,
+/// A letter that is being read.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Unopened<'a, T> {
+    pub(super) to: StoredHandle<T>,
+    pub(super) method: &'a str,
+    pub(super) arguments: BTreeMap<String, &'a RawValue>,
 }
+
+/// A letter that has been read: the call that it asks for.
+#[expect(missing_debug_implementations, reason = "only generated code sees it")]
+pub struct Opened(pub(super) Box<dyn Fn() -> BoxFuture<'static, Result<()>> + Send + Sync>);
 
 impl StoredType {
     pub(super) fn of<T: Stored>() -> Self {
-        let (name, open) = (T::__NAME.into(), mail::open::<T>);
-        Self { name, id: TypeId::of::<T>(), rust_name: type_name::<T>(), open }
+        Self { name: T::__NAME.into(), id: TypeId::of::<T>(), rust_name: type_name::<T>() }
     }
 }
 
 impl OpenStore {
-    pub(super) fn type_named(&self, name: &str) -> Option<StoredType> {
-        self.types.iter().find(|known| *known.name == *name).cloned()
-    }
-
     /// The name under which `T` is stored, if this process may use it.
     pub(super) fn name_of<T: Stored>(&self) -> Result<Text> {
         let known = self.types.iter().find(|known| known.id == TypeId::of::<T>());
@@ -71,5 +72,55 @@ impl OpenStore {
                  `.with::<{ty}>()` to its builder"
             ))
         })
+    }
+}
+
+impl<T: Stored> StoredHandle<T> {
+    pub(super) fn new(store: Store, key: Text) -> Self {
+        let name = store.open.name_of::<T>();
+        let address = Address { type_name: name.clone().unwrap_or_else(|_| T::__NAME.into()), key };
+        Self::at(store, address, name.map(drop))
+    }
+
+    /// A handle that does not keep its store open, and so can lie in a state.
+    pub(super) fn inner(store: &Arc<OpenStore>, key: Text) -> Self {
+        Self::new(Store::inner(store.clone()), key)
+    }
+
+    pub(super) fn context(&self) -> Context<T> {
+        let Location { store, address, .. } = self.location();
+        let me = if store.keeps_open() {
+            Self::inner(&store.open, address.key.clone())
+        } else {
+            self.clone()
+        };
+        Context::new(T::__wrap_handle(me))
+    }
+}
+
+impl<T: Stored> Context<T> {
+    /// The transactor's key.
+    pub fn key(&self) -> &str {
+        T::__handle(self.me()).key()
+    }
+
+    /// The store that it lives in. Unlike the one that was opened, this does not keep it open.
+    pub fn store(&self) -> &Store {
+        &T::__handle(self.me()).location().store
+    }
+
+    /// Removes the transactor when the method ends, unless that fails: its state, its timers and
+    /// its mail, with any that the method itself has sent to it.
+    pub fn remove(&self) {
+        self.mark_removed();
+    }
+}
+
+impl<'de, T: Stored> Deserialize<'de> for StoredHandle<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let key = String::deserialize(deserializer)?;
+        let outside = "only a store can read a handle. Read its key, and give that to `Store::get`";
+        let store = codec::owning_store().ok_or_else(|| de::Error::custom(outside))?;
+        Ok(Self::inner(&store, key.into()))
     }
 }

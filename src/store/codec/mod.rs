@@ -21,7 +21,7 @@ const MOST_KEY_BYTES: usize = 1024;
 thread_local! {
     /// The store that the handles in a value belong to, while that is encoded or decoded.
     static OWNER: RefCell<Option<Arc<OpenStore>>> = const { RefCell::new(None) };
-    static HAS_MET_STRANGER: Cell<bool> = const { Cell::new(false) };
+    static HAS_MET_OUTSIDE_HANDLE: Cell<bool> = const { Cell::new(false) };
 }
 
 /// `what` is a key, an id or a name.
@@ -38,8 +38,9 @@ pub(super) fn check_key(what: &str, key: &str) -> Result<()> {
 
 pub(super) struct Encoded<T> {
     pub(super) json: Text,
-    /// What was read back, if the original holds a handle that keeps a store open, or is of another.
-    pub(super) stand_in: Option<T>,
+    /// The value as it was read back, if the original holds a handle that keeps a store open, or that
+    /// belongs to another store.
+    pub(super) replacement: Option<T>,
 }
 
 /// `what` names the value in an error.
@@ -50,14 +51,14 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
 ) -> Result<Encoded<T>> {
     let refuse = |why: &dyn fmt::Display| Error::misuse(format_args!("cannot store {what}: {why}"));
     let fingerprint = inspector::inspect(value).map_err(|why| refuse(&why))?;
-    HAS_MET_STRANGER.set(false);
+    HAS_MET_OUTSIDE_HANDLE.set(false);
     let mut text = Limited(Vec::with_capacity(128));
     within(store, || serde_json::to_writer(&mut text, value)).map_err(|why| refuse(&why))?;
     let json = Text::from(str::from_utf8(&text.0).map_err(|why| refuse(&why))?);
-    let has_stranger = HAS_MET_STRANGER.get();
+    let has_outside_handle = HAS_MET_OUTSIDE_HANDLE.get();
     let copy = within(store, || serde_json::from_str(&json));
     let copy = read_back::check(fingerprint, copy).map_err(|why| refuse(&why))?;
-    Ok(Encoded { json, stand_in: has_stranger.then_some(copy) })
+    Ok(Encoded { json, replacement: has_outside_handle.then_some(copy) })
 }
 
 /// Runs `work`, which is a user's code, so that the handles which it makes are of this store.
@@ -77,8 +78,8 @@ pub(super) fn owning_store() -> Option<Arc<OpenStore>> {
 }
 
 /// A handle that is being encoded is not one that this store would have made.
-pub(super) fn note_stranger() {
-    HAS_MET_STRANGER.set(true);
+pub(super) fn note_outside_handle() {
+    HAS_MET_OUTSIDE_HANDLE.set(true);
 }
 
 pub(super) const TOO_LARGE: &str = "it is too large: the limit is 16 MiB of JSON";

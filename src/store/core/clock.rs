@@ -59,7 +59,7 @@ impl From<Time> for Value {
 }
 
 pub(in crate::store) struct Clock {
-    /// The runtime that it follows, if it does, and when it was made on both clocks.
+    /// The runtime whose paused clock it would follow, and the store's opening on both clocks.
     follows: Option<(Handle, Time, Instant)>,
     #[cfg(feature = "__faults")]
     faults: Option<Arc<dyn Faults>>,
@@ -89,7 +89,7 @@ impl Clock {
         now
     }
 
-    /// If it is paused: when it was made, and how far it has been moved since.
+    /// Under a paused clock: when the store was opened, and how far that clock has moved since.
     fn paused(&self) -> Option<(Time, Duration)> {
         let (runtime, time, instant) = self.follows.as_ref()?;
         let _entered = runtime.enter();
@@ -98,8 +98,10 @@ impl Clock {
 
     /// The time on this clock that a caller means by `time`.
     ///
-    /// A paused clock leaves the system's behind. A time that is still to come on the system's, but
-    /// has passed on this one, can only have been counted from the system's.
+    /// Only a paused clock, which runs ahead of the system's, makes that a question: the caller may have
+    /// counted from either. A time that is still to come on the system's clock, but has passed on this
+    /// one, is taken as a delay from the system's. Otherwise a job that sets itself for
+    /// `SystemTime::now()` plus a day would fire without pause. Any other time stands as it is.
     pub(in crate::store) fn interpret(&self, time: SystemTime) -> Time {
         match (self.paused(), time.duration_since(SystemTime::now())) {
             (Some((_, gone)), Ok(delay)) if delay <= gone => self.now().plus(delay),
@@ -112,6 +114,8 @@ impl Clock {
         poll_fn(|cx| timer.poll(cx)).await;
     }
 
+    /// `timer::wall::reached` cannot serve here. It never ends on a paused runtime, where a store in a
+    /// database still follows the system's clock.
     pub(in crate::store) async fn sleep_until(&self, time: Time) {
         while let Some(left) = Some(time.since(self.now())).filter(|left| !left.is_zero()) {
             // A paused clock may be resumed, so even then it looks now and again.

@@ -75,6 +75,16 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         matches!(*self.stage.lock(), Stage::Loaded(_))
     }
 
+    /// Whether it has no value, and nobody is loading one.
+    pub(in crate::store) fn is_vacant(&self) -> bool {
+        match &*self.stage.lock() {
+            Stage::Empty => true,
+            // Each task that waits for the load has its ticket.
+            Stage::Loading(_, ticket) => Arc::strong_count(ticket) == 1,
+            Stage::Loaded(_) => false,
+        }
+    }
+
     /// `fetch` must do nothing until its future is polled. `loaded` is told the size of a new value.
     pub(super) async fn variable(
         &self,

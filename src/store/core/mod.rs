@@ -28,6 +28,7 @@ use futures::future::{Either, select};
 use tokio::sync::SetOnce;
 
 pub(super) use self::budget::Budget;
+use self::budget::LargeReads;
 use self::cache::Cache;
 pub(super) use self::clock::{Clock, Time, micros};
 pub(super) use self::entry::{Entry, Fetched, Pool, RowVar};
@@ -35,7 +36,6 @@ use self::listeners::Listeners;
 pub(super) use self::listeners::{Listener, Origin};
 use self::queue::Queue;
 pub(super) use self::queue::Queued;
-use self::reads::LargeReads;
 pub(super) use self::schedule::{Rewinder, Schedule};
 use crate::backend::{Backend, Notice, Properties};
 use crate::table::{RowKey, Write};

@@ -6,30 +6,16 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Budget, Core};
+use super::Core;
+use super::budget::LargeReads;
 use crate::backend::{Answer, Backend, Found, Page, Scan, Size};
 use crate::table::{Row, RowKey};
 use crate::util::timer;
 use crate::{Error, Result, StoreErrorKind};
-
-/// So much is being read and decoded at once: two of the largest values.
-const LARGE_BYTES_AT_ONCE: u32 = 32 << 20;
-
-pub(super) struct LargeReads {
-    budget: Budget,
-    /// How many have succeeded.
-    finished: AtomicU64,
-}
-
-impl Default for LargeReads {
-    fn default() -> Self {
-        Self { budget: Budget::new(LARGE_BYTES_AT_ONCE), finished: AtomicU64::new(0) }
-    }
-}
 
 impl Core {
     /// Asks the backend, within the timeout.

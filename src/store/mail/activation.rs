@@ -5,22 +5,22 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::arguments::RecipientType;
 use super::delivery::DeliveryId;
 use super::fetcher::Fetcher;
 use super::handler::{Letter, LetterHandler, Recipient, Stop};
-use super::removals::removals;
 use super::scheduler::{Scheduler, Wakeup, Work};
 use super::server::Server;
 use super::suspects::Suspects;
 use crate::actor::Serve;
 use crate::store::address::Address;
-use crate::store::stored::StoredType;
+use crate::store::removals::removals;
 use crate::txn::Name;
 use crate::{Error, mailbox};
 
 pub(super) struct Activation {
     scheduler: Arc<Scheduler>,
-    stored_type: StoredType,
+    recipient_type: RecipientType,
     to: Address,
     wakeup: Arc<Wakeup>,
     /// It has none while all its letters are set aside.
@@ -38,13 +38,13 @@ impl Drop for Activation {
 impl Activation {
     pub(super) fn new(
         scheduler: Arc<Scheduler>,
-        stored_type: StoredType,
+        recipient_type: RecipientType,
         to: Address,
         work: Work,
         slot: Option<OwnedSemaphorePermit>,
     ) -> Self {
         let wakeup = scheduler.activate(to.clone(), work);
-        Self { scheduler, stored_type, to, wakeup, slot, failed: HashMap::new() }
+        Self { scheduler, recipient_type, to, wakeup, slot, failed: HashMap::new() }
     }
 
     /// Until nothing is left in memory, and nothing has woken it.
@@ -72,7 +72,7 @@ impl Activation {
 
     /// Serves until nothing is left, or what has been fetched is not to be handled.
     async fn serve(&mut self) -> Result<(), Stop> {
-        let Self { scheduler, stored_type, to, wakeup, slot, failed } = self;
+        let Self { scheduler, recipient_type, to, wakeup, slot, failed } = self;
         let (core, resets) = (&scheduler.store.core, scheduler.store.core.resets());
         let removals = removals(core, to).await.map_err(Stop::Store)?;
         let recipient = Arc::new(Recipient {
@@ -84,12 +84,12 @@ impl Activation {
             slice_began: Default::default(),
             stop: Default::default(),
         });
-        let (addr, mailbox) = mailbox::open_quiet(Name::Shared(stored_type.name.clone()));
+        let (addr, mailbox) = mailbox::open_quiet(Name::Shared(recipient_type.name.clone()));
         let serve = Serve::new(&mailbox, LetterHandler(Letter::handle));
         let mut server = Server { recipient: &recipient, addr, mailbox: &mailbox, serve };
         let next_letter = scheduler.first_letter(to);
         let mut fetcher =
-            Fetcher { recipient: &recipient, stored_type, wakeup, failed, resets, next_letter };
+            Fetcher { recipient: &recipient, recipient_type, wakeup, failed, resets, next_letter };
         let mut suspects = Suspects::new(scheduler, to);
         let outcome = fetcher.run(&mut server, &mut suspects, slot).await;
         if let Err(stop) = &outcome {

@@ -1,6 +1,5 @@
 //! The arguments of a letter: a JSON object with one member for each, under its name.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
@@ -16,13 +15,14 @@ use crate::store::call::Unloaded;
 use crate::store::codec::{self, MOST_VALUE_BYTES, TOO_LARGE};
 use crate::store::front::OpenStore;
 use crate::store::handle::StoredHandle;
+use crate::store::stored::{Opened, Unopened};
 use crate::table::{Fields, Text};
 use crate::txn::{Method, context};
 use crate::{Error, Result, Stored};
 
 /// A method, with its arguments.
 #[derive(Clone)]
-pub(in crate::store) struct Call {
+pub(super) struct Call {
     pub(super) method: Text,
     pub(super) arguments: Text,
 }
@@ -72,29 +72,27 @@ impl<'a> Writing<'a> {
     }
 }
 
-/// A letter that is being read.
-#[expect(missing_debug_implementations, reason = "only generated code sees it")]
-pub struct Unopened<'a, T> {
-    to: StoredHandle<T>,
-    method: &'a str,
-    arguments: BTreeMap<String, &'a RawValue>,
-}
-
-/// A letter that has been read: the call that it asks for.
-#[expect(missing_debug_implementations, reason = "only generated code sees it")]
-pub struct Opened(Box<dyn Fn() -> BoxFuture<'static, Result<()>> + Send + Sync>);
-
 impl Opened {
     pub(super) fn call(&self) -> BoxFuture<'static, Result<()>> {
         self.0()
     }
 }
 
-pub(in crate::store) fn open<T: Stored>(
-    store: &Arc<OpenStore>,
-    key: &Text,
-    call: &Call,
-) -> Result<Opened> {
+/// A stored type whose mail this process handles.
+#[derive(Clone)]
+pub(in crate::store) struct RecipientType {
+    pub(super) name: Text,
+    /// Decodes a letter to the transactor of this key.
+    pub(super) open: fn(&Arc<OpenStore>, &Text, &Call) -> Result<Opened>,
+}
+
+impl RecipientType {
+    pub(in crate::store) fn of<T: Stored>() -> Self {
+        Self { name: T::__NAME.into(), open: open::<T> }
+    }
+}
+
+fn open<T: Stored>(store: &Arc<OpenStore>, key: &Text, call: &Call) -> Result<Opened> {
     let arguments = serde_json::from_str(&call.arguments).map_err(Error::abort)?;
     let letter =
         Unopened { to: StoredHandle::inner(store, key.clone()), method: &call.method, arguments };

@@ -12,6 +12,7 @@ use futures::{Stream, StreamExt};
 use tokio::task::JoinSet;
 
 use super::activation::Activation;
+use super::arguments::RecipientType;
 use super::scheduler::{Scheduler, Work};
 use super::signals::{Signal, Signals};
 use crate::backend::Scan;
@@ -29,6 +30,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub(in crate::store) struct Dispatcher {
     store: Arc<OpenStore>,
+    types: Vec<RecipientType>,
     activations: JoinSet<()>,
 }
 
@@ -47,8 +49,8 @@ impl BackgroundTask for Dispatcher {
 }
 
 impl Dispatcher {
-    pub(in crate::store) fn new(store: Arc<OpenStore>) -> Self {
-        Self { store, activations: JoinSet::new() }
+    pub(in crate::store) fn new(store: Arc<OpenStore>, types: Vec<RecipientType>) -> Self {
+        Self { store, types, activations: JoinSet::new() }
     }
 
     async fn dispatch(&mut self) {
@@ -66,12 +68,12 @@ impl Dispatcher {
         let mut visits = select_all(sources);
         while let Some((to, work)) = visits.next().await {
             tokio::task::coop::consume_budget().await;
-            if let Some(stored_type) = self.store.type_named(&to.type_name)
+            if let Some(known) = self.types.iter().find(|known| known.name == to.type_name)
                 && !scheduler.wake(&to, work)
             {
                 let slot = scheduler.slot().await;
                 while self.activations.try_join_next().is_some() {}
-                let activation = Activation::new(scheduler.clone(), stored_type, to, work, slot);
+                let activation = Activation::new(scheduler.clone(), known.clone(), to, work, slot);
                 self.activations.spawn(activation.run());
             }
         }

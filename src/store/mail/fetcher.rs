@@ -8,6 +8,7 @@ use std::task::Poll;
 use futures::FutureExt;
 use tokio::sync::{OwnedSemaphorePermit, SemaphorePermit};
 
+use super::arguments::RecipientType;
 use super::delivery::{Delivery, DeliveryId};
 use super::handler::{Letter, Recipient, Stop};
 use super::scheduler::{LETTER_BYTES, Wakeup, Work};
@@ -16,7 +17,6 @@ use super::suspects::{Suspects, Treatment, killed_the_process};
 use crate::actor::Handler;
 use crate::backend::format::{MAIL, MAIL_BY_RECIPIENT, TIMERS_BY_OWNER};
 use crate::backend::{Found, Scan};
-use crate::store::stored::StoredType;
 use crate::table::{Index, Row, Value, values};
 use crate::util::timer;
 use crate::{Error, Result};
@@ -26,7 +26,7 @@ const FIRST_TIMER: [i64; 2] = [i64::MIN; 2];
 
 pub(super) struct Fetcher<'a> {
     pub(super) recipient: &'a Arc<Recipient>,
-    pub(super) stored_type: &'a StoredType,
+    pub(super) recipient_type: &'a RecipientType,
     pub(super) wakeup: &'a Wakeup,
     pub(super) failed: &'a HashMap<DeliveryId, Error>,
     /// The store's count, from before anything was fetched.
@@ -250,7 +250,7 @@ impl<'a> Fetcher<'a> {
         let killed = (treatment == Treatment::DeadLetter).then(killed_the_process);
         let opened = match self.failed.get(&delivery.id).cloned().or(killed) {
             Some(failure) => Err(failure),
-            None => match (self.stored_type.open)(&scheduler.store, &to.key, &delivery.call) {
+            None => match (self.recipient_type.open)(&scheduler.store, &to.key, &delivery.call) {
                 Ok(opened) => Ok(opened),
                 Err(error) => {
                     if scheduler.is_news(delivery.id) {

@@ -6,7 +6,7 @@
 //! | Part | Job |
 //! | --- | --- |
 //! | [`arguments`], [`delivery`] | a call as JSON, and a letter or timer as a row |
-//! | [`removals`], [`timer`] | the variables through which blocks read mail and timers |
+//! | [`timer`] | the variable through which blocks read a timer |
 //! | [`sending`] | sending mail, and setting timers |
 //! | [`signals`], [`dispatcher`] | finding out who has mail |
 //! | [`scheduler`] | sharing out the process among transactors |
@@ -21,7 +21,6 @@ mod delivery;
 mod dispatcher;
 mod fetcher;
 mod handler;
-mod removals;
 mod scheduler;
 mod sending;
 mod server;
@@ -29,8 +28,6 @@ mod signals;
 mod suspects;
 mod timer;
 
-pub(super) use arguments::{Call, open};
-pub use arguments::{Opened, Unopened};
+pub(super) use arguments::RecipientType;
 pub use dead_letters::StoredLetter;
 pub(super) use dispatcher::Dispatcher;
-pub(super) use removals::remove_all;

@@ -5,10 +5,10 @@
 use std::sync::Arc;
 
 use super::delivery::{Delivery, DeliveryId, timer_key};
-use super::removals::removals;
 use crate::Result;
 use crate::store::address::Address;
 use crate::store::core::{Core, Fetched, Pool, RowVar, note};
+use crate::store::removals::removals;
 use crate::table::{Row, RowKey, Text, Write};
 
 #[derive(Clone)]

@@ -2,13 +2,9 @@
 
 mod delivery;
 
-use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -44,34 +40,6 @@ pub struct Outbox<M> {
     items: PhantomData<fn(M) -> M>,
 }
 
-/// What the outboxes of one open store share.
-pub(super) struct Outboxes {
-    /// Held by the one `deliver` of each outbox that is running.
-    locks: Mutex<HashMap<Text, Weak<tokio::sync::Mutex<()>>>>,
-    /// Tells its items from those of any other opening of any store.
-    origin: String,
-    pushed: AtomicU64,
-}
-
-impl Outboxes {
-    pub(super) fn new() -> Self {
-        let origin = format!("{:016x}{:08x}", random(), random() >> 32);
-        Self { locks: Mutex::default(), origin, pushed: AtomicU64::new(0) }
-    }
-
-    fn lock(&self, name: &Text) -> Arc<tokio::sync::Mutex<()>> {
-        let mut locks = self.locks.lock();
-        locks.retain(|_, lock| lock.strong_count() > 0);
-        let lock = locks.get(name).and_then(Weak::upgrade).unwrap_or_default();
-        locks.insert(name.clone(), Arc::downgrade(&lock));
-        lock
-    }
-
-    fn next_token(&self) -> Text {
-        format!("{}-{}", self.origin, self.pushed.fetch_add(1, Relaxed) + 1).into()
-    }
-}
-
 impl Store {
     /// The outbox of this name, which is any text of up to 1 KiB.
     #[must_use]
@@ -93,7 +61,7 @@ impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> 
         let (store, name) = (&self.store.open, &self.name);
         codec::check_key("name", name)?;
         let json = codec::encode(store, &item, format_args!("an item of outbox {name:?}"))?.json;
-        let (token, due) = (store.outboxes.next_token(), store.core.clock.now());
+        let (token, due) = (store.next_token(), store.core.clock.now());
         let row = Item { id: 0, outbox: name.clone(), token, json, failures: 0, due }.row();
         store.core.write(|| [Write::Append(&OUTBOX, row.clone())]).await
     }
@@ -124,7 +92,7 @@ impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> 
         codec::check_key("name", &self.name)?;
         let store = &self.store.open;
         store.core.enlist()?;
-        let lock = store.outboxes.lock(&self.name);
+        let lock = store.named_lock(&self.name);
         let work = async {
             let _only_one = lock.lock().await;
             Deliverer::run(store, &self.name, handler).await;

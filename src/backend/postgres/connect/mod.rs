@@ -2,13 +2,14 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`url`], [`service`], [`parameters`] | libpq's parameters, from wherever they are given |
+//! | [`libpq`], [`url`], [`service`], [`parameters`] | libpq's parameters, from wherever they are given |
 //! | [`settings`], [`host`], [`passfile`], [`tls`] | what they ask for |
 //! | [`attempt`], [`race`], [`failure`] | trying the hosts, and saying why none would do |
 
 mod attempt;
 mod failure;
 mod host;
+mod libpq;
 mod parameters;
 mod passfile;
 mod race;
@@ -29,9 +30,6 @@ use tokio_postgres::{AsyncMessage, Client};
 use self::settings::Settings;
 use crate::{Error, Result};
 
-/// Keeps sums of times from overflowing.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
-
 pub(super) struct Connector {
     settings: Settings,
     timeout: Duration,
@@ -48,10 +46,7 @@ impl Connector {
     /// `timeout` is the store's, which a silent host must not use up.
     pub(super) fn new(url: &str, timeout: Duration) -> Result<Self> {
         let bad = |why: String| Error::misuse(format_args!("cannot use the PostgreSQL URL: {why}"));
-        Ok(Self {
-            settings: Settings::read(url).map_err(bad)?,
-            timeout: timeout.min(LONGEST_TIMEOUT),
-        })
+        Ok(Self { settings: Settings::read(url).map_err(bad)?, timeout })
     }
 
     /// Tries each host once. The caller gives up on it after half of the store's timeout, or after

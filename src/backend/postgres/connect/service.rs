@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::{env, fs};
 
-use super::parameters::{in_home, known_name};
+use super::libpq::{in_home, known_name};
 
 type Settings = Vec<(&'static str, String)>;
 

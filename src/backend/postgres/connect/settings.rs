@@ -6,7 +6,8 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, TargetSessionAttrs};
 
 use super::host::Host;
-use super::parameters::{Parameters, in_home};
+use super::libpq::in_home;
+use super::parameters::Parameters;
 use super::passfile::Passfile;
 use super::tls::Tls;
 

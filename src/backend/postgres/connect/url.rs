@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::parameters::known_name;
+use super::libpq::known_name;
 
 /// The parameters that a URL sets, in order. A later one replaces an earlier one of its name.
 ///

@@ -9,7 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 
 use super::certificate::{Certificate, read_all};
-use super::default_file;
+use crate::backend::postgres::connect::libpq::default_file;
 use crate::backend::postgres::connect::parameters::Parameters;
 
 pub(super) struct Identity {

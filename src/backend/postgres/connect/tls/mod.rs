@@ -18,7 +18,8 @@ use tokio_postgres::config::SslNegotiation;
 pub(super) use self::handshake::{Handshake, Progress};
 use self::identity::Identity;
 use self::verifier::{Roots, Verifier};
-use super::parameters::{Parameters, in_home};
+use super::libpq::default_file;
+use super::parameters::Parameters;
 use crate::{Error, StoreErrorKind};
 
 /// `sslmode`, from the weakest.
@@ -133,11 +134,6 @@ impl Tls {
         config.enable_sni = self.sends_name;
         Ok(config)
     }
-}
-
-/// The file of this name in `~/.postgresql`, if there is one.
-fn default_file(name: &str) -> Option<PathBuf> {
-    in_home(".postgresql").map(|folder| folder.join(name)).filter(|file| file.exists())
 }
 
 /// Revocation lists are not checked. That matters only where certificates are.

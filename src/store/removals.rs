@@ -7,10 +7,10 @@
 use std::future::ready;
 use std::sync::Arc;
 
+use super::address::Address;
+use super::core::{Core, Fetched, Pool, RowVar, note};
 use crate::Result;
 use crate::backend::format::{MAIL, MAIL_BY_RECIPIENT, TIMERS_BY_OWNER};
-use crate::store::address::Address;
-use crate::store::core::{Core, Fetched, Pool, RowVar, note};
 use crate::table::{Range, Write};
 
 pub(super) async fn removals(core: &Arc<Core>, of: &Address) -> Result<RowVar<u64>> {
@@ -24,7 +24,7 @@ pub(super) fn touch(of: &Address) -> Write {
 }
 
 /// Removes a transactor's mail and timers, in the current block.
-pub(in crate::store) async fn remove_all(core: &Arc<Core>, of: &Address) -> Result<()> {
+pub(super) async fn remove_all(core: &Arc<Core>, of: &Address) -> Result<()> {
     removals(core, of).await?.update(|count| *count += 1).await;
     for index in [&MAIL_BY_RECIPIENT, &TIMERS_BY_OWNER] {
         note(Write::DeleteRange(Range::all(index, of.values()).into()));
