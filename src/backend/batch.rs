@@ -18,6 +18,8 @@ pub(crate) struct Batch {
     pub(super) ids: i64,
     touched: BTreeSet<RowKey>,
     invalidated: BTreeSet<RowKey>,
+    /// What its tables announce of the rows that it adds.
+    pub(super) added: Vec<RowKey>,
     /// On a shared store it commits only if no other process has changed any of these.
     pub(super) reads: HashSet<RowKey>,
 }
@@ -57,6 +59,7 @@ impl Batch {
                 Write::Barrier => {}
             }
         }
+        batch.added = batch.announcements();
         batch
     }
 
@@ -98,8 +101,7 @@ impl Batch {
         rows.chain(&self.touched).chain(&self.invalidated)
     }
 
-    /// What its tables announce of the rows that it adds.
-    pub(super) fn added(&self) -> Vec<RowKey> {
+    fn announcements(&self) -> Vec<RowKey> {
         let mut added = Vec::new();
         for table in TABLES {
             let rows = || self.puts(table).chain(self.appends(table));
@@ -121,7 +123,7 @@ impl Batch {
     /// What its own process has to be told once it has committed.
     pub(crate) fn own_notices(&self) -> impl Iterator<Item = Notice> {
         let changed = self.invalidated.iter().cloned().map(Notice::Changed);
-        changed.chain(self.added().into_iter().map(Notice::Added))
+        changed.chain(self.added.iter().cloned().map(Notice::Added))
     }
 }
 

@@ -13,8 +13,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::core::{Core, refuse_in_block};
-use crate::util::random::random;
 use crate::table::Text;
+use crate::util::random::random;
 use crate::{Error, Result, backend};
 
 /// Where stored transactors live: in memory, in a SQLite file, or in PostgreSQL.

@@ -27,7 +27,7 @@ use tokio_postgres::types::Type as SqlType;
 use super::connect::Connection;
 use super::history::{KnownHistory, Position};
 use super::link::{Link, Server, is_transient, pause_before};
-use super::pipeline::{self, BEGIN, Replies, Statement, only_row};
+use super::pipeline::{self, Bounds, Replies, Statement, only_row};
 use super::values::{Parameters, field};
 use super::writes::Writes;
 use crate::backend::format::TABLES;
@@ -85,9 +85,8 @@ impl CommitLog {
         let is_open = &Mutex::new(locked.clone());
         let (report, connection) = (self.link)
             .run(locked, |connection| async {
-                let continues = is_open.lock().take().is_some();
-                let begin = (!continues).then_some(BEGIN);
-                let replies = pipeline::send(&connection, begin, &statement, !locks).await;
+                let bounds = Bounds { begins: is_open.lock().take().is_none(), commits: !locks };
+                let replies = pipeline::send(&connection, &statement, bounds).await;
                 let has_warning = replies.has_warning;
                 // A transaction that has failed must not be left open.
                 let rows =
@@ -104,16 +103,17 @@ impl CommitLog {
 
     pub(super) async fn commit(&self, batch: &Batch) -> Result<(), Failure> {
         let (limit, began, seen) = (self.link.server.timeout, Instant::now(), self.history.seen());
-        let (writes, added) = (Writes::new(batch), batch.added());
-        let statement = [self.append(batch, &seen, &writes, &added)];
-        // Whether a copy of it may have been committed.
+        let writes = Writes::new(batch);
+        let statement = [self.append(batch, &seen, &writes)];
+        // Whether a copy of the batch may have been committed.
         let (mut is_in_doubt, mut locked) = (false, self.locked.lock().take());
         let (verdict, report) = loop {
-            let (was_in_doubt, begin) = (is_in_doubt, locked.is_none().then_some(BEGIN));
+            let (was_in_doubt, bounds) =
+                (is_in_doubt, Bounds { begins: locked.is_none(), commits: true });
             let patience = (Instant::now() + limit / 2).min(began + limit + limit / 8);
             let sent = self.link.attempt(patience, locked.take(), async |connection| {
                 is_in_doubt = true;
-                let replies = pipeline::send(&connection, begin, &statement, true).await;
+                let replies = pipeline::send(&connection, &statement, bounds).await;
                 is_in_doubt = was_in_doubt || !has_rolled_back(&replies);
                 read_verdict(replies)
             });
@@ -144,7 +144,6 @@ impl CommitLog {
         batch: &'a Batch,
         seen: &[Position],
         writes: &'a Writes<'a>,
-        added: &'a [RowKey],
     ) -> Statement<'a> {
         let server = &self.link.server;
         Statement::new(|bound| {
@@ -154,7 +153,7 @@ impl CommitLog {
                 bound.integer(batch.ids),
                 keys(&batch.reads, bound),
                 keys(batch.changed(), bound),
-                keys(added, bound),
+                keys(&batch.added, bound),
             ]);
             let (schema, writes) = (&server.schema, writes.calls(&server.schema, "last_id", bound));
             format!("SELECT *, {writes} FROM {schema}transactors_append({arguments})")
@@ -218,7 +217,7 @@ impl Report {
         };
         let both = keys(3, Notice::Changed)?.zip(keys(4, Notice::Added)?);
         let notices = both.map(|(changed, added)| changed.into_iter().chain(added).collect());
-        Ok(Self { head: Position::of(row)?, has_standby: field(row, 2)?, notices })
+        Ok(Self { head: Position::of(row, 0)?, has_standby: field(row, 2)?, notices })
     }
 
     /// The warning's text is in the server's language, so any warning counts. The repeat that

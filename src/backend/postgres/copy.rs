@@ -11,7 +11,7 @@ use super::connect::Connection;
 use super::error::from_driver;
 use super::history::{KnownHistory, Position};
 use super::link::{Server, until};
-use super::pipeline::{self, BEGIN, Statement, only_row};
+use super::pipeline::{self, BEGIN, Bounds, Statement, only_row};
 use super::values::{convert, field, kinds};
 use super::writes::Calls;
 use crate::backend::Contents;
@@ -55,7 +55,7 @@ pub(super) async fn export(
         .query(&connection, format!("SELECT * FROM {schema}transactors_head({FORMAT})"))
         .await?;
     let head = only_row(&head)?;
-    history.check_read(began_at, Position::of(head)?)?;
+    history.check_read(began_at, Position::of(head, 0)?)?;
     exporter.send(Portion::LastId(field(head, 2)?)).await?;
     for table in TABLES {
         let sql =
@@ -107,7 +107,8 @@ pub(super) async fn import(server: &Server, mut contents: Contents) -> Result<()
     let has_standby: bool =
         field(only_row(&[server.step(restart_log.run(&connection)).await?])?, 0)?;
     let committed = server.step(async {
-        let replies = pipeline::send(&connection, None, &[], true).await;
+        let replies =
+            pipeline::send(&connection, &[], Bounds { begins: false, commits: true }).await;
         match replies.has_warning && has_standby {
             true => Err(Error::unavailable("a synchronous standby has not confirmed the copy")),
             false => replies.committed,

@@ -8,7 +8,7 @@
 use std::collections::HashSet;
 
 use parking_lot::Mutex;
-use tokio_postgres::{Row, SimpleQueryMessage};
+use tokio_postgres::Row;
 
 use super::values::field;
 use crate::{Error, Result};
@@ -22,18 +22,9 @@ pub(super) struct Position {
 }
 
 impl Position {
-    /// From the first two columns.
-    pub(super) fn of(row: &Row) -> Result<Self> {
-        Ok(Self { number: field(row, 0)?, mark: field(row, 1)? })
-    }
-
-    /// The same, from the first row that has come as text.
-    pub(super) fn of_text(messages: &[SimpleQueryMessage]) -> Option<Self> {
-        messages.iter().find_map(|message| {
-            let SimpleQueryMessage::Row(row) = message else { return None };
-            let number = |at: usize| row.try_get(at).ok()??.parse().ok();
-            Some(Self { number: number(0)?, mark: number(1)? })
-        })
+    /// From the column `first`, and the next.
+    pub(super) fn of(row: &Row, first: usize) -> Result<Self> {
+        Ok(Self { number: field(row, first)?, mark: field(row, first + 1)? })
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout_at};
 
 use super::link::Link;
-use super::pipeline::{self, BEGIN, Statement};
+use super::pipeline::{self, Bounds, Statement};
 use super::values::{field, fingerprint};
 use crate::backend::{Answer, Lease};
 use crate::table::RowKey;
@@ -23,7 +23,7 @@ pub(super) struct Leases {
     has_work: Notify,
 }
 
-/// A lease goes by a hash of its name.
+/// Each lease is known by a hash of its name.
 #[derive(Default)]
 struct State {
     wanted: Vec<(i64, oneshot::Sender<Result<Option<Lease>>>)>,
@@ -124,7 +124,7 @@ impl Leases {
             )
         })];
         let rows = self.link.run(None, async |connection| {
-            pipeline::send(&connection, Some(BEGIN), &statement, true).await.into_rows()
+            pipeline::send(&connection, &statement, Bounds::WHOLE).await.into_rows()
         });
         rows.await?.iter().flatten().map(|row| Ok((field(row, 0)?, field(row, 1)?))).collect()
     }

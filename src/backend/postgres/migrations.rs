@@ -6,13 +6,13 @@ use tokio_postgres::types::Type as SqlType;
 use super::connect::Connection;
 use super::error::from_driver;
 use super::history::Position;
-use super::pipeline::{self, BEGIN, Statement, limit_lock_waits, only_row};
+use super::pipeline::{self, BEGIN, Bounds, Statement, lock_timeout_ms, only_row};
 use super::routines::{MARKER, Routines};
 use super::values::field;
 use crate::backend::sql::{FORMAT, check_format, list, setup};
 use crate::{Error, Result};
 
-/// A released one never changes.
+/// A migration never changes once it is released.
 const MIGRATIONS: [&str; FORMAT] =
     [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
 
@@ -25,14 +25,15 @@ const UNDEFINED_COLUMN: &str = "42703";
 /// Returns the store's schema, quoted and with a dot, and the last entry of its log. If it fails, the
 /// caller must close the connection.
 pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(String, Position)> {
-    let begin = format!("{BEGIN}; {}", limit_lock_waits(timeout_ms));
-    let alone = Session { connection, begin: Some(&begin) };
+    let limit = format!("SET LOCAL lock_timeout = {}", lock_timeout_ms(timeout_ms));
+    let alone = Session { connection, limit: Some(&limit) };
     let schema = Schema::find(alone).await?;
     if schema.inspect(alone).await? != (FORMAT, true) {
-        schema.migrate(Session { connection, begin: None }, &begin, timeout_ms).await?;
+        schema.migrate(Session { connection, limit: None }, &limit, timeout_ms).await?;
     }
     let prefix = schema.prefix;
     let statements = [
+        limit,
         format!("SELECT * FROM {prefix}transactors_head({FORMAT})"),
         "SET LOCAL synchronous_commit = off".into(),
         // A lease that has lapsed tells that its holder has died, so it stays for a while.
@@ -43,22 +44,23 @@ pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(St
         ),
     ];
     let statements = statements.map(|sql| Statement::new(|_| sql));
-    let rows = pipeline::send(connection, Some(&begin), &statements, true).await.into_rows()?;
-    Ok((prefix, Position::of(only_row(&rows)?)?))
+    let rows = pipeline::send(connection, &statements, Bounds::WHOLE).await.into_rows()?;
+    Ok((prefix, Position::of(only_row(&rows[1..])?, 0)?))
 }
 
 #[derive(Clone, Copy)]
 struct Session<'a> {
     connection: &'a Connection,
-    /// With this, each query is a transaction of its own.
-    begin: Option<&'a str>,
+    /// With this, each query is a transaction of its own, which begins with this statement.
+    limit: Option<&'a str>,
 }
 
 impl Session<'_> {
     async fn query(self, statement: Statement<'_>) -> Result<Vec<Row>> {
-        let statements = [statement];
-        let replies =
-            pipeline::send(self.connection, self.begin, &statements, self.begin.is_some());
+        let limit = self.limit.map(|limit| Statement::new(|_| limit.into()));
+        let bounds = Bounds { begins: limit.is_some(), commits: limit.is_some() };
+        let statements = Vec::from_iter(limit.into_iter().chain([statement]));
+        let replies = pipeline::send(self.connection, &statements, bounds);
         Ok(replies.await.into_rows().map_err(explain_strange_table)?.pop().unwrap_or_default())
     }
 
@@ -161,10 +163,10 @@ impl Schema {
     }
 
     /// In one transaction.
-    async fn migrate(&self, session: Session<'_>, begin: &str, timeout_ms: i64) -> Result<()> {
+    async fn migrate(&self, session: Session<'_>, limit: &str, timeout_ms: i64) -> Result<()> {
         // While it waits for a table, it holds up the running processes, so it does not wait long.
         let begin = format!(
-            "{begin}; SET LOCAL statement_timeout = 0; \
+            "{BEGIN}; {limit}; SET LOCAL statement_timeout = 0; \
              SET LOCAL idle_in_transaction_session_timeout = {}; SET LOCAL search_path = {}; \
              SET LOCAL check_function_bodies = off; \
              SELECT pg_advisory_xact_lock({SETUP_LOCK}); SET LOCAL lock_timeout = {}",

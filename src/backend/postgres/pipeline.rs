@@ -1,13 +1,15 @@
 //! A whole transaction in one round trip.
 //!
-//! Statements are unnamed, and always stand between a `BEGIN` and a `COMMIT`. So a pooler may give
-//! each transaction to another session, and sends all of one to the same.
+//! Statements are unnamed, so a pooler may give each transaction to another session. `BEGIN` and
+//! `COMMIT` keep it from changing sessions in the middle of a pipeline. They cost the server about as
+//! much as a load, so a lone statement on an idle connection goes without them.
 
 use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
 
-use futures::FutureExt;
 use futures::future::{OptionFuture, maybe_done, poll_immediate};
-use tokio_postgres::{Row, SimpleQueryMessage};
+use futures::{TryFutureExt, TryStreamExt};
+use tokio_postgres::Row;
 
 use super::connect::Connection;
 use super::error::from_driver;
@@ -16,11 +18,25 @@ use crate::{Error, Result};
 
 /// It overrides the database's default.
 pub(super) const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+/// What `transactors_configure` raises under any other isolation level.
+const WRONG_ISOLATION: &str = "25000";
 
-/// Follows `BEGIN` where no function of ours sets it. A backend that waits for a lock does not notice
-/// its client leaving, so each new connection would leave one more behind.
-pub(super) fn limit_lock_waits(timeout_ms: i64) -> String {
-    format!("SET LOCAL lock_timeout = {}", (timeout_ms / 3).max(1))
+/// Which ends of its transaction a request has. Without the first it continues the one that is open,
+/// and without the second it leaves that open.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Bounds {
+    pub(super) begins: bool,
+    pub(super) commits: bool,
+}
+
+impl Bounds {
+    pub(super) const WHOLE: Self = Self { begins: true, commits: true };
+}
+
+/// For every transaction. A backend that waits for a lock does not notice its client leaving, so
+/// without a limit each new connection would leave one more behind.
+pub(super) fn lock_timeout_ms(timeout_ms: i64) -> i64 {
+    (timeout_ms / 3).max(1)
 }
 
 pub(super) struct Statement<'a> {
@@ -43,8 +59,7 @@ impl<'a> Statement<'a> {
 
 /// What the server has said to each part. A part that was not sent has succeeded.
 pub(super) struct Replies {
-    /// More statements may follow `BEGIN` in its text, and this has their rows.
-    pub(super) begun: Result<Vec<SimpleQueryMessage>>,
+    pub(super) begun: Result<()>,
     /// The rows of each statement, or the first error.
     pub(super) rows: Result<Vec<Vec<Row>>>,
     /// After a statement has failed, `COMMIT` rolls back, and succeeds.
@@ -59,17 +74,58 @@ impl Replies {
     }
 }
 
-/// Sends it all at its first poll, so that no other task's statements come in between. Without
-/// `begin` it continues the open transaction, and without `commits` it leaves that open.
+/// Sends it all at once, so that no other task's statements come in between.
 pub(super) async fn send(
     connection: &Connection,
-    begin: Option<&str>,
     statements: &[Statement<'_>],
-    commits: bool,
+    bounds: Bounds,
+) -> Replies {
+    let request = connection.begin_request();
+    if let ([statement], Bounds::WHOLE) = (statements, bounds)
+        && request.is_alone()
+        && !connection.needs_begin.load(Relaxed)
+    {
+        match send_alone(connection, statement).await {
+            Replies { rows: Err(error), .. } if error.sql_state() == Some(WRONG_ISOLATION) => {
+                connection.needs_begin.store(true, Relaxed);
+            }
+            replies => return replies,
+        }
+    }
+    send_pipeline(connection, statements, bounds).await
+}
+
+/// The statement is a transaction of its own, which the server commits after sending its rows.
+async fn send_alone(connection: &Connection, statement: &Statement<'_>) -> Replies {
+    let (warnings, mut has_run) = (connection.warnings(), false);
+    let outcome = async {
+        let answer =
+            connection.client.query_typed_raw(&statement.sql, statement.parameters.typed());
+        let mut answer = pin!(answer.await?);
+        let rows = answer.as_mut().try_collect().await;
+        has_run = answer.rows_affected().is_some();
+        rows
+    };
+    let outcome = outcome.await.map_err(from_driver);
+    if outcome.is_err() {
+        // An error comes ahead of the end of its answer, until which the connection is not idle.
+        let _ = connection.client.check_connection().await;
+    }
+    let (rows, committed) = match outcome {
+        Err(error) if has_run => (Ok(Vec::new()), Err(error)),
+        outcome => (outcome.map(|rows| vec![rows]), Ok(())),
+    };
+    Replies { begun: Ok(()), rows, committed, has_warning: connection.warnings() > warnings }
+}
+
+async fn send_pipeline(
+    connection: &Connection,
+    statements: &[Statement<'_>],
+    Bounds { begins, commits }: Bounds,
 ) -> Replies {
     let warnings = connection.warnings();
-    let simple = |sql| connection.client.simple_query(sql).map(|done| done.map_err(from_driver));
-    let mut begun = pin!(maybe_done(OptionFuture::from(begin.map(simple))));
+    let simple = |sql| connection.client.batch_execute(sql).map_err(from_driver);
+    let mut begun = pin!(maybe_done(OptionFuture::from(begins.then(|| simple(BEGIN)))));
     let mut committed = pin!(maybe_done(OptionFuture::from(commits.then(|| simple("COMMIT")))));
     let running =
         statements.iter().map(|statement| Box::pin(maybe_done(statement.run(connection))));
@@ -87,13 +143,13 @@ pub(super) async fn send(
         rows.extend(statement.as_mut().take_output());
     }
     committed.as_mut().await;
-    let committed = committed.take_output().flatten().transpose().map(drop);
+    let committed = committed.take_output().flatten().unwrap_or(Ok(()));
     if committed.is_err() {
         // The transaction may still be open.
         connection.close();
     }
     Replies {
-        begun: begun.take_output().flatten().unwrap_or(Ok(Vec::new())),
+        begun: begun.take_output().flatten().unwrap_or(Ok(())),
         rows: rows.into_iter().collect(),
         committed,
         has_warning: connection.warnings() > warnings,
@@ -102,9 +158,6 @@ pub(super) async fn send(
 
 /// The first row of the first statement.
 pub(super) fn only_row(rows: &[Vec<Row>]) -> Result<&Row> {
-    rows.first().and_then(|rows| rows.first()).ok_or_else(no_row)
-}
-
-pub(super) fn no_row() -> Error {
-    Error::unavailable("PostgreSQL has answered with no row")
+    let row = rows.first().and_then(|rows| rows.first());
+    row.ok_or_else(|| Error::unavailable("PostgreSQL has answered with no row"))
 }

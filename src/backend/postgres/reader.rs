@@ -1,5 +1,6 @@
 //! Reading rows. The reads that wait go together in one transaction, and so in one round trip.
 
+use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,8 +9,8 @@ use tokio::time::timeout;
 use tokio_postgres::Row as SqlRow;
 
 use super::history::{KnownHistory, Position};
-use super::link::Link;
-use super::pipeline::{self, Statement, limit_lock_waits, no_row};
+use super::link::{Link, Server};
+use super::pipeline::{self, Bounds, Statement, lock_timeout_ms, only_row};
 use super::values::{convert, field, kinds};
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, list};
@@ -39,7 +40,7 @@ struct Reads {
     scans: Vec<(Scan, Reply<Page>)>,
 }
 
-/// Those of one table, which take one statement.
+/// The gets from one table, which take one statement.
 struct Gets {
     table: &'static Table,
     keys: Vec<Row>,
@@ -80,7 +81,7 @@ impl Reader {
 }
 
 impl Reads {
-    /// It leaves out those that nobody waits for any more.
+    /// Leaves out the requests that nobody waits for any more.
     fn new(requests: impl Iterator<Item = Request>, size: Size) -> Self {
         let gets = TABLES.map(|table| Gets { table, keys: Vec::new(), replies: Vec::new() });
         let mut reads = Self { size, gets: gets.into(), scans: Vec::new() };
@@ -104,20 +105,18 @@ impl Reads {
         if self.gets.is_empty() && self.scans.is_empty() {
             return;
         }
-        let (schema, limit) = (&link.server.schema, limit_lock_waits(link.server.timeout_ms()));
-        // One snapshot serves the rows, and the log's entry that tells which history they are from.
-        let begin = format!(
-            "BEGIN ISOLATION LEVEL REPEATABLE READ; {limit}; \
-             SELECT * FROM {schema}transactors_head({FORMAT})"
-        );
-        let statements = self.statements(schema);
+        let statements = self.statements(&link.server);
         let fetched = link.run(None, async |connection| {
             let began_at = history.position();
-            let replies = pipeline::send(&connection, Some(&begin), &statements, true).await;
-            let snapshot = replies.begun.as_deref().ok().and_then(Position::of_text);
-            let rows = replies.into_rows()?;
-            history.check_read(began_at, snapshot.ok_or_else(no_row)?)?;
-            Ok(rows)
+            let replies = pipeline::send(&connection, &statements, Bounds::WHOLE).await;
+            let mut answers = replies.into_rows()?;
+            for rows in &mut answers {
+                // Each begins with the log's last entry, which tells what history the rest is from.
+                let head = only_row(slice::from_ref(rows))?;
+                history.check_read(began_at, Position::of(head, head.len().saturating_sub(2))?)?;
+                rows.remove(0);
+            }
+            Ok(answers)
         });
         let mut fetched = fetched.await.map(Vec::into_iter);
         drop(statements);
@@ -135,12 +134,14 @@ impl Reads {
         }
     }
 
-    fn statements(&self, schema: &str) -> Vec<Statement<'_>> {
+    fn statements(&self, server: &Server) -> Vec<Statement<'_>> {
+        let schema = &server.schema;
+        let caller = format!("{FORMAT}, '{}'", lock_timeout_ms(server.timeout_ms()));
         let gets = self.gets.iter().map(|Gets { table, keys, .. }| {
             Statement::new(|bound| {
                 let (name, bytes) = (table.name, self.size.bytes());
                 let keys = bound.rows(kinds(table.key()), &Vec::from_iter(keys));
-                format!("SELECT * FROM {schema}transactors_get_{name}({bytes}, {keys})")
+                format!("SELECT * FROM {schema}transactors_get_{name}({bytes}, {keys}, {caller})")
             })
         });
         let scans = self.scans.iter().map(|(scan, _)| {
@@ -149,7 +150,7 @@ impl Reads {
                 let values = index.columns().zip(fixed.iter().chain(first));
                 let values = values.map(|(name, value)| bound.value(index.table.column(name).1, value));
                 let (name, values) = (index.name, list(values));
-                format!("SELECT * FROM {schema}transactors_scan_{name}({most_bytes}, {most_rows}, {values})")
+                format!("SELECT * FROM {schema}transactors_scan_{name}({most_bytes}, {most_rows}, {values}, {caller})")
             })
         });
         gets.chain(scans).collect()

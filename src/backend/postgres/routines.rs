@@ -47,27 +47,40 @@ impl Routines {
     }
 }
 
-fn add(sql: &mut String, name: &str, parameters: &str, returns: &str, body: &str) {
-    // An insert has nothing to search for, and each setting costs time at each call.
-    let searches = !body.starts_with("INSERT");
-    let settings = if searches { PLANNING } else { "SET plan_cache_mode = force_generic_plan" };
+fn add(sql: &mut String, name: &str, signature: &str, attributes: &str, body: &str) {
     let _ = writeln!(
         sql,
-        "CREATE FUNCTION {{schema}}transactors_{name}({parameters}) RETURNS {returns} \
-         LANGUAGE plpgsql STRICT {settings} AS $$ BEGIN {body}; END $$;"
+        "CREATE FUNCTION {{schema}}transactors_{name}{signature} \
+         LANGUAGE plpgsql STRICT {attributes} AS $$ {body}; END $$;"
     );
 }
 
-/// It takes the last id that the log has given out, and returns that, so that calls can be nested.
+/// The function takes the last id that the log has given out, and returns it, so that calls can be
+/// nested.
 fn add_writer(sql: &mut String, name: &str, parameters: &str, statement: &str) {
-    add(sql, name, &format!("bigint, {parameters}"), "bigint", &format!("{statement}; RETURN $1"));
+    // An insert has nothing to search for, and each setting costs time at each call.
+    let searches = !statement.starts_with("INSERT");
+    let settings = if searches { PLANNING } else { "SET plan_cache_mode = force_generic_plan" };
+    let signature = format!("(bigint, {parameters}) RETURNS bigint");
+    add(sql, name, &signature, settings, &format!("BEGIN {statement}; RETURN $1"));
 }
 
-/// It returns `columns`, the size of their payload, and a number.
+/// The function returns `columns`, the size of their payload, and a number. An extra first row has
+/// the log's last entry in place of those two. `STABLE` makes that and the rest of one snapshot.
 fn add_reader(sql: &mut String, name: &str, parameters: &str, columns: &[&Column], query: &str) {
-    let types = columns.iter().map(|column| type_name(column.1)).chain(["bigint"; 2]);
-    let outputs = list(types.enumerate().map(|(at, name)| format!("output_{at} {name}")));
-    add(sql, name, parameters, &format!("TABLE ({outputs})"), &format!("RETURN QUERY {query}"));
+    let outputs = columns.iter().enumerate();
+    let outputs = list(outputs.map(|(at, column)| format!("output_{at} {}", type_name(column.1))));
+    let signature = format!(
+        "({parameters}, format bigint, lock_timeout text) \
+         RETURNS TABLE ({outputs}, first_number bigint, second_number bigint)"
+    );
+    let body = format!(
+        "DECLARE setting text := set_config('lock_timeout', lock_timeout, true); \
+         head record := {{schema}}transactors_last_entry(format); \
+         BEGIN first_number := head.number; second_number := head.mark; RETURN NEXT; \
+         RETURN QUERY {query}"
+    );
+    add(sql, name, &signature, &format!("STABLE {PLANNING}"), &body);
 }
 
 fn arrays<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String {

@@ -1,27 +1,29 @@
 -- The server's half of the commit protocol, which commit_log.rs explains. routines.rs fills in what
 -- stands in braces. Every setting here is local to its transaction. A function without settings for
 -- the planner is called only by one that has them.
+--
+-- The server sets up each statement and expression anew in each transaction, so a commit runs few.
+-- PERFORM runs a whole query, and is kept off that path.
 
--- Comes first in each transaction that takes a lock or writes.
-CREATE FUNCTION {schema}transactors_configure(timeout_ms bigint) RETURNS void
+-- Comes first in each transaction that takes a lock or writes. Returns whether the server has a
+-- synchronous standby.
+CREATE FUNCTION {schema}transactors_configure(timeout_ms bigint) RETURNS boolean
 LANGUAGE plpgsql AS $$
 DECLARE
-    durability text := current_setting('synchronous_commit');
-    previous text;
+    settings text[] := ARRAY [
+        -- It is set even if it is on, since a reload before the commit could turn it off.
+        set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), true),
+        -- A warning is the only sign that the wait for a standby has been cancelled.
+        set_config('client_min_messages', 'warning', true),
+        -- A process that is frozen or cut off loses its locks in time for the others.
+        set_config('idle_in_transaction_session_timeout', greatest(timeout_ms / 2, 1)::text, true),
+        set_config('lock_timeout', greatest(timeout_ms / 3, 1)::text, true)];
 BEGIN
     -- In any other mode, a statement would not see what was committed while it waited for the lock.
     IF current_setting('transaction_isolation') <> 'read committed' THEN
         RAISE 'the transaction has not begun as READ COMMITTED' USING ERRCODE = '25000';
     END IF;
-    -- It is set even if it is on, since a reload before the commit could turn it off.
-    previous := set_config('synchronous_commit', CASE durability WHEN 'off' THEN 'on' ELSE durability END, true);
-    IF current_setting('synchronous_standby_names') <> '' THEN
-        -- A warning is the only sign that the wait for a standby has been cancelled.
-        previous := set_config('client_min_messages', 'warning', true);
-    END IF;
-    -- A process that is frozen or cut off loses its locks in time for the others.
-    previous := set_config('idle_in_transaction_session_timeout', greatest(timeout_ms / 2, 1)::text, true);
-    previous := set_config('lock_timeout', greatest(timeout_ms / 3, 1)::text, true);
+    RETURN current_setting('synchronous_standby_names') <> '';
 END $$;
 
 -- The timeout for an idle transaction does not run while a message is on its way. These do, so they
@@ -49,13 +51,12 @@ BEGIN
     IF current_setting('transaction_read_only') = 'on' THEN
         RAISE 'the server does not allow writes' USING ERRCODE = '25006';
     END IF;
-    SELECT b.number, b.mark, b.last_id, b.oldest INTO number, mark, last_id, oldest
+    SELECT b.number, b.mark, b.last_id, b.oldest, (SELECT s.format FROM {schema}transactors_store s)
+    INTO number, mark, last_id, oldest, actual_format
     FROM {schema}transactors_batches b ORDER BY b.number DESC LIMIT 1;
     IF NOT FOUND THEN
         RAISE 'transactors_batches has been emptied' USING ERRCODE = '55000';
-    END IF;
-    SELECT s.format INTO actual_format FROM {schema}transactors_store s;
-    IF actual_format IS DISTINCT FROM expected_format THEN
+    ELSIF actual_format IS DISTINCT FROM expected_format THEN
         RAISE 'the store now has format version %, and this release uses %', actual_format, expected_format
         USING ERRCODE = '0A000';
     END IF;
@@ -107,14 +108,17 @@ CREATE FUNCTION {schema}transactors_catch_up(
     format bigint, timeout_ms bigint, numbers bigint[], marks bigint[], is_confirmed boolean, locks boolean,
     OUT number bigint, OUT mark bigint, OUT has_standby boolean, OUT changed bytea[], OUT added bytea[])
 LANGUAGE plpgsql {planning} AS $$
+DECLARE
+    head record;
 BEGIN
-    PERFORM {schema}transactors_configure(timeout_ms);
+    has_standby := {schema}transactors_configure(timeout_ms);
     IF locks THEN
         LOCK {schema}transactors_store IN EXCLUSIVE MODE;
         PERFORM {schema}transactors_watch_socket(timeout_ms);
     END IF;
-    SELECT h.number, h.mark INTO number, mark FROM {schema}transactors_last_entry(format) h;
-    has_standby := current_setting('synchronous_standby_names') <> '';
+    head := {schema}transactors_last_entry(format);
+    number := head.number;
+    mark := head.mark;
     changed := '{}';
     added := '{}';
     IF ARRAY [number] <> numbers OR mark <> marks[1] THEN
@@ -138,12 +142,11 @@ DECLARE
     head record;
     kept_from bigint;
 BEGIN
-    PERFORM {schema}transactors_configure(timeout_ms);
+    has_standby := {schema}transactors_configure(timeout_ms);
     LOCK {schema}transactors_store IN EXCLUSIVE MODE;
     head := {schema}transactors_last_entry(format);
     number := head.number;
     mark := head.mark;
-    has_standby := current_setting('synchronous_standby_names') <> '';
     changed := '{}';
     added := '{}';
     IF ARRAY [number] <> numbers OR mark <> marks[1] THEN

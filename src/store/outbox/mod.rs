@@ -14,7 +14,6 @@ use super::{Store, codec};
 use crate::Result;
 use crate::backend::format::OUTBOX;
 use crate::table::{Text, Write};
-use crate::util::random::random;
 
 /// A stored queue of effects on the world outside, from [`Store::outbox`].
 ///

@@ -22,7 +22,7 @@ pub(super) struct Losers {
     known: HashMap<u64, Loser>,
     /// Those that have lost since the writer last waited, and how long it is to wait for each.
     awaited: HashMap<u64, Duration>,
-    /// One of those has lost before.
+    /// Some block in `awaited` has lost before.
     has_repeat: bool,
     sweep_at: usize,
 }
@@ -40,7 +40,7 @@ impl Losers {
     }
 
     pub(super) fn note(&mut self, txn: &Txn, round_trip: Duration) {
-        // One that waits in `retry`, or idles in `receive`, is not about to come back.
+        // A block that waits in `retry`, or idles in `receive`, is not about to come back.
         let only_waits = txn.is_retrying() || txn.contest() == WaitState::Idle;
         if only_waits || self.awaited.contains_key(&txn.block_id()) {
             return;
@@ -49,7 +49,7 @@ impl Losers {
         let loser =
             self.known.entry(txn.block_id()).or_insert(Loser { wait: Duration::ZERO, last });
         loser.last = last;
-        // One that has outlasted the longest wait would only hold everyone up. It is left to stall.
+        // A block that has outlasted the longest wait would only hold everyone up. It is left to stall.
         if loser.wait < self.longest_wait {
             self.has_repeat |= !loser.wait.is_zero();
             let first = FIRST_WAIT + round_trip * ROUND_TRIPS;

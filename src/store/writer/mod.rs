@@ -22,6 +22,10 @@ use crate::{Error, Result};
 
 /// How often an idle process asks what the others have written.
 const POLL: Duration = Duration::from_millis(100);
+/// After so many, the writer takes the lock before each batch, until one has no losers to wait for.
+/// Otherwise blocks that are not stale could be held back for ever by new ones that are, and on keys
+/// that stay hot each batch would be sent twice in vain.
+const CONFLICTS_BEFORE_LOCKING: u32 = 2;
 /// Under one hold of the graph's lock, for which blocks that hold hot transactors may be waiting.
 const COMMITS_AT_ONCE: usize = 8;
 
@@ -29,15 +33,15 @@ pub(super) struct Writer {
     core: Arc<Core>,
     watchdog: Arc<Watchdog>,
     losers: Losers,
-    /// Batches in a row that have lost to other processes. After two it takes the lock first, or
-    /// blocks that are not stale could be held back for ever by new ones that are.
+    /// Batches in a row that have lost to other processes, or have had to wait under the lock for
+    /// blocks that have. See [`CONFLICTS_BEFORE_LOCKING`].
     conflicts: u32,
     /// So many clusters at the front of the queue have been rejected together. It writes half of
     /// them at a time, until the one that is to blame is alone.
     rejected: usize,
     /// About the shortest time that the database has lately taken to answer.
     round_trip: Duration,
-    /// When it last took up work.
+    /// When the present round of work began.
     began: Instant,
 }
 
@@ -81,7 +85,7 @@ impl Writer {
                 match waiting.len() {
                     0 if core.is_closing() => Some(None),
                     0 if !losers.need_lock() => None,
-                    // Those that only read need nothing but their turn.
+                    // With no other process, clusters that only read need not wait for a write.
                     _ if !is_shared && readers() > 0 => Some(Some(readers())),
                     count => Some(Some(count)),
                 }
@@ -92,9 +96,11 @@ impl Writer {
 
     /// Decides up to `count` clusters, or puts them back for another try.
     async fn decide(&mut self, mut count: usize) -> Result<()> {
-        if self.conflicts >= 2 || self.losers.need_lock() {
+        let mut had_losers = false;
+        if self.conflicts >= CONFLICTS_BEFORE_LOCKING || self.losers.need_lock() {
             let locked = self.core.backend.lock().await;
             self.finish_catching_up(locked, count)?;
+            had_losers = self.losers.patience().is_some();
             self.await_losers().await;
             count = usize::MAX;
         }
@@ -105,7 +111,7 @@ impl Writer {
         }
         let clusters = self.core.queue.take(count);
         if clusters.iter().any(Queued::writes) {
-            return self.write(clusters).await;
+            return self.write(clusters, had_losers).await;
         }
         let clusters = self.validate(clusters).await?;
         self.commit(&clusters);
@@ -126,7 +132,7 @@ impl Writer {
         Ok(self.core.queue.take(count))
     }
 
-    /// A failure is that of the first `count` clusters.
+    /// Applies what the backend has learnt. If `outcome` is an error, the first `count` clusters fail.
     fn finish_catching_up(&mut self, outcome: Result<()>, count: usize) -> Result<()> {
         self.apply(self.core.take_notices());
         outcome.inspect_err(|error| {
@@ -141,12 +147,12 @@ impl Writer {
         core.apply((notices, Origin::Foreign), |_| (), &mut |txn| losers.note(txn, *round_trip));
     }
 
-    /// It rises slowly, since a slow answer may have waited for the lock.
+    /// The estimate rises slowly, since a slow answer may have waited for the lock.
     fn time_round_trip(&mut self, asked: Instant) {
         self.round_trip = asked.elapsed().min(self.round_trip + self.round_trip / 8);
     }
 
-    /// While no other process can write.
+    /// Waits, under the lock, until the losers have run again or their time is up.
     async fn await_losers(&mut self) {
         let Self { core, losers, .. } = self;
         let (began, mut seen) = (Instant::now(), 0);
@@ -164,7 +170,7 @@ impl Writer {
         }
     }
 
-    async fn write(&mut self, clusters: Vec<Queued>) -> Result<()> {
+    async fn write(&mut self, clusters: Vec<Queued>, had_losers: bool) -> Result<()> {
         let (core, asked) = (self.core.clone(), Instant::now());
         let writes = clusters.iter().flat_map(|next| &next.cluster.changes);
         let reads = clusters.iter().flat_map(|next| &next.cluster.row_reads);
@@ -174,8 +180,8 @@ impl Writer {
         let outcome = core.backend.commit(&write.batch).await;
         self.time_round_trip(asked);
         let notices = core.take_notices();
-        self.conflicts =
-            if matches!(outcome, Err(Failure::Conflict)) { self.conflicts + 1 } else { 0 };
+        let has_conflicted = had_losers || matches!(outcome, Err(Failure::Conflict));
+        self.conflicts = if has_conflicted { self.conflicts.saturating_add(1) } else { 0 };
         let announce = |write: &InFlight| {
             core.apply((write.batch.own_notices().collect(), Origin::Own), |_| (), &mut |_| ());
         };
@@ -238,7 +244,8 @@ impl Writer {
         Ok(())
     }
 
-    /// If the store has taken long to fail, so do all that wait, or they would wait as long again.
+    /// Fails `clusters`. If the store has taken long to fail, the whole queue fails too, since it would
+    /// otherwise wait as long again.
     fn fail(&self, clusters: &[Queued], error: &Error, deferred: &mut Deferred) {
         match self.began.elapsed() >= self.core.timeout / 2 {
             true => self.core.queue.fail_all(clusters, error, deferred),

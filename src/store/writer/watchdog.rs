@@ -12,7 +12,8 @@ use crate::store::core::{Core, Origin, Queued};
 use crate::txn::{Deferred, Prepared};
 use crate::util::timer::Reminder;
 
-/// A write is looked at so often in each timeout, and given up when that has safely passed.
+/// The watchdog looks at a write so often in each timeout. It gives the write up once its count of looks
+/// shows that a whole timeout has passed.
 const LOOKS_PER_TIMEOUT: u32 = 4;
 
 /// A batch that is being written, and the clusters that it is folded from.
@@ -40,13 +41,13 @@ pub(super) struct Watchdog {
     core: Arc<Core>,
     reminder: Arc<Reminder<Self>>,
     state: Mutex<State>,
-    /// Held while it acts in the writer's place.
+    /// Held while the watchdog acts in the writer's place.
     acting: Mutex<()>,
 }
 
 #[derive(Default)]
 struct State {
-    /// With how often it has been looked at.
+    /// The write in flight, and how often it has been looked at.
     write: Option<(Arc<InFlight>, u32)>,
     is_set: bool,
 }

@@ -6,6 +6,19 @@ use crate::support::*;
 
 #[apply(on_postgres)]
 async fn a_caller_whose_connection_is_cut_at_the_commit_gets_the_true_outcome(place: &Place) {
+    cut_at_each_point(place).await;
+}
+
+#[apply(on_postgres)]
+async fn and_so_it_does_where_each_batch_needs_a_begin(place: &Place) {
+    let database = &place.database;
+    place.sql(&format!(
+        "ALTER DATABASE {database} SET default_transaction_isolation = serializable"
+    ));
+    cut_at_each_point(place).await;
+}
+
+async fn cut_at_each_point(place: &Place) {
     let proxy = Proxy::start(place).await;
     let store = bank().timeout(4 * SECOND).open(&proxy.url).await.unwrap();
     let ([account], count) = (accounts(&store).await, TVar::new(0));
@@ -79,6 +92,18 @@ async fn a_write_that_the_server_refuses_is_an_error_and_no_doubt(place: &Place)
 }
 
 #[apply(on_postgres)]
+async fn so_is_one_that_it_refuses_only_as_it_commits(place: &Place) {
+    let [account] = accounts(&place.open().await).await;
+    place.sql(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE ''too late''; END'; \
+         CREATE CONSTRAINT TRIGGER late AFTER INSERT ON transactors_states INITIALLY DEFERRED \
+         FOR EACH ROW EXECUTE FUNCTION refuse()",
+    );
+    assert_fails!(account.deposit(1).await, Error::Store(_), "too late");
+    assert_eq!((place.count("states"), account.balance().await.unwrap()), (0, 0));
+}
+
+#[apply(on_postgres)]
 async fn a_commit_is_synced_although_the_database_says_otherwise(place: &Place) {
     place.open().await.close().await.unwrap();
     place.sql(&format!("ALTER DATABASE {} SET synchronous_commit = off", place.database));
@@ -130,7 +155,9 @@ async fn a_host_that_drops_packets_leaves_time_for_the_next(place: &Place) {
 }
 
 #[apply(on_postgres)]
-async fn a_batch_whose_begin_fails_is_validated_and_written_whole(place: &Place) {
+async fn a_batch_that_has_no_begin_or_whose_begin_fails_is_validated_and_written_whole(
+    place: &Place,
+) {
     place.open().await.close().await.unwrap();
     for (isolation, key) in [("read committed", 0), ("serializable", 1)] {
         let database = &place.database;
@@ -152,7 +179,9 @@ async fn a_batch_whose_begin_fails_is_validated_and_written_whole(place: &Place)
             }
             proxy.plan.lock().spoils_begin = true;
             disk.release(Fault::None);
-            assert_eq!((deposit.await.unwrap(), proxy.plan.lock().spoils_begin), (balance, false));
+            assert_eq!(deposit.await.unwrap(), balance);
+            let has_sent_begin = !proxy.plan.lock().spoils_begin;
+            assert_eq!(has_sent_begin, isolation == "serializable");
         }
         assert_eq!((far.balance().await.unwrap(), place.count("outbox")), (12, 2 * key + 2));
     }

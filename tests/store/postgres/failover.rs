@@ -52,6 +52,24 @@ fn a_commit_that_the_standby_lacks_is_in_doubt_and_one_that_it_gets_in_time_is_n
 }
 
 #[test]
+fn a_commit_whose_backend_is_ended_while_it_waits_for_the_standby_is_written_once() {
+    on_own_server("", async |server| {
+        let database = server.database();
+        let pair = Pair::synchronous(server);
+        let [account] =
+            accounts(&bank().timeout(60 * SECOND).open(&pair.url(&database)).await.unwrap()).await;
+        pair.standby.control("stop");
+        let deposit = begin(account.deposit(100)).await;
+        pair.primary.await_sql(&format!("SELECT count(*) {WAITING_FOR_STANDBY}"), "1");
+        // The statement has given its row by then, and the commit stands.
+        pair.primary
+            .sql("postgres", &format!("SELECT pg_terminate_backend(pid) {WAITING_FOR_STANDBY}"));
+        pair.standby.control("start");
+        assert_eq!((deposit.await.unwrap(), account.balance().await.unwrap()), (100, 100));
+    });
+}
+
+#[test]
 fn a_commit_that_is_visible_but_not_confirmed_yields_nothing_in_any_process() {
     on_own_server("", async |server| {
         let database = server.database();

@@ -1,4 +1,4 @@
-//! A proxy on loopback that cuts a connection at the `COMMIT` of a write or at any request, or spoils a `BEGIN`.
+//! A proxy on loopback that cuts a connection at the commit of a write or at any request, or spoils a `BEGIN`.
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -7,12 +7,16 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::support::*;
 
 const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
-const COMMITTED: &[u8] = b"C\0\0\0\x0bCOMMIT\0";
+/// A statement that is a transaction of its own is run by the first of these messages, and committed by
+/// the second.
+const EXECUTE: &[u8] = b"E\0\0\0\x09\0\0\0\0\0";
+const SYNC: &[u8] = b"S\0\0\0\x04";
+const IDLE: &[u8] = b"Z\0\0\0\x05I";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cut {
     Before,
-    /// The same, but the server is not told, and so keeps its lock.
+    /// The same, but the server is not told, and so keeps any lock that it has taken.
     BeforeUnnoticed,
     After,
     /// The same, but the client is not told, and waits.
@@ -93,9 +97,16 @@ async fn relay(
             return Ok(());
         }
         has_written |= find(&up, b"transactors_put_").is_some();
-        let commit = find(&up, COMMIT).filter(|_| std::mem::take(&mut has_written));
-        if let Some(cut) = commit.and_then(|at| Some((plan.lock().next.take()?, at))) {
-            break cut;
+        let is_own_transaction = find(&up, b"transactors_append(").is_some() && up.ends_with(SYNC);
+        let commit = find(&up, COMMIT).or(is_own_transaction.then(|| up.len() - SYNC.len()));
+        let commit = commit.filter(|_| std::mem::take(&mut has_written));
+        match commit.and_then(|at| Some((plan.lock().next.take()?, at))) {
+            // No timeout of the server's runs between those two messages.
+            Some((cut @ Cut::BeforeUnnoticed, at)) if is_own_transaction => {
+                break (cut, at - EXECUTE.len());
+            }
+            Some(cut) => break cut,
+            None => {}
         }
         server.write_all(&up).await?;
         client.write_all(&down).await?;
@@ -106,7 +117,7 @@ async fn relay(
         server.write_all(&up[..at]).await?;
     } else {
         server.write_all(&up).await?;
-        while find(&down, COMMITTED).is_none() && server.read_buf(&mut down).await? > 0 {}
+        while find(&down, IDLE).is_none() && server.read_buf(&mut down).await? > 0 {}
     }
     let stays_down = plan.lock().stays_down;
     plan.lock().is_down = stays_down;

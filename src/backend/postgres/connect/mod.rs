@@ -20,7 +20,7 @@ mod url;
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::task::AbortHandle;
@@ -38,8 +38,20 @@ pub(super) struct Connector {
 /// Dropping it closes the socket, and so rolls back any transaction.
 pub(super) struct Connection {
     pub(super) client: Client,
+    /// Its transactions are not `READ COMMITTED` unless they begin by saying so.
+    pub(super) needs_begin: AtomicBool,
     warnings: Arc<AtomicU64>,
+    requests: Arc<()>,
     task: AbortHandle,
+}
+
+/// Counts as a request in flight on its connection until it is dropped.
+pub(super) struct Request(Arc<()>);
+
+impl Request {
+    pub(super) fn is_alone(&self) -> bool {
+        Arc::strong_count(&self.0) == 2
+    }
 }
 
 impl Connector {
@@ -64,11 +76,16 @@ impl Connector {
                 }
             }
         });
-        Ok(Connection { client, warnings, task: task.abort_handle() })
+        let (needs_begin, requests) = Default::default();
+        Ok(Connection { client, needs_begin, warnings, requests, task: task.abort_handle() })
     }
 }
 
 impl Connection {
+    pub(super) fn begin_request(&self) -> Request {
+        Request(self.requests.clone())
+    }
+
     /// How many warnings the server has sent. One is counted before the statement that it belongs to
     /// returns.
     pub(super) fn warnings(&self) -> u64 {
