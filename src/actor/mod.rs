@@ -1,28 +1,27 @@
-//! Transactors: tasks that own a mailbox, their serving, supervision, names and timers.
+//! Transactors: tasks that own a mailbox, and their serving, supervision, names and timers.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`transactor`], [`run`], [`options`] | the trait, one run from hook to hook, and spawning |
+//! | [`serve`] | the loop that handles each message atomically |
+//! | [`restart`], [`child`], [`children`], [`supervisor`] | supervision: the policy, one child, all of them, and the handle |
+//! | [`registry`], [`scheduled`] | names, and timers and monitors |
 
 mod child;
-mod errand;
+mod children;
 mod options;
 pub mod registry;
 mod restart;
-mod roster;
 mod run;
 mod scheduled;
 mod serve;
-mod serve_ahead;
-mod serve_ask;
-mod serve_outcome;
-mod span;
-mod stopwatch;
 mod supervisor;
 mod transactor;
 
-pub use options::Options;
+pub use children::Strategy;
+pub use options::{Options, spawn};
 pub use restart::Restart;
-pub use roster::Strategy;
 pub use scheduled::Scheduled;
-pub(crate) use serve::Serve;
-pub(crate) use serve_outcome::Handler;
-pub(crate) use stopwatch::Stopwatch;
+pub(crate) use serve::{Handler, Serve};
 pub use supervisor::Supervisor;
-pub use transactor::{Transactor, spawn};
+pub use transactor::Transactor;

@@ -1,4 +1,4 @@
-//! How to spawn a transactor.
+//! Spawning a transactor, and the options for it.
 
 use std::time::Duration;
 
@@ -9,6 +9,20 @@ use super::run;
 use crate::mailbox::{self, Message};
 use crate::txn::Name;
 use crate::{Addr, Mailbox, Transactor, on_commit};
+
+/// Starts `transactor` as a task on the current tokio runtime, and returns its address.
+///
+/// When `act` returns, the mailbox closes; a failure is logged. Inside a block, the transactor
+/// starts only if the block commits. [`Options`] gives it a name or a bounded mailbox, and a
+/// [`Supervisor`](crate::Supervisor) restarts it.
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn<T: Transactor>(transactor: T) -> Addr<T::Message> {
+    Options::new().spawn(transactor)
+}
 
 /// How to spawn a transactor, by [`Options::spawn`] or under a [`Supervisor`](crate::Supervisor).
 ///
@@ -69,8 +83,8 @@ impl Options {
         self
     }
 
-    /// Its supervisor gives up, and fails in turn, rather than restart it more than `restarts`
-    /// times within `window`. The default is 10 times within 30 seconds.
+    /// The supervisor gives up, and fails in turn, rather than restart the transactor more than
+    /// `restarts` times within `window`. The default is 10 times within 30 seconds.
     pub fn restart_limit(mut self, restarts: u32, window: Duration) -> Self {
         (self.policy.restart_limit, self.policy.window) = (restarts, window);
         self
@@ -113,7 +127,7 @@ impl Options {
         self
     }
 
-    /// [`spawn`](crate::spawn) with these options.
+    /// [`spawn`] with these options.
     ///
     /// # Panics
     ///
@@ -124,7 +138,7 @@ impl Options {
         let (addr, mailbox) = self.open();
         on_commit(move || {
             let subject = mailbox.shared().subject();
-            run::launch::<T>(&runtime, &subject, run::live(transactor, mailbox));
+            run::launch::<T>(&runtime, &subject, run::run_unsupervised(transactor, mailbox));
         });
         addr
     }

@@ -33,50 +33,57 @@ use crate::util::background::{self, BackgroundTask};
 use crate::util::sync::{Arc, Relaxed};
 use crate::{Addr, Detail, Ended, Error, Result, TVar, WeakTVar, atomic};
 
-/// A name's variable lives only while a live transactor holds the name or a block has looked at it.
-static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<Record>>> = LazyLock::new(DashMap::new);
+/// Each name's variable, which lives only while a live transactor holds the name or a block has
+/// read it.
+static NAMES: LazyLock<DashMap<Arc<str>, WeakTVar<NameState>>> = LazyLock::new(DashMap::new);
 
-/// How many keys exist, and the most since the map last shrank. Asking the map locks every shard.
-static KEYS: AtomicUsize = AtomicUsize::new(0);
+/// How many names have a variable. Counted here, because asking the map locks every shard.
+static NAME_COUNT: AtomicUsize = AtomicUsize::new(0);
+/// The most names there have been since the map last shrank.
 static PEAK: AtomicUsize = AtomicUsize::new(0);
 /// The map keeps room for this many names, however few it holds.
 const KEPT_NAMES: usize = 256;
 
+/// The value of a name's variable.
 #[derive(Clone)]
-struct Record {
-    _key: Arc<Key>,
-    holder: Option<Arc<Holder>>,
+struct NameState {
+    _guard: Arc<NameGuard>,
+    registration: Option<Arc<Registration>>,
 }
 
-/// Takes a name out of the map when its variable is dropped.
-struct Key(Arc<str>);
+/// Removes a name from the map when its variable is dropped.
+struct NameGuard(Arc<str>);
 
-impl Key {
+impl NameGuard {
     fn new(name: Arc<str>) -> Self {
-        KEYS.fetch_add(1, Relaxed);
+        NAME_COUNT.fetch_add(1, Relaxed);
         Self(name)
     }
 }
 
-impl Drop for Key {
+impl Drop for NameGuard {
     fn drop(&mut self) {
         NAMES.remove_if(&self.0, |_, record| record.is_dead());
-        let keys = KEYS.fetch_sub(1, Relaxed);
-        if PEAK.fetch_max(keys, Relaxed) > KEPT_NAMES.max(keys * 4) {
-            PEAK.store(keys, Relaxed);
+        let count = NAME_COUNT.fetch_sub(1, Relaxed);
+        if PEAK.fetch_max(count, Relaxed) > KEPT_NAMES.max(count * 4) {
+            PEAK.store(count, Relaxed);
             NAMES.shrink_to_fit();
         }
     }
 }
 
-struct Holder {
+/// The address that a name is registered to.
+struct Registration {
+    /// An `Addr<M>`.
     addr: Box<dyn Any + Send + Sync>,
     message_type: &'static str,
-    /// Keeps the variable alive, for as long as both this holder and its transactor are.
+    /// The action that waits for this end holds the name's variable, and so keeps it alive while
+    /// the name is in use.
     end: Ended,
 }
 
-fn record(name: &str) -> TVar<Record> {
+/// The variable of `name`, made if there is none.
+fn variable_of(name: &str) -> TVar<NameState> {
     if let Some(record) = NAMES.get(name).and_then(|record| record.upgrade()) {
         return record;
     }
@@ -86,35 +93,44 @@ fn record(name: &str) -> TVar<Record> {
     {
         return record;
     }
-    let record = Record { _key: Arc::new(Key::new(entry.key().clone())), holder: None };
+    let record =
+        NameState { _guard: Arc::new(NameGuard::new(entry.key().clone())), registration: None };
     let record = TVar::new(record).named("a name in the registry");
-    // It may replace a variable from which a name has just been removed. A block checks its earlier
-    // reads only on meeting a later write, and so could otherwise see half of that removal's block.
+    // The new variable may replace one from which a block has just removed the name. A reader
+    // revalidates its earlier reads only on meeting a later write, so without this write it could
+    // see half of that block.
     let written = context::outside(|| unconstrained(record.update(|_| ())).now_or_never());
     debug_assert!(written.is_some(), "nobody else has the variable yet");
     entry.insert(record.downgrade());
     record
 }
 
-/// Removes a holder that has ended, which wakes the blocks that wait for its name.
-struct Vacating(TVar<Record>);
+/// Removes the registration of a transactor that has ended, which wakes the blocks that wait for
+/// its name.
+struct FreeName(TVar<NameState>);
 
-impl BackgroundTask for Vacating {
+impl BackgroundTask for FreeName {
     async fn run(&mut self) {
-        self.0.update(|record| record.holder.take_if(|holder| holder.end.exit().is_some())).await;
+        self.0
+            .update(|record| {
+                record.registration.take_if(|registration| registration.end.exit().is_some())
+            })
+            .await;
     }
 }
 
-fn vacate(record: TVar<Record>) {
-    let mut vacating = Vacating(record);
-    if unconstrained(vacating.run()).now_or_never().is_none() {
-        // A block holds the variable, and the end cannot wait for it.
-        background::spawn(vacating);
+/// Frees an ended transactor's name, at once if possible.
+fn free_name(record: TVar<NameState>) {
+    let mut task = FreeName(record);
+    if unconstrained(task.run()).now_or_never().is_none() {
+        // A block holds the variable, and the transactor's end cannot wait for that block.
+        background::spawn(task);
     }
 }
 
-async fn live_holder(record: &TVar<Record>) -> Option<Arc<Holder>> {
-    record.get().await.holder.filter(|holder| holder.end.exit().is_none())
+/// The name's registration, unless its transactor has ended.
+async fn live_registration(record: &TVar<NameState>) -> Option<Arc<Registration>> {
+    record.get().await.registration.filter(|registration| registration.end.exit().is_none())
 }
 
 /// Gives `addr` a name. The registry holds an address, so the transactor stays alive until it ends
@@ -132,11 +148,12 @@ async fn live_holder(record: &TVar<Record>) -> Option<Arc<Holder>> {
 ///
 /// As for [`atomic`].
 pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> Result<()> {
-    let record = record(name);
+    let record = variable_of(name);
     atomic(|| async {
-        if let Some(holder) = live_holder(&record).await {
-            // Even if it has been stopped, since it may be restarted to finish its mail.
-            if holder.addr.downcast_ref() == Some(addr) {
+        if let Some(registration) = live_registration(&record).await {
+            // Even if `addr` has been stopped, since its transactor may be restarted to finish its
+            // mail.
+            if registration.addr.downcast_ref() == Some(addr) {
                 return Ok(());
             }
             return Err(Error::NameTaken(Detail::new(format_args!("the name `{name}` is taken"))));
@@ -145,9 +162,10 @@ pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> 
             return Err(Error::Closed);
         }
         let (mut end, kept) = (addr.ended(), record.clone());
-        end.on_end(move || vacate(kept));
-        let holder = Holder { addr: Box::new(addr.clone()), message_type: type_name::<M>(), end };
-        record.update(|record| record.holder = Some(Arc::new(holder))).await;
+        end.on_end(move || free_name(kept));
+        let registration =
+            Registration { addr: Box::new(addr.clone()), message_type: type_name::<M>(), end };
+        record.update(|record| record.registration = Some(Arc::new(registration))).await;
         Ok(())
     })
     .await
@@ -159,11 +177,11 @@ pub async fn register<M: Clone + Send + 'static>(name: &str, addr: &Addr<M>) -> 
 ///
 /// [`Error::WrongType`] if its messages are not of type `M`.
 pub async fn lookup<M: Clone + Send + 'static>(name: &str) -> Result<Option<Addr<M>>> {
-    let Some(holder) = live_holder(&record(name)).await else {
+    let Some(registration) = live_registration(&variable_of(name)).await else {
         return Ok(None);
     };
-    holder.addr.downcast_ref().cloned().map(Some).ok_or_else(|| {
-        let (registered, wanted) = (holder.message_type, type_name::<M>());
+    registration.addr.downcast_ref().cloned().map(Some).ok_or_else(|| {
+        let (registered, wanted) = (registration.message_type, type_name::<M>());
         Error::WrongType(Detail::new(format_args!(
             "`{name}` takes messages of type `{registered}`, not `{wanted}`"
         )))
@@ -172,8 +190,8 @@ pub async fn lookup<M: Clone + Send + 'static>(name: &str) -> Result<Option<Addr
 
 /// Frees `name`, and returns whether it was taken. If the future is dropped, it has done nothing.
 pub async fn unregister(name: &str) -> bool {
-    let holder = record(name).update(|record| record.holder.take()).await;
-    holder.is_some_and(|holder| holder.end.exit().is_none())
+    let registration = variable_of(name).update(|record| record.registration.take()).await;
+    registration.is_some_and(|registration| registration.end.exit().is_none())
 }
 
 #[cfg(all(test, not(transactors_loom)))]

@@ -1,10 +1,11 @@
 //! Whether to restart a supervised transactor, and how soon.
 
-use crate::util::timer;
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use tokio::time::Instant;
+
+use crate::util::timer;
 
 /// When a supervisor restarts a child. [`stop`](crate::Addr::stop) and
 /// [`kill`](crate::Addr::kill) end it for good, whichever is chosen.
@@ -20,7 +21,7 @@ pub enum Restart {
     Never,
 }
 
-/// The part of `Options` that a supervisor reads.
+/// The part of `Options` that a supervisor reads. The methods of `Options` describe the fields.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Policy {
     pub(super) restart: Restart,
@@ -30,6 +31,7 @@ pub(super) struct Policy {
     pub(super) longest_pause: Duration,
     pub(super) poison_limit: u32,
     pub(super) grace: Duration,
+    /// The child is a nested supervisor, which limits its own children's time to stop.
     pub(super) is_supervisor: bool,
 }
 
@@ -48,13 +50,13 @@ impl Default for Policy {
     }
 }
 
-/// When a child was restarted, within its window.
+/// The times of a child's restarts within its window.
 #[derive(Default)]
-pub(super) struct History(VecDeque<Instant>);
+pub(super) struct RestartHistory(VecDeque<Instant>);
 
-impl History {
+impl RestartHistory {
     /// Counts a restart and returns the pause before it, or `None` if it would pass the limit.
-    pub(super) fn admit(&mut self, policy: &Policy) -> Option<Duration> {
+    pub(super) fn try_restart(&mut self, policy: &Policy) -> Option<Duration> {
         let now = timer::now();
         while self.0.pop_front_if(|then| now - *then >= policy.window).is_some() {}
         let earlier = u32::try_from(self.0.len()).ok().filter(|&n| n < policy.restart_limit)?;

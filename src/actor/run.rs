@@ -16,7 +16,8 @@ use crate::txn::{Subject, context};
 use crate::{Error, Exit, Mailbox, Result, Transactor};
 
 pin_project! {
-    /// Work that an interruption of the mailbox cuts short. It is dropped before this resolves.
+    /// A future that an interruption of the mailbox cuts short. Drops `work` before it gives the
+    /// exit.
     pub(super) struct Interruptible<'a, M, F> {
         mailbox: &'a Mailbox<M>,
         #[pin]
@@ -25,7 +26,7 @@ pin_project! {
 }
 
 impl<'a, M, F> Interruptible<'a, M, F> {
-    /// The task must have called [`register_task`].
+    /// The task must have called [`register_task`], or an interruption will not wake it.
     pub(super) fn new(mailbox: &'a Mailbox<M>, work: F) -> Self {
         Self { mailbox, work: Some(work) }
     }
@@ -67,7 +68,7 @@ pub(super) fn register_task<M: Message>(mailbox: &Mailbox<M>) -> impl Future<Out
 }
 
 /// Runs the start hook, `started`, and `act`.
-pub(super) fn work<T: Transactor>(
+pub(super) fn start_and_act<T: Transactor>(
     transactor: &mut T,
     mailbox: &Mailbox<T::Message>,
     started: impl FnOnce() + Send,
@@ -79,12 +80,13 @@ pub(super) fn work<T: Transactor>(
     })
 }
 
-/// Runs the stop hook, and returns the exit as it stands after that.
-pub(super) fn wind_up<T: Transactor>(
+/// Logs a failure and runs the stop hook. Returns `exit`, or the hook's failure if `exit` was
+/// normal.
+pub(super) fn run_stop_hook<T: Transactor>(
     transactor: &mut T,
     exit: Exit,
 ) -> impl Future<Output = Exit> + Send {
-    // Boxed, so that an idle transactor's task holds no room for it.
+    // Boxed, so that an idle transactor's task holds no room for the hook's future.
     Box::pin(async move {
         if let Exit::Failed(error) = &exit {
             tracing::error!(transactor = type_name::<T>(), %error, "a transactor failed");
@@ -98,25 +100,27 @@ pub(super) fn wind_up<T: Transactor>(
     })
 }
 
-/// The whole life of a transactor without a supervisor. An `async fn` would hold its arguments twice.
-pub(super) fn live<T: Transactor>(
+/// Runs a transactor that has no supervisor, from start to end. Not an `async fn`, which would
+/// store its arguments twice.
+pub(super) fn run_unsupervised<T: Transactor>(
     transactor: T,
     mailbox: Mailbox<T::Message>,
 ) -> impl Future<Output = ()> + Send {
-    // A runtime that shuts down drops these in this order, and the mailbox announces the end.
+    // A runtime that shuts down drops the transactor first, and then the mailbox, whose drop
+    // announces the end.
     let mut parts = (transactor, mailbox);
     async move {
         register_task(&parts.1).await;
-        let exit = work(&mut parts.0, &parts.1, || ()).await;
+        let exit = start_and_act(&mut parts.0, &parts.1, || ()).await;
         parts.1.abandon();
-        let exit = wind_up(&mut parts.0, exit).await;
+        let exit = run_stop_hook(&mut parts.0, exit).await;
         let (transactor, mailbox) = parts;
         context::quietly(|| drop(transactor));
         mailbox.end(exit);
     }
 }
 
-/// Spawns `run` in a span of its own. Unless someone listens, the task has no room for one.
+/// Spawns `run` in a span of its own. If the span is disabled, the task is spared its size.
 pub(super) fn launch<T: Transactor>(
     runtime: &Handle,
     mailbox: &Subject,

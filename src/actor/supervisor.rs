@@ -9,8 +9,8 @@ use std::task::Poll;
 use tokio::sync::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::child::Supervised;
-use super::roster::{Event, Roster, Strategy};
+use super::child::{Event, Supervised};
+use super::children::{Children, Strategy};
 use crate::util::sync::Arc;
 use crate::{Addr, Ended, Error, Exit, Mailbox, Options, Result, Transactor, on_commit};
 
@@ -57,9 +57,10 @@ use crate::{Addr, Ended, Error, Exit, Mailbox, Options, Result, Transactor, on_c
 /// ```
 #[derive(Clone)]
 pub struct Supervisor {
-    /// Carries no mail. It is there to be stopped, killed and awaited like any other.
+    /// Carries no mail. It lets a supervisor be stopped, killed and awaited like any transactor.
     addr: Addr<Infallible>,
-    inbox: UnboundedSender<Event>,
+    /// Sends new children to the supervisor.
+    sender: UnboundedSender<Event>,
 }
 
 impl Supervisor {
@@ -70,8 +71,8 @@ impl Supervisor {
     /// Outside a tokio runtime.
     #[track_caller]
     pub fn new(strategy: Strategy) -> Self {
-        let (overseer, inbox) = Overseer::new(strategy);
-        Self { addr: Options::new().name("root supervisor").spawn(overseer), inbox }
+        let (actor, sender) = SupervisorActor::new(strategy);
+        Self { addr: Options::new().name("root supervisor").spawn(actor), sender }
     }
 
     /// Adds a child that `factory` makes anew for each run. Inside a block, it starts on commit.
@@ -88,7 +89,7 @@ impl Supervisor {
             return Err(Error::Closed);
         }
         let (addr, mailbox) = options.open();
-        let Self { addr: supervisor, inbox } = self.clone();
+        let Self { addr: supervisor, sender } = self.clone();
         let mailbox = Arc::new(mailbox);
         let child = Supervised::new(mailbox.clone(), options.policy, move || {
             let _kept_alive = &supervisor;
@@ -96,7 +97,7 @@ impl Supervisor {
         });
         on_commit(move || {
             // A send that races the end of the supervisor may succeed, and never be received.
-            if inbox.send(Event::Adopt(Box::new(child))).is_err() || inbox.is_closed() {
+            if sender.send(Event::Adopt(Box::new(child))).is_err() || sender.is_closed() {
                 mailbox.end(Exit::Killed);
             }
         });
@@ -105,17 +106,18 @@ impl Supervisor {
 
     /// Adds a child that is a supervisor itself. `options` say how this one restarts it.
     ///
-    /// It counts as started once the children that it has by then have. So on the first start, a
-    /// later sibling may get ahead of children that are still being added to it.
+    /// The new supervisor counts as started once all children added to it so far have started. So
+    /// on the first start, a later sibling may get ahead of children that are still being added to
+    /// it.
     ///
     /// # Errors
     ///
     /// As for [`spawn`](Self::spawn).
     pub fn nest(&self, mut options: Options, strategy: Strategy) -> Result<Self> {
-        let (overseer, inbox) = Overseer::new(strategy);
+        let (actor, sender) = SupervisorActor::new(strategy);
         options.policy.is_supervisor = true;
-        let addr = self.spawn(options, move || overseer.clone())?;
-        Ok(Self { addr, inbox })
+        let addr = self.spawn(options, move || actor.clone())?;
+        Ok(Self { addr, sender })
     }
 
     /// [Stops](Addr::stop) the children one at a time, last first, and then ends. One that outlasts
@@ -144,24 +146,25 @@ impl fmt::Debug for Supervisor {
     }
 }
 
-/// One run of a supervisor. Runs never overlap, so the lock is never contended.
+/// The transactor behind a [`Supervisor`]. Its runs share the children, and never overlap, so the
+/// lock is never contended.
 #[derive(Clone)]
-struct Overseer(Arc<Mutex<Roster>>);
+struct SupervisorActor(Arc<Mutex<Children>>);
 
-impl Overseer {
+impl SupervisorActor {
     fn new(strategy: Strategy) -> (Self, UnboundedSender<Event>) {
-        let roster = Roster::new(strategy);
-        let inbox = roster.inbox.clone();
-        (Self(Arc::new(Mutex::new(roster))), inbox)
+        let children = Children::new(strategy);
+        let sender = children.sender.clone();
+        (Self(Arc::new(Mutex::new(children))), sender)
     }
 
-    /// Supervises until `is_done`, or until it has been stopped and has no child left.
+    /// Supervises until `is_done`, or until the supervisor has been stopped and has no child left.
     async fn supervise(
         &self,
         mailbox: &Mailbox<Infallible>,
-        is_done: fn(&Roster) -> bool,
+        is_done: fn(&Children) -> bool,
     ) -> Result<()> {
-        let mut roster = self.0.lock().await;
+        let mut children = self.0.lock().await;
         let mut closed = pin!(mailbox.receive());
         let mut is_stopping = false;
         poll_fn(|cx| {
@@ -169,9 +172,9 @@ impl Overseer {
             if mailbox.is_killed() {
                 return Poll::Ready(Ok(()));
             }
-            roster.poll_supervise(
+            children.poll_supervise(
                 is_stopping,
-                if is_stopping { Roster::is_empty } else { is_done },
+                if is_stopping { Children::is_empty } else { is_done },
                 cx,
             )
         })
@@ -179,12 +182,12 @@ impl Overseer {
     }
 }
 
-impl Transactor for Overseer {
+impl Transactor for SupervisorActor {
     type Message = Infallible;
 
     async fn on_start(&mut self, mailbox: &Mailbox<Infallible>) -> Result<()> {
-        self.0.lock().await.renew();
-        self.supervise(mailbox, Roster::has_all_started).await
+        self.0.lock().await.reset();
+        self.supervise(mailbox, Children::has_all_started).await
     }
 
     async fn act(&mut self, mailbox: &Mailbox<Infallible>) -> Result<()> {
@@ -192,8 +195,8 @@ impl Transactor for Overseer {
     }
 
     async fn on_stop(&mut self, _: &Exit) -> Result<()> {
-        let mut roster = self.0.lock().await;
-        poll_fn(|cx| roster.poll_halt(cx)).await;
+        let mut children = self.0.lock().await;
+        poll_fn(|cx| children.poll_halt(cx)).await;
         Ok(())
     }
 }

@@ -1,8 +1,8 @@
-//! The `Transactor` trait, and starting one.
+//! The `Transactor` trait.
 
 use std::future::ready;
 
-use crate::{Addr, Exit, Mailbox, Options, Result};
+use crate::{Exit, Mailbox, Result};
 
 /// An actor whose work can be part of atomic blocks.
 ///
@@ -60,23 +60,9 @@ pub trait Transactor: Send + 'static {
     /// A block whose `ask` has been handled may not have committed yet. To see its outcome, read
     /// the state with [`get`](crate::TVar::get), which waits for it, rather than with `load`.
     ///
-    /// Only a supervisor limits how long it takes: see [`Options::grace`].
+    /// Only a supervisor limits how long it takes: see [`Options::grace`](crate::Options::grace).
     fn on_stop(&mut self, exit: &Exit) -> impl Future<Output = Result<()>> + Send {
         let _ = exit;
         ready(Ok(()))
     }
-}
-
-/// Starts `transactor` as a task on the current tokio runtime, and returns its address.
-///
-/// When `act` returns, the mailbox closes; a failure is logged. Inside a block, the transactor
-/// starts only if the block commits. [`Options`] gives it a name or a bounded mailbox, and a
-/// [`Supervisor`](crate::Supervisor) restarts it.
-///
-/// # Panics
-///
-/// Outside a tokio runtime.
-#[track_caller]
-pub fn spawn<T: Transactor>(transactor: T) -> Addr<T::Message> {
-    Options::new().spawn(transactor)
 }

@@ -30,7 +30,8 @@ enum Stage<T, E> {
     /// The last attempt lost while waiting for a variable, so this one reserves it before running
     /// the body.
     Reserving(Box<Reserving>),
-    /// Its body is made only after this.
+    /// The last attempt asked to wait for something outside the engine, which must finish before
+    /// the body runs.
     Suspended(Box<Suspension>),
     Running,
     /// Aborted, and the body has yet to be dropped.
@@ -69,7 +70,8 @@ impl<T, E> Outermost<T, E> {
         Self { attempt, stage: reserving.map_or(Stage::Running, Stage::Reserving) }
     }
 
-    /// Gives whether the body may run. It does not for a block that is not suspended.
+    /// Waits for the suspension, and gives whether the body may run. Gives false in any other
+    /// stage.
     #[cold]
     fn poll_suspension(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Stage::Suspended(suspension) = &mut self.stage else {

@@ -15,7 +15,8 @@ use crate::{Error, Result, StoreErrorKind, TVar};
 /// read changes: a variable, a transactor or the range of a query, in any process. It runs only
 /// while the stream is polled, so a slow reader skips to the newest result.
 ///
-/// Each run gets a clone of `state`. So the stream borrows nothing, and a web handler can return it.
+/// Each attempt gets a clone of `state`. So the stream borrows nothing, and a web handler can
+/// return it.
 ///
 /// ```
 /// use futures::StreamExt;
@@ -64,13 +65,16 @@ where
     Box::pin(results)
 }
 
+/// What a `watch` stream keeps between results.
 struct Watch<S, B, T> {
     state: S,
     block: B,
+    /// The result that the stream yielded last.
     last: Option<Result<T>>,
 }
 
-/// One attempt. The outer error ends the stream.
+/// One attempt, which calls `retry` if the result is the same as last time. The outer error ends
+/// the stream.
 async fn run_until_changed<S, B, T, F>(watch: &Mutex<Watch<S, B, T>>) -> Result<Result<T>>
 where
     S: Clone,
@@ -102,7 +106,7 @@ where
     retry().await
 }
 
-/// Whether it follows from what the block has read, and so may pass when that changes.
+/// Whether `error` follows from what the block has read, and so may go away when that changes.
 fn is_result(error: &Error) -> bool {
     matches!(error, Error::Aborted(_)) || error.store_kind() == Some(StoreErrorKind::NotFound)
 }

@@ -4,9 +4,9 @@ use std::fmt::{self, Display, Write};
 
 use super::{BlockInfo, BlockState, Snapshot, WaitKind};
 
-/// A box lists this many waits. A `retry` may watch thousands of variables.
+/// A box lists at most this many waits, since a `retry` may watch thousands of variables.
 const LISTED_WAITS: usize = 8;
-/// Graphviz refuses very long strings, and the name of a type can be one.
+/// Where a label's line is cut off. Graphviz refuses very long strings, such as some type names.
 const LINE_LENGTH: usize = 200;
 
 impl Snapshot {
@@ -27,6 +27,7 @@ impl Snapshot {
     }
 }
 
+/// Writes one block's box, and the arrows from it.
 fn draw(block: &BlockInfo, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     let id = block.id.0;
     let colour = match block.state {
@@ -54,7 +55,7 @@ fn draw(block: &BlockInfo, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     Ok(())
 }
 
-/// One line of a quoted label, in which quotes, backslashes and HTML entities all mean something.
+/// Escapes one line of a quoted label, in which quotes, backslashes and HTML entities are special.
 fn escaped(text: impl Display) -> impl Display {
     fmt::from_fn(move |f| {
         let text = text.to_string();

@@ -25,6 +25,6 @@ mod stats;
 mod wait;
 
 pub use crate::txn::RerunCause;
-pub use snapshot::{BlockId, BlockInfo, BlockState, Snapshot, current_block, snapshot};
+pub use snapshot::{BlockInfo, BlockState, Snapshot, current_block, snapshot};
 pub use stats::{Stats, stats};
-pub use wait::{Resource, Wait, WaitKind};
+pub use wait::{BlockId, Resource, Wait, WaitKind};

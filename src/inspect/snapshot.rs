@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::{Resource, Wait, WaitKind};
+use super::{BlockId, Resource, Wait, WaitKind};
 use crate::txn::{ParkedTxn, Subject, TxnKind, context, parked_txns};
 
 /// Lists every block that is waiting, what for, and the blocks in its way.
@@ -48,15 +48,11 @@ impl Snapshot {
     }
 }
 
-/// Tells a block from all others in the process. It stays the same when the block runs again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct BlockId(pub(super) u64);
-
 /// One outermost block in a [`Snapshot`]. `Display` says which.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct BlockInfo {
-    /// What waits call it.
+    /// The id by which waits refer to the block.
     pub id: BlockId,
     /// From [`Block::name`](crate::Block::name). It is `"TVar call"` for a call on a variable
     /// outside any block, and `"manual"` for a [`manual`](crate::manual) transaction. A method
@@ -76,20 +72,23 @@ pub struct BlockInfo {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum BlockState {
-    /// A thread is running it, so only its id is known. It is listed because it is in another's way.
+    /// A thread is running the block, so only its id is known. It is listed because it is in
+    /// another's way.
     Running,
-    /// It is stopped at an `await`.
+    /// The block is stopped at an `await`.
     Parked,
-    /// It has reached its end, and commits once the blocks that it depends on can.
+    /// The block has reached its end, and commits once the blocks that it depends on can.
     Ended,
 }
 
 impl BlockInfo {
+    /// A block that is known only because it is in another's way.
     fn running(id: BlockId) -> Self {
         let (methods, waits) = (Vec::new(), Vec::new());
         Self { id, name: None, serving: None, methods, state: BlockState::Running, waits }
     }
 
+    /// Converts what the engine reports of a parked or ended block.
     fn parked(seen: ParkedTxn) -> Self {
         let needs = seen.needs.into_iter().map(|(need, on, by)| (WaitKind::of(need), on, by));
         let changes = seen.watched.into_iter().map(|on| (WaitKind::Change, on, Vec::new()));
@@ -116,12 +115,6 @@ impl BlockInfo {
             state: if seen.has_ended { BlockState::Ended } else { BlockState::Parked },
             waits: waits.into_iter().map(|(kind, on, by)| Wait::new(kind, on, by)).collect(),
         }
-    }
-}
-
-impl fmt::Display for BlockId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "#{}", self.0)
     }
 }
 

@@ -32,6 +32,7 @@ pub struct Stats {
     commits: u64,
     failures: u64,
     reruns: [u64; RerunCause::ALL.len()],
+    /// Counted by size, in powers of two.
     clusters: [u64; CLUSTER_CLASSES],
 }
 

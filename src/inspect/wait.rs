@@ -1,9 +1,18 @@
-//! What a block in a snapshot waits for.
+//! What a block in a snapshot waits for, and the ids of the blocks in its way.
 
 use std::fmt;
 
-use super::BlockId;
 use crate::txn::{Name, Subject, WaitReason};
+
+/// Tells a block from all others in the process. It stays the same when the block runs again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BlockId(pub(super) u64);
+
+impl fmt::Display for BlockId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "#{}", self.0)
+    }
+}
 
 /// One thing that stands between a block and its commit. `Display` says it in words.
 #[derive(Clone, Debug)]
@@ -45,7 +54,7 @@ pub enum WaitKind {
     Writer,
     /// Something that this library does not know of, such as a timer, I/O or a turn on a thread.
     Foreign,
-    /// A place among the few blocks at a time that may use a variable or server in a crowd.
+    /// A permit to use a variable or server that, in a crowd, admits only a few blocks at a time.
     Throttle,
     /// A store, which has yet to write it or the blocks that it depends on.
     Store,
@@ -57,6 +66,7 @@ pub enum WaitKind {
 pub struct Resource(Subject);
 
 impl Resource {
+    /// `None` for a subject that users cannot name.
     pub(super) fn of(subject: Subject) -> Option<Self> {
         (!matches!(subject, Subject::Barrier | Subject::Partner)).then_some(Self(subject))
     }

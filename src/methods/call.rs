@@ -19,8 +19,8 @@ use crate::txn::{CallId, CallState, Method, Scope, TxnLog, Undo, context};
 use crate::util::debugging;
 
 impl<T: Methods> Handle<T> {
-    /// Runs `body` as a call of `method`. Only a call that is a block of its own may have to run
-    /// again by itself, so only that uses `copy`.
+    /// Runs `body` as a call of `method`. `copy` clones the arguments for each attempt, and so is
+    /// used only if the call is a block of its own.
     #[inline]
     pub fn call<A, B, G, R, E, C>(
         &self,
@@ -40,7 +40,8 @@ impl<T: Methods> Handle<T> {
         Call { nested: Nested::new(callee, arguments, body), launch: Some(launch), block: None }
     }
 
-    /// The same for an async method. Its future is small, since a chain has one for each link.
+    /// Like `call`, for an async method. The future boxes its parts, since a chain of calls nests
+    /// one for each link.
     #[inline]
     pub fn call_async<A, B, G, R, E, C>(
         &self,
@@ -60,7 +61,8 @@ impl<T: Methods> Handle<T> {
 }
 
 pin_project! {
-    /// Finds out at its first poll whether it is in a block.
+    /// The future of a call. The first poll decides between `nested`, inside a block, and `block`,
+    /// which `launch` makes from the arguments.
     struct Call<A, B, G, L, F> {
         #[pin]
         nested: Nested<A, B, G>,
@@ -71,6 +73,7 @@ pin_project! {
 }
 
 impl<A, B, G, L: FnOnce(A) -> F, F> Call<A, B, G, L, F> {
+    /// At the first poll, turns the call into a block of its own if it is in none.
     #[inline]
     fn launch_if_alone(mut self: Pin<&mut Self>) {
         if let Some(launch) = self.as_mut().project().launch.take()
@@ -80,7 +83,7 @@ impl<A, B, G, L: FnOnce(A) -> F, F> Call<A, B, G, L, F> {
         }
     }
 
-    /// Out of line, so that a chain of nested calls does not pay for it in stack.
+    /// Out of line, so that a chain of nested calls does not pay for this frame on the stack.
     #[inline(never)]
     fn launch(self: Pin<&mut Self>, launch: L) {
         let mut this = self.project();
@@ -107,6 +110,7 @@ where
     }
 }
 
+/// The transactor and method that a call is for.
 #[derive(Clone, Copy)]
 pub(crate) struct Callee {
     pub(crate) address: usize,
@@ -114,6 +118,7 @@ pub(crate) struct Callee {
 }
 
 impl Callee {
+    /// Runs `body`, boxed, as a call of this method.
     #[inline]
     pub(crate) fn call_async<A, B, G, R, E>(
         self,
@@ -131,7 +136,7 @@ impl Callee {
         Call { nested: Nested::new(self, arguments, body), launch: Some(launch), block: None }
     }
 
-    /// A block of which the call is the only part.
+    /// A block that consists of this call alone.
     #[inline]
     fn block<A, B, G, R, E>(
         self,
@@ -148,19 +153,21 @@ impl Callee {
     }
 }
 
+/// How far a call inside a block has got.
 #[derive(Clone, Copy)]
 enum Stage {
     Fresh,
-    /// It waits for the calls that are joined with it.
+    /// Waiting for an earlier call that is joined with this one to return.
     Queued(Scope, CallId),
     Running(Scope, CallId),
-    /// It keeps its turn until it is dropped, which its caller's `retry` is about to do.
+    /// The method has called `retry`. Joined calls wait until this one is dropped, which the
+    /// caller's own `retry` is about to do.
     Retried(Scope, CallId),
     Over,
 }
 
 pin_project! {
-    /// A call inside a block.
+    /// A call inside a block. `make` turns the arguments into the `body`.
     struct Nested<A, B, G> {
         callee: Callee,
         arguments: Option<A>,
@@ -187,9 +194,10 @@ impl<A, B, G> Nested<A, B, G> {
         Self { callee, arguments, make, body: None, stage: Stage::Fresh, span: None }
     }
 
+    /// Rolls back a call that is dropped before it has returned.
     #[cold]
     fn withdraw(self: Pin<&mut Self>) {
-        /// Passes the turn on even if the body's `Drop` panics.
+        /// Ends the call, so that joined calls can run, even if the body's `Drop` panics.
         struct End(Scope, CallId);
         impl Drop for End {
             fn drop(&mut self) {
@@ -209,10 +217,12 @@ impl<A, B, G> Nested<A, B, G> {
 }
 
 impl Stage {
-    /// Opens the call if it is fresh, and lets it run once it has its turn.
+    /// Opens the call if it is fresh, and marks it running once no joined call is ahead of it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn advance(&mut self, callee: &Callee, cx: &Context<'_>) -> Result<(), Error> {
-        context::with(|log| self.advance_in(log.ok_or_else(|| strayed(callee.method))?, callee, cx))
+        context::with(|log| {
+            self.advance_in(log.ok_or_else(|| polled_outside(callee.method))?, callee, cx)
+        })
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -230,7 +240,7 @@ impl Stage {
                 opened.ok_or_else(|| log.method_deadlock(address, method))?
             }
             Self::Queued(scope, call) if scope.is_of(log) => (scope, call),
-            Self::Queued(..) => return Err(strayed(method)),
+            Self::Queued(..) => return Err(polled_outside(method)),
             Self::Running(..) | Self::Retried(..) | Self::Over => return Ok(()),
         };
         *self = match log.try_begin_method(call, cx.waker()) {
@@ -240,9 +250,9 @@ impl Stage {
         Ok(())
     }
 
-    /// Records what a poll of the method has come to.
+    /// Records the result of one poll of the method, in the stage and in the log.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn settle<R, E: From<Error>>(
+    fn record_poll<R, E: From<Error>>(
         &mut self,
         scope: Scope,
         call: CallId,
@@ -280,7 +290,8 @@ where
 {
     type Output = Result<R, E>;
 
-    /// A chain of calls has one frame of this for each link, so the rest is in other functions.
+    /// A chain of calls has one frame of this function for each link, so all else is kept in other
+    /// functions.
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
@@ -294,10 +305,11 @@ where
         let _entered = enter_span(this.span, method, this.arguments.is_some());
         let make = || (*this.make)(this.arguments.take().expect("a body is made only once"));
         let polled = nested::poll_in(scope, this.body, make, cx);
-        this.stage.settle(scope, call, method, polled, cx)
+        this.stage.record_poll(scope, call, method, polled, cx)
     }
 }
 
+/// Enters the call's `tracing` span, which the first poll opens.
 #[inline]
 fn enter_span<'a>(
     span: &'a mut Option<Box<Span>>,
@@ -327,7 +339,7 @@ fn panicked(method: &Method, panic: Box<dyn Any + Send>) -> Error {
 }
 
 #[cold]
-fn strayed(method: &Method) -> Error {
+fn polled_outside(method: &Method) -> Error {
     let name = method.name;
     Error::misuse(format_args!("a call of `{name}` was polled outside the block that began it"))
 }

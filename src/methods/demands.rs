@@ -1,8 +1,8 @@
-//! What a method or a block must satisfy, worded for whoever wrote it.
+//! Bounds that a method or block must satisfy, each with a compile error worded for its author.
 //!
-//! The compiler merges only errors that are identical. So a call and its mail make each demand
-//! through the same item. Within one function, it also drops an error that an earlier one at the
-//! same place implies, so a demand that other items repeat is made first.
+//! The compiler merges only errors that are identical, so a call and its mail check each bound
+//! through the same item. Within one function, the compiler also drops an error that an earlier one
+//! at the same place implies, so a bound that other items repeat is checked first.
 
 use std::marker::PhantomData;
 
@@ -59,7 +59,7 @@ pub fn demand_result<R: CallResult<Error: CallError>>() -> PhantomData<R> {
     label = "use a type of another name, or take this one out of `#[transactor(result = ..)]`"
 )]
 pub trait CallResult {
-    /// That of its `Err`.
+    /// The type inside `Err`.
     type Error;
 }
 

@@ -9,23 +9,25 @@ use tokio::sync::oneshot;
 
 use super::Methods;
 use super::handle::Handle;
-use super::post::Post;
-use super::setting::Setting;
+use super::mail::MailState;
+use super::timer::TimerSetting;
 use crate::mailbox::dead_letter;
 use crate::txn::{Method, Name, Subject, context};
 use crate::{Addr, Error, Result};
 
-/// A method of `T` with its arguments.
-pub(super) trait Contents<T: Methods>: Send + Sync {
+/// A method of `T` with its arguments, whose types are erased.
+pub(super) trait DynInvocation<T: Methods>: Send + Sync {
+    /// Calls the method in the current block.
     fn call(&self, on: Handle<T>) -> BoxFuture<'static, Result<()>>;
 
-    /// Reports it as a dead letter.
-    fn bury(&self, cause: Error);
+    /// Reports the arguments as a dead letter.
+    fn report_dead_letter(&self, cause: Error);
 }
 
+/// A `#[mail]` method with its arguments.
 pub(super) struct Invocation<A, B> {
     method: &'static Method,
-    /// Lets it be shared although the arguments need not be `Sync`.
+    /// In a mutex, so that the letter is `Sync` although the arguments need not be.
     arguments: Mutex<A>,
     copy: fn(&A) -> A,
     body: B,
@@ -41,7 +43,7 @@ impl<A, B> Invocation<A, B> {
     }
 }
 
-impl<T, A, B, G> Contents<T> for Invocation<A, B>
+impl<T, A, B, G> DynInvocation<T> for Invocation<A, B>
 where
     T: Methods,
     A: Send + 'static,
@@ -56,7 +58,7 @@ where
         on.call(method, (on.clone(), self.arguments()), copy, body).boxed()
     }
 
-    fn bury(&self, cause: Error) {
+    fn report_dead_letter(&self, cause: Error) {
         let recipient = Subject::Mailbox(Name::short::<T>());
         dead_letter::report_for(
             Some(self.method.name),
@@ -68,58 +70,64 @@ where
     }
 }
 
-/// What a letter from a timer carries.
+/// What a letter carries if a timer sent it.
 pub(super) struct Firing<T: Methods> {
-    pub(super) setting: Setting<T>,
-    /// Is told if the letter fails, and dropped with it otherwise.
-    pub(super) countdown: Mutex<Option<oneshot::Sender<Error>>>,
+    pub(super) setting: TimerSetting<T>,
+    /// Tells the timer's task why the letter failed. Is just dropped if the letter succeeds.
+    pub(super) on_failure: Mutex<Option<oneshot::Sender<Error>>>,
 }
 
+/// One piece of mail: a call that is yet to be made. Cloning it is cheap.
 #[derive(Clone)]
 pub(super) struct Letter<T: Methods>(Arc<Envelope<T>>);
 
+/// What the clones of a [`Letter`] share.
 struct Envelope<T: Methods> {
-    contents: Arc<dyn Contents<T>>,
+    invocation: Arc<dyn DynInvocation<T>>,
     firing: Option<Firing<T>>,
     /// Only letters hold addresses, so the mailbox closes with the last of them.
     address: Addr<Letter<T>>,
-    post: Arc<Post<T>>,
+    mail_state: Arc<MailState<T>>,
 }
 
 impl<T: Methods> Letter<T> {
     pub(super) fn new(
-        post: Arc<Post<T>>,
-        contents: Arc<dyn Contents<T>>,
+        mail_state: Arc<MailState<T>>,
+        invocation: Arc<dyn DynInvocation<T>>,
         firing: Option<Firing<T>>,
     ) -> Self {
-        Self(Arc::new(Envelope { contents, firing, address: post.address(), post }))
+        Self(Arc::new(Envelope { invocation, firing, address: mail_state.address(), mail_state }))
     }
 
     pub(super) fn address(&self) -> &Addr<Self> {
         &self.0.address
     }
 
-    /// The block that handles it.
-    pub(super) async fn open(self) -> Result<()> {
-        let Envelope { contents, firing, post, .. } = &*self.0;
+    /// The body of the block that handles the letter. Does nothing if its timer has been cancelled
+    /// or replaced.
+    pub(super) async fn handle(self) -> Result<()> {
+        let Envelope { invocation, firing, mail_state, .. } = &*self.0;
         match firing {
             Some(firing) if !firing.setting.fire().await => Ok(()),
-            _ => contents.call(post.handle()).await,
+            _ => invocation.call(mail_state.handle()).await,
         }
     }
 
+    /// Reports that the letter will never be handled.
     pub(super) fn reject(self, cause: Error) {
         match &self.0.firing {
-            None => self.0.contents.bury(cause),
-            // The rollback has left the timer pending, so it may yet be cancelled instead.
-            Some(firing) => drop(firing.countdown.lock().take().map(|timer| timer.send(cause))),
+            None => self.0.invocation.report_dead_letter(cause),
+            // The rollback has left the timer pending, so it may yet be cancelled. The timer's task
+            // decides whether this is a dead letter.
+            Some(firing) => drop(firing.on_failure.lock().take().map(|timer| timer.send(cause))),
         }
     }
 }
 
 impl<T: Methods> Drop for Envelope<T> {
-    /// It may have been pending, and the last that could have woken those that are set aside.
+    /// An annihilated letter may have been the last that could wake those that wait in `retry`, so
+    /// the task checks again whether to end.
     fn drop(&mut self) {
-        self.post.nudge();
+        self.mail_state.wake_if_no_handles();
     }
 }

@@ -1,28 +1,24 @@
 //! Transactors written as structs with methods: what `#[transactor]` expands to.
 //!
 //! The state is one variable, and a call is a scope of the caller's transaction that borrows it.
-//! Mail and timers go through a [`post`], which exists only while it is in use.
+//! A mailbox and a task exist only while the transactor has mail.
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`handle`], [`teardown`] | what keeps a transactor alive, and its end |
-//! | [`call`], [`access`], [`stack`] | one call, in the caller's block or one of its own |
-//! | [`post`], [`letter`], [`round`] | a transactor's mail, and the task that serves it |
-//! | [`timer`], [`setting`], [`countdown`] | a named timer, its variable, and its task |
+//! | [`handle`], [`teardown`] | what keeps a transactor alive, and dropping it |
+//! | [`call`], [`stack`] | one call, in the caller's block or one of its own |
+//! | [`letter`], [`mail`] | one piece of mail, and the mailbox and task that serve it |
+//! | [`timer`] | a named timer, its variable, and its task |
 //! | [`sender`], [`outcome`], [`demands`], [`plumbing`] | the rest of what generated code uses |
 
-mod access;
 mod call;
-mod countdown;
 mod demands;
 mod handle;
 mod letter;
+mod mail;
 mod outcome;
 pub mod plumbing;
-mod post;
-mod round;
 mod sender;
-mod setting;
 mod stack;
 mod teardown;
 mod timer;
@@ -32,12 +28,12 @@ use std::hash::Hash;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub(crate) use call::Callee;
-pub(crate) use countdown::When;
 pub(crate) use demands::CallError;
 #[cfg(feature = "store")]
 pub(crate) use demands::OnceFuture;
 pub(crate) use sender::{Home, Sender};
 pub use timer::NamedTimer;
+pub(crate) use timer::When;
 
 /// The state of a transactor that is written as a struct with methods.
 ///
@@ -83,6 +79,7 @@ pub trait Methods: Clone + Send + Sync + 'static {
 /// ```
 pub struct Context<T: Methods> {
     me: T::Ref,
+    /// The method has asked for its stored transactor to be removed.
     is_removed: AtomicBool,
 }
 

@@ -1,4 +1,4 @@
-//! What a method's return type means, which generated code has the compiler work out.
+//! Traits by which generated code has the compiler classify a method's return type and error.
 //!
 //! Each choice rests on the order of method or constant lookup, since a macro sees only spellings.
 
@@ -18,7 +18,7 @@ pub struct Returned<R>(PhantomData<R>);
 pub struct Fallible;
 
 impl<T, E> Returned<Result<T, E>> {
-    /// Found before the trait's.
+    /// An inherent constant, which lookup finds before that of [`AnyReturned`].
     pub const KIND: Fallible = Fallible;
 }
 
@@ -73,14 +73,15 @@ macro_rules! causes {
 causes! {
     /// Keeps the error itself.
     KeepError: [Into<Box<dyn StdError + Send + Sync>>] for &&&Failure<E> => keep;
-    /// Keeps its text.
+    /// Keeps the error's `Display` text.
     KeepDisplay: [Display] for &&Failure<E> => |error| Error::abort(format!("{error}"));
-    /// Keeps its debugging text.
+    /// Keeps the error's `Debug` text.
     KeepDebug: [Debug] for &Failure<E> => |error| Error::abort(format!("{error:?}"));
-    /// Keeps the name of its type.
+    /// Keeps the name of the error's type.
     KeepType: [Sized] for Failure<E> => |_| Error::abort(format!("a `{}`", type_name::<E>()));
 }
 
+/// Unwraps an error that is this library's own, and wraps any other.
 fn keep(error: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
     error.into().downcast().map_or_else(Error::abort, |ours| *ours)
 }

@@ -1,10 +1,9 @@
 //! What only the code that `#[transactor]` generates may use. It changes without notice.
 
-pub use super::access::{edit, finish, read};
 #[cfg(feature = "store")]
 pub use super::demands::demand_stored;
 pub use super::demands::{copy_argument, demand_result, demand_send, demand_send_values};
-pub use super::handle::Handle;
+pub use super::handle::{Handle, edit, finish, read};
 pub use super::outcome::*;
 pub use super::sender::Sender;
 #[cfg(feature = "store")]

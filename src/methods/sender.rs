@@ -1,26 +1,26 @@
-//! What a generated mail type wraps: the way to a transactor, now or by a timer.
+//! What a generated mail type wraps: it sends a transactor mail, at once or by a timer.
 
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
 use super::Methods;
-use super::countdown::When;
 use super::handle::Handle;
-use super::letter::{Contents, Invocation, Letter};
+use super::letter::{DynInvocation, Invocation, Letter};
+use super::timer::When;
 use crate::Result;
 use crate::txn::Method;
 
-/// What a generated handle wraps: the way to a transactor in memory, or to a stored one.
+/// What a generated handle wraps: a reference to a transactor in memory, or to a stored one.
 pub trait Home: Clone + Send + Sync + 'static {
-    /// Returns whether the timer was pending.
+    /// Cancels the timer called `name`, and returns whether it was pending.
     fn cancel_timer(self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
 }
 
 /// Where mail goes, and under which timer.
 ///
-/// It names its home directly, and a `NamedTimer` hides it behind `dyn`. With a field of the type
-/// `T::__Home`, rustc cannot prove a future `Send` if `T` has a `&'static` in it.
+/// It is generic over the handle's type, which a `NamedTimer` hides behind `dyn`, because with a
+/// field of the type `T::__Home` rustc cannot prove a future `Send` if `T` has a `&'static` in it.
 #[derive(Clone)]
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Sender<H> {
@@ -29,7 +29,7 @@ pub struct Sender<H> {
 }
 
 impl<T: Methods<__Home = Self>> Handle<T> {
-    /// For mail that is sent at once.
+    /// The transactor's `#[mail]` methods, for mail that is sent at once.
     pub fn mail(&self) -> T::Mail {
         T::__wrap_sender(Sender { to: self.clone(), timer: None })
     }
@@ -52,13 +52,14 @@ impl<T: Methods<__Home = Handle<T>>> Sender<Handle<T>> {
         self.clone().dispatch(Arc::new(Invocation::new(method, arguments, copy, body)))
     }
 
-    async fn dispatch(self, contents: Arc<dyn Contents<T>>) -> Result<()> {
+    /// Sends the letter, or sets the timer that will.
+    async fn dispatch(self, invocation: Arc<dyn DynInvocation<T>>) -> Result<()> {
         match &self.timer {
             None => {
-                let letter = Letter::new(self.to.post(), contents, None);
+                let letter = Letter::new(self.to.mail_state(), invocation, None);
                 letter.address().send(letter.clone()).await
             }
-            Some((name, when)) => self.to.set_timer(name, *when, contents).await,
+            Some((name, when)) => self.to.set_timer(name, *when, invocation).await,
         }
     }
 }

@@ -1,4 +1,5 @@
-//! A chain of async methods is polled by recursion, so it watches the stack.
+//! A limit on the stack that a chain of async methods may use, since the chain is polled by
+//! recursion.
 
 use std::cell::Cell;
 use std::pin::Pin;
@@ -14,7 +15,7 @@ thread_local! {
     static BASE: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
-/// The future of an async method. It is boxed so that methods can call each other in a circle.
+/// The future of an async method. Boxed, so that methods can be mutually recursive.
 pub(super) struct Boxed<F>(Pin<Box<F>>);
 
 impl<F> Boxed<F> {
@@ -29,22 +30,23 @@ impl<F: Future> Future for Boxed<F> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let _marked = Restore::mark();
+        let _marked = BaseGuard::mark();
         self.0.as_mut().poll(cx)
     }
 }
 
-struct Restore(Option<usize>);
+/// Restores the previous `BASE` when dropped.
+struct BaseGuard(Option<usize>);
 
-impl Restore {
-    /// Makes this the base, unless an outer method is being polled.
+impl BaseGuard {
+    /// Sets `BASE` to the current position, unless an outer method has set it.
     #[inline]
     fn mark() -> Self {
         Self(BASE.replace(Some(BASE.get().unwrap_or_else(here))))
     }
 }
 
-impl Drop for Restore {
+impl Drop for BaseGuard {
     #[inline]
     fn drop(&mut self) {
         BASE.set(self.0);
@@ -60,6 +62,7 @@ pub(super) fn check_room() -> Result<(), Error> {
     }
 }
 
+/// The current position on the stack.
 #[inline]
 fn here() -> usize {
     let marker = 0_u8;

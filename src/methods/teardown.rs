@@ -7,12 +7,15 @@ use std::mem::needs_drop;
 use crate::TVar;
 use crate::txn::context;
 
-/// So many transactors are dropped one inside the other. The rest are left to the outermost.
+/// How many transactors may be dropped one inside the other. Deeper ones are left to the outermost
+/// drop.
 const MAX_DEPTH: u32 = 16;
 
 thread_local! {
+    /// How many states are being dropped on this thread.
     static DEPTH: Cell<u32> = const { Cell::new(0) };
-    static PUT_OFF: RefCell<Vec<Box<dyn Send>>> = const { RefCell::new(Vec::new()) };
+    /// States that were too deep to drop.
+    static DEFERRED: RefCell<Vec<Box<dyn Send>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Brackets the drop of a state: call `begin` before it, and drop this after it.
@@ -23,10 +26,12 @@ impl<T: Send + Sync + 'static> Teardown<T> {
         Self(PhantomData)
     }
 
+    /// Counts a level, and past the limit keeps `state` alive for the outermost drop.
     pub(super) fn begin(&self, state: &TVar<T>) {
         if needs_drop::<T>() && DEPTH.replace(DEPTH.get() + 1) >= MAX_DEPTH {
-            // A thread that is already exiting recurses.
-            let _ = PUT_OFF.try_with(|put_off| put_off.borrow_mut().push(Box::new(state.clone())));
+            // A thread that is already exiting has no list, and recurses.
+            let _ =
+                DEFERRED.try_with(|deferred| deferred.borrow_mut().push(Box::new(state.clone())));
         }
     }
 }
@@ -36,7 +41,7 @@ impl<T> Drop for Teardown<T> {
         if !needs_drop::<T>() {
             return;
         }
-        let next = || PUT_OFF.try_with(|put_off| put_off.borrow_mut().pop()).ok().flatten();
+        let next = || DEFERRED.try_with(|deferred| deferred.borrow_mut().pop()).ok().flatten();
         while DEPTH.get() == 1
             && let Some(state) = next()
         {

@@ -37,21 +37,27 @@ pub struct Barrier {
     shared: Arc<Shared>,
 }
 
+/// What the handles of a barrier share.
 struct Shared {
     parties: usize,
-    /// Every seat up to this number has been let through, or belonged to an aborted block.
+    /// Every arrival up to this number has been let through, or belonged to an aborted block.
     released: AtomicU64,
-    seats: Mutex<Seats>,
+    arrivals: Mutex<Arrivals>,
 }
 
+/// The parties that wait at the barrier.
 #[derive(Default)]
-struct Seats {
-    taken: SeqMap<Seat>,
+struct Arrivals {
+    /// By number of arrival.
+    waiting: SeqMap<Arrival>,
+    /// The number of the latest arrival.
     last: u64,
 }
 
-struct Seat {
+/// One waiting party.
+struct Arrival {
     txn: Arc<Txn>,
+    /// The scope of the party's `wait`, whose rollback removes the arrival.
     scope: ScopeId,
     waker: Option<Waker>,
 }
@@ -62,7 +68,7 @@ impl Barrier {
         let shared = Arc::new(Shared {
             parties: parties.max(1),
             released: AtomicU64::new(0),
-            seats: Mutex::new(Seats::default()),
+            arrivals: Mutex::new(Arrivals::default()),
         });
         Self { shared }
     }
@@ -79,47 +85,49 @@ impl Barrier {
     /// The party is forgotten, as if it had never arrived.
     pub async fn wait(&self) -> Result<()> {
         if !context::is_in_block() {
-            return atomic(|| Pass::new(&self.shared)).await;
+            return atomic(|| BarrierWait::new(&self.shared)).await;
         }
-        Pass::new(&self.shared).await
+        BarrierWait::new(&self.shared).await
     }
 }
 
-/// One party's wait, in a scope of its own so that dropping it can take the arrival back.
-struct Pass<'a> {
+/// The future of one party's `wait`. It has a scope of its own, so that dropping it can undo the
+/// arrival.
+struct BarrierWait<'a> {
     barrier: &'a Arc<Shared>,
-    /// From its arrival until it has passed.
-    seat: Option<(Scope, u64)>,
+    /// The scope and the arrival's number, from the arrival until the party has passed.
+    arrival: Option<(Scope, u64)>,
     waiting: Waiting,
 }
 
-impl<'a> Pass<'a> {
+impl<'a> BarrierWait<'a> {
     fn new(barrier: &'a Arc<Shared>) -> Self {
-        Self { barrier, seat: None, waiting: Waiting::default() }
+        Self { barrier, arrival: None, waiting: Waiting::default() }
     }
 
-    /// Gives false in a block other than the one in which it has arrived.
+    /// Arrives, and waits for the other parties. Gives false if polled in a block other than the
+    /// one that arrived.
     fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<bool> {
         ready!(log.poll_proceed(cx));
         let barrier = self.barrier;
-        let (scope, number) = match self.seat {
+        let (scope, number) = match self.arrival {
             Some((scope, _)) if !scope.is_of(log) => return Poll::Ready(false),
             Some((scope, number)) => {
                 if !barrier.has_released(number)
-                    && let Some(seat) = barrier.seats.lock().taken.get_mut(number)
+                    && let Some(arrival) = barrier.arrivals.lock().waiting.get_mut(number)
                 {
-                    seat.waker = Some(cx.waker().clone());
+                    arrival.waker = Some(cx.waker().clone());
                 }
                 (scope, number)
             }
             None => {
                 let scope = Scope::open(log);
                 let number = log.in_scope(scope.id, |log| barrier.arrive(log, cx.waker()));
-                *self.seat.insert((scope, number))
+                *self.arrival.insert((scope, number))
             }
         };
         if barrier.has_released(number) && !log.is_aborted() {
-            self.seat = None;
+            self.arrival = None;
             self.waiting.end(log);
             log.scopes.close(scope.id);
             return Poll::Ready(true);
@@ -129,7 +137,7 @@ impl<'a> Pass<'a> {
     }
 }
 
-impl Future for Pass<'_> {
+impl Future for BarrierWait<'_> {
     type Output = Result<()>;
 
     #[inline]
@@ -141,78 +149,88 @@ impl Future for Pass<'_> {
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for BarrierWait<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some((scope, _)) = self.seat {
+        if let Some((scope, _)) = self.arrival {
             scope.roll_back(Undo::Dropped);
         }
     }
 }
 
 impl Shared {
-    fn has_released(&self, seat: u64) -> bool {
-        seat <= self.released.load(Acquire)
+    fn has_released(&self, arrival: u64) -> bool {
+        arrival <= self.released.load(Acquire)
     }
 
+    /// Adds the block of `log` as a party, releases all if it is the last, and returns the
+    /// arrival's number.
     fn arrive(self: &Arc<Self>, log: &mut TxnLog, waker: &Waker) -> u64 {
         let mut deferred = Deferred::new();
-        let mut seats = self.seats.lock();
-        if seats.taken.len() + 1 >= self.parties {
-            drop(seats);
+        let mut arrivals = self.arrivals.lock();
+        if arrivals.waiting.len() + 1 >= self.parties {
+            // A release needs the graph, which comes before the barrier in the lock order.
+            drop(arrivals);
             deferred.graph();
-            seats = self.seats.lock();
+            arrivals = self.arrivals.lock();
         }
-        seats.last += 1;
-        let number = seats.last;
+        arrivals.last += 1;
+        let number = arrivals.last;
         log.note_mail(self.clone(), number, Role::Sent);
         let (txn, scope) = (log.handle(), log.scopes.current);
-        let is_last = seats.taken.len() + 1 >= self.parties;
-        seats.taken.push(number, Seat { txn, scope, waker: (!is_last).then(|| waker.clone()) });
+        let is_last = arrivals.waiting.len() + 1 >= self.parties;
+        arrivals
+            .waiting
+            .push(number, Arrival { txn, scope, waker: (!is_last).then(|| waker.clone()) });
         if is_last {
-            self.release(&mut seats, &mut deferred);
-            seats
-                .taken
+            self.release(&mut arrivals, &mut deferred);
+            arrivals
+                .waiting
                 .get_mut(number)
                 .into_iter()
-                .for_each(|seat| seat.waker = Some(waker.clone()));
+                .for_each(|arrival| arrival.waker = Some(waker.clone()));
         }
         number
     }
 
-    /// Lets everyone through, unless some turn out to have aborted and not yet left.
-    fn release(&self, seats: &mut Seats, deferred: &mut Deferred) {
+    /// Lets all parties through, unless too few are left once those that have aborted are removed.
+    fn release(&self, arrivals: &mut Arrivals, deferred: &mut Deferred) {
         let graph = deferred.graph();
-        let aborted =
-            seats.taken.pushed().filter(|(_, seat)| graph.pin(&seat.txn) != Phase::Running);
+        let aborted = arrivals
+            .waiting
+            .pushed()
+            .filter(|(_, arrival)| graph.pin(&arrival.txn) != Phase::Running);
         for number in aborted.map(|(number, _)| number).collect::<Vec<_>>() {
-            seats.taken.remove(number);
+            arrivals.waiting.remove(number);
         }
-        if seats.taken.len() < self.parties {
+        if arrivals.waiting.len() < self.parties {
             return;
         }
-        seats.tie(graph);
-        self.released.store(seats.last, Release);
-        seats.taken.drain(|seat| {
-            seat.txn.note_woken(WaitState::Listening);
-            deferred.wakers.extend(seat.waker);
+        arrivals.link_in_ring(graph);
+        self.released.store(arrivals.last, Release);
+        arrivals.waiting.drain(|arrival| {
+            arrival.txn.note_woken(WaitState::Listening);
+            deferred.wakers.extend(arrival.waker);
         });
     }
 }
 
-impl Seats {
-    /// Makes each party depend on the next.
-    fn tie(&self, graph: &mut Graph) {
-        let ring = self.taken.pushed().map(|(_, seat)| seat);
-        let mut depend = |seat: &Seat, on: &Seat| {
-            graph.depend(&seat.txn, seat.scope, &on.txn, Dependency::Message(on.scope));
+impl Arrivals {
+    /// Makes each party depend on the next, in a ring.
+    fn link_in_ring(&self, graph: &mut Graph) {
+        let ring = self.waiting.pushed().map(|(_, arrival)| arrival);
+        let mut depend = |arrival: &Arrival, on: &Arrival| {
+            graph.depend(&arrival.txn, arrival.scope, &on.txn, Dependency::Message(on.scope));
         };
-        for (seat, next) in ring.clone().zip(ring.clone().cycle().skip(1)) {
-            if seat.txn.id() != next.txn.id() {
-                depend(seat, next);
-            } else if let Some(other) = ring.clone().find(|other| other.txn.id() != seat.txn.id()) {
-                // A block does not depend on itself, so its two seats are tied through another's.
-                depend(seat, other);
+        for (arrival, next) in ring.clone().zip(ring.clone().cycle().skip(1)) {
+            if arrival.txn.id() != next.txn.id() {
+                depend(arrival, next);
+            } else if let Some(other) =
+                ring.clone().find(|other| other.txn.id() != arrival.txn.id())
+            {
+                // A block does not depend on itself, so its two arrivals are linked through another
+                // block's.
+                depend(arrival, other);
                 depend(other, next);
             }
         }
@@ -220,9 +238,9 @@ impl Seats {
 }
 
 impl Notifiable for Shared {
-    fn notify(&self, seat: u64, event: Event, _: &mut Deferred) -> Option<Arc<Txn>> {
+    fn notify(&self, arrival: u64, event: Event, _: &mut Deferred) -> Option<Arc<Txn>> {
         if event == Event::Annihilated {
-            self.seats.lock().taken.remove(seat);
+            self.arrivals.lock().waiting.remove(arrival);
         }
         None
     }

@@ -1,7 +1,6 @@
 //! Ways for blocks to coordinate, built on blocks, variables and messages.
 
 mod barrier;
-mod items;
 mod map;
 mod queue;
 mod semaphore;

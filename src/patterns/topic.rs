@@ -48,8 +48,8 @@ impl<M: Clone + Send + 'static> Topic<M> {
     /// Removes a subscriber, and returns whether it was one.
     pub async fn unsubscribe(&self, subscriber: &Addr<M>) -> bool {
         let remove = |subscribers: &mut Vec<_>| {
-            let place = subscribers.iter().position(|known| known == subscriber);
-            place.map(|place| subscribers.remove(place)).is_some()
+            let index = subscribers.iter().position(|known| known == subscriber);
+            index.map(|index| subscribers.remove(index)).is_some()
         };
         self.subscribers.update(remove).await
     }

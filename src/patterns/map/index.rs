@@ -1,8 +1,8 @@
 //! Finds the variable that stands for a key, making one if need be.
 //!
 //! The index is no part of any block. It keeps a key's variable alive only while some version of
-//! it, committed or not, holds a value. Otherwise the blocks that have touched the variable keep it
-//! alive, and the last of them to finish takes the key out of the index.
+//! the variable, committed or not, holds a value. Otherwise the blocks that have touched the
+//! variable keep it alive, and the last of them to finish takes the key out of the index.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -17,36 +17,41 @@ const SHARDS: usize = 16;
 /// A shard keeps room for this many keys, however few it holds.
 const KEPT_CAPACITY: usize = 16;
 
-/// Nothing that may be the last handle to a variable is dropped under its lock.
+/// One part of the index. The last handle to a variable must not be dropped under its lock, which
+/// that drop takes.
 type Shard<K, V> = Mutex<HashMap<K, Entry<K, V>>>;
 
+/// What the index knows of one key.
 struct Entry<K: Hash + Eq, V> {
-    var: WeakTVar<Slot<K, V>>,
-    tenancy: Weak<Tenancy<K, V>>,
-    /// How many values exist for the key, and the variable for as long as there are any.
+    var: WeakTVar<KeyState<K, V>>,
+    /// Tells whether the entry belongs to a live variable.
+    guard: Weak<KeyGuard<K, V>>,
+    /// How many values exist for the key, committed or not.
     values: usize,
-    kept: Option<TVar<Slot<K, V>>>,
+    /// Keeps the variable alive while `values` is not zero.
+    kept: Option<TVar<KeyState<K, V>>>,
 }
 
-/// What a key's variable holds.
+/// The contents of a key's variable.
 #[derive(Clone)]
-pub(super) struct Slot<K: Hash + Eq, V> {
-    pub(super) stored: Option<Arc<Stored<K, V>>>,
-    tenancy: Arc<Tenancy<K, V>>,
+pub(super) struct KeyState<K: Hash + Eq, V> {
+    pub(super) current: Option<Arc<KeyedValue<K, V>>>,
+    guard: Arc<KeyGuard<K, V>>,
 }
 
-/// Lives as long as a key's variable, and then takes the key out of the index.
-struct Tenancy<K: Hash + Eq, V> {
+/// Removes a key from the index once its variable and all its values are dropped.
+struct KeyGuard<K: Hash + Eq, V> {
     key: K,
     shard: Weak<Shard<K, V>>,
 }
 
-/// A value. The index keeps the variable of its key alive for as long as it exists.
-pub(super) struct Stored<K: Hash + Eq, V> {
+/// A key's value. The index keeps the key's variable alive for as long as this exists.
+pub(super) struct KeyedValue<K: Hash + Eq, V> {
     pub(super) value: V,
-    tenancy: Arc<Tenancy<K, V>>,
+    guard: Arc<KeyGuard<K, V>>,
 }
 
+/// A sharded table from keys to their variables.
 pub(super) struct Index<K: Hash + Eq, V> {
     hasher: RandomState,
     shards: [Arc<Shard<K, V>>; SHARDS],
@@ -61,7 +66,8 @@ where
         Self { hasher: RandomState::new(), shards: Default::default() }
     }
 
-    pub(super) fn variable<Q>(&self, key: &Q) -> TVar<Slot<K, V>>
+    /// The variable of `key`, made if there is none.
+    pub(super) fn variable<Q>(&self, key: &Q) -> TVar<KeyState<K, V>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
@@ -71,19 +77,19 @@ where
         if let Some(var) = known(&shard.lock()) {
             return var;
         }
-        let tenancy = Arc::new(Tenancy { key: key.to_owned(), shard: Arc::downgrade(shard) });
-        let (owned, weak) = (tenancy.key.clone(), Arc::downgrade(&tenancy));
-        let var = TVar::new(Slot { stored: None, tenancy }).named("TMap entry");
+        let guard = Arc::new(KeyGuard { key: key.to_owned(), shard: Arc::downgrade(shard) });
+        let (owned, weak) = (guard.key.clone(), Arc::downgrade(&guard));
+        let var = TVar::new(KeyState { current: None, guard }).named("TMap entry");
         let mut entries = shard.lock();
         known(&entries).unwrap_or_else(|| {
-            let entry = Entry { var: var.downgrade(), tenancy: weak, values: 0, kept: None };
+            let entry = Entry { var: var.downgrade(), guard: weak, values: 0, kept: None };
             entries.insert(owned, entry);
             var.clone()
         })
     }
 
-    /// The variables that hold a value, or may come to, or have just lost one. None comes twice.
-    pub(super) fn occupied(&self) -> Vec<TVar<Slot<K, V>>> {
+    /// The variables that hold a value, committed or not, or have just lost one. None comes twice.
+    pub(super) fn occupied(&self) -> Vec<TVar<KeyState<K, V>>> {
         let mut found = Vec::new();
         for shard in &self.shards {
             found.extend(shard.lock().values().filter_map(|entry| entry.kept.clone()));
@@ -92,47 +98,47 @@ where
     }
 }
 
-impl<K: Hash + Eq, V> Slot<K, V> {
-    /// Stores `value`, and returns what was there. The caller holds the variable of this slot.
-    pub(super) fn replace(&mut self, value: V) -> Option<Arc<Stored<K, V>>> {
-        let tenancy = self.tenancy.clone();
-        tenancy.with_entry(|entry| {
+impl<K: Hash + Eq, V> KeyState<K, V> {
+    /// Stores `value`, and returns the old one. The caller must hold a handle to this variable.
+    pub(super) fn replace(&mut self, value: V) -> Option<Arc<KeyedValue<K, V>>> {
+        let guard = self.guard.clone();
+        guard.with_entry(|entry| {
             (entry.values, entry.kept) = (entry.values + 1, entry.var.upgrade())
         });
-        self.stored.replace(Arc::new(Stored { value, tenancy }))
+        self.current.replace(Arc::new(KeyedValue { value, guard }))
     }
 }
 
-impl<K: Hash + Eq, V> Stored<K, V> {
+impl<K: Hash + Eq, V> KeyedValue<K, V> {
     pub(super) fn key(&self) -> &K {
-        &self.tenancy.key
+        &self.guard.key
     }
 }
 
-impl<K: Hash + Eq, V> Tenancy<K, V> {
-    /// `None` if the map is gone.
+impl<K: Hash + Eq, V> KeyGuard<K, V> {
+    /// Runs `work` on the key's entry. `None` if the map is gone.
     fn with_entry<R>(&self, work: impl FnOnce(&mut Entry<K, V>) -> R) -> Option<R> {
         self.shard.upgrade()?.lock().get_mut(&self.key).map(work)
     }
 }
 
-impl<K: Hash + Eq, V> Drop for Stored<K, V> {
+impl<K: Hash + Eq, V> Drop for KeyedValue<K, V> {
     fn drop(&mut self) {
-        let _released = self.tenancy.with_entry(|entry| {
+        let _released = self.guard.with_entry(|entry| {
             entry.values -= 1;
             entry.kept.take_if(|_| entry.values == 0)
         });
     }
 }
 
-impl<K: Hash + Eq, V> Drop for Tenancy<K, V> {
+impl<K: Hash + Eq, V> Drop for KeyGuard<K, V> {
     fn drop(&mut self) {
         let Some(shard) = self.shard.upgrade() else {
             return;
         };
         let mut entries = shard.lock();
         // The key may have a new variable already.
-        if entries.get(&self.key).is_some_and(|entry| entry.tenancy.strong_count() == 0) {
+        if entries.get(&self.key).is_some_and(|entry| entry.guard.strong_count() == 0) {
             let _removed = entries.remove_entry(&self.key);
             let wanted = KEPT_CAPACITY.max(entries.len() * 2);
             if entries.capacity() > wanted * 4 {

@@ -1,7 +1,7 @@
-//! A map's length, as a sum to which each open block adds through a variable of its own.
+//! A map's length, as a striped counter: each open block adds to a stripe, a variable of its own.
 //!
-//! Blocks that add or remove keys never share a variable, and a block that reads the length reads
-//! them all. These parts multiply when they run out, and are merged again once most lie unused.
+//! Blocks that add or remove keys never share a stripe, and a block that reads the length reads
+//! them all. The stripes double when they run out, and are merged again once most are unused.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::AtomicUsize;
@@ -14,186 +14,198 @@ use crate::inspect::{BlockId, current_block};
 use crate::{TVar, manual, on_commit};
 
 const NAME: &str = "TMap length";
-const FIRST_PARTS: usize = 4;
-/// So many parts are never merged.
-const KEPT_PARTS: usize = 64;
+/// How many stripes a new map has.
+const FIRST_STRIPES: usize = 4;
+/// Merging never leaves fewer stripes than this.
+const KEPT_STRIPES: usize = 64;
 
+/// One summand of the length.
 #[derive(Clone)]
-struct Part {
+struct Stripe {
     id: u64,
-    /// One block may add a key and another remove it, so a part alone can be negative.
+    /// One block may add a key and another remove it, so a single stripe can be negative.
     sum: TVar<i64>,
 }
 
+/// The number of keys that have a value.
 pub(super) struct Length {
     pool: Arc<Pool>,
-    /// For those who can get no part.
+    /// Shared by the blocks that could get no stripe.
     common: TVar<i64>,
 }
 
+/// All of a map's stripes.
 struct Pool {
-    parts: TVar<Vec<Part>>,
-    /// How many those are, for a commit to read without a lock.
+    /// A variable, so that a reader of the length conflicts with a change to the set of stripes.
+    stripes: TVar<Vec<Stripe>>,
+    /// How many stripes there are, for a commit to read without a lock.
     size: AtomicUsize,
-    desk: Mutex<Desk>,
-    /// Held while `parts` changes.
+    allocator: Mutex<Allocator>,
+    /// The next stripe's id. Its lock is held while `stripes` changes.
     next_id: Mutex<u64>,
 }
 
-/// Lends parts to blocks. It is no part of any block itself.
-struct Desk {
-    free: Vec<Part>,
-    /// The loans whose blocks have written them, and so can use them again.
-    written: HashMap<BlockId, Weak<Loan>>,
+/// Which stripes are free, and which blocks have the others. Not transactional.
+struct Allocator {
+    free: Vec<Stripe>,
+    /// The stripes that blocks have written, and so can use again.
+    written: HashMap<BlockId, Weak<StripeGuard>>,
 }
 
-/// Gives its part back once every write to it has been committed or undone.
-struct Loan {
-    part: Part,
+/// A block's exclusive use of a stripe. Dropped, and the stripe freed, once every write to it has
+/// been committed or undone.
+struct StripeGuard {
+    stripe: Stripe,
     block: BlockId,
     pool: Arc<Pool>,
 }
 
-fn new_parts(count: usize, next_id: &mut u64) -> Vec<Part> {
+fn new_stripes(count: usize, next_id: &mut u64) -> Vec<Stripe> {
     let first = std::mem::replace(next_id, *next_id + count as u64);
-    (first..*next_id).map(|id| Part { id, sum: TVar::new(0).named(NAME) }).collect()
+    (first..*next_id).map(|id| Stripe { id, sum: TVar::new(0).named(NAME) }).collect()
 }
 
 impl Length {
     pub(super) fn new() -> Self {
         let mut next_id = 0;
-        let free = new_parts(FIRST_PARTS, &mut next_id);
+        let free = new_stripes(FIRST_STRIPES, &mut next_id);
         let pool = Pool {
-            parts: TVar::new(free.clone()).named(NAME),
-            size: AtomicUsize::new(FIRST_PARTS),
-            desk: Mutex::new(Desk { free, written: HashMap::new() }),
+            stripes: TVar::new(free.clone()).named(NAME),
+            size: AtomicUsize::new(FIRST_STRIPES),
+            allocator: Mutex::new(Allocator { free, written: HashMap::new() }),
             next_id: Mutex::new(next_id),
         };
         Self { pool: Arc::new(pool), common: TVar::new(0).named(NAME) }
     }
 
-    /// Needs a block, which then conflicts with every change to the set of keys.
+    /// Sums the stripes. Must run in a block, which then conflicts with every change to the set of
+    /// keys.
     pub(super) async fn get(&self) -> usize {
         let mut sum = self.common.get().await;
-        for part in self.pool.parts.get().await {
-            sum += part.sum.get().await;
+        for stripe in self.pool.stripes.get().await {
+            sum += stripe.sum.get().await;
         }
-        // It is negative only halfway through changes that are joined with this read.
+        // The sum is negative only halfway through changes that are joined with this read.
         usize::try_from(sum).unwrap_or(0)
     }
 
-    /// Needs a block.
+    /// Adds `change` to the current block's stripe. Must run in a block.
     pub(super) async fn add(&self, change: i64) {
-        let (block, desk) = (current_block(), &self.pool.desk);
-        let own = block.and_then(|block| desk.lock().written.get(&block)?.upgrade());
-        if let Some(loan) = own {
-            return hold(&loan).update(|part| *part += change).await;
+        let (block, allocator) = (current_block(), &self.pool.allocator);
+        let own = block.and_then(|block| allocator.lock().written.get(&block)?.upgrade());
+        if let Some(guard) = own {
+            return hold(&guard).update(|stripe| *stripe += change).await;
         }
-        let Some(loan) = block.and_then(|block| self.lend(block)) else {
-            return self.common.update(|part| *part += change).await;
+        let Some(guard) = block.and_then(|block| self.acquire(block)) else {
+            return self.common.update(|stripe| *stripe += change).await;
         };
-        // Nobody else can write the part, so there is no need to read it. A read would outlast a
-        // `retry` or a nested rollback, and conflict with the part's next borrower.
-        hold(&loan).set(loan.part.sum.load() + change).await;
-        desk.lock().written.insert(loan.block, Arc::downgrade(&loan));
+        // Nobody else can write the stripe, so there is no need to read it. A read would outlast a
+        // `retry` or a nested rollback, and conflict with the stripe's next user.
+        hold(&guard).set(guard.stripe.sum.load() + change).await;
+        allocator.lock().written.insert(guard.block, Arc::downgrade(&guard));
     }
 
-    fn lend(&self, block: BlockId) -> Option<Arc<Loan>> {
-        let free = self.pool.desk.lock().free.pop();
-        let part = free.or_else(|| self.pool.grow())?;
-        Some(Arc::new(Loan { part, block, pool: self.pool.clone() }))
+    /// Takes a free stripe for `block`. `None` if there is none and the pool cannot grow.
+    fn acquire(&self, block: BlockId) -> Option<Arc<StripeGuard>> {
+        let free = self.pool.allocator.lock().free.pop();
+        let stripe = free.or_else(|| self.pool.grow())?;
+        Some(Arc::new(StripeGuard { stripe, block, pool: self.pool.clone() }))
     }
 }
 
 impl Pool {
-    /// Doubles the parts, and takes one.
+    /// Doubles the stripes, and takes one.
     ///
-    /// That is a transaction of its own, so that other blocks can use the new parts at once. It is
-    /// refused while a reader of the length is being protected from writers.
+    /// The growth is a transaction of its own, so that other blocks can use the new stripes at
+    /// once. It is refused while a reader of the length is being protected from writers.
     #[cold]
-    fn grow(&self) -> Option<Part> {
+    fn grow(&self) -> Option<Stripe> {
         let mut next_id = self.next_id.lock();
-        if let Some(part) = self.desk.lock().free.pop() {
-            return Some(part);
+        if let Some(stripe) = self.allocator.lock().free.pop() {
+            return Some(stripe);
         }
-        let known = self.parts.load();
-        let added = new_parts(known.len(), &mut next_id);
+        let known = self.stripes.load();
+        let added = new_stripes(known.len(), &mut next_id);
         let mut growth = manual::Transaction::begin();
-        growth.write(&self.parts, [&known[..], &added[..]].concat()).ok()?;
+        growth.write(&self.stripes, [&known[..], &added[..]].concat()).ok()?;
         growth.commit().ok()?;
         self.size.fetch_add(added.len(), Relaxed);
-        let mut desk = self.desk.lock();
-        desk.free.extend(added);
-        desk.free.pop()
+        let mut allocator = self.allocator.lock();
+        allocator.free.extend(added);
+        allocator.free.pop()
     }
 
-    /// Merges parts if most are unused.
+    /// Merges stripes if most are unused.
     ///
-    /// That wakes the readers of the length, so only a commit, which wakes them anyway, may do it.
-    /// If a rollback did, blocks that insert and then `retry` could keep waking each other.
+    /// A merge wakes the readers of the length, so only a commit, which wakes them anyway, may
+    /// start one. If a rollback did, blocks that insert and then `retry` could keep waking each
+    /// other.
     fn trim(&self) {
-        // Whoever finds the lock taken leaves the work to its holder, who looks again.
-        while self.size.load(Relaxed) > KEPT_PARTS && self.surplus(&self.desk.lock()) > 0 {
+        // Whoever finds the lock taken leaves the merge to the holder, which checks again.
+        while self.size.load(Relaxed) > KEPT_STRIPES && self.surplus(&self.allocator.lock()) > 0 {
             if self.next_id.try_lock().and_then(|_alone| self.merge()).is_none() {
                 return;
             }
         }
     }
 
-    /// Once under a quarter of the parts are lent, those beyond twice that many.
-    fn surplus(&self, desk: &Desk) -> usize {
+    /// How many stripes to merge away: once under a quarter are in use, all beyond twice the number
+    /// in use.
+    fn surplus(&self, allocator: &Allocator) -> usize {
         let size = self.size.load(Relaxed);
-        let lent = size.saturating_sub(desk.free.len());
-        if lent < size / 4 { size.saturating_sub(KEPT_PARTS.max(lent * 2)) } else { 0 }
+        let in_use = size.saturating_sub(allocator.free.len());
+        if in_use < size / 4 { size.saturating_sub(KEPT_STRIPES.max(in_use * 2)) } else { 0 }
     }
 
-    /// Moves the sums of the surplus into one other free part. It can be refused as growth can.
+    /// Moves the sums of the surplus stripes into one other free stripe. Can be refused, as `grow`
+    /// can.
     #[cold]
     fn merge(&self) -> Option<()> {
         let mut merger = manual::Transaction::begin();
-        // First, so that being refused again and again costs little.
-        merger.write(&self.parts, Vec::new()).ok()?;
-        let mut desk = self.desk.lock();
-        let first = desk.free.len().checked_sub(self.surplus(&desk) + 1)?;
-        let mut taken = desk.free.split_off(first);
-        drop(desk);
+        // Written first, so that a merge that keeps being refused costs little.
+        merger.write(&self.stripes, Vec::new()).ok()?;
+        let mut allocator = self.allocator.lock();
+        let first = allocator.free.len().checked_sub(self.surplus(&allocator) + 1)?;
+        let mut taken = allocator.free.split_off(first);
+        drop(allocator);
 
-        let (heir, retired) = taken.split_first()?;
-        let ids: HashSet<_> = retired.iter().map(|part| part.id).collect();
-        let mut rest = self.parts.load();
-        rest.retain(|part| !ids.contains(&part.id));
+        let (target, removed) = taken.split_first()?;
+        let ids: HashSet<_> = removed.iter().map(|stripe| stripe.id).collect();
+        let mut rest = self.stripes.load();
+        rest.retain(|stripe| !ids.contains(&stripe.id));
         rest.shrink_to_fit();
         let size = rest.len();
         let merged = merger
-            .write(&heir.sum, taken.iter().map(|part| part.sum.load()).sum())
-            .and_then(|()| merger.write(&self.parts, rest))
+            .write(&target.sum, taken.iter().map(|stripe| stripe.sum.load()).sum())
+            .and_then(|()| merger.write(&self.stripes, rest))
             .and_then(|()| merger.commit());
 
-        let mut desk = self.desk.lock();
+        let mut allocator = self.allocator.lock();
         if merged.is_ok() {
             taken.truncate(1);
             self.size.store(size, Relaxed);
-            desk.free.shrink_to(size);
-            desk.written.shrink_to(size);
+            allocator.free.shrink_to(size);
+            allocator.written.shrink_to(size);
         }
-        desk.free.append(&mut taken);
+        allocator.free.append(&mut taken);
         merged.ok()
     }
 }
 
-/// Keeps the loan until the current scope has committed, or is rolled back and drops its actions.
-fn hold(loan: &Arc<Loan>) -> &TVar<i64> {
-    let held = loan.clone();
+/// Keeps `guard` alive until the current scope commits, or is rolled back and drops its actions.
+/// Returns the stripe's variable.
+fn hold(guard: &Arc<StripeGuard>) -> &TVar<i64> {
+    let held = guard.clone();
     on_commit(move || held.pool.trim());
-    &loan.part.sum
+    &guard.stripe.sum
 }
 
-impl Drop for Loan {
+impl Drop for StripeGuard {
     fn drop(&mut self) {
-        let mut desk = self.pool.desk.lock();
-        if desk.written.get(&self.block).is_some_and(|loan| loan.strong_count() == 0) {
-            desk.written.remove(&self.block);
+        let mut allocator = self.pool.allocator.lock();
+        if allocator.written.get(&self.block).is_some_and(|guard| guard.strong_count() == 0) {
+            allocator.written.remove(&self.block);
         }
-        desk.free.push(self.part.clone());
+        allocator.free.push(self.stripe.clone());
     }
 }

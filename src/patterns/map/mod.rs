@@ -1,6 +1,6 @@
 //! A map with one variable for each key in use, present or absent.
 
-mod horizon;
+mod fence;
 mod index;
 mod length;
 
@@ -10,8 +10,8 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use crate::{Result, atomic};
-use horizon::Horizon;
-use index::{Index, Stored};
+use fence::RemovalFence;
+use index::{Index, KeyedValue};
 use length::Length;
 
 /// A hash map for blocks. Cloning it gives another handle to it.
@@ -45,10 +45,11 @@ pub struct TMap<K: Hash + Eq, V> {
     shared: Arc<Shared<K, V>>,
 }
 
+/// What the handles of a map share.
 struct Shared<K: Hash + Eq, V> {
     index: Index<K, V>,
     length: Length,
-    horizon: Horizon,
+    fence: RemovalFence,
 }
 
 impl<K, V> TMap<K, V>
@@ -58,8 +59,8 @@ where
 {
     /// An empty map.
     pub fn new() -> Self {
-        let (index, length, horizon) = (Index::new(), Length::new(), Horizon::default());
-        Self { shared: Arc::new(Shared { index, length, horizon }) }
+        let (index, length, fence) = (Index::new(), Length::new(), RemovalFence::default());
+        Self { shared: Arc::new(Shared { index, length, fence }) }
     }
 
     /// A clone of the value of `key`.
@@ -72,7 +73,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        Ok(self.find(key).await?.map(|stored| stored.value.clone()))
+        Ok(self.find(key).await?.map(|current| current.value.clone()))
     }
 
     /// Whether `key` has a value.
@@ -94,12 +95,12 @@ where
     ///
     /// Those of [`atomic`], if it is a block of its own.
     pub async fn insert(&self, key: K, value: V) -> Result<Option<V>> {
-        let Shared { index, length, horizon } = &*self.shared;
+        let Shared { index, length, fence } = &*self.shared;
         let var = index.variable(&key);
         atomic(|| async {
-            let old = var.update(|slot| slot.replace(value.clone())).await;
+            let old = var.update(|state| state.replace(value.clone())).await;
             if old.is_none() {
-                horizon.observe().await;
+                fence.observe().await;
                 length.add(1).await;
             }
             Ok(old.map(|old| old.value.clone()))
@@ -117,18 +118,18 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let Shared { index, length, horizon } = &*self.shared;
+        let Shared { index, length, fence } = &*self.shared;
         let var = index.variable(key);
         atomic(|| async {
             // Removing an absent key only reads.
-            if var.with(|slot| slot.stored.is_some()).await
-                && let Some(old) = var.update(|slot| slot.stored.take()).await
+            if var.with(|state| state.current.is_some()).await
+                && let Some(old) = var.update(|state| state.current.take()).await
             {
                 length.add(-1).await;
-                horizon.pass(old.clone());
+                fence.advance_on_commit(old.clone());
                 return Ok(Some(old.value.clone()));
             }
-            horizon.observe().await;
+            fence.observe().await;
             Ok(None)
         })
         .await
@@ -160,32 +161,34 @@ where
     ///
     /// Those of [`atomic`], if it is a block of its own.
     pub async fn entries(&self) -> Result<Vec<(K, V)>> {
-        let Shared { index, length, horizon } = &*self.shared;
+        let Shared { index, length, fence } = &*self.shared;
         atomic(|| async {
             // Reading the length makes any later insert a conflict, though its key is not listed.
             let mut entries = Vec::with_capacity(length.get().await);
             for var in index.occupied() {
-                let stored = var.with(|slot| slot.stored.clone()).await;
-                entries.extend(stored.map(|stored| (stored.key().clone(), stored.value.clone())));
+                let current = var.with(|state| state.current.clone()).await;
+                entries
+                    .extend(current.map(|current| (current.key().clone(), current.value.clone())));
             }
-            horizon.observe().await;
+            fence.observe().await;
             Ok(entries)
         })
         .await
     }
 
-    async fn find<Q>(&self, key: &Q) -> Result<Option<Arc<Stored<K, V>>>>
+    /// Reads the value of `key`, without cloning it.
+    async fn find<Q>(&self, key: &Q) -> Result<Option<Arc<KeyedValue<K, V>>>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let var = self.shared.index.variable(key);
         atomic(|| async {
-            let stored = var.with(|slot| slot.stored.clone()).await;
-            if stored.is_none() {
-                self.shared.horizon.observe().await;
+            let current = var.with(|state| state.current.clone()).await;
+            if current.is_none() {
+                self.shared.fence.observe().await;
             }
-            Ok(stored)
+            Ok(current)
         })
         .await
     }

@@ -6,6 +6,7 @@
 mod paused;
 mod real;
 mod reminder;
+mod stopwatch;
 pub(crate) mod wall;
 
 use std::cell::Cell;
@@ -19,6 +20,7 @@ use tokio::time::Instant;
 
 use crate::util::sync::LOOM;
 pub(crate) use reminder::Reminder;
+pub(crate) use stopwatch::Stopwatch;
 
 thread_local! {
     /// Set while this thread blocks. A paused clock cannot advance then, so timers must not use it.

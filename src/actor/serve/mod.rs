@@ -1,4 +1,16 @@
 //! The loop of `Mailbox::serve`, and the handling of stable messages.
+//!
+//! | Part | Job |
+//! | --- | --- |
+//! | [`handler`] | what is called for each message |
+//! | [`ask`] | an ask from a block, which is handled inside that block |
+//! | [`outcome`] | putting a stable message back, or rejecting it |
+//! | [`pipeline`] | messages whose handlers wait for a store |
+
+mod ask;
+mod handler;
+mod outcome;
+mod pipeline;
 
 use std::mem::ManuallyDrop;
 use std::pin::Pin;
@@ -7,10 +19,6 @@ use std::task::{Context, Poll, ready};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-use super::serve_ahead::Ahead;
-use super::serve_ask::Answering;
-use super::serve_outcome::{Disposal, Handler, Unattended};
-use super::span;
 use crate::block::outermost::{Outcome, Outermost};
 use crate::mailbox::{Cell, InFlight, JobSlot, Message, Pending, Server};
 use crate::txn::coverage::Way;
@@ -19,6 +27,11 @@ use crate::util::budget;
 use crate::util::in_place::overwrite;
 use crate::util::timer::Timer;
 use crate::{Error, Mailbox, Result};
+use ask::AskJob;
+pub(crate) use handler::Handler;
+use handler::handler_span;
+use outcome::{Disposal, ParkedMessage};
+use pipeline::Pipeline;
 
 impl<M: Clone + Send + 'static> Mailbox<M> {
     /// Handles each message with `handler`, one at a time and atomically, until the mailbox closes.
@@ -30,7 +43,7 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     ///   block. Any other message is handled, once it is stable, in a block of its own.
     /// - A handler's error or panic rolls back that handling alone. The asker gets the error, a
     ///   one-way message becomes a dead letter, and serving goes on.
-    /// - A handler that calls [`retry`](crate::retry) steps aside until something that it read
+    /// - A handler that calls [`retry`](crate::retry) is set aside until something that it read
     ///   changes, and later messages are served meanwhile.
     ///
     /// See [`Transactor`](crate::Transactor) for an example. A second `serve` of the same mailbox
@@ -52,44 +65,52 @@ impl<M: Clone + Send + 'static> Mailbox<M> {
     }
 }
 
+/// The future of `Mailbox::serve`.
 pub(crate) struct Serve<'a, M: Message, H: Handler<M, F>, F> {
     server: Server<'a, M>,
     handler: H,
-    /// Made when there is work, so that an idle transactor can be small.
-    desk: Option<Box<Desk<M, F>>>,
+    /// Allocated when there is work, so that an idle transactor stays small.
+    worker: Option<Box<Worker<M, F>>>,
 }
 
 impl<'a, M: Message, H: Handler<M, F>, F> Serve<'a, M, H, F> {
     pub(crate) fn new(mailbox: &'a Mailbox<M>, handler: H) -> Self {
-        Self { server: Server::new(mailbox), handler, desk: None }
+        Self { server: Server::new(mailbox), handler, worker: None }
     }
 
-    /// Whether it holds no message but those that it has set aside.
+    /// Whether the server holds no message, apart from those whose handlers wait in `retry`.
     pub(crate) fn is_idle(&self) -> bool {
-        self.desk
+        self.worker
             .as_ref()
-            .is_none_or(|desk| matches!(desk.work, Work::None) && desk.ahead.is_none())
+            .is_none_or(|worker| matches!(worker.job, Job::None) && worker.pipeline.is_none())
     }
 }
 
-/// Nothing in it is pinned but the handler's future, which has a box of its own.
+/// Only the handler's future is pinned, and that has a box of its own.
 impl<M: Message, H: Handler<M, F>, F> Unpin for Serve<'_, M, H, F> {}
 
-struct Desk<M, F> {
+/// The state of a server that has work.
+struct Worker<M, F> {
+    /// The running handler's future. The allocation is reused for each message.
     body: Pin<Box<Option<F>>>,
-    work: Work<M>,
-    /// Messages whose handlers have called `retry`.
-    aside: Option<FuturesUnordered<Unattended<M>>>,
-    ahead: Option<Box<Ahead<M>>>,
+    job: Job<M>,
+    /// Messages whose handlers wait in `retry`.
+    retrying: Option<FuturesUnordered<ParkedMessage<M>>>,
+    /// Messages whose handlers wait for a store's sync.
+    pipeline: Option<Box<Pipeline<M>>>,
 }
 
-enum Work<M> {
+/// The job that a server is busy with.
+enum Job<M> {
     None,
-    /// It has been delivered, and has no attempt yet.
+    /// A stable message that has no attempt yet.
     Delivered(InFlight<M>),
+    /// A stable message, and the attempt that handles it.
     Message(InFlight<M>, Outermost<(), Error>),
-    Ask(Answering<M>),
-    Resting(Timer),
+    /// An ask from a block.
+    Ask(AskJob<M>),
+    /// A pause after a message was put back.
+    BackingOff(Timer),
 }
 
 impl<M, H, F> Future for Serve<'_, M, H, F>
@@ -105,33 +126,35 @@ where
             let why = "`serve` was called inside a block. It runs each handler in a block itself";
             return Poll::Ready(Err(Error::misuse(why)));
         }
-        let Self { server, handler, desk } = self.get_mut();
+        let Self { server, handler, worker } = self.get_mut();
         loop {
             let mut has_in_flight = false;
-            if let Some(desk) = desk {
-                if let Some(ahead) = &mut desk.ahead {
-                    ahead.advance(cx);
+            if let Some(worker) = worker {
+                if let Some(pipeline) = &mut worker.pipeline {
+                    pipeline.advance(cx);
                 }
-                ready!(desk.poll_work(server, handler, cx));
-                if let Some(ahead) = &mut desk.ahead {
-                    ready!(ahead.poll_clear(cx));
-                    has_in_flight = desk.ahead.take_if(|ahead| ahead.is_empty()).is_none();
+                ready!(worker.poll_current_job(server, handler, cx));
+                if let Some(pipeline) = &mut worker.pipeline {
+                    ready!(pipeline.poll_ready(cx));
+                    has_in_flight =
+                        worker.pipeline.take_if(|pipeline| pipeline.is_empty()).is_none();
                 }
-                has_in_flight |= desk.recall_aside::<H>(server, cx);
+                has_in_flight |= worker.requeue_retrying::<H>(server, cx);
             }
             ready!(budget::poll_remaining(cx));
-            let Poll::Ready(is_open) = server.poll_job(has_in_flight, desk, cx.waker()) else {
+            let Poll::Ready(is_open) = server.poll_job(has_in_flight, worker, cx.waker()) else {
                 if !has_in_flight && !server.is_warm() {
-                    *desk = None;
+                    *worker = None;
                 }
                 return Poll::Pending;
             };
             if !is_open {
-                if desk.as_ref().is_some_and(|desk| desk.ahead.is_some()) {
+                if worker.as_ref().is_some_and(|worker| worker.pipeline.is_some()) {
                     return Poll::Pending;
                 }
-                let aside = desk.iter_mut().filter_map(|desk| desk.aside.take()).flatten();
-                for (in_flight, _) in aside.filter_map(Unattended::into_parts) {
+                let retrying =
+                    worker.iter_mut().filter_map(|worker| worker.retrying.take()).flatten();
+                for (in_flight, _) in retrying.filter_map(ParkedMessage::into_parts) {
                     disposal::<M, F, H>(server).fail(in_flight, Error::Closed);
                 }
                 return Poll::Ready(Ok(()));
@@ -141,26 +164,26 @@ where
     }
 }
 
-impl<M: Message, F> JobSlot<M> for Option<Box<Desk<M, F>>> {
+impl<M: Message, F> JobSlot<M> for Option<Box<Worker<M, F>>> {
     #[inline(always)]
     fn accept_message(&mut self, in_flight: InFlight<M>) {
         let in_flight = ManuallyDrop::new(in_flight);
-        let work = &mut self.get_or_insert_with(Desk::boxed).work;
-        overwrite(work, Work::Delivered(ManuallyDrop::into_inner(in_flight)));
+        let job = &mut self.get_or_insert_with(Worker::boxed).job;
+        overwrite(job, Job::Delivered(ManuallyDrop::into_inner(in_flight)));
     }
 
     #[inline(always)]
     fn accept_ask(&mut self, seq: u64, ask: Pending<M>) {
         let ask = ManuallyDrop::new(ask);
-        let work = &mut self.get_or_insert_with(Desk::boxed).work;
-        overwrite(work, Work::Ask(Answering::new(seq, ManuallyDrop::into_inner(ask))));
+        let job = &mut self.get_or_insert_with(Worker::boxed).job;
+        overwrite(job, Job::Ask(AskJob::new(seq, ManuallyDrop::into_inner(ask))));
     }
 }
 
-impl<M, F> Desk<M, F> {
+impl<M, F> Worker<M, F> {
     #[cold]
     fn boxed() -> Box<Self> {
-        Box::new(Self { body: Box::pin(None), work: Work::None, aside: None, ahead: None })
+        Box::new(Self { body: Box::pin(None), job: Job::None, retrying: None, pipeline: None })
     }
 }
 
@@ -171,7 +194,7 @@ fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<()
     if let Some(mut history) = cell.rerun_state.take() {
         return Outermost::rerun(attempt, &mut history);
     }
-    if let Some(span) = span::handling(cell.asker.as_deref(), server) {
+    if let Some(span) = handler_span(cell.asker.as_deref(), server) {
         let mut history = RerunState::default();
         history.span = Some(span);
         attempt.set_history(&mut history);
@@ -184,42 +207,43 @@ fn disposal<M: Message, F, H: Handler<M, F>>(server: &Server<'_, M>) -> Disposal
     Disposal::new::<F, H>(server.put_back_handle())
 }
 
-impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
-    /// Finishes whatever is on the desk.
+impl<M: Message, F: Future<Output = Result<()>>> Worker<M, F> {
+    /// Finishes the current job.
     #[inline(always)]
-    fn poll_work(
+    fn poll_current_job(
         &mut self,
         server: &mut Server<'_, M>,
         handler: &impl Handler<M, F>,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         loop {
-            match &mut self.work {
-                Work::None => return Poll::Ready(()),
-                Work::Resting(timer) => ready!(timer.poll(cx)),
-                Work::Ask(_) if self.ahead.is_some() => {
+            match &mut self.job {
+                Job::None => return Poll::Ready(()),
+                Job::BackingOff(timer) => ready!(timer.poll(cx)),
+                Job::Ask(_) if self.pipeline.is_some() => {
                     ready!(self.poll_before_ask(server));
                     continue;
                 }
-                Work::Ask(ask) => ready!(ask.poll(self.body.as_mut(), server, handler, cx)),
-                Work::Delivered(_) | Work::Message(..) => {
+                Job::Ask(ask) => ready!(ask.poll(self.body.as_mut(), server, handler, cx)),
+                Job::Delivered(_) | Job::Message(..) => {
                     ready!(self.poll_message(server, handler, cx));
                     continue;
                 }
             }
-            self.work = Work::None;
+            self.job = Job::None;
         }
     }
 
-    /// An ask from a block waits for the messages before it, and starts over if one has gone back.
+    /// Holds an ask from a block until the pipeline is empty. If a message was put back meanwhile,
+    /// the ask would overtake it, so the asker's block is aborted.
     #[cold]
     fn poll_before_ask(&mut self, server: &Server<'_, M>) -> Poll<()> {
-        let Some(ahead) = self.ahead.as_ref().filter(|ahead| ahead.is_empty()) else {
+        let Some(pipeline) = self.pipeline.as_ref().filter(|pipeline| pipeline.is_empty()) else {
             return Poll::Pending;
         };
-        if !ahead.has_put_back {
-            self.ahead = None;
-        } else if let Work::Ask(ask) = std::mem::replace(&mut self.work, Work::None) {
+        if !pipeline.has_put_back {
+            self.pipeline = None;
+        } else if let Job::Ask(ask) = std::mem::replace(&mut self.job, Job::None) {
             ask.interrupt(self.body.as_mut(), server);
         }
         Poll::Ready(())
@@ -233,23 +257,23 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
         handler: &H,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if let Work::Delivered(_) = self.work
-            && let Work::Delivered(mut in_flight) = std::mem::replace(&mut self.work, Work::None)
+        if let Job::Delivered(_) = self.job
+            && let Job::Delivered(mut in_flight) = std::mem::replace(&mut self.job, Job::None)
         {
             let mut outermost = begin(&mut in_flight.cell, server);
             if let Some(log) = outermost.attempt.log() {
                 log.flags.outwaits_store = H::outwaits_store(&in_flight.cell);
-                self.ahead.iter().for_each(|ahead| ahead.bind(log));
+                self.pipeline.iter().for_each(|pipeline| pipeline.order_after(log));
             }
-            overwrite(&mut self.work, Work::Message(in_flight, outermost));
+            overwrite(&mut self.job, Job::Message(in_flight, outermost));
         }
-        let Work::Message(in_flight, outermost) = &mut self.work else {
+        let Job::Message(in_flight, outermost) = &mut self.job else {
             return Poll::Ready(());
         };
         let make = || handler.handle(in_flight.cell.message.clone());
         let polled = match outermost.poll(self.body.as_mut(), make, cx) {
             Poll::Ready(Some(())) => {
-                self.work = Work::None;
+                self.job = Job::None;
                 return Poll::Ready(());
             }
             Poll::Ready(None) => outermost.poll_slow_path(self.body.as_mut(), cx),
@@ -259,9 +283,10 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             if outermost.attempt.parked().is_some_and(|txn| txn.is_prepared())
                 && !outermost.has_failed()
             {
-                return self.poll_go_ahead::<H>(server);
+                return self.poll_enter_pipeline::<H>(server);
             }
-            // It parked before waiters could see it here, so it looks for them now.
+            // The handler parked before waiters could see it at the mailbox, so the search for
+            // deadlocks is run again now.
             if let Some(txn) = outermost
                 .attempt
                 .parked()
@@ -271,52 +296,54 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
             }
             return Poll::Pending;
         };
-        let Work::Message(in_flight, outermost) = std::mem::replace(&mut self.work, Work::None)
-        else {
+        let Job::Message(in_flight, outermost) = std::mem::replace(&mut self.job, Job::None) else {
             return Poll::Ready(());
         };
         match outcome {
             Outcome::Finished(Ok(Ok(()))) => {}
             Outcome::Retrying => {
                 Way::HandlerSetAside.note();
-                self.aside.get_or_insert_default().push(Unattended::new(in_flight, outermost));
+                self.retrying
+                    .get_or_insert_default()
+                    .push(ParkedMessage::new(in_flight, outermost));
             }
             outcome => {
-                let rest = disposal::<M, F, H>(server).conclude(in_flight, outcome);
-                self.work = rest.map_or(Work::None, Work::Resting);
+                let backoff = disposal::<M, F, H>(server).conclude(in_flight, outcome);
+                self.job = backoff.map_or(Job::None, Job::BackingOff);
             }
         }
         Poll::Ready(())
     }
 
-    /// Clears the desk of a message whose handler is prepared, if there is room for it.
+    /// Moves a message whose handler is prepared into the pipeline, once that has room.
     #[inline(never)]
-    fn poll_go_ahead<H: Handler<M, F>>(&mut self, server: &Server<'_, M>) -> Poll<()> {
-        let ahead = self.ahead.get_or_insert_with(|| Ahead::new(disposal::<M, F, H>(server)));
-        if !ahead.has_room() {
+    fn poll_enter_pipeline<H: Handler<M, F>>(&mut self, server: &Server<'_, M>) -> Poll<()> {
+        let pipeline =
+            self.pipeline.get_or_insert_with(|| Pipeline::new(disposal::<M, F, H>(server)));
+        if !pipeline.has_room() {
             return Poll::Pending;
         }
-        if let Work::Message(in_flight, outermost) = std::mem::replace(&mut self.work, Work::None) {
-            ahead.push(Unattended::new(in_flight, outermost));
+        if let Job::Message(in_flight, outermost) = std::mem::replace(&mut self.job, Job::None) {
+            pipeline.push(ParkedMessage::new(in_flight, outermost));
         }
         Poll::Ready(())
     }
 
-    /// Puts back the messages whose wait is over. Returns whether any are still aside.
+    /// Puts back the messages whose wait in `retry` is over. Returns whether any still wait.
     #[inline]
-    fn recall_aside<H: Handler<M, F>>(
+    fn requeue_retrying<H: Handler<M, F>>(
         &mut self,
         server: &Server<'_, M>,
         cx: &mut Context<'_>,
     ) -> bool {
-        while let Some(aside) = &mut self.aside {
-            match aside.poll_next_unpin(cx) {
+        while let Some(retrying) = &mut self.retrying {
+            match retrying.poll_next_unpin(cx) {
                 Poll::Ready(Some(woken)) => {
                     woken.and_then(|(in_flight, lost)| {
                         disposal::<M, F, H>(server).conclude(in_flight, lost)
                     });
                 }
-                Poll::Ready(None) => self.aside = None,
+                Poll::Ready(None) => self.retrying = None,
                 Poll::Pending => return true,
             }
         }
@@ -324,27 +351,29 @@ impl<M: Message, F: Future<Output = Result<()>>> Desk<M, F> {
     }
 }
 
+/// Puts back every message that has not been consumed.
 impl<M: Message, H: Handler<M, F>, F> Drop for Serve<'_, M, H, F> {
     fn drop(&mut self) {
-        let Some(mut desk) = self.desk.take() else {
+        let Some(mut worker) = self.worker.take() else {
             return;
         };
-        let aside = desk.aside.take().into_iter().flatten();
-        for (in_flight, _) in aside.filter_map(Unattended::into_parts) {
+        let retrying = worker.retrying.take().into_iter().flatten();
+        for (in_flight, _) in retrying.filter_map(ParkedMessage::into_parts) {
             self.server.put_back_handle().put_back(in_flight);
         }
         let disposal = || disposal::<M, F, H>(&self.server);
-        match std::mem::replace(&mut desk.work, Work::None) {
-            Work::Message(in_flight, outermost) => {
-                disposal().abandon(in_flight, outermost, desk.body.as_mut())
+        match std::mem::replace(&mut worker.job, Job::None) {
+            Job::Message(in_flight, outermost) => {
+                disposal().abandon(in_flight, outermost, worker.body.as_mut())
             }
-            Work::Delivered(in_flight) => self.server.put_back_handle().put_back(in_flight),
-            Work::Ask(ask) => ask.interrupt(desk.body.as_mut(), &self.server),
-            Work::None | Work::Resting(_) => {}
+            Job::Delivered(in_flight) => self.server.put_back_handle().put_back(in_flight),
+            Job::Ask(ask) => ask.interrupt(worker.body.as_mut(), &self.server),
+            Job::None | Job::BackingOff(_) => {}
         }
-        let prepared = desk.ahead.take().into_iter().flat_map(|ahead| ahead.into_messages());
-        for (in_flight, outermost) in prepared.filter_map(Unattended::into_parts) {
-            disposal().abandon(in_flight, outermost, desk.body.as_mut());
+        let prepared =
+            worker.pipeline.take().into_iter().flat_map(|pipeline| pipeline.into_messages());
+        for (in_flight, outermost) in prepared.filter_map(ParkedMessage::into_parts) {
+            disposal().abandon(in_flight, outermost, worker.body.as_mut());
         }
     }
 }

@@ -1,16 +1,18 @@
 //! A bounded queue whose two ends are separate variables.
 //!
-//! Each end counts the items that have passed it. An end looks at the other only when what it last
-//! learnt there is used up, so a producer and a consumer seldom conflict.
+//! Each end counts the items that have passed it. An end reads the other only when it has run out
+//! of items or of known room, so a producer and a consumer seldom conflict.
+
+mod persistent;
 
 use std::fmt;
 use std::sync::Arc;
 
 use tokio::task::coop::unconstrained;
 
-use super::items::Items;
 use crate::stm::Outcome::{Hidden, Shown};
 use crate::{Result, TVar, atomic, retry, wait_until};
+use persistent::PersistentQueue;
 
 /// A first-in, first-out queue of limited length. Cloning it gives another handle to it.
 ///
@@ -34,29 +36,33 @@ pub struct TQueue<T> {
     capacity: usize,
 }
 
-/// What a block can wait for at either end.
+/// What a block can wait for at either end: an item to pop, or room to push.
 const ITEM: usize = 0;
 const ROOM: usize = 1;
 
+/// The consumers' end, with the oldest items.
 #[derive(Clone)]
 struct Front<T> {
-    items: Items<T>,
+    items: PersistentQueue<T>,
+    /// How many items have been popped here.
     popped: u64,
-    /// So many of those the back knows of.
+    /// How many of those pops the back has been told of.
     reported: u64,
 }
 
+/// The producers' end, with the newest items.
 #[derive(Clone)]
 struct Back<T> {
-    items: Items<T>,
-    /// Less those that have left without passing the front.
+    items: PersistentQueue<T>,
+    /// How many items have been pushed, less those that were popped straight from the back.
     pushed: u64,
-    /// At least this many have been popped.
+    /// The front's `popped`, as last reported. It may lag.
     known_popped: u64,
     capacity: u64,
 }
 
 impl<T: Clone> Front<T> {
+    /// Whether a block that waits for `need` should look at the front.
     fn meets(&self, need: usize) -> bool {
         if need == ITEM { !self.items.is_empty() } else { self.popped > self.reported }
     }
@@ -65,6 +71,7 @@ impl<T: Clone> Front<T> {
         self.items.pop().inspect(|_| self.popped += 1)
     }
 
+    /// Gives the count of pops, for the back to `learn`.
     fn report(&mut self) -> u64 {
         self.reported = self.popped;
         self.popped
@@ -72,14 +79,17 @@ impl<T: Clone> Front<T> {
 }
 
 impl<T: Clone> Back<T> {
+    /// Whether a block that waits for `need` should look at the back.
     fn meets(&self, need: usize) -> bool {
-        if need == ITEM { !self.items.is_empty() } else { self.most_held() < self.capacity }
+        if need == ITEM { !self.items.is_empty() } else { self.max_len() < self.capacity }
     }
 
-    fn most_held(&self) -> u64 {
+    /// An upper bound on the queue's length.
+    fn max_len(&self) -> u64 {
         self.pushed - self.known_popped
     }
 
+    /// Takes in a count of pops that the front has reported.
     fn learn(&mut self, popped: u64) -> &mut Self {
         self.known_popped = self.known_popped.max(popped);
         self
@@ -94,14 +104,14 @@ impl<T: Clone> Back<T> {
         has_room
     }
 
-    /// The front must be empty.
+    /// Takes the oldest item straight from the back. The front must be empty.
     fn pop(&mut self) -> Option<Arc<T>> {
         self.items.pop().inspect(|_| self.pushed -= 1)
     }
 
     /// Takes the only item of the whole queue, which then need not pass the front.
     fn pop_sole(&mut self) -> Option<Arc<T>> {
-        (self.most_held() == 1).then(|| self.pop())?
+        (self.max_len() == 1).then(|| self.pop())?
     }
 }
 
@@ -114,9 +124,13 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
     #[track_caller]
     pub fn new(capacity: usize) -> Self {
         assert!(capacity > 0, "a `TQueue` needs a capacity of at least 1");
-        let front = Front { items: Items::default(), popped: 0, reported: 0 };
-        let back =
-            Back { items: Items::default(), pushed: 0, known_popped: 0, capacity: capacity as u64 };
+        let front = Front { items: PersistentQueue::default(), popped: 0, reported: 0 };
+        let back = Back {
+            items: PersistentQueue::default(),
+            pushed: 0,
+            known_popped: 0,
+            capacity: capacity as u64,
+        };
         Self {
             front: TVar::with_needs(front, Front::meets).named("TQueue front"),
             back: TVar::with_needs(back, Back::meets).named("TQueue back"),
@@ -154,7 +168,7 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
                 return Ok(item);
             }
             let item = match self.back.update_if(ITEM, Shown, Back::pop_sole).await {
-                // Without yielding, or a `pop` joined with this one could find the items at neither end.
+                // Must not yield, or a joined `pop` could find the items at neither end.
                 Some(None) => unconstrained(self.pop_and_refill()).await,
                 sole => sole.flatten(),
             };
@@ -166,7 +180,8 @@ impl<T: Clone + Send + Sync + 'static> TQueue<T> {
         item.await.map(Arc::unwrap_or_clone)
     }
 
-    /// For a block that holds the back, so that only its first step can wait.
+    /// Pops the oldest item, and moves the back's items to an empty front. The block must hold the
+    /// back already, so that only the first step can wait.
     async fn pop_and_refill(&self) -> Option<Arc<T>> {
         let popped =
             match self.front.update(|front| front.pop().ok_or_else(|| front.report())).await {

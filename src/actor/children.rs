@@ -1,9 +1,9 @@
 //! A supervisor's children, and what it does when one starts or exits.
 //!
 //! A child is *queued* until it is launched, *starting* until its start hook has returned, and
-//! *running* from its launch until it reports its exit. The roster outlives the supervisor's own
+//! *running* from its launch until it reports its exit. [`Children`] outlives the supervisor's own
 //! runs, so a restart of a whole subtree keeps every address and mailbox in it. Every step leaves
-//! it consistent, since a supervisor can be interrupted at any `await`.
+//! the state consistent, since a supervisor can be interrupted at any `await`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
-use super::child::Child;
-use super::restart::History;
+use super::child::{Child, ChildId, Event, Reporter};
+use super::restart::RestartHistory;
 use crate::util::timer::Timer;
 use crate::{Detail, Error, Exit, Result};
 
@@ -32,81 +32,52 @@ pub enum Strategy {
     RestForOne,
 }
 
-/// Children are numbered in the order in which they were adopted.
-type Id = u64;
-
-pub(super) enum Event {
-    Adopt(Box<dyn Child>),
-    Started(Id),
-    Exited(Id, Exit),
-    Killed(Id),
-}
-
-/// Reports the kill of a queued child, which has no run to do that.
-struct Sentry {
+/// A waker that reports the kill of a queued child, which has no run to report it.
+struct KillWaker {
     events: UnboundedSender<Event>,
-    id: Id,
+    id: ChildId,
 }
 
-impl Wake for Sentry {
+impl Wake for KillWaker {
     fn wake(self: Arc<Self>) {
         let _ = self.events.send(Event::Killed(self.id));
     }
 }
 
-/// How one run of a child reports. Dropping it reports the exit, so that no run can fail to.
-pub(super) struct Reporter {
-    events: UnboundedSender<Event>,
-    id: Id,
-    exit: Exit,
-}
-
-impl Reporter {
-    pub(super) fn started(&self) {
-        // A supervisor that is gone needs no news.
-        let _ = self.events.send(Event::Started(self.id));
-    }
-
-    pub(super) fn exited(mut self, exit: Exit) {
-        self.exit = exit;
-    }
-}
-
-impl Drop for Reporter {
-    fn drop(&mut self) {
-        let _ = self.events.send(Event::Exited(self.id, self.exit.clone()));
-    }
-}
-
-struct Member {
+/// A child, with what its supervisor remembers about it.
+struct Entry {
     child: Box<dyn Child>,
-    history: History,
-    /// What it ends with if it never runs again.
+    history: RestartHistory,
+    /// The child's exit if it never runs again.
     last_exit: Exit,
 }
 
-pub(super) struct Roster {
+/// A supervisor's state. Dropping it ends every child, last first.
+pub(super) struct Children {
     strategy: Strategy,
-    members: BTreeMap<Id, Member>,
-    next_id: Id,
-    /// With the pause before each one's run.
-    queued: BTreeMap<Id, Duration>,
-    starting: BTreeSet<Id>,
-    running: BTreeSet<Id>,
-    /// Nothing is launched until the children from this one on have been brought to a halt.
-    halting_from: Option<Id>,
-    /// The child that a stopping supervisor waits for, and its grace until that is over.
-    draining: Option<(Id, Option<Timer>)>,
+    entries: BTreeMap<ChildId, Entry>,
+    next_id: ChildId,
+    /// The children to launch, each with the backoff before its run.
+    queued: BTreeMap<ChildId, Duration>,
+    starting: BTreeSet<ChildId>,
+    running: BTreeSet<ChildId>,
+    /// Nothing is launched until the running children from this one on have been interrupted and
+    /// have exited.
+    halting_from: Option<ChildId>,
+    /// The child that a stopping supervisor waits for, and the timer of its grace until that runs
+    /// out.
+    draining: Option<(ChildId, Option<Timer>)>,
     events: UnboundedReceiver<Event>,
-    pub(super) inbox: UnboundedSender<Event>,
+    /// The sending side of `events`.
+    pub(super) sender: UnboundedSender<Event>,
 }
 
-impl Roster {
+impl Children {
     pub(super) fn new(strategy: Strategy) -> Self {
-        let (inbox, events) = mpsc::unbounded_channel();
+        let (sender, events) = mpsc::unbounded_channel();
         Self {
             strategy,
-            members: BTreeMap::new(),
+            entries: BTreeMap::new(),
             next_id: 0,
             queued: BTreeMap::new(),
             starting: BTreeSet::new(),
@@ -114,32 +85,33 @@ impl Roster {
             halting_from: None,
             draining: None,
             events,
-            inbox,
+            sender,
         }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.members.is_empty()
+        self.entries.is_empty()
     }
 
     pub(super) fn has_all_started(&self) -> bool {
         self.queued.is_empty() && self.starting.is_empty()
     }
 
-    /// Readies it for a new run of the supervisor, with a clean record for each child.
-    pub(super) fn renew(&mut self) {
+    /// Prepares for a new run of the supervisor: forgets past restarts, and queues every child.
+    pub(super) fn reset(&mut self) {
         (self.halting_from, self.draining) = (None, None);
-        for member in self.members.values_mut() {
-            (member.history, member.last_exit) = (History::default(), Exit::Killed);
+        for entry in self.entries.values_mut() {
+            (entry.history, entry.last_exit) = (RestartHistory::default(), Exit::Killed);
         }
-        Vec::from_iter(self.members.keys().copied()).into_iter().for_each(|id| self.enqueue(id));
+        Vec::from_iter(self.entries.keys().copied()).into_iter().for_each(|id| self.enqueue(id));
     }
 
-    fn enqueue(&mut self, id: Id) {
+    /// Queues a child for a launch without backoff.
+    fn enqueue(&mut self, id: ChildId) {
         self.queued.insert(id, Duration::ZERO);
-        if let Some(member) = self.members.get(&id) {
-            let sentry = Sentry { events: self.inbox.clone(), id };
-            member.child.wake_on_kill(Waker::from(Arc::new(sentry)));
+        if let Some(entry) = self.entries.get(&id) {
+            let waker = KillWaker { events: self.sender.clone(), id };
+            entry.child.wake_on_kill(Waker::from(Arc::new(waker)));
         }
     }
 
@@ -157,7 +129,8 @@ impl Roster {
                 }
                 continue;
             }
-            // Out of budget, so the order of the children is not known yet.
+            // The task is out of budget. Acting before all events are read could start children out
+            // of order.
             if !self.events.is_empty() {
                 return Poll::Pending;
             }
@@ -180,46 +153,48 @@ impl Roster {
         Poll::Ready(())
     }
 
-    /// Returns the child and its exit if the event is one that calls for a restart.
-    fn record(&mut self, event: Event) -> Option<(Id, Exit)> {
+    /// Applies an event. Returns the child and its exit if the event calls for a restart.
+    fn record(&mut self, event: Event) -> Option<(ChildId, Exit)> {
         match event {
             Event::Adopt(child) => {
-                let member = Member { child, history: History::default(), last_exit: Exit::Killed };
-                self.members.insert(self.next_id, member);
+                let entry =
+                    Entry { child, history: RestartHistory::default(), last_exit: Exit::Killed };
+                self.entries.insert(self.next_id, entry);
                 self.enqueue(self.next_id);
                 self.next_id += 1;
             }
             Event::Started(id) => drop(self.starting.remove(&id)),
             Event::Killed(id) => {
-                if self.members.get(&id)?.child.is_killed() {
+                if self.entries.get(&id)?.child.is_killed() {
                     self.queued.remove(&id)?;
-                    self.members.remove(&id)?.child.retire(Exit::Killed);
+                    self.entries.remove(&id)?.child.end(Exit::Killed);
                 }
             }
             Event::Exited(id, exit) => {
                 self.starting.remove(&id);
                 self.running.remove(&id);
-                let member = self.members.get_mut(&id)?;
-                if member.child.goes_on_after(&exit) {
-                    member.last_exit =
+                let entry = self.entries.get_mut(&id)?;
+                if entry.child.restarts_after(&exit) {
+                    entry.last_exit =
                         if let Exit::Normal = exit { Exit::Killed } else { exit.clone() };
                     self.enqueue(id);
                     // An interruption is the supervisor's own doing, and counts against nobody.
                     return (!matches!(exit, Exit::Killed)).then_some((id, exit));
                 }
-                self.members.remove(&id)?.child.retire(exit);
+                self.entries.remove(&id)?.child.end(exit);
             }
         }
         None
     }
 
-    /// Plans the restart of a child and its dependants, or gives up.
-    fn recover(&mut self, id: Id, exit: &Exit) -> Result<()> {
-        let Some(Member { child, history, .. }) = self.members.get_mut(&id) else {
+    /// Plans the restart of a child and of the siblings that the strategy names, or fails if the
+    /// child has passed its limit.
+    fn recover(&mut self, id: ChildId, exit: &Exit) -> Result<()> {
+        let Some(Entry { child, history, .. }) = self.entries.get_mut(&id) else {
             return Ok(());
         };
         let (mailbox, policy) = (child.subject(), child.policy());
-        let Some(pause) = history.admit(policy) else {
+        let Some(pause) = history.try_restart(policy) else {
             return Err(Error::Escalated(Detail::new(format_args!(
                 "the transactor of {mailbox} passed its limit of {} restarts within {:?}. It {exit}",
                 policy.restart_limit, policy.window,
@@ -237,31 +212,30 @@ impl Roster {
     }
 
     /// Interrupts the last running child from `first` on. Returns true if there is none.
-    fn halt_next(&mut self, first: Id) -> bool {
+    fn halt_next(&mut self, first: ChildId) -> bool {
         let last = self.running.range(first..).next_back();
-        last.and_then(|id| self.members.get(id)).map(|member| member.child.interrupt()).is_none()
+        last.and_then(|id| self.entries.get(id)).map(|entry| entry.child.interrupt()).is_none()
     }
 
+    /// Launches the queued children: all at once for `OneForOne`, and otherwise one at a time.
     fn launch_queued(&mut self) {
         while (self.strategy == Strategy::OneForOne || self.starting.is_empty())
             && let Some((id, pause)) = self.queued.pop_first()
-            && let Some(member) = self.members.get_mut(&id)
+            && let Some(entry) = self.entries.get_mut(&id)
         {
-            member.last_exit = Exit::Killed;
+            entry.last_exit = Exit::Killed;
             self.starting.insert(id);
             self.running.insert(id);
-            member
-                .child
-                .launch(pause, Reporter { events: self.inbox.clone(), id, exit: Exit::Killed });
+            entry.child.launch(pause, Reporter::new(self.sender.clone(), id));
         }
     }
 
     /// Stops the last child, and kills it once its grace is over.
     fn drain_last(&mut self, cx: &mut Context<'_>) {
-        let Some((&last, Member { child, .. })) = self.members.last_key_value() else {
+        let Some((&last, Entry { child, .. })) = self.entries.last_key_value() else {
             return;
         };
-        // A nested supervisor that is running bounds the time of its own children.
+        // A running nested supervisor limits its own children's time, so it gets no timer.
         if child.policy().is_supervisor && self.running.contains(&last) {
             self.draining = None;
             return child.stop();
@@ -278,10 +252,10 @@ impl Roster {
     }
 }
 
-impl Drop for Roster {
+impl Drop for Children {
     fn drop(&mut self) {
-        while let Some((_, member)) = self.members.pop_last() {
-            member.child.retire(member.last_exit);
+        while let Some((_, entry)) = self.entries.pop_last() {
+            entry.child.end(entry.last_exit);
         }
     }
 }

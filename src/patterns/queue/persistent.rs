@@ -1,15 +1,16 @@
-//! A sequence whose clones share their items, so that keeping an old one for a rollback is cheap.
+//! A persistent queue: clones share their items, so keeping an old version for a rollback is cheap.
 //!
-//! It is a row of complete binary trees, like the digits of its length. No step costs more than the
-//! logarithm of that length, however often a rollback makes a block repeat it.
+//! The queue is a row of complete binary trees, like the digits of its length. No step costs more
+//! than the logarithm of that length, however often a rollback makes a block repeat it.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-/// The oldest tree first, each with its height.
-pub(super) struct Items<T>(SmallVec<[(u8, Tree<T>); 2]>);
+/// The trees, oldest first, each with its height.
+pub(super) struct PersistentQueue<T>(SmallVec<[(u8, Tree<T>); 2]>);
 
+/// A complete binary tree with the items at its leaves.
 #[derive(Clone)]
 enum Tree<T> {
     Item(Arc<T>),
@@ -17,8 +18,8 @@ enum Tree<T> {
     Halves(Arc<(Self, Self)>),
 }
 
-/// Quicker than that of `SmallVec` for the usual tree or none.
-impl<T: Clone> Clone for Items<T> {
+/// Faster than `SmallVec::clone` in the usual case of at most one tree.
+impl<T: Clone> Clone for PersistentQueue<T> {
     fn clone(&self) -> Self {
         let mut trees = SmallVec::new();
         self.0.iter().for_each(|tree| trees.push(tree.clone()));
@@ -26,17 +27,18 @@ impl<T: Clone> Clone for Items<T> {
     }
 }
 
-impl<T> Default for Items<T> {
+impl<T> Default for PersistentQueue<T> {
     fn default() -> Self {
         Self(SmallVec::new())
     }
 }
 
-impl<T: Clone> Items<T> {
+impl<T: Clone> PersistentQueue<T> {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Appends an item, merging trees of equal height as a binary counter carries.
     pub(super) fn push(&mut self, item: Arc<T>) {
         let (mut height, mut tree) = (0, Tree::Item(item));
         while self.0.last().is_some_and(|(last, _)| *last == height)
@@ -47,7 +49,7 @@ impl<T: Clone> Items<T> {
         self.0.push((height, tree));
     }
 
-    /// Takes the oldest.
+    /// Takes the oldest item, and splits the rest of its tree.
     pub(super) fn pop(&mut self) -> Option<Arc<T>> {
         let (mut height, mut tree) = (!self.is_empty()).then(|| self.0.remove(0))?;
         loop {

@@ -1,4 +1,5 @@
-//! The task behind one setting of a named timer: it waits, sends the letter, and sees it handled.
+//! The task behind one setting of a named timer: it waits, sends the letter, and waits until that
+//! is handled.
 
 use std::future::{Pending, pending};
 use std::pin::pin;
@@ -9,16 +10,16 @@ use futures::future::{AbortRegistration, Abortable, select};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::Methods;
-use super::handle::Handle;
-use super::letter::{Contents, Firing, Letter};
-use super::setting::Setting;
-use crate::Error;
-use crate::actor::Stopwatch;
+use super::variable::TimerSetting;
+use crate::methods::Methods;
+use crate::methods::handle::Handle;
+use crate::methods::letter::{DynInvocation, Firing, Letter};
 use crate::txn::context;
 use crate::util::background::BackgroundTask;
-use crate::util::timer::{sleep_for, wall};
+use crate::util::timer::{Stopwatch, sleep_for, wall};
+use crate::{Error, Result};
 
+/// When a timer fires.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum When {
     After(Duration),
@@ -26,36 +27,55 @@ pub(crate) enum When {
     Every(Duration),
 }
 
-pub(super) struct Countdown<T: Methods> {
+impl When {
+    /// Refuses a period of zero.
+    pub(crate) fn checked(self, name: &str) -> Result<Self> {
+        match self {
+            Self::Every(Duration::ZERO) => {
+                Err(Error::misuse(format_args!("timer {name:?} needs a period longer than zero")))
+            }
+            _ => Ok(self),
+        }
+    }
+}
+
+/// The background task of one [`TimerSetting`].
+pub(super) struct TimerTask<T: Methods> {
     progress: Progress<T>,
+    /// Finishes when the timer is cancelled or replaced.
     cancelled: Abortable<Pending<()>>,
 }
 
+/// The task's state, kept outside its future so that the task can move to another runtime.
 struct Progress<T: Methods> {
-    /// One that fires once lets go of it then, and leaves it to the letter.
+    /// Keeps the transactor alive. A one-shot timer drops this when it sends, and leaves that to
+    /// the letter.
     recipient: Option<Handle<T>>,
-    contents: Arc<dyn Contents<T>>,
-    setting: Setting<T>,
+    invocation: Arc<dyn DynInvocation<T>>,
+    setting: TimerSetting<T>,
     when: When,
     stopwatch: Stopwatch,
+    /// When the task started, in real time.
     began: Instant,
     step: Step,
 }
 
 enum Step {
-    /// Until the stopwatch shows this.
+    /// Sleeping until the stopwatch shows this time.
     Waiting(Duration),
+    /// The letter is in the mailbox. The channel gives its error, or closes if it succeeds.
     Sent(oneshot::Receiver<Error>),
+    /// The letter has failed, and must be reported unless the timer has been cancelled.
     Failed(Error),
     Finished,
 }
 
-impl<T: Methods> Countdown<T> {
-    /// Its delay counts from now.
+impl<T: Methods> TimerTask<T> {
+    /// A task whose delay counts from now.
     pub(super) fn start(
         recipient: Handle<T>,
-        contents: Arc<dyn Contents<T>>,
-        setting: Setting<T>,
+        invocation: Arc<dyn DynInvocation<T>>,
+        setting: TimerSetting<T>,
         when: When,
         cancellation: AbortRegistration,
     ) -> Self {
@@ -66,15 +86,15 @@ impl<T: Methods> Countdown<T> {
         let (recipient, began, mut stopwatch) =
             (Some(recipient), Instant::now(), Stopwatch::default());
         stopwatch.start();
-        let progress = Progress { recipient, contents, setting, when, stopwatch, began, step };
+        let progress = Progress { recipient, invocation, setting, when, stopwatch, began, step };
         Self { progress, cancelled: Abortable::new(pending(), cancellation) }
     }
 }
 
-impl<T: Methods> BackgroundTask for Countdown<T> {
+impl<T: Methods> BackgroundTask for TimerTask<T> {
     async fn run(&mut self) {
         self.progress.stopwatch.start();
-        select(&mut self.cancelled, pin!(self.progress.follow())).await;
+        select(&mut self.cancelled, pin!(self.progress.run_steps())).await;
     }
 
     fn before_migration(&mut self) {
@@ -83,7 +103,8 @@ impl<T: Methods> BackgroundTask for Countdown<T> {
 }
 
 impl<T: Methods> Progress<T> {
-    async fn follow(&mut self) {
+    /// Runs the steps until the timer is finished.
+    async fn run_steps(&mut self) {
         loop {
             self.step = match &mut self.step {
                 &mut Step::Waiting(due) => {
@@ -92,13 +113,13 @@ impl<T: Methods> Progress<T> {
                         When::At(time) => _ = select(pin!(sleep), pin!(wall::reached(time))).await,
                         When::After(_) | When::Every(_) => sleep.await,
                     }
-                    self.shortfall(due).map_or_else(|| self.send(), Step::Waiting)
+                    self.extended_deadline(due).map_or_else(|| self.send(), Step::Waiting)
                 }
                 // The next period counts only from here, so those that are missed do not pile up.
                 Step::Sent(outcome) => outcome.await.map_or_else(|_| self.next(), Step::Failed),
                 Step::Failed(cause) => {
                     if self.setting.fire().await {
-                        context::quietly(|| self.contents.bury(cause.clone()));
+                        context::quietly(|| self.invocation.report_dead_letter(cause.clone()));
                     }
                     self.next()
                 }
@@ -107,8 +128,9 @@ impl<T: Methods> Progress<T> {
         }
     }
 
-    /// When to look again, if the system's clock has been set back. A paused clock is believed.
-    fn shortfall(&self, due: Duration) -> Option<Duration> {
+    /// A later time to wake at, if the sleep is over but the system's clock has been set back.
+    /// `None` if the sleep ended early in real time, which means that tokio's clock is paused.
+    fn extended_deadline(&self, due: Duration) -> Option<Duration> {
         let When::At(time) = self.when else {
             return None;
         };
@@ -116,6 +138,7 @@ impl<T: Methods> Progress<T> {
         (self.began.elapsed() >= due).then(|| self.stopwatch.elapsed().saturating_add(left))
     }
 
+    /// Sends the timer's letter.
     fn send(&mut self) -> Step {
         let recipient = match self.when {
             When::Every(_) => self.recipient.clone(),
@@ -124,16 +147,17 @@ impl<T: Methods> Progress<T> {
         let Some(recipient) = recipient else {
             return Step::Finished;
         };
-        let (countdown, outcome) = oneshot::channel();
+        let (on_failure, outcome) = oneshot::channel();
         let firing =
-            Firing { setting: self.setting.clone(), countdown: Mutex::new(Some(countdown)) };
-        let letter = Letter::new(recipient.post(), self.contents.clone(), Some(firing));
+            Firing { setting: self.setting.clone(), on_failure: Mutex::new(Some(on_failure)) };
+        let letter = Letter::new(recipient.mail_state(), self.invocation.clone(), Some(firing));
         match letter.address().try_send(letter.clone()) {
             Ok(()) => Step::Sent(outcome),
             Err(refusal) => Step::Failed(refusal.into()),
         }
     }
 
+    /// The step after a letter has been handled or reported.
     fn next(&self) -> Step {
         match self.when {
             When::Every(period) => Step::Waiting(self.stopwatch.next_multiple_of(period)),
@@ -146,7 +170,7 @@ impl<T: Methods> Progress<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Result, transactor, wait_until};
+    use crate::{transactor, wait_until};
 
     const HOUR: Duration = Duration::from_secs(3600);
 

@@ -1,54 +1,35 @@
-//! What becomes of a stable message when an attempt to handle it is over.
+//! What becomes of a stable message when an attempt to handle it is over: it is consumed, put back
+//! or rejected.
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use super::handler::Handler;
 use crate::Error;
 use crate::block::outermost::{Outcome, Outermost};
-use crate::mailbox::{Cell, InFlight, Message, PutBackHandle, dead_letter};
+use crate::mailbox::{Cell, InFlight, Message, PutBackHandle};
 use crate::txn::tuning::tuning;
 use crate::txn::{Loss, Subject, context};
 use crate::util::timer::Timer;
 
-/// What a server does with its messages.
-pub(crate) trait Handler<M: Message, F> {
-    fn handle(&self, message: M) -> F;
+/// A message whose attempt waits without occupying the server: in `retry`, or for a store. As a
+/// future, it gives the message and the attempt's outcome.
+pub(super) struct ParkedMessage<M>(Option<InFlight<M>>, pub(super) Outermost<(), Error>);
 
-    /// Whether the message is handled again after a store has failed. An asker is told instead.
-    #[inline]
-    fn outwaits_store(cell: &Cell<M>) -> bool {
-        cell.asker.is_none()
-    }
-
-    /// Gives up on a message for good.
-    fn reject(cell: Cell<M>, mailbox: &Subject, cause: Error) {
-        dead_letter::reject(cell, mailbox, cause);
-    }
-}
-
-impl<M: Message, F, H: Fn(M) -> F> Handler<M, F> for H {
-    #[inline(always)]
-    fn handle(&self, message: M) -> F {
-        self(message)
-    }
-}
-
-/// A message whose attempt waits without its server: in `retry`, or for a store.
-pub(super) struct Unattended<M>(Option<InFlight<M>>, pub(super) Outermost<(), Error>);
-
-impl<M> Unattended<M> {
+impl<M> ParkedMessage<M> {
     pub(super) fn new(in_flight: InFlight<M>, attempt: Outermost<(), Error>) -> Self {
         Self(Some(in_flight), attempt)
     }
 
+    /// `None` once the future has finished.
     pub(super) fn into_parts(self) -> Option<(InFlight<M>, Outermost<(), Error>)> {
         Some((self.0?, self.1))
     }
 }
 
-impl<M> Unpin for Unattended<M> {}
+impl<M> Unpin for ParkedMessage<M> {}
 
-impl<M> Future for Unattended<M> {
+impl<M> Future for ParkedMessage<M> {
     type Output = Option<(InFlight<M>, Outcome<(), Error>)>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -56,19 +37,19 @@ impl<M> Future for Unattended<M> {
     }
 }
 
-/// Puts messages back, or rejects them.
+/// Puts messages back or rejects them. Erases the handler's type, and can outlive the server.
 pub(super) struct Disposal<M> {
-    source: PutBackHandle<M>,
+    mailbox: PutBackHandle<M>,
     reject: fn(Cell<M>, &Subject, Error),
     outwaits_store: fn(&Cell<M>) -> bool,
 }
 
 impl<M: Message> Disposal<M> {
-    pub(super) fn new<F, H: Handler<M, F>>(source: PutBackHandle<M>) -> Self {
-        Self { source, reject: H::reject, outwaits_store: H::outwaits_store }
+    pub(super) fn new<F, H: Handler<M, F>>(mailbox: PutBackHandle<M>) -> Self {
+        Self { mailbox, reject: H::reject, outwaits_store: H::outwaits_store }
     }
 
-    /// Returns the pause that should come before the next attempt.
+    /// Acts on an attempt's outcome. Returns the backoff that should come before the next attempt.
     pub(super) fn conclude(
         &self,
         in_flight: InFlight<M>,
@@ -84,35 +65,38 @@ impl<M: Message> Disposal<M> {
         }
     }
 
+    /// Puts back a message whose handler lost a conflict, with the state for its next attempt.
     fn requeue(&self, mut in_flight: InFlight<M>, loss: Loss) -> Option<Timer> {
         in_flight.cell.rerun_state = Some(Box::new(loss.history));
-        self.source.put_back(in_flight);
+        self.mailbox.put_back(in_flight);
         loss.rest.map(Timer::after)
     }
 
+    /// Rejects a message whose handler failed, unless it should wait out a store's outage.
     pub(super) fn fail(&self, in_flight: InFlight<M>, error: Error) -> Option<Timer> {
-        let mailbox = self.source.subject();
+        let mailbox = self.mailbox.subject();
         if error.is_outage() && (self.outwaits_store)(&in_flight.cell) {
             tracing::warn!(%mailbox, %error, "a message waits for a store");
-            self.source.put_back(in_flight);
+            self.mailbox.put_back(in_flight);
             return Some(Timer::after(tuning().pause_for_store));
         }
         context::quietly(|| (self.reject)(in_flight.cell, &mailbox, error));
         None
     }
 
-    /// For a server that is being dropped. The message goes back unless it has been consumed.
+    /// Ends the attempt of a server that is being dropped. The message is put back unless the
+    /// attempt commits.
     pub(super) fn abandon<G>(
         self,
         in_flight: InFlight<M>,
         mut attempt: Outermost<(), Error>,
         body: Pin<&mut Option<G>>,
     ) {
-        // A failure that nobody has been told of yet has consumed nothing either.
+        // A failure that has not been reported has not consumed the message either.
         if attempt.give_up(body) || attempt.has_failed() {
-            return self.source.put_back(in_flight);
+            return self.mailbox.put_back(in_flight);
         }
-        let handover_guard = self.source.handover_guard();
+        let handover_guard = self.mailbox.handover_guard();
         attempt.attempt.detach(move |loss| {
             loss.and_then(|loss| self.conclude(in_flight, Outcome::Lost(loss.judge(false))));
             drop(handover_guard);

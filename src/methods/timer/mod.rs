@@ -1,4 +1,7 @@
-//! The public face of a named timer.
+//! Named timers: the public handle, and setting and cancelling a timer of a transactor in memory.
+
+mod task;
+mod variable;
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,14 +10,16 @@ use std::time::{Duration, SystemTime};
 use futures::future::{AbortHandle, BoxFuture};
 use tokio::runtime;
 
-use super::Methods;
-use super::countdown::{Countdown, When};
-use super::handle::Handle;
-use super::letter::Contents;
-use super::sender::{Home, Sender};
-use super::setting::Dial;
+use crate::methods::Methods;
+use crate::methods::handle::Handle;
+use crate::methods::letter::DynInvocation;
+use crate::methods::sender::{Home, Sender};
 use crate::util::background;
-use crate::{Error, Result, atomic, on_commit};
+use crate::{Result, atomic, on_commit};
+use task::TimerTask;
+pub(crate) use task::When;
+use variable::TimerVar;
+pub(super) use variable::{TimerSetting, Timers};
 
 /// One of a transactor's timers, from `handle.timer(name)`: mail with a name and a time.
 ///
@@ -50,17 +55,17 @@ use crate::{Error, Result, atomic, on_commit};
 #[derive(Clone)]
 #[must_use = "naming a timer neither sets nor cancels it"]
 pub struct NamedTimer<T: Methods> {
-    of: Arc<dyn Owner<T> + Send + Sync>,
+    of: Arc<dyn DynHome<T> + Send + Sync>,
     name: Arc<str>,
 }
 
-/// The home of a timer's transactor.
-trait Owner<T: Methods> {
+/// A timer's transactor, in memory or stored, as a trait object.
+trait DynHome<T: Methods> {
     fn mail(&self, name: Arc<str>, when: When) -> T::Mail;
     fn cancel(&self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
 }
 
-impl<T: Methods<__Home = H>, H: Home> Owner<T> for H {
+impl<T: Methods<__Home = H>, H: Home> DynHome<T> for H {
     fn mail(&self, name: Arc<str>, when: When) -> T::Mail {
         T::__wrap_sender(Sender { to: self.clone(), timer: Some((name, when)) })
     }
@@ -87,7 +92,8 @@ impl<T: Methods> NamedTimer<T> {
     /// Fires each time another `period` has passed, until it is cancelled or replaced, also after
     /// its method has failed. If it has missed several periods, it fires once for them all.
     ///
-    /// With a period of zero, the method gives [`Error::Misuse`] and sets nothing.
+    /// With a period of zero, the method gives [`Error::Misuse`](crate::Error::Misuse) and sets
+    /// nothing.
     pub fn every(&self, period: Duration) -> T::Mail {
         self.mail(When::Every(period))
     }
@@ -123,20 +129,9 @@ impl<T: Methods> fmt::Debug for NamedTimer<T> {
 impl<T: Methods> Home for Handle<T> {
     fn cancel_timer(self, name: Arc<str>) -> BoxFuture<'static, Result<bool>> {
         Box::pin(async move {
-            let dial = Dial::named(&name, &self.post());
-            atomic(|| async { Ok(dial.cancel().await) }).await
+            let timer_var = TimerVar::named(&name, &self.mail_state());
+            atomic(|| async { Ok(timer_var.cancel().await) }).await
         })
-    }
-}
-
-impl When {
-    pub(crate) fn checked(self, name: &str) -> Result<Self> {
-        match self {
-            Self::Every(Duration::ZERO) => {
-                Err(Error::misuse(format_args!("timer {name:?} needs a period longer than zero")))
-            }
-            _ => Ok(self),
-        }
     }
 }
 
@@ -146,25 +141,26 @@ impl<T: Methods<__Home = Self>> Handle<T> {
         NamedTimer::new(self.clone(), name)
     }
 
+    /// Replaces the setting of the timer called `name`. The new setting's task starts on commit.
     pub(super) async fn set_timer(
         &self,
         name: &Arc<str>,
         when: When,
-        contents: Arc<dyn Contents<T>>,
+        invocation: Arc<dyn DynInvocation<T>>,
     ) -> Result<()> {
         let when = when.checked(name)?;
-        let dial = Dial::named(name, &self.post());
+        let timer_var = TimerVar::named(name, &self.mail_state());
         atomic(|| async {
-            let (countdown, cancellation) = AbortHandle::new_pair();
-            let setting = dial.set(countdown, matches!(when, When::Every(_))).await;
-            let (recipient, contents) = (self.clone(), contents.clone());
+            let (abort, cancellation) = AbortHandle::new_pair();
+            let setting = timer_var.set(abort, matches!(when, When::Every(_))).await;
+            let (recipient, invocation) = (self.clone(), invocation.clone());
             let runtime = runtime::Handle::try_current().ok();
             on_commit(move || {
                 // The commit may be on a thread that has neither this runtime nor its clock.
                 let _entered = runtime.as_ref().map(runtime::Handle::enter);
-                background::spawn(Countdown::start(
+                background::spawn(TimerTask::start(
                     recipient,
-                    contents,
+                    invocation,
                     setting,
                     when,
                     cancellation,

@@ -5,8 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use tracing::Span;
 
-use super::Handler;
-use super::span;
+use super::handler::{Handler, handler_span};
 use crate::block::nested::{self, ScopeOutcome};
 use crate::mailbox::{Cell, Message, Origin, Pending, Server, dead_letter};
 use crate::txn::{
@@ -14,38 +13,44 @@ use crate::txn::{
 };
 use crate::{Error, Result};
 
-pub(super) struct Answering<M> {
-    /// Its message is there until its own handler starts.
+/// The server's progress with one ask from a block.
+pub(super) struct AskJob<M> {
+    /// Holds the request until its handler starts.
     cell: Cell<Option<M>>,
     origin: Origin,
     span: Option<Box<Span>>,
     progress: Progress,
 }
 
+/// Which message is being handled: the ask, or a one-way message that comes before it.
 struct Progress {
+    /// The ask's sequence number.
     seq: u64,
     step: Step,
-    /// The block's one-way messages numbered lower have been handled.
+    /// The block's one-way messages numbered below this have been handled.
     cursor: u64,
 }
 
 #[derive(Clone, Copy)]
 enum Step {
+    /// No handler has started.
     Fresh,
     /// Between two handlers.
     Next,
     /// Handling an earlier one-way message from the same block, which the ask must not overtake.
     OneWay(u64, Scope),
+    /// Handling the ask itself.
     Ask(Scope),
 }
 
-impl<M: Message> Answering<M> {
+impl<M: Message> AskJob<M> {
     #[inline(always)]
     pub(super) fn new(seq: u64, Pending { cell, origin }: Pending<M>) -> Self {
         let progress = Progress { seq, step: Step::Fresh, cursor: 0 };
         Self { cell: cell.map(Some), origin, span: None, progress }
     }
 
+    /// Borrows the asker's log, and runs the handlers in the ask's scope.
     #[inline(always)]
     pub(super) fn poll<F: Future<Output = Result<()>>>(
         &mut self,
@@ -56,20 +61,20 @@ impl<M: Message> Answering<M> {
     ) -> Poll<()> {
         let Self { cell, origin, span, progress } = self;
         if let Step::Fresh = progress.step
-            && let Some(opened) = span::handling(cell.asker.as_deref(), server)
+            && let Some(opened) = handler_span(cell.asker.as_deref(), server)
         {
             span.get_or_insert(Box::new(opened));
         }
         let _entered = span.as_deref().map(Span::enter);
-        let visit = ready!(BorrowedTxn::poll_begin(&origin.txn, origin.scope, cx.waker()));
-        let (Some(mut visit), Some(call)) = (visit, origin.call) else {
+        let borrowed = ready!(BorrowedTxn::poll_begin(&origin.txn, origin.scope, cx.waker()));
+        let (Some(mut borrowed), Some(call)) = (borrowed, origin.call) else {
             context::in_vain(|| body.set(None));
             return Poll::Ready(());
         };
         let state = loop {
             let mut message = None;
             if let Step::Fresh | Step::Next = progress.step {
-                let log = visit.log();
+                let log = borrowed.log();
                 if !log.calls.try_begin(call) {
                     set_aside(cell, origin, progress.seq, server, log);
                     return Poll::Ready(());
@@ -81,38 +86,38 @@ impl<M: Message> Answering<M> {
                 unreachable!("`advance` picks a handler");
             };
             let make = || handler.handle(message.expect("a handler is started with its message"));
-            let result = match visit.enter(|| nested::poll_in(scope, body.as_mut(), make, cx)) {
+            let result = match borrowed.enter(|| nested::poll_in(scope, body.as_mut(), make, cx)) {
                 Poll::Ready(ScopeOutcome::Succeeded(())) => None,
                 Poll::Ready(ScopeOutcome::Failed(error)) => Some(error),
                 Poll::Ready(ScopeOutcome::Panicked(panic)) => Some(Error::panicked(&*panic)),
                 Poll::Ready(ScopeOutcome::Retried) => {
-                    visit.log().roll_back(origin.scope, Undo::Retried);
+                    borrowed.log().roll_back(origin.scope, Undo::Retried);
                     break CallState::Retried;
                 }
                 Poll::Pending => {
-                    // Before the log is handed in, which is when the search for waiting cycles runs.
+                    // Before the log is handed in, which is when the search for deadlocks runs.
                     let has_queue = server.park(&origin.txn, None);
-                    visit.log().park_handler(call, has_queue, cx.waker());
-                    visit.park(cx.waker());
+                    borrowed.log().park_handler(call, has_queue, cx.waker());
+                    borrowed.park(cx.waker());
                     return Poll::Pending;
                 }
             };
             match (std::mem::replace(&mut progress.step, Step::Next), result) {
-                (Step::OneWay(..), None) => visit.log().scopes.close(scope.id),
+                (Step::OneWay(..), None) => borrowed.log().scopes.close(scope.id),
                 (Step::OneWay(seq, _), Some(error)) => {
-                    report_on_commit(seq, error, origin, server, visit.log());
+                    report_on_commit(seq, error, origin, server, borrowed.log());
                 }
                 (_, None) => break CallState::Handled,
                 (_, Some(error)) => break CallState::Failed(error),
             }
         };
-        visit.log().end_handling(call, state);
+        borrowed.log().end_handling(call, state);
         // Before the log is handed in, so that the block's next poll reaches this ask.
         cell.asker.iter().for_each(|asker| asker.wake());
         Poll::Ready(())
     }
 
-    /// The server is going away, so the asker's block runs again and asks whoever comes next.
+    /// Abandons the ask, and aborts the asker's block so that it asks again.
     pub(super) fn interrupt<F>(self, mut body: Pin<&mut Option<F>>, server: &Server<'_, M>) {
         let cause = AbortCause::new(RerunCause::Interrupted, server.subject());
         Deferred::new().abort(&self.origin.txn, &cause);
@@ -148,7 +153,7 @@ impl Progress {
     }
 }
 
-/// Leaves the ask with its mailbox until the sibling before it has returned.
+/// Leaves the ask with its mailbox until the joined ask before it has returned.
 #[cold]
 fn set_aside<M: Message>(
     cell: &mut Cell<Option<M>>,
@@ -162,7 +167,7 @@ fn set_aside<M: Message>(
     }
 }
 
-/// A one-way message whose handler failed is a dead letter only if it is ever really sent.
+/// Reports a one-way message whose handler failed as a dead letter, but only if its sender commits.
 #[cold]
 fn report_on_commit<M: Message>(
     seq: u64,
