@@ -1,6 +1,7 @@
 //! Stored transactors beside SQL written by hand.
 //!
 //! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling` or `-- opening` for one part.
+//! `ROWS=TEXT` leaves out the rows whose names do not contain that text.
 
 mod load;
 mod opening;
@@ -40,6 +41,10 @@ fn main() -> Result<()> {
     parts.into_iter().filter(|(name, _)| is_wanted(name)).try_for_each(|(_, compare)| compare())
 }
 
+fn is_row_wanted(name: &str) -> bool {
+    name.contains(&std::env::var("ROWS").unwrap_or_default())
+}
+
 fn heading(title: &str, peer: &str) {
     println!(
         "\n| {title} | Ours, a second | {peer} | Ratio (range) |\n| --- | ---: | ---: | --- |"
@@ -52,6 +57,9 @@ fn row(
     mut ours: impl FnMut() -> Result<f64>,
     mut peer: impl FnMut() -> Result<f64>,
 ) -> Result<()> {
+    if !is_row_wanted(name) {
+        return Ok(());
+    }
     let mut pair = |index| match index % 2 {
         0 => Ok((ours()?, peer()?)),
         _ => peer().and_then(|peer| Ok((ours()?, peer))),

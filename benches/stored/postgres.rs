@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use crate::load::{Bench, TPC_B_ACCOUNTS, Workload};
 use crate::server::Server;
-use crate::{heading, row};
+use crate::{heading, is_row_wanted, row};
 
 const SECONDS: u64 = 2;
 const SAMPLE: Duration = Duration::from_secs(SECONDS);
@@ -31,6 +31,9 @@ pub fn compare() -> Result<()> {
         ("transfer, 64 clients", transfer, 64, 1),
         ("transfer, 64 clients in three processes", transfer, 64, 3),
     ] {
+        if !is_row_wanted(name) {
+            continue;
+        }
         let url = server.url(&server.database());
         let ours = Bench::open(&url)?;
         ours.fill(TPC_B_ACCOUNTS)?;

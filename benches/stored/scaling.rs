@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::load::{Bench, Workload};
 use crate::postgres::{sample, start};
 use crate::server::Server;
-use crate::{heading, relay, row};
+use crate::{heading, is_row_wanted, relay, row};
 
 const ROUND_TRIP: Duration = Duration::from_millis(5);
 /// Each process has so many, unless they all share five.
@@ -26,6 +26,9 @@ pub fn compare() -> Result<()> {
         ("6 of 16 clients, own keys, 5 ms", 6, 16, relay, false),
         ("3 of 16 clients, five shared keys, 5 ms", 3, 16, relay, true),
     ] {
+        if !is_row_wanted(name) {
+            continue;
+        }
         let direct = server.url(&server.database());
         let url = direct.replace(&format!(":{}/", server.port), &format!(":{port}/"));
         let workload = |process| match shares_keys {
