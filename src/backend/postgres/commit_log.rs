@@ -51,7 +51,7 @@ pub(super) struct CommitLog {
 struct Report {
     head: Position,
     has_standby: bool,
-    /// `None` if it cannot tell what has changed.
+    /// `None` if the server cannot tell what has changed.
     notices: Option<Vec<Notice>>,
 }
 
@@ -72,7 +72,8 @@ impl CommitLog {
         std::mem::take(&mut self.notices.lock())
     }
 
-    /// With `locks`, it leaves the transaction open, and the next call confirms what it has seen.
+    /// Reads the entries that this process has not seen. With `locks` the transaction stays open, and
+    /// the next call confirms them.
     pub(super) async fn catch_up(&self, locks: bool) -> Result<()> {
         let (server, seen, locked) =
             (&self.link.server, self.history.seen(), self.locked.lock().take());

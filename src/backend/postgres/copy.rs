@@ -73,7 +73,7 @@ pub(super) async fn export(
 
 pub(super) async fn import(server: &Server, mut contents: Contents) -> Result<()> {
     let (schema, connection) = (&server.schema, server.begin(BEGIN).await?);
-    // It waits for each portion, which may take its source a whole timeout.
+    // The transaction idles until each portion comes, which may take the source a whole timeout.
     let patience = server.timeout_ms() * 2;
     server.query(&connection, format!("SELECT {schema}transactors_configure({patience})")).await?;
     server.query(&connection, format!("LOCK {schema}transactors_store IN EXCLUSIVE MODE")).await?;

@@ -27,7 +27,7 @@ pub(super) struct Leases {
 #[derive(Default)]
 struct State {
     wanted: Vec<(i64, oneshot::Sender<Result<Option<Lease>>>)>,
-    /// With how many holders each has in this process.
+    /// The leases that this process has, each with its number of holders.
     held: HashMap<i64, usize>,
     released: HashSet<i64>,
 }
@@ -129,7 +129,7 @@ impl Leases {
         rows.await?.iter().flatten().map(|row| Ok((field(row, 0)?, field(row, 1)?))).collect()
     }
 
-    /// So that other processes need not wait for them to lapse.
+    /// Gives up every lease, so that other processes need not wait for them to lapse.
     pub(super) async fn release_all(&self) {
         let released = {
             let State { wanted, held, released } = &mut *self.state.lock();

@@ -27,7 +27,7 @@ impl Server {
         self.timeout.as_millis().try_into().unwrap_or(i64::MAX)
     }
 
-    /// For when its connections may have ended up on different servers.
+    /// Has every link reconnect, since they may have ended up on different servers.
     pub(super) fn reconnect_all(&self) {
         self.epoch.fetch_add(1, Relaxed);
     }
@@ -35,7 +35,7 @@ impl Server {
 
 pub(super) struct Link {
     pub(super) server: Arc<Server>,
-    /// With the epoch in which it was made.
+    /// The connection, and the epoch in which it was made.
     current: Mutex<Option<(Arc<Connection>, u64)>>,
     connecting: tokio::sync::Mutex<()>,
 }

@@ -51,7 +51,7 @@ pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(St
 #[derive(Clone, Copy)]
 struct Session<'a> {
     connection: &'a Connection,
-    /// With this, each query is a transaction of its own, which begins with this statement.
+    /// The statement that limits lock waits. If it is given, each query is a transaction of its own.
     limit: Option<&'a str>,
 }
 
@@ -90,7 +90,7 @@ struct Schema {
 }
 
 impl Schema {
-    /// It is the first in the search path, where PostgreSQL would make a table.
+    /// Takes the first schema in the search path, where PostgreSQL would make a table.
     async fn find(session: Session<'_>) -> Result<Self> {
         let sql = "SELECT current_schema()::text, current_setting('server_encoding'), ( \
             SELECT nspname::text FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace \
@@ -162,9 +162,9 @@ impl Schema {
         Ok((applied, routines.len() == self.routines.count))
     }
 
-    /// In one transaction.
+    /// Applies the missing migrations and installs the functions, in one transaction.
     async fn migrate(&self, session: Session<'_>, limit: &str, timeout_ms: i64) -> Result<()> {
-        // While it waits for a table, it holds up the running processes, so it does not wait long.
+        // A migration that waits for a table holds up the running processes, so it does not wait long.
         let begin = format!(
             "{BEGIN}; {limit}; SET LOCAL statement_timeout = 0; \
              SET LOCAL idle_in_transaction_session_timeout = {}; SET LOCAL search_path = {}; \

@@ -16,7 +16,7 @@ use super::error::from_driver;
 use super::values::Parameters;
 use crate::{Error, Result};
 
-/// It overrides the database's default.
+/// Names the isolation level, since the database's default may be another.
 pub(super) const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
 /// What `transactors_configure` raises under any other isolation level.
 const WRONG_ISOLATION: &str = "25000";
@@ -33,7 +33,7 @@ impl Bounds {
     pub(super) const WHOLE: Self = Self { begins: true, commits: true };
 }
 
-/// For every transaction. A backend that waits for a lock does not notice its client leaving, so
+/// How long to wait for a lock. A backend that waits does not notice its client leaving, so
 /// without a limit each new connection would leave one more behind.
 pub(super) fn lock_timeout_ms(timeout_ms: i64) -> i64 {
     (timeout_ms / 3).max(1)

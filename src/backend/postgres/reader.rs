@@ -183,7 +183,7 @@ impl Gets {
     }
 }
 
-/// With the size of its payload, which comes after the columns.
+/// Converts a row, and gives the size of its payload, which comes after the columns.
 fn sized(row: &SqlRow, kinds: impl Iterator<Item = Type>) -> Result<(Row, usize)> {
     let values = convert(row, kinds)?;
     let bytes = field::<i64>(row, values.len())?;

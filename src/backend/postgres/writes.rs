@@ -5,7 +5,7 @@ use crate::backend::Batch;
 use crate::backend::format::{INDEXES, TABLES};
 use crate::table::{Index, Row, Table};
 
-/// It holds the rows that the batch has only in another form.
+/// A batch, with its ranges and deleted keys converted to rows that a statement can bind.
 pub(super) struct Writes<'a> {
     batch: &'a Batch,
     /// For each range: its fixed values, its first and its last.

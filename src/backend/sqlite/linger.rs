@@ -1,4 +1,5 @@
-//! Waking the writer's thread would cost a lone client a fifth of a quick sync.
+//! A short spin before the writer's thread parks, since waking it would cost a lone client a fifth of a
+//! quick sync.
 
 use std::future::poll_fn;
 use std::sync::Arc;

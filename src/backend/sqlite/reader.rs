@@ -27,7 +27,7 @@ enum Job {
 }
 
 impl Reader {
-    /// It connects at its first read. The thread also runs `upkeep`, if there is one, every second.
+    /// The thread connects at its first read. It also runs `upkeep`, if there is one, every second.
     pub(super) fn start(
         path: PathBuf,
         timeout: Duration,

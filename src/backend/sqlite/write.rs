@@ -45,7 +45,7 @@ fn roll_back(connection: &Connection) {
     }
 }
 
-/// It writes straight into the file. With a write-ahead log, the commit would need room twice over,
+/// Writes straight into the file. With a write-ahead log, the commit would need room twice over,
 /// and could succeed while the file itself could not be completed.
 pub(super) async fn import(db: &Connection, mut contents: Contents) -> crate::Result<()> {
     let check_empty = || match db.query_row(&is_used(""), [], |row| row.get(0)) {

@@ -16,7 +16,7 @@ impl Budget {
         Self { free: Arc::new(Semaphore::new(bytes as usize)), total: bytes }
     }
 
-    /// One that needs more than there is waits until it is alone.
+    /// A task that needs more than there is waits until it is alone.
     pub(in crate::store) async fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         let bytes = u32::try_from(bytes).map_or(self.total, |bytes| bytes.min(self.total));
         self.free.clone().acquire_many_owned(bytes).await.ok()

@@ -85,7 +85,7 @@ impl Cache {
             && self.is_over(&rows)
             && let Some(key) = rows.order.pop_front()
         {
-            // In this order: whoever takes its variable has the entry meanwhile.
+            // `get_mut` comes before `is_in_use`, since a block holds the entry while it takes the variable.
             match rows.by_key.get_mut(&key).and_then(Arc::get_mut) {
                 Some(entry) if entry.usage().is_recent.swap(false, Relaxed) => {}
                 Some(entry) if !entry.is_in_use() => {

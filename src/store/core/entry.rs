@@ -18,10 +18,10 @@ use crate::table::RowKey;
 use crate::txn::{Deferred, Txn, context};
 use crate::{Error, Result, TVar};
 
-/// Each has a cache of its own, so that neither pushes out the other.
+/// A class of rows. Each has a cache of its own, so that neither pushes out the other.
 #[derive(Clone, Copy)]
 pub(in crate::store) enum Pool {
-    /// Its size is the user's to set.
+    /// States, whose cache the user sizes.
     Main,
     Other,
 }
@@ -53,7 +53,7 @@ enum Stage<V> {
 pub(in crate::store) struct Fetched<V> {
     pub(in crate::store) var: TVar<V>,
     pub(in crate::store) bytes: usize,
-    /// It is kept only while a block uses it, and then read afresh.
+    /// The value is kept only while a block uses it, and then read afresh.
     pub(in crate::store) is_transient: bool,
     /// Why the row could not be decoded, if its value only stands in for it.
     pub(in crate::store) fault: Option<Error>,
@@ -92,7 +92,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         fetch: impl Fn() -> Answer<Fetched<V>>,
         loaded: impl Fn(usize),
     ) -> Result<RowVar<V>> {
-        // It keeps a transient value in use until the next pass has taken it.
+        // Keeps a transient value in use until the next pass has taken it.
         let mut _own = None;
         loop {
             let (loading, ticket, _replaced) = {
@@ -148,7 +148,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
 #[derive(Clone)]
 pub(in crate::store) struct RowVar<V> {
     var: TVar<V>,
-    /// Only on a shared store.
+    /// The key for the read set, which only a shared store keeps.
     key: Option<RowKey>,
     /// Why the row could not be decoded when it was loaded.
     pub(in crate::store) fault: Option<Error>,

@@ -14,7 +14,7 @@ pub(in crate::store) enum Origin {
     Foreign,
 }
 
-/// Its methods run on the writer's thread, and so only take notes.
+/// Is told of new rows. The methods run on the writer's thread, and so only take notes.
 pub(in crate::store) trait Listener: Send + Sync {
     /// `announced` is what the table announces of its new rows.
     fn added(&self, announced: &Row, origin: Origin);
@@ -27,7 +27,7 @@ pub(in crate::store) trait Listener: Send + Sync {
 pub(in crate::store) struct Listeners(Mutex<Vec<(&'static Table, Weak<dyn Listener>)>>);
 
 impl Listeners {
-    /// For as long as the listener lives.
+    /// Has `listener` told of `table`, for as long as it lives.
     pub(in crate::store) fn add(
         &self,
         table: &'static Table,

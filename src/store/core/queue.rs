@@ -28,7 +28,7 @@ pub(in crate::store) struct Queue {
 
 #[derive(Default)]
 struct State {
-    /// Those that have been aborted stay until they are taken.
+    /// Clusters that have been aborted stay until they are taken.
     waiting: VecDeque<Queued>,
     submitted_bytes: u64,
     writer: Option<Waker>,
@@ -127,7 +127,7 @@ impl Queue {
         taken.into_iter().rev().for_each(|next| state.waiting.push_front(next));
     }
 
-    /// With `taken`, which came before them.
+    /// Fails `taken`, and then all that wait behind them.
     pub(in crate::store) fn fail_all(
         &self,
         taken: &[Queued],

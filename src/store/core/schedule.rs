@@ -19,8 +19,8 @@ use crate::table::{Index, Row, Value};
 const PAGE: usize = 256;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(200);
 
-/// For an index that is ordered by integers, of which the first is a time that its table announces.
-/// The columns that it returns begin with those.
+/// A cursor over an index that is ordered by integers, of which the first is a time that its table announces.
+/// The columns that the index returns begin with those integers.
 pub(in crate::store) struct Schedule {
     core: Arc<Core>,
     index: &'static Index,
@@ -29,7 +29,8 @@ pub(in crate::store) struct Schedule {
     cursor: Vec<i64>,
     /// No row from the cursor on is due before this.
     next: Option<Time>,
-    /// More are due. It gets to the last before it goes back, or those that stay could hide the rest.
+    /// More rows are due. The cursor gets to the last before it is rewound, or rows that stay due could
+    /// hide the rest.
     is_behind: bool,
     rewinder: Arc<Rewinder>,
 }

@@ -23,7 +23,7 @@ pub(super) struct Activation {
     recipient_type: RecipientType,
     to: Address,
     wakeup: Arc<Wakeup>,
-    /// It has none while all its letters are set aside.
+    /// `None` while all of the transactor's letters wait in `retry`.
     slot: Option<OwnedSemaphorePermit>,
     /// Letters to make dead letters of without running them again.
     failed: HashMap<DeliveryId, Error>,
@@ -47,7 +47,7 @@ impl Activation {
         Self { scheduler, recipient_type, to, wakeup, slot, failed: HashMap::new() }
     }
 
-    /// Until nothing is left in memory, and nothing has woken it.
+    /// Runs until no letter is left in memory, and no wakeup is pending.
     pub(super) async fn run(mut self) {
         let (scheduler, to) = (self.scheduler.clone(), self.to.clone());
         let later = loop {
@@ -56,7 +56,7 @@ impl Activation {
                 Ok(()) => continue,
                 Err(Stop::Outdated) => {}
                 Err(Stop::Failed(letter, error)) => drop(self.failed.insert(letter, error)),
-                Err(Stop::Preempted) => break &scheduler.signals.soon,
+                Err(Stop::Preempted) => break &scheduler.signals.deferred,
                 Err(Stop::Store(error)) => {
                     if !scheduler.store.core.is_closing() {
                         tracing::warn!(%to, %error, "stored mail has to wait");
@@ -102,7 +102,7 @@ impl Activation {
             let _ = suspects.clear_all().await;
         }
         if core.resets() != resets {
-            // Their ids may since have been given to other letters.
+            // After a failover, the ids of failed letters may have been given to other letters.
             failed.clear();
         }
         outcome

@@ -134,7 +134,7 @@ fn read(row: Option<Row>) -> Option<StoredLetter> {
     row.as_ref().map(StoredLetter::read)
 }
 
-/// It stands for the ids that no dead letter has had yet. Each new one invalidates it.
+/// The key that stands for all ids that no dead letter has had yet. Each new dead letter invalidates it.
 fn unused_ids() -> RowKey {
     RowKey::new::<Value>(&DEAD_LETTERS, [])
 }
@@ -149,7 +149,7 @@ pub(super) fn note_dead_letter(to: &Address, call: &Call, error: &Error, now: Ti
     on_commit(move || tracing::warn!(%to, ?method, ?error, "a stored dead letter"));
 }
 
-/// It leaves out a source whose text is there already.
+/// The text of an error and of its sources, without repeating any.
 fn with_sources(error: &Error) -> Text {
     let mut text = error.to_string();
     for source in successors(error.source(), |&source| source.source()).map(ToString::to_string) {

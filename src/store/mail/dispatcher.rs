@@ -24,7 +24,7 @@ use crate::table::{Row, Text, values};
 use crate::util::background::BackgroundTask;
 
 const PAGE: usize = 256;
-/// Before it looks at those who can wait, between two sweeps, and after the store has failed.
+/// The pause before deferred mail is looked at, between two sweeps, and after the store has failed.
 const PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -61,7 +61,7 @@ impl Dispatcher {
         let sources: [BoxStream<'_, (Address, Work)>; 5] = [
             new_mail(&scheduler.signals).map(|to| (to, Work::NEW_LETTERS)).boxed(),
             owners_of_due_timers(timers).map(|of| (of, Work::TIMERS)).boxed(),
-            patient_mail(&scheduler).map(|to| (to, Work::ALL)).boxed(),
+            deferred_mail(&scheduler).map(|to| (to, Work::ALL)).boxed(),
             leftovers(&scheduler).map(|to| (to, Work::ALL)).boxed(),
             sweeps(&scheduler).map(|to| (to, Work::NEW_LETTERS | Work::OLD_LETTERS)).boxed(),
         ];
@@ -114,16 +114,17 @@ fn recipients(scheduler: &Scheduler, signals: Vec<Signal>) -> impl Stream<Item =
     })
 }
 
-fn patient_mail(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
+fn deferred_mail(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
     let lists = stream::repeat(()).then(|()| async {
-        scheduler.signals.soon.wait().await;
+        scheduler.signals.deferred.wait().await;
         scheduler.store.core.clock.sleep(PAUSE).await;
-        scheduler.signals.soon.take_all()
+        scheduler.signals.deferred.take_all()
     });
     lists.flat_map(|signals| recipients(scheduler, signals))
 }
 
-/// The pause before they are tried again grows for as long as they keep coming back.
+/// Recipients whose mail was left in the store. The pause before each try grows while they keep
+/// coming back.
 fn leftovers(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
     let (Core { clock, timeout, .. }, signals) = (&*scheduler.store.core, &scheduler.signals);
     let lists = stream::unfold(Duration::ZERO, move |mut pause| async move {
@@ -142,7 +143,7 @@ fn leftovers(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
     lists.flat_map(|signals| recipients(scheduler, signals))
 }
 
-/// All who have mail: at first, and then whenever a list has overflowed.
+/// Every recipient that has mail: at first, and then whenever a list has overflowed.
 fn sweeps(scheduler: &Scheduler) -> impl Stream<Item = Address> + Send {
     let OpenStore { core, types, .. } = &*scheduler.store;
     let later = stream::repeat(()).then(|()| async {

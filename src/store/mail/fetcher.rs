@@ -29,7 +29,7 @@ pub(super) struct Fetcher<'a> {
     pub(super) recipient_type: &'a RecipientType,
     pub(super) wakeup: &'a Wakeup,
     pub(super) failed: &'a HashMap<DeliveryId, Error>,
-    /// The store's count, from before anything was fetched.
+    /// The store's count of resets, from before anything was fetched.
     pub(super) resets: u64,
     /// The letters below this id have been given to the server.
     pub(super) next_letter: i64,
@@ -38,16 +38,16 @@ pub(super) struct Fetcher<'a> {
 /// Letters or timers that are due, with the room that they take.
 struct DuePage<'a> {
     deliveries: Vec<Delivery>,
-    /// Where the last of them stands in its index, whether or not it is in `deliveries`.
+    /// The last due row that the scan has met, whether or not it is in `deliveries`.
     last: Option<Row>,
     has_more: bool,
     _room: Option<SemaphorePermit<'a>>,
-    /// For its one letter, if that is too large for a page.
+    /// The share of the budget for large letters, if the page's one letter is such.
     large_room: Option<OwnedSemaphorePermit>,
 }
 
 impl<'a> Fetcher<'a> {
-    /// Until nothing is left in memory, and nothing has woken it.
+    /// Runs until no letter is left in memory, and no wakeup is pending.
     pub(super) async fn run<H, F>(
         &mut self,
         server: &mut Server<'_, H, F>,
@@ -71,7 +71,7 @@ impl<'a> Fetcher<'a> {
                     self.pass(server, suspects, Work::ALL).await?;
                 }
                 (Some(_lease), work) => self.pass(server, suspects, work).await?,
-                // In case the process that has it dies.
+                // Look again later, in case the process that has the lease dies.
                 (None, _) => scheduler.signals.leftover.push(to.clone()),
             }
             drop(slot);
@@ -109,7 +109,7 @@ impl<'a> Fetcher<'a> {
                 let first = values![self.next_letter];
                 let page = server.during(self.fetch(&MAIL_BY_RECIPIENT, first.into())).await?;
                 let (has_more, last) = (page.has_more, page.last.as_ref().map(Delivery::of_letter));
-                // The rest may not overtake one that cannot be decoded.
+                // Later letters may not overtake one that cannot be decoded.
                 match (self.handle(server, suspects, page).await?, last.map(|last| last.id)) {
                     (Some(DeliveryId::Letter(undecodable)), _) => self.next_letter = undecodable,
                     (_, Some(DeliveryId::Letter(last))) => {
@@ -145,12 +145,12 @@ impl<'a> Fetcher<'a> {
         server.during(suspects.clear_all()).await
     }
 
-    /// It leaves out the timers that are not due, and all that is in memory already.
+    /// Reads the next page, without timers that are not due or anything that is in memory already.
     async fn fetch(&self, index: &'static Index, first: Vec<Value>) -> Result<DuePage<'a>> {
         let Recipient { scheduler, to, held, .. } = &**self.recipient;
         let (core, (length, mut room)) = (&scheduler.store.core, scheduler.page());
         let read = if *index.table == MAIL { Delivery::of_letter } else { Delivery::of_timer };
-        // One of these may be handled while the store is being read, and so be fetched in vain.
+        // Copied before the scan: a held letter may be handled meanwhile, and must not be fetched again.
         let held = held.lock().clone();
         let mut scan = Scan::new(index, to.values(), first, length);
         scan.most_bytes = scan.most_bytes.min(length * LETTER_BYTES);
@@ -225,7 +225,7 @@ impl<'a> Fetcher<'a> {
             // Whatever this task has just woken would otherwise wait behind a handler that computes.
             tokio::task::yield_now().await;
             if alone.is_some() {
-                // One that hangs must not keep the other suspects waiting for ever.
+                // A suspect that hangs must not keep the other suspects waiting for ever.
                 timer::within(scheduler.store.core.timeout, server.until_idle())
                     .await
                     .transpose()?;
@@ -239,7 +239,7 @@ impl<'a> Fetcher<'a> {
         Ok(None)
     }
 
-    /// `None` if it cannot be decoded. It is then left in the store.
+    /// Decodes a delivery. One that cannot be decoded gives `None`, and is left in the store.
     fn open(
         &self,
         delivery: Delivery,

@@ -28,11 +28,11 @@ use crate::{Error, Result, or_else, retry};
 /// Why the letters that have been fetched are not to be handled.
 #[derive(Clone)]
 pub(super) enum Stop {
-    /// They may have been removed, or handled elsewhere.
+    /// The letters may have been removed, or handled elsewhere.
     Outdated,
     /// Other transactors are waiting for the slot.
     Preempted,
-    /// This one's block has failed as a whole, and would again.
+    /// This letter's block has failed as a whole, and would again.
     Failed(DeliveryId, Error),
     /// No letter is to blame.
     Store(Error),
@@ -42,7 +42,7 @@ pub(super) enum Stop {
 pub(super) struct Recipient {
     pub(super) scheduler: Arc<Scheduler>,
     pub(super) to: Address,
-    /// The variable, and its count from before the first letter was fetched.
+    /// The variable that counts removals, and its value from before the first letter was fetched.
     pub(super) removals: (RowVar<u64>, u64),
     pub(super) held: Mutex<HashSet<DeliveryId>>,
     /// A letter has called `retry`, and found no room to wait in memory.
@@ -65,7 +65,7 @@ pub(super) struct Letter(Arc<Envelope>);
 struct Envelope {
     recipient: Arc<Recipient>,
     delivery: Delivery,
-    /// Or why it is to be a dead letter without running.
+    /// The decoded call, or why this is to be a dead letter without running.
     opened: Result<Opened>,
     is_suspect: bool,
     has_begun: AtomicBool,
@@ -108,7 +108,7 @@ impl Letter {
     pub(super) async fn handle(self) -> Result<()> {
         let recipient = &*self.0.recipient;
         let Recipient { scheduler, removals: (removals, count), stop, .. } = recipient;
-        // One that runs again is not preempted, or a slow one might never finish.
+        // A letter that runs again is not preempted, or a slow one might never finish.
         let is_new = !self.0.has_begun.swap(true, Relaxed);
         if is_new && recipient.has_used_its_slice() && scheduler.is_crowded() {
             let _ = stop.set(Stop::Preempted);
@@ -177,7 +177,7 @@ impl Envelope {
         Ok(())
     }
 
-    /// For one whose method has called `retry`. Past the bound it waits in the store.
+    /// Has a letter whose method called `retry` wait in memory, or in the store if there is no room.
     async fn step_aside(&self) -> Result<()> {
         if self.room_aside.get().is_none() {
             let Recipient { scheduler, to, has_leftover, .. } = &*self.recipient;

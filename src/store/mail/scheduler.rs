@@ -23,7 +23,7 @@ use crate::util::random::random;
 const SLOTS: usize = 1024;
 /// While all slots are taken, a transactor gives up its own at the first letter after so long.
 pub(super) const TIME_SLICE: Duration = Duration::from_millis(100);
-/// So many letters are fetched among them, though each may have a shortest page.
+/// So many letters are fetched for all transactors together, though each may always have a shortest page.
 const FETCHED: usize = 512;
 const SHORTEST_PAGE: usize = 2;
 /// The bounds on letters count one for each so many bytes.
@@ -89,7 +89,7 @@ impl Scheduler {
         (length.max(SHORTEST_PAGE), self.letters.try_acquire_many(length as u32).ok())
     }
 
-    /// Returns false if it has no activation.
+    /// Returns false if the transactor has no activation.
     pub(super) fn wake(&self, to: &Address, work: Work) -> bool {
         self.active.lock().get(to).inspect(|wakeup| wakeup.add(work)).is_some()
     }
@@ -110,7 +110,7 @@ impl Scheduler {
         may_end
     }
 
-    /// Whether no warning has been logged of it lately.
+    /// Whether no warning has been logged of this letter lately.
     pub(super) fn is_news(&self, undecodable: DeliveryId) -> bool {
         let mut warned = self.warned.lock();
         if warned.len() >= REMEMBERED {

@@ -10,7 +10,7 @@ use super::handler::{Letter, Recipient, Stop};
 use crate::actor::{Handler, Serve};
 use crate::{Addr, Mailbox, Result};
 
-/// Its handlers run only while one of its methods is awaited.
+/// The letters' handlers run only while one of this type's methods is awaited.
 pub(super) struct Server<'a, H: Handler<Letter, F>, F> {
     pub(super) recipient: &'a Recipient,
     pub(super) addr: Addr<Letter>,
@@ -42,7 +42,7 @@ impl<H: Handler<Letter, F>, F: Future<Output = Result<()>>> Server<'_, H, F> {
         self.until(|_, cx| work.as_mut().poll(cx)).await?.map_err(Stop::Store)
     }
 
-    /// Until all letters have been handled or set aside.
+    /// Serves until all letters have been handled or set aside.
     pub(super) async fn until_idle(&mut self) -> Result<(), Stop> {
         self.until(|own, _| when(own.serve.is_idle() && own.mailbox.is_empty())).await
     }

@@ -14,21 +14,21 @@ const MOST_RECIPIENTS: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Signals {
-    /// This process has sent them mail.
+    /// Recipients to which this process has sent mail.
     pub(super) ready: Recipients,
-    /// They can wait a moment: another process has sent the mail and is likely to handle it, or they
-    /// have just had their turn.
-    pub(super) soon: Recipients,
-    /// Their mail has been left in the store, to be tried again in a while.
+    /// Recipients that can wait a moment: another process has sent their mail and is likely to handle
+    /// it, or they have just been preempted.
+    pub(super) deferred: Recipients,
+    /// Recipients whose mail has been left in the store, to be tried again in a while.
     pub(super) leftover: Recipients,
-    /// A letter that was set aside has gone, so those like it may get on too.
+    /// A letter that waited in `retry` has gone, so letters that found no room to wait may try again.
     pub(super) has_room: Notify,
     pub(super) wants_sweep: Notify,
 }
 
 impl Listener for Signals {
     fn added(&self, announced: &Row, origin: Origin) {
-        let list = if origin == Origin::Own { &self.ready } else { &self.soon };
+        let list = if origin == Origin::Own { &self.ready } else { &self.deferred };
         list.push(Address::read(&mut announced.fields()));
     }
 
@@ -37,7 +37,7 @@ impl Listener for Signals {
     }
 }
 
-/// A queue in which nobody stands twice.
+/// A queue without duplicates.
 #[derive(Default)]
 pub(super) struct Recipients {
     state: Mutex<State>,
@@ -54,7 +54,7 @@ struct State {
 /// What a list gives.
 pub(super) enum Signal {
     Recipient(Address),
-    /// Some have been left out.
+    /// The list was full, and has left some recipients out.
     Overflow,
 }
 

@@ -26,7 +26,7 @@ const MOST_IN_HAND: usize = 512;
 /// How to run a letter.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Treatment {
-    /// It is no suspect.
+    /// The letter is no suspect.
     Usual,
     Together,
     Alone,
@@ -55,9 +55,9 @@ pub(super) struct Suspects<'a> {
     scheduler: &'a Scheduler,
     core: &'a Arc<Core>,
     to: &'a Address,
-    /// How many more the process whose lease has been taken over may have fetched.
+    /// How many more letters the process whose lease has been taken over may have fetched.
     left_by_dead: usize,
-    /// Those whose starts have last been counted. `None` if there have been none.
+    /// The letters whose starts were last counted. `None` if there have been none.
     counted: Option<Vec<DeliveryId>>,
 }
 
@@ -115,8 +115,8 @@ impl<'a> Suspects<'a> {
         self.core.write(writes).await
     }
 
-    /// For when none is running, so that the process has survived them all. It also deletes the counts of timers that have been
-    /// cancelled, and the like.
+    /// Deletes all of the recipient's counts, those of cancelled timers included. Call it when no
+    /// letter is running, so that the process has survived them all.
     pub(super) async fn clear_all(&mut self) -> Result<()> {
         if self.counted.take().is_none() {
             return Ok(());
@@ -126,7 +126,7 @@ impl<'a> Suspects<'a> {
     }
 }
 
-/// Deletes the count of one that has been handled.
+/// Deletes the count of a letter that has been handled.
 pub(super) fn delete_count(to: &Address, id: DeliveryId) -> Write {
     Write::Delete(RowKey::new(&SUSPECTS, key(to, id)))
 }

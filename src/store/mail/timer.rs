@@ -64,8 +64,8 @@ impl TimerCell {
 }
 
 async fn fetch(core: Arc<Core>, key: RowKey, removals: RowVar<u64>) -> Result<Fetched<TimerState>> {
-    // Counted first. A removal that the read misses then raises the count, and one that it sees has
-    // left no setting, since a later one would have had this variable.
+    // The count of removals is read before the row. A removal that the row's read misses then raises
+    // the count. One that it sees has left no setting, since a later `set` would have loaded this variable.
     let count = removals.peek();
     let setting = core.find(key).await?.map(|found| Delivery::of_timer(found.row()).id);
     Ok(Fetched::new("a stored timer", TimerState { setting, count, removals }, 0))

@@ -29,8 +29,7 @@ const IN_FLIGHT: usize = 64;
 const LARGE_BYTES: u32 = 64 << 20;
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
-/// Before it looks again at an item that another process has, or tries again after a failure of the
-/// store.
+/// The pause before another look at an item that another process has, and after a failure of the store.
 const RECHECK: Duration = Duration::from_millis(250);
 
 /// One row of the table.
@@ -74,15 +73,15 @@ pub(super) struct Deliverer<'a> {
     outbox: &'a Text,
     rewinder: Arc<Rewinder>,
     large_items: Budget,
-    /// The ids of those that are in flight, or in `deferred`.
+    /// The ids of the items that are in flight, or in `deferred`.
     known: Mutex<HashSet<i64>>,
-    /// With when to look at each again.
+    /// The items that other processes have, each with when to look at it again.
     deferred: Mutex<VecDeque<(Time, i64)>>,
     has_deferred: Notify,
 }
 
 impl<'a> Deliverer<'a> {
-    /// It never ends. `handler` gets an item's token and value.
+    /// Delivers for ever. `handler` gets an item's token and value.
     pub(super) async fn run<M, F, E>(
         store: &'a Arc<OpenStore>,
         outbox: &'a Text,

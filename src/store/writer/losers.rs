@@ -20,7 +20,7 @@ pub(super) struct Losers {
     longest_wait: Duration,
     /// By the id of the block.
     known: HashMap<u64, Loser>,
-    /// Those that have lost since the writer last waited, and how long it is to wait for each.
+    /// The blocks that have lost since the writer last waited, and how long to wait for each.
     awaited: HashMap<u64, Duration>,
     /// Some block in `awaited` has lost before.
     has_repeat: bool,

@@ -36,8 +36,8 @@ pub(super) struct Writer {
     /// Batches in a row that have lost to other processes, or have had to wait under the lock for
     /// blocks that have. See [`CONFLICTS_BEFORE_LOCKING`].
     conflicts: u32,
-    /// So many clusters at the front of the queue have been rejected together. It writes half of
-    /// them at a time, until the one that is to blame is alone.
+    /// So many clusters at the front of the queue have been rejected together. Half of
+    /// them are written at a time, until the one that is to blame is alone.
     rejected: usize,
     /// About the shortest time that the database has lately taken to answer.
     round_trip: Duration,
@@ -59,7 +59,7 @@ impl Writer {
         }
     }
 
-    /// Until the store has closed.
+    /// Runs until the store has closed.
     pub(super) async fn run(mut self) {
         let mut is_failing = false;
         while let Some(count) = self.next().await {

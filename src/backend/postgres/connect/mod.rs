@@ -38,7 +38,7 @@ pub(super) struct Connector {
 /// Dropping it closes the socket, and so rolls back any transaction.
 pub(super) struct Connection {
     pub(super) client: Client,
-    /// Its transactions are not `READ COMMITTED` unless they begin by saying so.
+    /// The session's default isolation level is not `READ COMMITTED`, so each transaction must name it.
     pub(super) needs_begin: AtomicBool,
     warnings: Arc<AtomicU64>,
     requests: Arc<()>,
