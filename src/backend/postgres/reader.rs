@@ -1,11 +1,11 @@
 //! Reading rows. The reads that wait go together in one transaction, and so in one round trip.
 
-use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{iter, slice};
 
 use tokio::sync::{Semaphore, mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Row as SqlRow;
 
 use super::history::{KnownHistory, Position};
@@ -52,14 +52,17 @@ impl Reader {
         let (sender, mut requests) = mpsc::unbounded_channel();
         let room = Arc::new(Semaphore::new(TRANSACTIONS_AT_ONCE));
         tokio::spawn(async move {
-            let mut waiting = Vec::new();
-            while let Ok(permit) = room.clone().acquire_owned().await
-                && requests.recv_many(&mut waiting, READS_AT_ONCE).await > 0
-            {
-                let (reads, link, history) =
-                    (Reads::new(waiting.drain(..), size), link.clone(), history.clone());
+            let mut previous = None;
+            while let Some(first) = requests.recv().await {
+                if let Some((transaction, began)) = previous.take() {
+                    drop(timeout_at(began + OVERLAP_AFTER, transaction).await);
+                }
+                let permit = room.clone().acquire_owned().await;
+                let waiting = iter::once(first).chain(iter::from_fn(|| requests.try_recv().ok()));
+                let reads = Reads::new(waiting.take(READS_AT_ONCE), size);
+                let (link, history) = (link.clone(), history.clone());
                 let run = async move { (reads.run(&link, &history).await, drop(permit)) };
-                drop(timeout(OVERLAP_AFTER, tokio::spawn(run)).await);
+                previous = Some((tokio::spawn(run), Instant::now()));
             }
         });
         Self(sender)

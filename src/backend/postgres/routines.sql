@@ -74,21 +74,30 @@ END $$;
 
 -- What the entries after the first of `numbers`, up to `head`, have changed and added. Both are null
 -- if the log lacks any of the entries that the caller has seen, or if there is too much to tell.
+-- `has_own_mark` says whether one of them is an earlier copy of the caller's batch.
 CREATE FUNCTION {schema}transactors_unseen(
-    numbers bigint[], marks bigint[], head bigint, own_mark bigint, OUT changed bytea[], OUT added bytea[])
+    numbers bigint[], marks bigint[], head bigint, own_mark bigint,
+    OUT changed bytea[], OUT added bytea[], OUT has_own_mark boolean)
 LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    can_tell boolean;
+    has_added boolean;
 BEGIN
-    IF NOT EXISTS (
+    -- Asking for an array's size does not read the array.
+    SELECT coalesce(sum(pg_column_size(b.changed) + pg_column_size(b.added)), 0) < 8000000 AND NOT EXISTS (
         SELECT FROM unnest(numbers, marks) seen (number, mark) WHERE seen.mark IS DISTINCT FROM
-            (SELECT b.mark FROM {schema}transactors_batches b WHERE b.number = seen.number)
-    ) AND (
-        SELECT coalesce(sum(pg_column_size(b.changed) + pg_column_size(b.added)), 0) < 8000000
-        FROM {schema}transactors_batches b WHERE b.number > numbers[1] AND b.number <= head
-    ) THEN
+            (SELECT k.mark FROM {schema}transactors_batches k WHERE k.number = seen.number)
+    ), bool_or(pg_column_size(b.added) > pg_column_size('{}'::bytea[])), bool_or(b.mark = own_mark)
+    INTO can_tell, has_added, has_own_mark
+    FROM {schema}transactors_batches b WHERE b.number > numbers[1] AND b.number <= head;
+    IF can_tell THEN
         changed := ARRAY (SELECT unnest(b.changed) FROM {schema}transactors_batches b
             WHERE b.number > numbers[1] AND b.number <= head AND b.mark IS DISTINCT FROM own_mark);
-        added := ARRAY (SELECT unnest(b.added) FROM {schema}transactors_batches b
-            WHERE b.number > numbers[1] AND b.number <= head);
+        added := '{}';
+        IF has_added THEN
+            added := ARRAY (SELECT unnest(b.added) FROM {schema}transactors_batches b
+                WHERE b.number > numbers[1] AND b.number <= head);
+        END IF;
     END IF;
 END $$;
 
@@ -140,6 +149,7 @@ CREATE FUNCTION {schema}transactors_append(
 LANGUAGE plpgsql {planning} AS $$
 DECLARE
     head record;
+    unseen record;
     kept_from bigint;
 BEGIN
     has_standby := {schema}transactors_configure(timeout_ms);
@@ -150,13 +160,14 @@ BEGIN
     changed := '{}';
     added := '{}';
     IF ARRAY [number] <> numbers OR mark <> marks[1] THEN
-        SELECT u.changed, u.added INTO changed, added
-        FROM {schema}transactors_unseen(numbers, marks, number, own_mark) u;
+        unseen := {schema}transactors_unseen(numbers, marks, number, own_mark);
+        changed := unseen.changed;
+        added := unseen.added;
         -- The server holds the lock until it has sent this, and it buffers only so much.
         IF pg_column_size(changed) + pg_column_size(added) > 8000 THEN
             PERFORM {schema}transactors_watch_socket(timeout_ms);
         END IF;
-        IF EXISTS (SELECT FROM {schema}transactors_batches b WHERE b.number > numbers[1] AND b.mark = own_mark) THEN
+        IF unseen.has_own_mark THEN
             verdict := 'committed';
             IF has_standby THEN
                 PERFORM {schema}transactors_confirm(number);
