@@ -134,7 +134,7 @@ where
     F2: Future<Output = Result<T, E>>,
 {
     BlockFuture::new(|| async {
-        context::with(|log| log.map(|log| log.flags.has_choices = true));
+        context::with(|log| log.map(|log| log.scheduling.hints.has_choices = true));
         let mut branch = pin!(BlockFuture::new(&first));
         if let Some(result) = poll_fn(|cx| branch.as_mut().poll_branch(&Block::new(), cx)).await {
             return result;

@@ -79,9 +79,9 @@ impl Block {
 }
 
 fn first_rerun_state(name: Option<&'static str>, stall_limit: Option<Duration>) -> RerunState {
-    let mut history = RerunState::default();
-    (history.name, history.stall_limit) = (name, stall_limit);
+    let mut rerun_state = RerunState::default();
+    (rerun_state.name, rerun_state.stall_limit) = (name, stall_limit);
     let span = tracing::debug_span!("block", name);
-    history.span = (!span.is_disabled()).then_some(span);
-    history
+    rerun_state.span = (!span.is_disabled()).then_some(span);
+    rerun_state
 }

@@ -7,8 +7,7 @@ use std::thread;
 use super::nested::{abandon, poll_body};
 use crate::Result;
 use crate::txn::{
-    AbortCause, Attempt, Loss, RerunState, Reserving, Scope, ScopeId, Suspension, TxnLog, Undo,
-    context,
+    AbortCause, Attempt, Loss, RerunState, Scope, ScopeId, Suspension, TxnLog, Undo, context,
 };
 
 /// How an attempt ended, if it did not commit at once.
@@ -18,18 +17,12 @@ pub(crate) enum Outcome<T, E> {
     Finished(thread::Result<Result<T, E>>),
     /// The body has called `retry`. Further polls wait until something that it read changes.
     Retrying,
-    /// What the block awaited in `retry` is available, and the next poll runs the body again. This
-    /// never happens to a handler.
-    Woken,
     /// The attempt was aborted. `Ok` says how to make the next attempt, and `Err` ends the block.
     Lost(Result<Box<Loss>>),
 }
 
 /// How far an attempt has got.
 enum Stage<T, E> {
-    /// The last attempt lost while waiting for a variable, so this one reserves it before running
-    /// the body.
-    Reserving(Box<Reserving>),
     /// The last attempt asked to wait for something outside the engine, which must finish before
     /// the body runs.
     Suspended(Box<Suspension>),
@@ -59,20 +52,19 @@ impl<T, E> Outermost<T, E> {
         Self { attempt, stage }
     }
 
-    /// An attempt that carries on from `history`.
-    pub(crate) fn rerun(mut attempt: Attempt, history: &mut RerunState) -> Self {
-        let suspension = history.suspension.take();
-        attempt.set_history(history);
+    /// An attempt that carries on from `rerun_state`.
+    pub(crate) fn rerun(mut attempt: Attempt, rerun_state: &mut RerunState) -> Self {
+        let suspension = rerun_state.suspension.take();
+        attempt.set_rerun_state(rerun_state);
         if let Some(suspension) = suspension {
             return Self { attempt, stage: Stage::Suspended(Box::new(suspension)) };
         }
-        let reserving = attempt.log().and_then(|log| log.take_reserving()).map(Box::new);
-        Self { attempt, stage: reserving.map_or(Stage::Running, Stage::Reserving) }
+        Self::new(attempt)
     }
 
     /// Waits for the suspension, and gives whether the body may run. Gives false in any other
     /// stage.
-    #[cold]
+    #[inline(never)]
     fn poll_suspension(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
         let Stage::Suspended(suspension) = &mut self.stage else {
             return Poll::Ready(false);
@@ -92,24 +84,6 @@ impl<T, E> Outermost<T, E> {
         Poll::Pending
     }
 
-    /// Waits for the reservation, if there is one to make. Gives whether the body may run.
-    #[inline(never)]
-    fn poll_reserve(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        let Stage::Reserving(reserving) = &mut self.stage else {
-            return self.poll_suspension(cx);
-        };
-        if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
-            self.stage = Stage::Lost(loss);
-            return Poll::Ready(false);
-        }
-        if self.attempt.log().is_some_and(|log| reserving.poll(log, cx).is_pending()) {
-            self.attempt.park(cx.waker());
-            return Poll::Pending;
-        }
-        self.stage = Stage::Running;
-        Poll::Ready(true)
-    }
-
     /// Runs the body. Gives its value if it commits at once, which is the common case. After
     /// `None`, call `poll_slow_path`.
     #[inline(always)]
@@ -119,7 +93,7 @@ impl<T, E> Outermost<T, E> {
         make: impl FnOnce() -> G,
         cx: &mut Context<'_>,
     ) -> Poll<Option<T>> {
-        if !matches!(self.stage, Stage::Running) && !ready!(self.poll_reserve(cx)) {
+        if !matches!(self.stage, Stage::Running) && !ready!(self.poll_suspension(cx)) {
             return Poll::Ready(None);
         }
         if let Err(loss) = ready!(self.attempt.poll_resume(cx.waker())) {
@@ -215,12 +189,8 @@ impl<T, E> Outermost<T, E> {
         let outcome = ready!(self.attempt.poll_outcome(cx));
         Poll::Ready(match (outcome, std::mem::replace(&mut self.stage, Stage::Over)) {
             (Ok(()), Stage::Ended(result)) => Outcome::Finished(result),
-            (Ok(()), Stage::Retrying) => {
-                self.stage = Stage::Running;
-                Outcome::Woken
-            }
             (Ok(()), _) => unreachable!("only an attempt that has ended commits"),
-            (Err(loss), Stage::Retrying) => Outcome::Lost(loss.judge(false)),
+            (Err(loss), Stage::Retrying) => Outcome::Lost(loss.plan_rerun(false)),
             (Err(loss), stage) => lost(loss, || drop(stage)),
         })
     }
@@ -256,7 +226,7 @@ impl<T, E> Outermost<T, E> {
 fn lost<T, E>(loss: Box<Loss>, drop_remains: impl FnOnce()) -> Outcome<T, E> {
     let had_mail = context::in_vain(|| {
         drop_remains();
-        context::with(|log| log.is_some_and(|log| log.flags.had_mail))
+        context::with(|log| log.is_some_and(|log| log.scheduling.hints.had_mail))
     });
-    Outcome::Lost(loss.judge(had_mail))
+    Outcome::Lost(loss.plan_rerun(had_mail))
 }

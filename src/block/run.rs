@@ -198,7 +198,6 @@ where
                         Outcome::Finished(Err(panic)) => break Err(panic),
                         // Parking has registered the waker.
                         Outcome::Retrying => return Poll::Pending,
-                        Outcome::Woken => {}
                         Outcome::Lost(rerun) => {
                             if let Err(error) = this.stage.rerun_after(rerun) {
                                 break Ok(Some(error.into()));
@@ -220,8 +219,8 @@ where
                 }
                 Stage::BackingOff(backoff) => {
                     ready!(backoff.1.poll(cx));
-                    let mut history = std::mem::take(&mut backoff.0.history);
-                    this.stage.attempt(&mut history);
+                    let mut rerun_state = std::mem::take(&mut backoff.0.rerun_state);
+                    this.stage.attempt(&mut rerun_state);
                 }
                 // The block is nested and has retried, and the outer block is about to drop it.
                 Stage::Fresh | Stage::Over => return Poll::Pending,
@@ -255,10 +254,10 @@ fn begin<T, E>(fresh: &mut Stage<T, E>, options: &Block, cx: &mut Context<'_>) -
 }
 
 impl<T, E> Stage<T, E> {
-    /// Begins an attempt that carries on from `history`.
+    /// Begins an attempt that carries on from `rerun_state`.
     #[inline(never)]
-    fn attempt(&mut self, history: &mut RerunState) {
-        *self = Self::Outermost(Outermost::rerun(Attempt::begin(TxnKind::Block), history));
+    fn attempt(&mut self, rerun_state: &mut RerunState) {
+        *self = Self::Outermost(Outermost::rerun(Attempt::begin(TxnKind::Block), rerun_state));
     }
 
     /// Follows a lost attempt with another, at once or after a backoff, unless the loss ends the
@@ -266,8 +265,8 @@ impl<T, E> Stage<T, E> {
     #[cold]
     fn rerun_after(&mut self, rerun: Result<Box<Loss>, Error>) -> Result<(), Error> {
         let mut loss = rerun?;
-        match loss.rest {
-            None => self.attempt(&mut loss.history),
+        match loss.backoff {
+            None => self.attempt(&mut loss.rerun_state),
             Some(backoff) => *self = Self::BackingOff(Box::new((loss, Timer::after(backoff)))),
         }
         Ok(())

@@ -90,9 +90,10 @@ impl BlockInfo {
 
     /// Converts what the engine reports of a parked or ended block.
     fn parked(seen: ParkedTxn) -> Self {
-        let needs = seen.needs.into_iter().map(|(need, on, by)| (WaitKind::of(need), on, by));
+        let reasons =
+            seen.reasons.into_iter().map(|(reason, on, by)| (WaitKind::of(reason), on, by));
         let changes = seen.watched.into_iter().map(|on| (WaitKind::Change, on, Vec::new()));
-        let mut waits: Vec<_> = needs.chain(changes).collect();
+        let mut waits: Vec<_> = reasons.chain(changes).collect();
         if waits.is_empty() && !seen.has_ended {
             waits.push((WaitKind::Foreign, Subject::Partner, Vec::new()));
         }

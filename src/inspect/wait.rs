@@ -102,13 +102,13 @@ impl Wait {
 }
 
 impl WaitKind {
-    pub(super) fn of(need: WaitReason) -> Self {
-        match need {
+    pub(super) fn of(reason: WaitReason) -> Self {
+        match reason {
             WaitReason::Variable(_) => Self::Variable,
-            WaitReason::Reserved(_) => Self::Claim,
+            WaitReason::Reserved => Self::Claim,
             WaitReason::Chain => Self::Writer,
             WaitReason::Throttle => Self::Throttle,
-            WaitReason::Turn => Self::Turn,
+            WaitReason::GroupLock => Self::Turn,
             WaitReason::Message => Self::Message,
             WaitReason::Room => Self::Room,
             WaitReason::Handling(_) => Self::Handler,

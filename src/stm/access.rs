@@ -1,17 +1,20 @@
-//! One read or write of a variable by a transaction, from its first poll until it is granted.
+//! One read or write of a variable on the slow path, from its first poll until it is granted.
 
 use std::task::{Context, Poll, ready};
 
-use super::admission::Request;
-use super::chain::Change;
-use super::sleepers::Outcome;
+use super::request::Request;
+use super::scheduling::sleepers::Outcome;
 use super::value::{Data, Value};
 use super::var::Var;
+use super::versions::Change;
 use crate::txn::{
-    Attempt, Deferred, ThrottleWait, Ticket, TurnWait, TxnKind, TxnLog, VersionId, context,
+    Attempt, Deferred, GroupLockWait, ManualReads, Reader, ThrottleWait, Ticket, TxnKind, TxnLog,
+    Variable, VersionId, context, logical_clock,
 };
-use crate::util::sync::Arc;
+use crate::util::budget;
+use crate::util::sync::{Arc, full_fence};
 
+/// A `Request`, with the value or closure that it carries.
 pub(super) enum Intent<T> {
     Read,
     Set(Value<T>),
@@ -25,7 +28,7 @@ pub(super) enum Intent<T> {
 pub(super) enum Grant<T> {
     Value(Value<T>),
     Written,
-    /// The version at this rank lacks its value until the caller has changed it and stored it.
+    /// This version lacks its value until the caller has changed the given one, and stored it.
     Lease(VersionId, Value<T>, Option<Change<T>>),
     /// A replayable version is in place, and has yet to be computed.
     Appended(VersionId),
@@ -33,28 +36,22 @@ pub(super) enum Grant<T> {
     Unmet,
 }
 
-/// Dropping it gives up its place in line.
+/// Dropping an access leaves whatever queue it is in.
 pub(super) struct Access<'a, T: Data> {
     pub(super) var: &'a Arc<Var<T>>,
     pub(super) intent: Intent<T>,
-    place: Ticket,
-    turn: Option<Box<TurnWait>>,
-    throttled: Option<Box<ThrottleWait>>,
+    ticket: Ticket,
+    group_lock_wait: Option<Box<GroupLockWait>>,
+    throttle_wait: Option<Box<ThrottleWait>>,
     /// For a call outside any block that has to wait: its own transaction.
-    pub(super) standalone: Option<Box<Attempt>>,
+    standalone: Option<Box<Attempt>>,
 }
 
 impl<'a, T: Data> Access<'a, T> {
     #[inline]
     pub(super) fn new(var: &'a Arc<Var<T>>, intent: Intent<T>) -> Self {
-        Self {
-            var,
-            intent,
-            place: Ticket::default(),
-            turn: None,
-            throttled: None,
-            standalone: None,
-        }
+        let ticket = Ticket::default();
+        Self { var, intent, ticket, group_lock_wait: None, throttle_wait: None, standalone: None }
     }
 
     /// Outside a block, also returns the transaction that the caller must end.
@@ -67,7 +64,7 @@ impl<'a, T: Data> Access<'a, T> {
     }
 
     #[inline]
-    pub(super) fn request(&self) -> Request {
+    fn request(&self) -> Request {
         match self.intent {
             Intent::Read => Request::Read,
             Intent::Set(_) => Request::Set,
@@ -77,44 +74,71 @@ impl<'a, T: Data> Access<'a, T> {
         }
     }
 
-    pub(super) fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<Grant<T>> {
+    fn poll_in(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<Grant<T>> {
         ready!(log.poll_proceed(cx));
-        // One that stands in line has had its turn, and passed it on to wait for a partner too.
-        if self.place.number.is_none() && log.needs_turn() || self.turn.is_some() {
-            ready!(self.turn.get_or_insert_default().poll(log, cx));
-            self.turn = None;
+        // An access that is in the variable's queue has passed these two waits, even if a joined
+        // future has since given up the lock or the permit to wait for a partner.
+        let is_queued = self.ticket.number.is_some();
+        if !is_queued && log.needs_group_lock() || self.group_lock_wait.is_some() {
+            ready!(self.group_lock_wait.get_or_insert_default().poll(log, cx));
+            self.group_lock_wait = None;
         }
-        if self.place.number.is_none() && log.needs_throttle() || self.throttled.is_some() {
+        if !is_queued && log.needs_permit() || self.throttle_wait.is_some() {
             ready!(self.poll_throttle(log, cx));
         }
         if matches!(self.intent, Intent::Read)
-            && self.place.number.is_none()
+            && !is_queued
             && log.kind == TxnKind::Block
-            && let Some(value) = self.var.try_read_in_turn(log)
+            && let Some(value) = self.var.try_read_and_reserve(log)
         {
             return Poll::Ready(Grant::Value(value));
         }
-        let (var, mut deferred) = (self.var, Deferred::new());
+        let (var, request, mut deferred) = (self.var, self.request(), Deferred::new());
         let (state, base) =
-            ready!(var.poll_admit(self.request(), &mut self.place, log, &mut deferred, cx));
+            ready!(var.poll_acquire(request, &mut self.ticket, log, &mut deferred, cx));
         self.perform(state, base, log, &mut deferred)
     }
 
     fn poll_throttle(&mut self, log: &mut TxnLog, cx: &mut Context<'_>) -> Poll<()> {
-        if self.throttled.is_none() {
-            self.throttled = ThrottleWait::before(&**self.var, log);
+        if self.throttle_wait.is_none() {
+            self.throttle_wait = ThrottleWait::before(&**self.var, log);
         }
-        if let Some(throttled) = &mut self.throttled {
-            ready!(throttled.poll(log, || self.var.clone(), cx));
+        if let Some(wait) = &mut self.throttle_wait {
+            ready!(wait.poll(log, || self.var.clone(), cx));
         }
-        self.throttled = None;
+        self.throttle_wait = None;
         Poll::Ready(())
     }
 
+    /// A call outside any block is a transaction of its own, unless it can simply read.
+    fn poll_standalone(&mut self, cx: &mut Context<'_>) -> Poll<(Grant<T>, Option<Attempt>)> {
+        ready!(budget::poll_remaining(cx));
+        if matches!(self.intent, Intent::Read)
+            && let Some(value) = self.var.try_read_standalone()
+        {
+            budget::spend(cx);
+            return Poll::Ready((Grant::Value(value), None));
+        }
+        let waiting = self.standalone.as_deref_mut().map(std::mem::take);
+        let mut attempt = waiting.unwrap_or_else(|| Attempt::begin(TxnKind::Standalone));
+        if let Poll::Ready(Err(_)) = attempt.poll_resume(cx.waker()) {
+            // The aborted transaction held nothing but its ticket.
+            self.leave_queue();
+            attempt = Attempt::begin(TxnKind::Standalone);
+        }
+        if let Some(Poll::Ready(grant)) = attempt.log().map(|log| self.poll_in(log, cx)) {
+            budget::spend(cx);
+            return Poll::Ready((grant, Some(attempt)));
+        }
+        attempt.park(cx.waker());
+        **self.standalone.get_or_insert_default() = attempt;
+        Poll::Pending
+    }
+
     #[inline]
-    pub(super) fn leave_line(&mut self) {
-        if let Some(number) = self.place.number.take() {
-            self.var.give_up_place(number);
+    fn leave_queue(&mut self) {
+        if let Some(number) = self.ticket.number.take() {
+            self.var.leave_queue(number);
         }
     }
 }
@@ -122,6 +146,21 @@ impl<'a, T: Data> Access<'a, T> {
 impl<T: Data> Drop for Access<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        self.leave_line();
+        self.leave_queue();
+    }
+}
+
+impl<T: Data> Var<T> {
+    /// The committed value, unless a reader has to wait for a writer.
+    fn try_read_standalone(&self) -> Option<Value<T>> {
+        if logical_clock::is_manual_open() {
+            self.stamp_read(logical_clock::now());
+            full_fence();
+        }
+        let state = self.lock();
+        let (value, seen) = (state.committed.clone(), self.committed_id());
+        let is_free = state.versions.is_empty();
+        drop(state);
+        (is_free || self.is_chained() && self.is_current(seen, Reader::Outsider)).then_some(value)
     }
 }

@@ -1,4 +1,4 @@
-//! Everyone who waits for a variable, watches it or has reserved it. Most variables have nobody.
+//! Every block with an interest in a variable, besides its writers. Most variables have none.
 
 use std::sync::Weak;
 use std::task::Waker;
@@ -6,48 +6,54 @@ use std::task::Waker;
 use slab::Slab;
 
 use super::conflict_graph::ManualReader;
-use super::queue::Queue;
-use super::reservations::Reservations;
-use super::sleepers::Sleepers;
+use super::scheduling::queue::Queue;
+use super::scheduling::reservations::Reservations;
+use super::scheduling::sleepers::Sleepers;
 use crate::txn::{Throttle, Txn, TxnLog, VersionId};
 use crate::util::seq_map::SeqMap;
 use crate::util::sync::Arc;
 use crate::util::wakers::Wakers;
 
+/// A parked block that is aborted as soon as its read goes stale.
 pub(super) struct Watcher {
     pub(super) txn: Arc<Txn>,
     pub(super) seen: VersionId,
-    /// The commit that makes its read stale reserves the variable for it.
-    pub(super) is_owed: bool,
+    /// The commit that aborts the watcher also reserves the variable for its next attempt.
+    pub(super) reserves_on_wake: bool,
 }
 
 pub(super) struct Contention<T> {
-    pub(super) queue: Queue,
-    pub(super) reservations: Reservations,
+    // Readers that a commit has to tell, or come after.
     pub(super) watchers: SeqMap<Watcher>,
     last_watcher: u64,
     /// By age.
     pub(super) prepared_readers: SeqMap<Arc<Txn>>,
-    /// Only a variable that blocks can sleep on has them, and it has them for good.
-    pub(super) sleepers: Option<Box<Sleepers<T>>>,
     pub(super) manual_readers: Slab<Arc<ManualReader>>,
+    /// Tasks that wait for another thread to finish a closure and store its value.
+    value_waiters: Vec<Waker>,
+
+    // Scheduling.
+    pub(super) queue: Queue,
+    pub(super) reservations: Reservations,
+    /// Only a variable that blocks can sleep on has this, and has it for good.
+    pub(super) sleepers: Option<Box<Sleepers<T>>>,
     pub(super) throttle: Weak<Throttle>,
-    /// Those who wait the moment it takes another thread to run a closure.
-    onlookers: Vec<Waker>,
 }
 
 impl<T> Contention<T> {
     pub(super) fn new(reserver: Option<Arc<Txn>>) -> Box<Self> {
+        let mut reservations = Reservations::default();
+        reserver.inspect(|txn| _ = reservations.insert(txn));
         Box::new(Self {
-            queue: Queue::default(),
-            reservations: Reservations::shared_by(reserver),
             watchers: SeqMap::default(),
             last_watcher: 0,
             prepared_readers: SeqMap::default(),
-            sleepers: None,
             manual_readers: Slab::new(),
+            value_waiters: Vec::new(),
+            queue: Queue::default(),
+            reservations,
+            sleepers: None,
             throttle: Weak::new(),
-            onlookers: Vec::new(),
         })
     }
 
@@ -58,30 +64,24 @@ impl<T> Contention<T> {
             && self.watchers.is_empty()
             && self.prepared_readers.is_empty()
             && self.manual_readers.is_empty()
-            && self.onlookers.is_empty()
+            && self.value_waiters.is_empty()
     }
 
-    /// Whether it is needed even while it is empty.
+    /// Whether this must be kept even while it is empty.
     #[inline]
     pub(super) fn is_lasting(&self) -> bool {
         self.sleepers.is_some() || self.is_throttled()
     }
 
     #[inline]
-    pub(super) fn is_throttled(&self) -> bool {
+    fn is_throttled(&self) -> bool {
         self.throttle.strong_count() > 0
     }
 
-    /// Whether the block of `log` may have to pass the throttle first.
+    /// Whether the block of `log` may have to get a permit first.
     #[inline]
     pub(super) fn throttles(&self, log: &TxnLog) -> bool {
-        self.is_throttled() && log.needs_throttle()
-    }
-
-    /// Whether a writer has others to think of. One watcher may be the writer itself.
-    #[inline]
-    pub(super) fn concerns_writers(&self) -> bool {
-        !self.queue.is_empty() || !self.reservations.is_empty() || self.watchers.len() > 1
+        self.is_throttled() && log.needs_permit()
     }
 
     pub(super) fn add_watcher(&mut self, watcher: Watcher) -> u64 {
@@ -91,17 +91,17 @@ impl<T> Contention<T> {
     }
 
     #[inline]
-    pub(super) fn has_onlookers(&self) -> bool {
-        !self.onlookers.is_empty()
+    pub(super) fn has_value_waiters(&self) -> bool {
+        !self.value_waiters.is_empty()
     }
 
-    pub(super) fn look_on(&mut self, waker: &Waker) {
-        if !self.onlookers.iter().rev().take(8).any(|known| known.will_wake(waker)) {
-            self.onlookers.push(waker.clone());
+    pub(super) fn await_value(&mut self, waker: &Waker) {
+        if !self.value_waiters.iter().rev().take(8).any(|known| known.will_wake(waker)) {
+            self.value_waiters.push(waker.clone());
         }
     }
 
-    pub(super) fn wake_onlookers(&mut self, wakers: &mut Wakers) {
-        wakers.append(&mut self.onlookers);
+    pub(super) fn wake_value_waiters(&mut self, wakers: &mut Wakers) {
+        wakers.append(&mut self.value_waiters);
     }
 }

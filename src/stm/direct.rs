@@ -4,12 +4,12 @@ use std::hint::{black_box, cold_path};
 use std::mem::ManuallyDrop;
 
 use super::contention::Contention;
-use super::sleepers::Outcome;
+use super::scheduling::sleepers::Outcome;
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use super::versions::Version;
-use crate::txn::{Deferred, Read, TxnLog, VarId, Variable, VersionId, context};
+use crate::txn::{Deferred, Read, TxnLog, VersionId, context};
 use crate::util::in_place::overwrite;
 use crate::util::sync::{Arc, MutexGuard};
 use crate::util::wakers::Wakers;
@@ -48,15 +48,15 @@ impl<T: Data> Var<T> {
         })
     }
 
-    /// The same for a block that has had its turn and passed any throttle, and may have lost.
+    /// The same for a block that has any permit or group lock that it needs, and may have priority.
     #[inline]
-    pub(super) fn try_read_in_turn(self: &Arc<Self>, log: &mut TxnLog) -> Option<Value<T>> {
+    pub(super) fn try_read_and_reserve(self: &Arc<Self>, log: &mut TxnLog) -> Option<Value<T>> {
         let mut state = self.lock();
-        let is_contested = log.history.has_lost() && state.contention.is_some();
+        let is_contested = log.has_priority() && state.contention.is_some();
         if self.has_versions() || is_contested || state.hinders_reader(log) {
             return None;
         }
-        if log.history.has_priority() {
+        if log.has_priority() {
             let (age, known) = (log.txn.age(), state.sole_reserver.as_ref());
             match known.map(|reserver| reserver.age() == age) {
                 Some(true) => {}
@@ -91,16 +91,16 @@ impl<T: Data> Var<T> {
     ) -> Option<(VersionId, R)> {
         context::with(|log| {
             let (log, mut state) = self.try_enter(log)?;
-            if !state.admits_writer(log, self.id()) {
+            if !state.admits_writer(log) {
                 cold_path();
                 return None;
             }
-            let (rank, time) = (state.versions.next_rank(), state.time);
+            let (version_id, time) = (state.versions.next_id(), state.time);
             let (value, result) = write(&state.committed);
-            self.overwrite_committed(&mut state, rank, value, reads, log);
+            self.overwrite_committed(&mut state, version_id, value, reads, log);
             self.show_versions(&state);
             drop(state);
-            (!reads || may_see(time, log)).then_some((rank, result))
+            (!reads || may_see(time, log)).then_some((version_id, result))
         })
     }
 
@@ -127,14 +127,14 @@ impl<T: Data> Var<T> {
             let (log, mut state) = self.try_enter(log)?;
             let (time, mut lease) = (state.time, None);
             let is_met = state.meets(need);
-            if is_met && !state.admits_writer(log, self.id()) {
+            if is_met && !state.admits_writer(log) {
                 return None;
             }
             self.note_finding(&state, (need, is_met), outcome, log);
             if is_met {
-                let (rank, _) =
-                    *lease.insert((state.versions.next_rank(), state.committed.clone()));
-                self.overwrite_committed(&mut state, rank, None, true, log);
+                let (version_id, _) =
+                    *lease.insert((state.versions.next_id(), state.committed.clone()));
+                self.overwrite_committed(&mut state, version_id, None, true, log);
                 self.show_versions(&state);
             }
             drop(state);
@@ -152,7 +152,7 @@ impl<T: Data> Var<T> {
         log: &mut TxnLog,
     ) {
         if !is_met {
-            log.note_read(Read { var: self.clone(), seen: self.rank() });
+            log.note_read(Read { var: self.clone(), seen: self.committed_id() });
             log.note_unmet(self.id(), need);
         } else if outcome == Outcome::Hidden && state.last_reader != log.attempt {
             log.note_met(self.id());
@@ -166,7 +166,7 @@ impl<T: Data> Var<T> {
         log: &mut TxnLog,
     ) -> Value<T> {
         if std::mem::replace(&mut state.last_reader, log.attempt) != log.attempt {
-            log.note_read(Read { var: self.clone(), seen: self.rank() });
+            log.note_read(Read { var: self.clone(), seen: self.committed_id() });
         }
         state.committed.clone()
     }
@@ -176,56 +176,56 @@ impl<T: Data> Var<T> {
     pub(super) fn overwrite_committed(
         self: &Arc<Self>,
         state: &mut State<T>,
-        rank: VersionId,
+        version_id: VersionId,
         value: Option<Value<T>>,
         reads: bool,
         log: &mut TxnLog,
     ) {
-        state.versions.push_first(|| Version::new(log, rank, value));
-        let (has_read, committed) = (state.last_reader == log.attempt, self.rank());
+        state.versions.push_first(|| Version::new(log, version_id, value));
+        let (has_read, committed) = (state.last_reader == log.attempt, self.committed_id());
         let read = has_read.then(|| log.take_recent_read(self.id(), committed)).flatten();
         let seen = (reads || read.is_some()).then_some(committed);
-        log.note_write(read.map_or_else(|| self.clone() as _, |read| read.var), rank, seen);
+        log.note_write(read.map_or_else(|| self.clone() as _, |read| read.var), version_id, seen);
     }
 
-    /// Runs `change`, under no lock, on the value for the version at `rank`, and stores the result.
+    /// Runs `change`, under no lock, on the value for the version at `version_id`, and stores the result.
     #[inline(always)]
     pub(super) fn lend<R>(
         &self,
-        rank: VersionId,
+        version_id: VersionId,
         value: Value<T>,
         change: impl FnOnce(&mut T) -> R,
     ) -> R {
-        let mut lease = Lease { var: self, rank, value: ManuallyDrop::new(None) };
+        let mut lease = Lease { var: self, version_id, value: ManuallyDrop::new(None) };
         let result = change(lease.value.insert(value).get_mut());
-        self.store(rank, ManuallyDrop::new(lease).value.take());
+        self.store(version_id, ManuallyDrop::new(lease).value.take());
         result
     }
 
     #[inline(always)]
-    pub(super) fn store(&self, rank: VersionId, value: Option<Value<T>>) {
+    pub(super) fn store(&self, version_id: VersionId, value: Option<Value<T>>) {
         let value = ManuallyDrop::new(value);
         let mut state = self.lock();
-        let is_alone = !state.contention.as_deref().is_some_and(Contention::has_onlookers);
+        let is_alone = !state.contention.as_deref().is_some_and(Contention::has_value_waiters);
         if let Some(last) = state.versions.last_mut()
-            && (last.rank == rank) & last.value.is_none() & is_alone
+            && (last.version_id == version_id) & last.value.is_none() & is_alone
         {
             return overwrite(&mut last.value, ManuallyDrop::into_inner(value));
         }
         drop(state);
-        self.store_among_others(rank, ManuallyDrop::into_inner(value));
+        self.store_among_others(version_id, ManuallyDrop::into_inner(value));
     }
 
     #[cold]
-    fn store_among_others(&self, rank: VersionId, mut value: Option<Value<T>>) {
+    fn store_among_others(&self, version_id: VersionId, mut value: Option<Value<T>>) {
         let mut wakers = Wakers::default();
         let mut state = self.lock();
         // The version is gone if the transaction has been aborted meanwhile.
-        if let Some(at) = state.span(rank).next_back() {
+        if let Some(at) = state.span(version_id).next_back() {
             std::mem::swap(&mut state.versions[at].value, &mut value);
         }
         if let Some(contention) = &mut state.contention {
-            contention.wake_onlookers(&mut wakers);
+            contention.wake_value_waiters(&mut wakers);
         }
     }
 }
@@ -234,34 +234,32 @@ impl<T: Data> State<T> {
     #[inline(always)]
     fn hinders_reader(&self, log: &TxnLog) -> bool {
         let hinders = |others: &Contention<T>| {
-            others.reservations.has_exclusive()
-                || others.queue.awaits_readers()
-                || others.throttles(log)
+            others.queue.awaits_prepared_readers() || others.throttles(log)
         };
-        self.queues_reader(log) | self.contention.as_deref().is_some_and(hinders)
+        self.contention.as_deref().is_some_and(hinders)
     }
 
     #[inline(always)]
-    fn admits_writer(&self, log: &TxnLog, var: VarId) -> bool {
+    fn admits_writer(&self, log: &TxnLog) -> bool {
         self.sole_reserver.is_none()
-            && self.contention.as_deref().is_none_or(|others| others.admit_writer(log, var))
+            && self.contention.as_deref().is_none_or(|others| others.admit_writer(log))
     }
 }
 
 impl<T> Contention<T> {
-    /// A newcomer may pass an open line, unless the others have to learn that its readers write.
+    /// Only a newcomer passes an open queue here. A block that has an age may be the oldest, which
+    /// the queue has to note.
     #[inline(never)]
-    fn admit_writer(&self, log: &TxnLog, var: VarId) -> bool {
+    fn admit_writer(&self, log: &TxnLog) -> bool {
         if !self.reservations.is_empty() || !self.prepared_readers.is_empty() || self.throttles(log)
         {
             return false;
         }
-        if !self.concerns_writers() {
+        if self.queue.is_empty() {
             return true;
         }
-        let passes =
-            self.queue.is_open() && log.txn.known_age().is_none() && !log.has_recently_read(var);
-        if passes && !self.queue.is_empty() {
+        let passes = self.queue.is_open() && log.txn.known_age().is_none();
+        if passes {
             log.txn.mark_contested();
         }
         passes
@@ -284,13 +282,13 @@ fn may_see(time: u64, log: &mut TxnLog) -> bool {
 /// A value that is out for a closure to change. It is dropped only in a panic.
 struct Lease<'a, T: Data> {
     var: &'a Var<T>,
-    rank: VersionId,
+    version_id: VersionId,
     value: ManuallyDrop<Option<Value<T>>>,
 }
 
 impl<T: Data> Drop for Lease<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.var.store_among_others(self.rank, self.value.take());
+        self.var.store_among_others(self.version_id, self.value.take());
     }
 }

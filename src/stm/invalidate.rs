@@ -18,7 +18,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     pub(crate) fn invalidate(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred) {
         deferred.graph();
         let state = self.var.edit();
-        state.set_rank(VersionId::INVALIDATED);
+        state.set_committed_version(VersionId::INVALIDATED);
         state.announce();
         let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
         let writers = state.versions.iter().map(|version| &version.owner);
@@ -37,7 +37,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Has `reader` aborted by the first commit of a write. Nobody may have written it yet.
     #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn add_watcher(&self, reader: &Arc<Txn>) {
-        self.var.watch(reader, self.var.committed_rank(), false);
+        self.var.watch(reader, self.var.committed_version(), false);
     }
 
     /// Whether a block has written it, and has yet to commit or roll back.
@@ -48,7 +48,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
 
     #[inline]
     pub(crate) fn is_invalidated(&self) -> bool {
-        self.var.committed_rank() == VersionId::INVALIDATED
+        self.var.committed_version() == VersionId::INVALIDATED
     }
 
     /// Whether it has another handle, or an unfinished block has touched it.

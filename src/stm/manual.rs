@@ -29,13 +29,15 @@ use std::task::{Poll, Waker};
 
 use super::TVar;
 use super::access::{Access, Intent};
-use super::admission::{Admission, Base, Request};
 use super::conflict_graph::{self, ConflictGraph, ManualReader, NodeKey, Step};
+use super::request::{Answer, Base, Request};
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
 use crate::error::Detail;
-use crate::txn::{Attempt, Deferred, Subject, TxnKind, TxnLog, Variable, VersionId};
+use crate::txn::{
+    AbortCause, Attempt, Deferred, ManualReads, Subject, TxnKind, TxnLog, Variable, VersionId,
+};
 use crate::util::sync::Arc;
 
 /// Why a step was refused. The transaction has been rolled back, and refuses every later step.
@@ -90,11 +92,32 @@ impl<T: Data> Touched for Var<T> {
     }
 }
 
+impl<T: Data> ManualReads for Var<T> {
+    fn stamp_read(&self, time: u64) {
+        self.lock().stamp_read(time);
+    }
+
+    fn has_manual_readers(&self) -> bool {
+        self.shows_manual_readers()
+    }
+
+    fn overtake_manual_readers(&self, time: u64, deferred: &mut Deferred) {
+        let state = self.lock();
+        let readers = state.contention.iter().flat_map(|contention| &contention.manual_readers);
+        let left_behind = readers.filter(|(_, reader)| reader.overtake(time));
+        let left_behind: Vec<_> = left_behind.map(|(_, reader)| reader.txn.clone()).collect();
+        drop(state);
+        for txn in left_behind {
+            deferred.abort(&txn, &AbortCause::withdrawn());
+        }
+    }
+}
+
 impl<T> State<T> {
     /// When a block wrote the committed value. A manual writer has edges in the graph instead.
     fn written_at(&self, committed: VersionId) -> u64 {
-        let manual_rank = self.notes.as_ref().and_then(|notes| notes.manual_rank);
-        if manual_rank == Some(committed) { 0 } else { self.time }
+        let manual_version = self.notes.as_ref().and_then(|notes| notes.manual_version);
+        if manual_version == Some(committed) { 0 } else { self.time }
     }
 
     fn read_at(&self) -> u64 {
@@ -141,9 +164,9 @@ impl Transaction {
         let var = &var.var;
         let value = self.step(|open, log, conflicts, deferred| {
             let mut state = var.edit_for_access();
-            match var.admit(&mut state, log, Request::Read, deferred) {
-                Admission::Go(Base::Committed) => {}
-                Admission::Go(Base::Own(at)) => return Ok(state.value_at(at)),
+            match var.decide(&mut state, log, Request::Read, deferred) {
+                Answer::Go(Base::Committed) => {}
+                Answer::Go(Base::Own(at)) => return Ok(state.value_at(at)),
                 _ => return Err(Conflict::in_use(&state.subject())),
             }
             let readers = &mut state.contention().manual_readers;
@@ -151,7 +174,12 @@ impl Transaction {
                 open.read.push((var.clone(), readers.insert(open.reader.clone())));
             }
             let erased: Arc<dyn Variable> = var.clone();
-            if conflicts.try_step(open.node, Step::Read, &erased, state.written_at(var.rank())) {
+            if conflicts.try_step(
+                open.node,
+                Step::Read,
+                &erased,
+                state.written_at(var.committed_id()),
+            ) {
                 Ok(state.committed.clone())
             } else {
                 Err(Conflict::cycle(format_args!("reading {}", state.subject())))
@@ -174,11 +202,11 @@ impl Transaction {
         let mut access = Access::new(var, Intent::Set(Value::new(value)));
         self.step(|open, log, conflicts, deferred| {
             let mut state = var.edit_for_access();
-            let Admission::Go(base) = var.admit(&mut state, log, Request::Set, deferred) else {
+            let Answer::Go(base) = var.decide(&mut state, log, Request::Set, deferred) else {
                 return Err(Conflict::in_use(&state.subject()));
             };
             let (floor, erased) =
-                (state.written_at(var.rank()).max(state.read_at()), var.clone() as _);
+                (state.written_at(var.committed_id()).max(state.read_at()), var.clone() as _);
             if !conflicts.try_step(open.node, Step::Write, &erased, floor) {
                 return Err(Conflict::cycle(format_args!("writing {}", state.subject())));
             }

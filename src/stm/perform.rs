@@ -3,12 +3,11 @@
 use std::task::Poll;
 
 use super::access::{Access, Grant, Intent};
-use super::admission::Base;
-use super::chain::{Change, Replay, Serial};
+use super::request::Base;
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Editing;
-use super::versions::Version;
+use super::versions::{Change, Replay, Serial, Version};
 use crate::txn::{
     Deferred, Dependency, Phase, Read, TxnKind, TxnLog, VersionId, confirm_source, logical_clock,
 };
@@ -80,9 +79,9 @@ impl<T: Data> Access<'_, T> {
                 return Grant::Unmet;
             }
         }
-        let (rank, reads) = (state.versions.next_rank(), !matches!(intent, Intent::Set(_)));
-        let (value, grant) = intent.write(rank, || state.committed.clone());
-        self.var.overwrite_committed(state, rank, value, reads, log);
+        let (version_id, reads) = (state.versions.next_id(), !matches!(intent, Intent::Set(_)));
+        let (value, grant) = intent.write(version_id, || state.committed.clone());
+        self.var.overwrite_committed(state, version_id, value, reads, log);
         grant
     }
 
@@ -97,8 +96,8 @@ impl<T: Data> Access<'_, T> {
         if let Intent::Apply(change) = intent {
             let (ahead, order) = (&state.versions[last].owner, Dependency::Order(self.var.id()));
             deferred.graph().depend(&log.txn, log.scopes.current, ahead, order);
-            let rank = state.versions.next_rank();
-            return self.append(state, last + 1, rank, change, log);
+            let version_id = state.versions.next_id();
+            return self.append(state, last + 1, version_id, change, log);
         }
         let seen = self.depend_on(state, last, log, deferred);
         let value = state.value_at(last);
@@ -107,10 +106,10 @@ impl<T: Data> Access<'_, T> {
             return Grant::Value(value);
         }
         let seen = (!matches!(intent, Intent::Set(_))).then_some(seen);
-        let rank = state.versions.next_rank();
-        let (value, grant) = intent.write(rank, || value);
-        state.versions.insert(last + 1, Version::new(log, rank, value));
-        log.note_write(self.var.clone(), rank, seen);
+        let version_id = state.versions.next_id();
+        let (value, grant) = intent.write(version_id, || value);
+        state.versions.insert(last + 1, Version::new(log, version_id, value));
+        log.note_write(self.var.clone(), version_id, seen);
         log.flags.follows = true;
         grant
     }
@@ -126,27 +125,27 @@ impl<T: Data> Access<'_, T> {
         let subject = state.subject();
         let version = &mut state.versions[at];
         version.followed = true;
-        let value = Dependency::Value(self.var.id(), version.rank, subject);
+        let value = Dependency::Value(self.var.id(), version.version_id, subject);
         deferred.graph().depend(&log.txn, log.scopes.current, &version.owner, value);
-        version.rank
+        version.version_id
     }
 
     fn append(
         &self,
         state: &mut State<T>,
         at: usize,
-        rank: VersionId,
+        version_id: VersionId,
         change: Change<T>,
         log: &mut TxnLog,
     ) -> Grant<T> {
-        let serial = Serial(state.versions.next_rank());
-        let mut version = Version::new(log, rank, None);
+        let serial = Serial(state.versions.next_id());
+        let mut version = Version::new(log, version_id, None);
         version.stale = true;
         version.replay = Some(Box::new(Replay { serial, change: Some(change), overtaken: false }));
         state.versions.insert(at, version);
-        log.note_write(self.var.clone(), rank, None);
+        log.note_write(self.var.clone(), version_id, None);
         log.flags.follows = true;
-        Grant::Appended(rank)
+        Grant::Appended(version_id)
     }
 
     fn use_own(
@@ -157,14 +156,14 @@ impl<T: Data> Access<'_, T> {
         log: &mut TxnLog,
         deferred: &mut Deferred,
     ) -> Grant<T> {
-        let Version { rank, scope, .. } = state.versions[at];
+        let Version { version_id, scope, .. } = state.versions[at];
         log.forget_met(self.var.id());
         let replayable = state.versions[at].replay.is_some();
         log.scopes.note_use(scope, || state.subject());
         if replayable && !matches!(intent, Intent::Apply(_)) {
             // It now sees, or fixes, what its closures made of the value beneath them.
-            let beneath = state.span(rank).start.checked_sub(1);
-            let committed = self.var.rank();
+            let beneath = state.span(version_id).start.checked_sub(1);
+            let committed = self.var.committed_id();
             self.note_read(
                 beneath.map_or(committed, |at| self.depend_on(state, at, log, deferred)),
                 log,
@@ -178,20 +177,20 @@ impl<T: Data> Access<'_, T> {
         }
         let intent = match intent {
             Intent::Apply(change) if replayable => {
-                return self.append(state, at + 1, rank, change, log);
+                return self.append(state, at + 1, version_id, change, log);
             }
             intent => intent,
         };
         at -= state.merge_beneath(at, log, deferred);
         if replayable || log.scopes.heir(scope) != log.scopes.current {
-            let (value, grant) = intent.write(rank, || state.value_at(at));
-            state.versions.insert(at + 1, Version::new(log, rank, value));
-            log.note_write(self.var.clone(), rank, None);
+            let (value, grant) = intent.write(version_id, || state.value_at(at));
+            state.versions.insert(at + 1, Version::new(log, version_id, value));
+            log.note_write(self.var.clone(), version_id, None);
             return grant;
         }
         let mut old = state.versions[at].value.take();
         let (value, grant) =
-            intent.write(rank, || old.take().unwrap_or_else(|| state.value_at(at)));
+            intent.write(version_id, || old.take().unwrap_or_else(|| state.value_at(at)));
         state.versions[at].value = value;
         old.into_iter().for_each(|old| old.retire(deferred));
         grant
@@ -203,14 +202,14 @@ impl<T: Data> Intent<T> {
     #[inline]
     fn write(
         self,
-        rank: VersionId,
+        version_id: VersionId,
         current: impl FnOnce() -> Value<T>,
     ) -> (Option<Value<T>>, Grant<T>) {
         match self {
             Self::Set(value) => (Some(value), Grant::Written),
-            Self::Apply(change) => (None, Grant::Lease(rank, current(), Some(change))),
+            Self::Apply(change) => (None, Grant::Lease(version_id, current(), Some(change))),
             Self::Read | Self::Update | Self::UpdateIf(..) => {
-                (None, Grant::Lease(rank, current(), None))
+                (None, Grant::Lease(version_id, current(), None))
             }
         }
     }
@@ -222,7 +221,7 @@ impl<T: Data> State<T> {
     fn merge_beneath(&mut self, at: usize, log: &TxnLog, deferred: &mut Deferred) -> usize {
         let merges = at.checked_sub(1).is_some_and(|beneath| {
             let (upper, lower) = (&self.versions[at], &self.versions[beneath]);
-            upper.rank == lower.rank
+            upper.version_id == lower.version_id
                 && lower.replay.is_none()
                 && log.scopes.heir(upper.scope) == log.scopes.heir(lower.scope)
         });

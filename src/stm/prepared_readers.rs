@@ -4,36 +4,46 @@
 //! of the variable must not show before them, so it commits after them, through the same store.
 //! Readers are here only if there is such a write, their own or that of a block before them.
 
-use super::admission::Admission;
+use super::request::Conflict;
 use super::state::State;
 use super::value::Data;
 use super::var::Var;
-use crate::txn::{Deferred, Txn, TxnKind, TxnLog, Use, VarId, VersionId, WaitReason};
+use crate::txn::{
+    AccessMode, Deferred, PreparedReads, Txn, TxnKind, TxnLog, VersionId, WaitReason,
+};
 use crate::util::sync::Arc;
 
-impl<T: Data> Var<T> {
+impl<T: Data> PreparedReads for Var<T> {
+    fn concerns_load(&self) -> bool {
+        let state = self.lock();
+        !state.is_internal || state.has_prepared_readers()
+    }
+
+    /// Only the first writer needs the edges, since the later ones follow it.
+    fn order_after_readers(&self, version_id: VersionId, deferred: &mut Deferred) {
+        let state = self.lock();
+        if let Some(first) = state.versions.first().filter(|first| first.version_id == version_id) {
+            deferred.graph().order_after(&first.owner, state.prepared_readers(), self.id());
+        }
+    }
+
     /// Needs the graph's lock. A writer finds the reader here, or is found and brought under that lock.
-    pub(super) fn add_prepared_reader(
-        &self,
-        txn: &Arc<Txn>,
-        seen: VersionId,
-        deferred: &mut Deferred,
-    ) {
+    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: VersionId, deferred: &mut Deferred) {
         let mut state = self.lock();
         let readers = &mut state.contention().prepared_readers;
         if readers.get(txn.age()).is_none() {
             readers.insert(txn.age(), txn.clone());
         }
         if let Some(next) = state.live_after(seen).next() {
-            deferred.graph().enrol_aloof(&next.owner);
+            deferred.graph().enrol_for_store(&next.owner);
         }
     }
 
-    pub(super) fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred) {
+    fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred) {
         let mut state = self.edit();
         state.contention().prepared_readers.remove(txn.age());
         if !state.has_prepared_readers() {
-            self.wake_next(&mut state, &mut deferred.wakers);
+            state.wake_next(&mut deferred.wakers);
         }
     }
 }
@@ -53,23 +63,19 @@ impl<T: Data> State<T> {
         &self,
         log: &TxnLog,
         deferred: &mut Deferred,
-    ) -> Option<Admission> {
+    ) -> Option<Conflict> {
         let reader = self.prepared_readers().next()?;
         match log.kind {
-            TxnKind::Block => _ = deferred.graph().enrol_aloof(&log.txn),
+            TxnKind::Block => _ = deferred.graph().enrol_for_store(&log.txn),
             TxnKind::Standalone => {
-                return Some(Admission::Wait(reader.clone(), WaitReason::Variable(Use::Write)));
+                return Some(Conflict::Wait(
+                    reader.clone(),
+                    WaitReason::Variable(AccessMode::Write),
+                ));
             }
             // It is refused if they are still there when it commits.
             TxnKind::Manual => {}
         }
         None
-    }
-
-    /// Only the first writer needs it, since the later ones follow that.
-    pub(super) fn order_after_readers(&self, rank: VersionId, var: VarId, deferred: &mut Deferred) {
-        if let Some(first) = self.versions.first().filter(|first| first.rank == rank) {
-            deferred.graph().order_after(&first.owner, self.prepared_readers(), var);
-        }
     }
 }

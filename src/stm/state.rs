@@ -20,14 +20,12 @@ pub(super) struct State<T> {
     /// The last is the value in place, and those beneath it are its undo log. More than one
     /// transaction has versions only in a chain, or among linked blocks.
     pub(super) versions: Versions<T>,
-    /// Its readers have gone on to write it while others wanted it, so they take it one at a time.
-    pub(super) readers_queue: bool,
     /// It goes by the name of its type, which unlike a name in `notes` takes no memory.
     pub(super) is_transactor: bool,
     /// No user has a handle to it, and so none can `load` it.
     pub(super) is_internal: bool,
     /// In the timer's milliseconds, or zero.
-    pub(super) left_to_writers_until: u32,
+    pub(super) writers_share_until: u32,
     /// A block with a shared reservation, while nobody else has an interest in the variable. One
     /// loser may reserve a million of them, so this takes no `Contention`.
     pub(super) sole_reserver: Option<Arc<Txn>>,
@@ -42,14 +40,14 @@ pub(super) struct Notes {
     /// The last time at which a block that read it committed, kept while manual steps need it.
     pub(super) read_at: u64,
     /// The last value that a manual transaction committed.
-    pub(super) manual_rank: Option<VersionId>,
+    pub(super) manual_version: Option<VersionId>,
     /// Of a type that only a layer above knows.
     pub(super) attachment: Option<Weak<dyn Any + Send + Sync>>,
 }
 
 impl Notes {
     pub(super) fn is_blank(&self) -> bool {
-        matches!(self, Self { name: None, read_at: 0, manual_rank: None, attachment: None })
+        matches!(self, Self { name: None, read_at: 0, manual_version: None, attachment: None })
     }
 }
 
@@ -79,10 +77,9 @@ impl<T: Data> State<T> {
             time: 0,
             last_reader: 0,
             versions: Versions::default(),
-            readers_queue: false,
             is_transactor: false,
             is_internal: false,
-            left_to_writers_until: 0,
+            writers_share_until: 0,
             sole_reserver: None,
             contention: None,
             notes: None,
@@ -107,18 +104,18 @@ impl<T: Data> State<T> {
         self.contention.get_or_insert_with(|| Contention::new(self.sole_reserver.take()))
     }
 
-    /// Where the versions of `rank` lie.
+    /// Where the versions of `version_id` lie.
     #[inline]
-    pub(super) fn span(&self, rank: VersionId) -> std::ops::Range<usize> {
-        let start = self.versions.partition_point(|version| version.rank < rank);
-        start..self.versions.partition_point(|version| version.rank <= rank)
+    pub(super) fn span(&self, version_id: VersionId) -> std::ops::Range<usize> {
+        let start = self.versions.partition_point(|version| version.version_id < version_id);
+        start..self.versions.partition_point(|version| version.version_id <= version_id)
     }
 
     /// The latest version written by the transaction of `log`.
     pub(super) fn own_version(&self, log: &TxnLog, var: VarId) -> Option<usize> {
         // Searching the shorter list keeps both a long chain and a long block linear.
-        match log.written_rank(var, self.versions.len()) {
-            Some(rank) => self.span(rank?).next_back(),
+        match log.written_version(var, self.versions.len()) {
+            Some(version_id) => self.span(version_id?).next_back(),
             None => self.versions.iter().rposition(|v| v.owner.id() == log.txn.id()),
         }
     }
@@ -159,7 +156,7 @@ impl<T: Data> State<T> {
             deferred.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
         }
         self.versions.remove(at).retire(deferred);
-        self.released(false, deferred);
+        self.wake_value_waiters(deferred);
     }
 
     /// The value at `at` is about to change: aborts those who have seen it or anything computed
@@ -194,41 +191,37 @@ impl<T: Data> State<T> {
         version.retire(deferred)
     }
 
-    /// Promotes the versions at `rank`, and any earlier ones, which are of the same cluster.
+    /// Promotes the versions at `version_id`, and any earlier ones, which are of the same cluster.
     /// Returns the rank of the last.
     #[inline(never)]
     pub(super) fn publish(
         &mut self,
-        rank: VersionId,
+        version_id: VersionId,
         commit: Commit,
         handles: &mut Handles,
         deferred: &mut Deferred,
     ) -> Option<VersionId> {
         let mut last = None;
-        if let Some(version) = self.versions.take_sole(rank) {
-            last = Some(rank);
+        if let Some(version) = self.versions.take_sole(version_id) {
+            last = Some(version_id);
             handles.keep(self.promote(version, commit.time, deferred));
         }
-        while self.versions.first().is_some_and(|version| version.rank <= rank) {
+        while self.versions.first().is_some_and(|version| version.version_id <= version_id) {
             let version = self.versions.remove(0);
-            last = Some(version.rank);
+            last = Some(version.version_id);
             handles.keep(self.promote(version, commit.time, deferred));
         }
-        if commit.manual {
-            self.notes().manual_rank = Some(rank);
+        if commit.is_manual {
+            self.notes().manual_version = Some(version_id);
         }
-        self.released(commit.slow, deferred);
+        self.wake_value_waiters(deferred);
         last
     }
 
-    /// A version has gone. If it was `slow` in going, the next in line may not be passed over.
     #[inline]
-    pub(super) fn released(&mut self, slow: bool, deferred: &mut Deferred) {
+    fn wake_value_waiters(&mut self, deferred: &mut Deferred) {
         if let Some(contention) = &mut self.contention {
-            if slow {
-                contention.queue.close();
-            }
-            contention.wake_onlookers(&mut deferred.wakers);
+            contention.wake_value_waiters(&mut deferred.wakers);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::task::Waker;
 
 use super::access::{Access, Grant, Intent};
-use super::sleepers::{Meets, Outcome, Sleepers};
+use super::scheduling::sleepers::Outcome;
 use super::value::Value;
 use super::var::Var;
 use crate::txn::{Attempt, context, logical_clock};
@@ -67,9 +67,9 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     }
 
     /// A variable on which blocks can sleep until its value `meets` a need: see `update_if`.
-    pub(crate) fn with_needs(value: T, meets: Meets<T>) -> Self {
+    pub(crate) fn with_needs(value: T, meets: fn(&T, usize) -> bool) -> Self {
         let tvar = Self::internal(value);
-        tvar.var.lock().contention().sleepers = Some(Sleepers::new(&tvar.var, meets));
+        tvar.var.accept_sleepers(meets);
         tvar
     }
 
@@ -136,15 +136,16 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Changes the value in place, and returns what `change` returns.
     #[inline]
     pub async fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        if let Some((rank, value)) = self.var.try_lease() {
-            return self.var.lend(rank, value, change);
+        if let Some((version_id, value)) = self.var.try_lease() {
+            return self.var.lend(version_id, value, change);
         }
         let mut access = Access::new(&self.var, Intent::Update);
-        let (Grant::Lease(rank, value, _), standalone) = poll_fn(move |cx| access.poll(cx)).await
+        let (Grant::Lease(version_id, value, _), standalone) =
+            poll_fn(move |cx| access.poll(cx)).await
         else {
             unreachable!("an update is granted a lease");
         };
-        let result = self.var.lend(rank, value, change);
+        let result = self.var.lend(version_id, value, change);
         commit(standalone);
         result
     }
@@ -163,11 +164,13 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         change: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
         if let Some(lease) = self.var.try_lease_if(need, outcome) {
-            return lease.map(|(rank, value)| self.var.lend(rank, value, change));
+            return lease.map(|(version_id, value)| self.var.lend(version_id, value, change));
         }
         let mut access = Access::new(&self.var, Intent::UpdateIf(need, outcome));
         match poll_fn(move |cx| access.poll(cx)).await {
-            (Grant::Lease(rank, value, _), _) => Some(self.var.lend(rank, value, change)),
+            (Grant::Lease(version_id, value, _), _) => {
+                Some(self.var.lend(version_id, value, change))
+            }
             _ => None,
         }
     }
@@ -196,20 +199,20 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// ```
     pub async fn apply(&self, change: impl Fn(&mut T) + Send + 'static) {
         let avoids_replay =
-            || context::with(|log| log.is_some_and(|log| log.history.avoids_replay));
+            || context::with(|log| log.is_some_and(|log| log.scheduling.rerun.avoids_replay));
         if !self.var.is_chained() || avoids_replay() {
             return self.update(change).await;
         }
         let mut access = Access::new(&self.var, Intent::Apply(Box::new(change)));
-        let rank = match poll_fn(move |cx| access.poll(cx)).await {
-            (Grant::Appended(rank), _) => rank,
-            (Grant::Lease(rank, value, Some(change)), standalone) => {
-                context::outside(|| self.var.lend(rank, value, change));
+        let version_id = match poll_fn(move |cx| access.poll(cx)).await {
+            (Grant::Appended(version_id), _) => version_id,
+            (Grant::Lease(version_id, value, Some(change)), standalone) => {
+                context::outside(|| self.var.lend(version_id, value, change));
                 return commit(standalone);
             }
             _ => unreachable!("an apply is appended, or granted a lease with its closure"),
         };
-        poll_fn(|cx| context::outside(|| self.var.poll_refresh(rank, cx))).await;
+        poll_fn(|cx| context::outside(|| self.var.poll_refresh(version_id, cx))).await;
     }
 
     /// The last committed value. It never waits for a block, and is part of none.

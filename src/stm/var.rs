@@ -1,18 +1,14 @@
 //! The shared body of a `TVar`, and how it answers the engine.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Weak;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
-use super::admission::Request;
 use super::contention::{Contention, Watcher};
-use super::reservations::Mode;
 use super::state::State;
 use super::value::{Data, Value};
 use crate::txn::{
-    AbortCause, Commit, Deferred, Handles, HolderEvent, Neighbours, Phase, Reader, Readiness,
-    Release, RerunCause, ScopeId, Throttle, Throttled, Ticket, Txn, TxnId, TxnLog, Use, VarId,
-    Variable, VersionId,
+    AbortCause, Commit, Deferred, Handles, Neighbours, Phase, Reader, Readiness, RerunCause,
+    ScopeId, Txn, TxnId, VarId, Variable, VersionId,
 };
 use crate::util::sync::{
     self, AcqRel, Acquire, Arc, AtomicU64, Mutex, MutexGuard, Relaxed, full_fence,
@@ -22,8 +18,8 @@ const HAS_VERSIONS: u64 = 1;
 const HAS_WATCHERS: u64 = 1 << 1;
 const HAS_MANUAL_READERS: u64 = 1 << 2;
 const IS_CHAINED: u64 = 1 << 3;
-const RANK_SHIFT: u32 = 4;
-const FLAGS: u64 = (1 << RANK_SHIFT) - 1;
+const VERSION_SHIFT: u32 = 4;
+const FLAGS: u64 = (1 << VERSION_SHIFT) - 1;
 
 pub(super) struct Var<T> {
     /// The committed rank and the flags above. It changes only under the lock, which validation
@@ -45,9 +41,9 @@ impl<T> Editing<'_, T> {
         full_fence();
     }
 
-    pub(super) fn set_rank(&self, rank: VersionId) {
+    pub(super) fn set_committed_version(&self, version_id: VersionId) {
         let flags = self.summary.load(Relaxed) & FLAGS;
-        self.summary.store(rank.0 << RANK_SHIFT | flags, sync::Release);
+        self.summary.store(version_id.0 << VERSION_SHIFT | flags, sync::Release);
     }
 
     #[inline(always)]
@@ -103,6 +99,16 @@ impl<T> Var<T> {
     pub(super) fn is_chained(&self) -> bool {
         self.summary.load(Relaxed) & IS_CHAINED != 0
     }
+
+    /// Whether the variable has uncommitted writes. Takes no lock, like the next.
+    #[inline]
+    pub(super) fn has_versions(&self) -> bool {
+        self.summary.load(Acquire) & HAS_VERSIONS != 0
+    }
+
+    pub(super) fn shows_manual_readers(&self) -> bool {
+        self.summary.load(Acquire) & HAS_MANUAL_READERS != 0
+    }
 }
 
 impl<T: Data> Var<T> {
@@ -139,8 +145,8 @@ impl<T: Data> Var<T> {
 
     /// The rank of the committed value, for a caller who holds the lock.
     #[inline(always)]
-    pub(super) fn rank(&self) -> VersionId {
-        VersionId(self.summary.load(Relaxed) >> RANK_SHIFT)
+    pub(super) fn committed_id(&self) -> VersionId {
+        VersionId(self.summary.load(Relaxed) >> VERSION_SHIFT)
     }
 
     /// What `edit` would do for a caller who has only added a version.
@@ -179,20 +185,20 @@ impl<T: Data> Var<T> {
                 (Phase::Clustered, Reader::InCluster) => false,
                 (phase, _) => phase.is_announced(),
             });
-        self.rank() <= seen && !overwritten
+        self.committed_id() <= seen && !overwritten
     }
 
     #[inline(never)]
-    fn evict_stale_watchers(&self, rank: VersionId, deferred: &mut Deferred) {
+    fn abort_stale_watchers(&self, version_id: VersionId, deferred: &mut Deferred) {
         let mut state = self.lock();
         let Some(contention) = &mut state.contention else {
             return;
         };
         let mut stale = Vec::new();
         for (_, watcher) in contention.watchers.pushed() {
-            if watcher.seen < rank && !watcher.txn.phase().is_finished() {
-                if watcher.is_owed {
-                    contention.reservations.insert(&watcher.txn, Mode::Shared, rank);
+            if watcher.seen < version_id && !watcher.txn.phase().is_finished() {
+                if watcher.reserves_on_wake {
+                    contention.reservations.insert(&watcher.txn);
                 }
                 stale.push(watcher.txn.clone());
             }
@@ -209,40 +215,27 @@ impl<T: Data> Var<T> {
 }
 
 impl<T: Data> Variable for Var<T> {
-    fn is_chained(&self) -> bool {
-        Self::is_chained(self)
-    }
-
-    fn committed_rank(&self) -> VersionId {
-        VersionId(self.summary.load(Acquire) >> RANK_SHIFT)
-    }
-
-    fn last_rank(&self) -> VersionId {
-        self.lock().versions.last_rank()
-    }
-
-    #[inline]
-    fn has_versions(&self) -> bool {
-        self.summary.load(Acquire) & HAS_VERSIONS != 0
+    fn committed_version(&self) -> VersionId {
+        VersionId(self.summary.load(Acquire) >> VERSION_SHIFT)
     }
 
     fn is_current(&self, seen: VersionId, reader: Reader) -> bool {
         let summary = self.summary.load(Acquire);
-        summary >> RANK_SHIFT <= seen.0
+        summary >> VERSION_SHIFT <= seen.0
             && (summary & HAS_VERSIONS == 0 || self.is_current_under_lock(seen, reader))
     }
 
-    fn neighbours(&self, rank: VersionId) -> Neighbours {
+    fn neighbours(&self, version_id: VersionId) -> Neighbours {
         if !self.has_versions() {
             return Neighbours::default();
         }
         let state = self.lock();
-        let span = state.span(rank);
+        let span = state.span(version_id);
         let mut earlier = state.versions[..span.start].iter().map(|v| &v.owner);
         Neighbours {
             before: earlier.rfind(|owner| !owner.is_aborted()).map(|owner| owner.id()),
             at: state.versions[span].first().map(|version| version.owner.id()),
-            after: state.live_after(rank).next().map(|version| version.owner.id()),
+            after: state.live_after(version_id).next().map(|version| version.owner.id()),
         }
     }
 
@@ -252,9 +245,9 @@ impl<T: Data> Variable for Var<T> {
         later.any(|version| writers.binary_search(&version.owner.id()).is_ok())
     }
 
-    fn watch(&self, txn: &Arc<Txn>, seen: VersionId, is_owed: bool) -> u64 {
+    fn watch(&self, txn: &Arc<Txn>, seen: VersionId, reserves_on_wake: bool) -> u64 {
         let (mut state, txn) = (self.edit(), txn.clone());
-        let key = state.contention().add_watcher(Watcher { txn, seen, is_owed });
+        let key = state.contention().add_watcher(Watcher { txn, seen, reserves_on_wake });
         state.announce();
         key
     }
@@ -262,142 +255,63 @@ impl<T: Data> Variable for Var<T> {
     fn unwatch(&self, key: u64) -> bool {
         let mut state = self.edit();
         let contention = state.contention();
-        let owed = contention.watchers.remove(key).filter(|watcher| watcher.is_owed);
-        owed.is_some_and(|watcher| contention.reservations.mode_of(watcher.txn.age()).is_some())
+        let owed = contention.watchers.remove(key).filter(|watcher| watcher.reserves_on_wake);
+        owed.is_some_and(|watcher| contention.reservations.contains(&watcher.txn))
     }
 
-    fn watchers_before(&self, rank: VersionId) -> Vec<TxnId> {
+    fn watchers_before(&self, version_id: VersionId) -> Vec<TxnId> {
         let state = self.lock();
         let watchers = state.contention.iter().flat_map(|contention| contention.watchers.values());
-        watchers.filter(|watcher| watcher.seen < rank).map(|watcher| watcher.txn.id()).collect()
+        watchers
+            .filter(|watcher| watcher.seen < version_id)
+            .map(|watcher| watcher.txn.id())
+            .collect()
     }
 
-    fn concerns_load(&self) -> bool {
-        let state = self.lock();
-        !state.is_internal || state.has_prepared_readers()
+    fn readiness(&self, version_id: VersionId, deferred: &mut Deferred) -> Readiness {
+        self.edit().readiness(version_id, self.id(), deferred)
     }
 
-    fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: VersionId, deferred: &mut Deferred) {
-        Self::add_prepared_reader(self, txn, seen, deferred);
+    fn poll_replay(&self, version_id: VersionId, cx: &mut Context<'_>) -> Poll<()> {
+        self.poll_refresh(version_id, cx)
     }
 
-    fn remove_prepared_reader(&self, txn: &Txn, deferred: &mut Deferred) {
-        Self::remove_prepared_reader(self, txn, deferred);
-    }
-
-    fn order_after_readers(&self, rank: VersionId, deferred: &mut Deferred) {
-        self.lock().order_after_readers(rank, self.id(), deferred);
-    }
-
-    fn sleep(&self, txn: &Arc<Txn>, need: usize, is_owed: bool) -> bool {
-        let mut state = self.lock();
-        let is_unmet = !state.meets(need);
-        let sleepers = state.contention().sleepers.as_mut().filter(|_| is_unmet);
-        sleepers.map(|sleepers| sleepers.add(txn, need, is_owed)).is_some()
-    }
-
-    fn look(&self, txn: &Txn, need: usize, deferred: &mut Deferred) -> bool {
-        Self::look(self, txn, need, deferred)
-    }
-
-    fn stop_sleeping(&self, txn: &Txn, need: usize) -> bool {
-        let mut state = self.lock();
-        let Contention { sleepers, reservations, .. } = state.contention();
-        let is_called = sleepers.as_mut().is_some_and(|sleepers| sleepers.remove(txn, need));
-        is_called || reservations.mode_of(txn.age()).is_some()
-    }
-
-    fn poll_reserve(
-        self: Arc<Self>,
-        intent: Use,
-        place: &mut Ticket,
-        log: &mut TxnLog,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
-        let mut deferred = Deferred::new();
-        drop(ready!(self.poll_admit(Request::Reserve(intent), place, log, &mut deferred, cx)));
-        Poll::Ready(())
-    }
-
-    fn leave_line(&self, place: &mut Ticket) {
-        place.number.take().into_iter().for_each(|number| self.give_up_place(number));
-    }
-
-    fn adopt(&self, txn: &Arc<Txn>) {
-        self.lock().contention.iter_mut().for_each(|contention| contention.reservations.adopt(txn));
-    }
-
-    fn release(&self, release: Release, deferred: &mut Deferred) {
-        self.end_reservation(release, deferred);
-    }
-
-    fn left_to_writers_until(&self) -> Option<u32> {
-        Some(self.lock().left_to_writers_until).filter(|until| *until != 0)
-    }
-
-    fn poke(&self, change: HolderEvent, holder: &Txn, deferred: &mut Deferred) {
-        self.tell_line(change, holder, deferred);
-    }
-
-    fn stamp_read(&self, time: u64) {
-        self.lock().stamp_read(time);
-    }
-
-    fn has_manual_readers(&self) -> bool {
-        self.summary.load(Acquire) & HAS_MANUAL_READERS != 0
-    }
-
-    fn overtake_manual_readers(&self, time: u64, deferred: &mut Deferred) {
-        let state = self.lock();
-        let readers = state.contention.iter().flat_map(|contention| &contention.manual_readers);
-        let left_behind = readers.filter(|(_, reader)| reader.overtake(time));
-        let left_behind: Vec<_> = left_behind.map(|(_, reader)| reader.txn.clone()).collect();
-        drop(state);
-        for txn in left_behind {
-            deferred.abort(&txn, &AbortCause::withdrawn());
-        }
-    }
-
-    fn prepare(&self, rank: VersionId, deferred: &mut Deferred) -> Readiness {
-        self.edit().prepare(rank, self.id(), deferred)
-    }
-
-    fn poll_replay(&self, rank: VersionId, cx: &mut Context<'_>) -> Poll<()> {
-        self.poll_refresh(rank, cx)
-    }
-
-    fn evict_watchers(&self, rank: VersionId, deferred: &mut Deferred) {
+    fn abort_watchers(&self, version_id: VersionId, deferred: &mut Deferred) {
         if self.summary.load(Acquire) & HAS_WATCHERS != 0 {
-            self.evict_stale_watchers(rank, deferred);
+            self.abort_stale_watchers(version_id, deferred);
         }
     }
 
     fn publish(
         &self,
-        rank: VersionId,
+        version_id: VersionId,
         commit: Commit,
         handles: &mut Handles,
         deferred: &mut Deferred,
     ) {
         let mut state = self.lock();
-        if state.contention.is_none() & !commit.manual
-            && let Some(version) = state.versions.take_sole(rank)
+        if state.contention.is_none() & !commit.is_manual
+            && let Some(version) = state.versions.take_sole(version_id)
         {
             handles.keep(state.promote(version, commit.time, deferred));
             let kind = self.summary.load(Relaxed) & IS_CHAINED;
-            return self.summary.store(rank.0 << RANK_SHIFT | kind, sync::Release);
+            return self.summary.store(version_id.0 << VERSION_SHIFT | kind, sync::Release);
         }
         let mut state = Editing { summary: &self.summary, state };
-        if let Some(published) = state.publish(rank, commit, handles, deferred) {
-            state.set_rank(published);
+        if let Some(published) = state.publish(version_id, commit, handles, deferred) {
+            state.set_committed_version(published);
         }
-        self.wake_next(&mut state, &mut deferred.wakers);
-        self.call_sleeper(state, deferred);
+        state.offer(deferred);
     }
 
-    fn undo(&self, rank: VersionId, undone: &dyn Fn(ScopeId) -> bool, deferred: &mut Deferred) {
+    fn undo(
+        &self,
+        version_id: VersionId,
+        undone: &dyn Fn(ScopeId) -> bool,
+        deferred: &mut Deferred,
+    ) {
         let mut state = self.edit();
-        while let Some(at) = state.span(rank).rfind(|&at| undone(state.versions[at].scope)) {
+        while let Some(at) = state.span(version_id).rfind(|&at| undone(state.versions[at].scope)) {
             if state.is_shared(at) && !deferred.holds_graph() {
                 drop(state);
                 deferred.graph();
@@ -406,27 +320,6 @@ impl<T: Data> Variable for Var<T> {
                 state.remove(at, self.id(), deferred);
             }
         }
-        self.wake_next(&mut state, &mut deferred.wakers);
-        self.call_sleeper(state, deferred);
-    }
-}
-
-impl<T: Data> Throttled for Var<T> {
-    fn throttle(&self) -> Option<Arc<Throttle>> {
-        let mut state = self.lock();
-        let known = &mut state.contention.as_mut()?.throttle;
-        let throttle = Throttle::upgrade(known);
-        if throttle.is_none() {
-            *known = Weak::new();
-        }
-        throttle
-    }
-
-    fn is_in_demand(&self) -> bool {
-        self.lock().contention.as_ref().is_some_and(|contention| !contention.queue.is_empty())
-    }
-
-    fn set_throttle(&self, throttle: &Arc<Throttle>) {
-        self.lock().contention().throttle = Arc::downgrade(throttle);
+        state.offer(deferred);
     }
 }

@@ -3,7 +3,6 @@
 use std::ops::{Deref, DerefMut};
 use std::slice;
 
-use super::chain::Replay;
 use super::value::{Data, Value};
 use crate::txn::{Deferred, ScopeId, Txn, TxnLog, VersionId};
 use crate::util::in_place::overwrite;
@@ -12,11 +11,25 @@ use crate::util::sync::Arc;
 /// A chain that has drained gives up any capacity beyond this.
 const KEPT_VERSIONS: usize = 32;
 
+pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
+
+/// Tells a replayable version from its owner's others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Serial(pub(super) VersionId);
+
+pub(super) struct Replay<T> {
+    pub(super) serial: Serial,
+    /// Absent while some thread runs it.
+    pub(super) change: Option<Change<T>>,
+    /// The value that it is being run on has changed meanwhile.
+    pub(super) overtaken: bool,
+}
+
 /// What one scope of one transaction has written.
 pub(super) struct Version<T> {
     pub(super) owner: Arc<Txn>,
     /// The same for all of the owner's versions, which lie together.
-    pub(super) rank: VersionId,
+    pub(super) version_id: VersionId,
     pub(super) scope: ScopeId,
     /// Absent while a closure works on it.
     pub(super) value: Option<Value<T>>,
@@ -29,10 +42,10 @@ pub(super) struct Version<T> {
 
 impl<T: Data> Version<T> {
     #[inline(always)]
-    pub(super) fn new(log: &mut TxnLog, rank: VersionId, value: Option<Value<T>>) -> Self {
+    pub(super) fn new(log: &mut TxnLog, version_id: VersionId, value: Option<Value<T>>) -> Self {
         Self {
             owner: log.handle(),
-            rank,
+            version_id,
             scope: log.scopes.current,
             value,
             followed: false,
@@ -65,7 +78,7 @@ pub(super) struct Versions<T>(Option<Box<Stack<T>>>);
 struct Stack<T> {
     /// The usual only version. While it is there, `several` is empty.
     sole: Option<Version<T>>,
-    last_rank: VersionId,
+    last_id: VersionId,
     several: Option<Box<Several<T>>>,
 }
 
@@ -92,20 +105,20 @@ impl<T: Data> Versions<T> {
     fn stack(&mut self) -> &mut Stack<T> {
         #[cold]
         fn new<T>() -> Box<Stack<T>> {
-            Box::new(Stack { sole: None, last_rank: VersionId(0), several: None })
+            Box::new(Stack { sole: None, last_id: VersionId(0), several: None })
         }
         self.0.get_or_insert_with(new)
     }
 
     #[inline(always)]
-    pub(super) fn next_rank(&mut self) -> VersionId {
+    pub(super) fn next_id(&mut self) -> VersionId {
         let stack = self.stack();
-        stack.last_rank.0 += 1;
-        stack.last_rank
+        stack.last_id.0 += 1;
+        stack.last_id
     }
 
-    pub(super) fn last_rank(&self) -> VersionId {
-        self.0.as_ref().map_or(VersionId(0), |stack| stack.last_rank)
+    pub(super) fn last_id(&self) -> VersionId {
+        self.0.as_ref().map_or(VersionId(0), |stack| stack.last_id)
     }
 
     /// There must be no other version.
@@ -123,10 +136,10 @@ impl<T: Data> Versions<T> {
         versions.insert(*published + at, version);
     }
 
-    /// Takes out the version at `rank`, if there has been no other.
+    /// Takes out the version at `version_id`, if there has been no other.
     #[inline(always)]
-    pub(super) fn take_sole(&mut self, rank: VersionId) -> Option<Version<T>> {
-        self.0.as_mut()?.sole.take_if(|sole| sole.rank == rank)
+    pub(super) fn take_sole(&mut self, version_id: VersionId) -> Option<Version<T>> {
+        self.0.as_mut()?.sole.take_if(|sole| sole.version_id == version_id)
     }
 
     pub(super) fn remove(&mut self, at: usize) -> Version<T> {

@@ -9,7 +9,7 @@ use super::state::{
     AbortCause, CallId, Deferred, Event, Loss, Phase, RerunState, Role, StoreUse, Txn, TxnKind,
     TxnLog, Undo, WaitState,
 };
-use super::wait::answer_call;
+use super::wait::recheck_needs;
 use crate::Error;
 use crate::txn::state::{context, counters, pool};
 use crate::util::background::{self, BackgroundTask};
@@ -35,9 +35,9 @@ impl Attempt {
         Self { log: Some(log), txn: None, is_timed: false }
     }
 
-    pub(crate) fn set_history(&mut self, history: &mut RerunState) {
+    pub(crate) fn set_rerun_state(&mut self, rerun_state: &mut RerunState) {
         if let Some(log) = self.log() {
-            log.set_history(history);
+            log.set_rerun_state(rerun_state);
         }
     }
 
@@ -60,10 +60,10 @@ impl Attempt {
     /// Gets the log back, or learns why it never will.
     #[inline]
     pub(crate) fn poll_resume(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
-        if self.log.is_some() { Poll::Ready(Ok(())) } else { self.poll_check_out(waker) }
+        if self.log.is_some() { Poll::Ready(Ok(())) } else { self.poll_unpark(waker) }
     }
 
-    fn poll_check_out(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
+    fn poll_unpark(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
         let Some(txn) = &self.txn else {
             return Poll::Ready(Ok(()));
         };
@@ -74,10 +74,10 @@ impl Attempt {
             self.txn = None;
             return Poll::Ready(Err(loss));
         }
-        let Some(mut log) = txn.check_out(&mut parking, waker) else {
+        let Some(mut log) = txn.unpark(&mut parking, waker) else {
             return Poll::Pending;
         };
-        log.driver = parking.driver.take();
+        log.scheduling.driver = parking.driver.take();
         overwrite(&mut self.log, Some(log));
         Poll::Ready(Ok(()))
     }
@@ -94,7 +94,7 @@ impl Attempt {
             if log.calls.has_called() {
                 log.move_on(CallId::ROOT, waker);
             }
-            txn.check_in(log, Some(waker), true);
+            txn.park(log, Some(waker), true);
         }
     }
 
@@ -102,7 +102,7 @@ impl Attempt {
     pub(crate) fn park_for_retry(&mut self, waker: &Waker) {
         if let Some(log) = self.log().filter(|log| !log.is_aborted()) {
             log.begin_retry();
-            self.is_timed = log.waits.due.is_some();
+            self.is_timed = log.scheduling.waits.due.is_some();
         }
         self.park(waker);
     }
@@ -115,7 +115,7 @@ impl Attempt {
         while let Some(scope) = log.scopes.leaked().filter(|_| !log.is_aborted()) {
             log.roll_back(scope, Undo::Dropped);
         }
-        let is_for_store = log.dealings.stake() != StoreUse::None;
+        let is_for_store = log.store.store_use() != StoreUse::None;
         match if is_for_store { Decision::Barred } else { commit_single(log) } {
             Decision::Committed => {
                 conclude(self.log.take(), self.txn.take());
@@ -132,7 +132,7 @@ impl Attempt {
         let mut deferred = Deferred::new();
         let graph = deferred.graph();
         let ends = |log: &mut TxnLog| {
-            graph.enrol_aloof(&log.txn);
+            graph.enrol_for_store(&log.txn);
             log.txn.try_shift(Phase::Running, Phase::Ended)
         };
         if !self.log().is_some_and(ends) {
@@ -143,15 +143,15 @@ impl Attempt {
         let Some((txn, mut log)) = self.take_log() else {
             return;
         };
-        (log.has_extras, log.flags.has_ended, log.flags.idle) = (true, true, false);
+        (log.has_extras, log.flags.has_ended, log.scheduling.hints.idle) = (true, true, false);
         // A stream or sink may have left one behind.
-        log.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
+        log.end_waits(&mut deferred);
         for kept in log.mail.iter().filter(|m| matches!(m.role, Role::KeptReply)) {
             kept.holder.notify(kept.seq, Event::KeptIdle, &mut deferred);
         }
-        log.release_turn(&mut deferred);
-        log.leave_throttle(&mut deferred);
-        txn.hand_in(log, WaitState::Away, Some(waker), &mut deferred);
+        log.release_group_lock(&mut deferred);
+        log.release_permit(&mut deferred);
+        txn.store_log(log, WaitState::Parked, Some(waker), &mut deferred);
         requeue(txn, &mut deferred);
     }
 
@@ -164,8 +164,8 @@ impl Attempt {
         })
     }
 
-    /// Waits until an attempt that has ended is committed or aborted. One that waits in `retry` is
-    /// aborted, or else gives `Ok` once it has become the next attempt.
+    /// Waits until an attempt that has ended is committed or aborted. An attempt that waits in
+    /// `retry` is always aborted.
     pub(crate) fn poll_outcome(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Box<Loss>>> {
         while let Some(txn) = &self.txn {
             let mut parking = txn.parking.lock();
@@ -180,16 +180,8 @@ impl Attempt {
             {
                 parking.is_called = false;
                 drop(parking);
-                let Some(log) = answer_call(log) else {
-                    continue;
-                };
-                let mut parking = txn.parking.lock();
-                // Another variable may have called it before it stopped sleeping there.
-                parking.is_called = false;
-                txn.resume(&mut parking);
-                drop(parking);
-                (self.log, self.is_timed) = (Some(log), false);
-                break;
+                recheck_needs(log);
+                continue;
             }
             parking.set_driver(cx.waker());
             if parking.is_called && !txn.is_aborted() {
@@ -202,7 +194,7 @@ impl Attempt {
                 ready!(poll_replay(txn, cx));
             } else {
                 if self.is_timed && !txn.is_prepared() {
-                    watch_clock(txn, cx.waker());
+                    run_timer(txn, cx.waker());
                 }
                 return Poll::Pending;
             }
@@ -234,7 +226,7 @@ impl Attempt {
             // A standalone call is still announced if its closure has panicked.
             txn.try_shift(Phase::Committing, Phase::Running);
             deferred.abort(txn, &cause);
-            deferred.doom(log);
+            deferred.roll_back_later(log);
         } else if let Some(txn) = &self.txn {
             if txn.is_prepared() {
                 deferred.unprepare_reader(txn);
@@ -301,7 +293,7 @@ impl Drop for Attempt {
 
 /// Runs the clock of a transaction that has ended, or waits in `retry`.
 #[cold]
-fn watch_clock(txn: &Txn, waker: &Waker) {
+fn run_timer(txn: &Txn, waker: &Waker) {
     let mut deferred = Deferred::new();
     deferred.graph();
     let mut parking = txn.parking.lock();
@@ -313,7 +305,7 @@ fn watch_clock(txn: &Txn, waker: &Waker) {
     if log.flags.has_ended {
         log.await_chain(&mut deferred);
     }
-    log.watch_clock(waker, &mut deferred);
+    log.run_timer(waker, &mut deferred);
     deferred.return_log(log);
 }
 

@@ -36,7 +36,7 @@ ways! {
     /// A block runs again for `RerunCause::Interrupted`.
     RerunForInterruption,
     /// A block that keeps losing rests between attempts.
-    LoserRests,
+    LoserBacksOff,
     /// A loser takes a new age, since it cannot get ahead of a younger block.
     LoserDemoted,
 
@@ -49,23 +49,19 @@ ways! {
     /// A writer on a chain gives way to an older block that has priority.
     OutrankedWriterEvicted,
     /// The first in a variable's line is passed, to break a cycle or because of the patience.
-    LinePassed,
+    QueuePassed,
 
-    /// A loser reserves what it was waiting for, before it runs again.
-    ReservedAhead,
     /// A block waits for another's reservation.
     ReservationAwaited,
-    /// An exclusive reservation is made a shared one, to let a reader in.
-    ReservationShared,
     /// A reservation is taken away.
     ReservationRevoked,
     /// A reservation is taken away because another reserver has outlasted the patience.
     ReservationsRevokedTogether,
 
     /// A block waits for its turn among linked blocks.
-    TurnAwaited,
+    GroupLockAwaited,
     /// A block goes on out of turn.
-    TurnWaived,
+    GroupLockWaived,
 
     /// A block waits for a place at a throttle.
     ThrottleAwaited,

@@ -104,8 +104,10 @@ async fn a_dependent_block_gives_way_even_if_it_is_older() {
         Ok(())
     }))
     .await;
+    let began = Instant::now();
     write.open();
     sender.await.unwrap();
+    assert_eq!(began.elapsed(), Duration::ZERO, "a sender never waits for its receiver");
     receiver.commit().await;
     assert_eq!((runs.get(), x.load()), (1, 10));
 }

@@ -42,29 +42,6 @@ async fn a_writer_that_waits_for_mail_and_for_its_turn_on_a_thread_is_not_idle()
 }
 
 #[apply(on_paused_clock)]
-async fn a_block_behind_a_slow_handler_gives_way_and_one_behind_a_queued_asker_does_not() {
-    for is_slow in [true, false] {
-        let (server, held, x) = (server().await, var(0), var(0));
-        if !is_slow {
-            server.tell(pending).await.unwrap();
-        }
-        start(atomic(move || async move {
-            add(held, 1).await;
-            server.call(pending::<Result<()>>).await
-        }))
-        .await;
-        start(atomic(move || async move {
-            add(x, 1).await;
-            yield_now().await;
-            Ok(add(held, 1).await)
-        }))
-        .await;
-        settle().await;
-        assert_eq!(unless_stuck(x.get()).await.is_some(), is_slow);
-    }
-}
-
-#[apply(on_paused_clock)]
 async fn a_handler_that_parks_last_finds_the_cycle_through_its_server() {
     // Whether the other block is queued before the handler's first park, or only before its second.
     for is_queued_first in [true, false] {

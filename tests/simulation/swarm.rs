@@ -83,19 +83,18 @@ pub fn tuning(rng: &mut Rng) -> Tuning {
     }
     if rng.bool() {
         tuning.defeats_for_priority = 1;
-        tuning.unexplained_defeats = rng.u32(0..=1);
     }
     if rng.bool() {
         tuning.losing_streak = rng.u32(1..=2);
-        tuning.hopeless_defeats = rng.u32(1..=3);
+        tuning.attempts_between_backoffs = rng.u32(1..=3);
     }
     if rng.bool() {
-        (tuning.line_passes, tuning.wakes_between_grants) = (1, 1);
+        (tuning.queue_passes, tuning.wakes_for_priority) = (1, 1);
     }
     if rng.bool() {
-        tuning.spare_places = 2;
-        tuning.blocks_per_place = pick(rng, &[1, 16]);
-        tuning.blocks_for_second_place = pick(rng, &[1, 96]);
+        tuning.initial_permits = 1;
+        tuning.blocks_per_permit = pick(rng, &[1, 16]);
+        tuning.blocks_for_second_permit = pick(rng, &[1, 96]);
         tuning.throttle_lifetime = pick(rng, &[3, 1_000]);
         tuning.throttle_period = millis(rng, &[1, 120]);
     }

@@ -197,7 +197,7 @@ fn begin<M: Message>(cell: &mut Cell<M>, server: &Server<'_, M>) -> Outermost<()
     if let Some(span) = handler_span(cell.asker.as_deref(), server) {
         let mut history = RerunState::default();
         history.span = Some(span);
-        attempt.set_history(&mut history);
+        attempt.set_rerun_state(&mut history);
     }
     Outermost::new(attempt)
 }

@@ -56,7 +56,7 @@ impl<M: Message> Disposal<M> {
         outcome: Outcome<(), Error>,
     ) -> Option<Timer> {
         match outcome {
-            Outcome::Finished(Ok(Ok(()))) | Outcome::Retrying | Outcome::Woken => None,
+            Outcome::Finished(Ok(Ok(()))) | Outcome::Retrying => None,
             Outcome::Finished(Ok(Err(error))) | Outcome::Lost(Err(error)) => {
                 self.fail(in_flight, error)
             }
@@ -67,9 +67,9 @@ impl<M: Message> Disposal<M> {
 
     /// Puts back a message whose handler lost a conflict, with the state for its next attempt.
     fn requeue(&self, mut in_flight: InFlight<M>, loss: Loss) -> Option<Timer> {
-        in_flight.cell.rerun_state = Some(Box::new(loss.history));
+        in_flight.cell.rerun_state = Some(Box::new(loss.rerun_state));
         self.mailbox.put_back(in_flight);
-        loss.rest.map(Timer::after)
+        loss.backoff.map(Timer::after)
     }
 
     /// Rejects a message whose handler failed, unless it should wait out a store's outage.
@@ -98,7 +98,7 @@ impl<M: Message> Disposal<M> {
         }
         let handover_guard = self.mailbox.handover_guard();
         attempt.attempt.detach(move |loss| {
-            loss.and_then(|loss| self.conclude(in_flight, Outcome::Lost(loss.judge(false))));
+            loss.and_then(|loss| self.conclude(in_flight, Outcome::Lost(loss.plan_rerun(false))));
             drop(handover_guard);
         });
     }

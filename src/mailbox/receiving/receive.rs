@@ -225,7 +225,7 @@ impl<M> Drop for Receiving<'_, M> {
             let mut wakers = Wakers::default();
             let shared = receiving.shared;
             if receiving.leave(&mut shared.queue.lock(), &mut wakers) {
-                context::with(|log| log.map(|log| log.flags.had_mail = true));
+                context::with(|log| log.map(|log| log.scheduling.hints.had_mail = true));
             }
         }
         if self.ticket != 0 {

@@ -13,7 +13,7 @@ use crate::mailbox::cell::{Asker, Message, Origin, Pending};
 use crate::mailbox::reply::{Answers, Reply};
 use crate::mailbox::state::{ReadMode, Shared};
 use crate::txn::{
-    CallId, CallState, Scope, ThrottleWait, TurnWait, TxnLog, WaitReason, Waiting, context,
+    CallId, CallState, GroupLockWait, Scope, ThrottleWait, TxnLog, WaitReason, Waiting, context,
 };
 use crate::util::in_place::overwrite;
 use crate::util::sync::Arc;
@@ -45,7 +45,7 @@ struct Ask<'a, M: Message, R> {
     call: Option<(Scope, CallId)>,
     waiting: Waiting,
     /// The wait for the block's turn among linked blocks.
-    turn: Option<Box<TurnWait>>,
+    turn: Option<Box<GroupLockWait>>,
     /// The wait for a permit, if the mailbox is throttled.
     throttled: Option<Box<ThrottleWait>>,
 }
@@ -144,7 +144,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
     ) -> Poll<bool> {
         let shared = self.send_state.shared;
         ready!(log.poll_sender_ahead(cx.waker()));
-        if log.needs_turn() || self.turn.is_some() {
+        if log.needs_group_lock() || self.turn.is_some() {
             // Taken before the send: a handler that waited for the turn would keep its server from
             // the block that has the turn.
             ready!(self.turn.get_or_insert_default().poll(log, cx));
@@ -231,7 +231,7 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
         let Some(Sent { seq, has_server }) = self.sent.filter(|_| !log.is_aborted()) else {
             return Poll::Pending;
         };
-        let mut need = WaitReason::Handling(seq);
+        let mut reason = WaitReason::Handling(seq);
         match log.calls.state(call) {
             CallState::Handled => {
                 let answer = self.answers().poll_answer(Some(log), cx.waker());
@@ -248,11 +248,11 @@ impl<M: Message, R: Send + 'static> Ask<'_, M, R> {
                 let is_served = if is_first { has_server } else { shared.queue.lock().has_server };
                 if !is_served {
                     self.refuse_if_unstarted(seq, log)?;
-                    need = WaitReason::Reply(seq);
+                    reason = WaitReason::Reply(seq);
                 }
             }
         }
-        self.waiting.note(log, need, || shared.clone());
+        self.waiting.note(log, reason, || shared.clone());
         Poll::Pending
     }
 

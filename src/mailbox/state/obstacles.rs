@@ -17,8 +17,8 @@ impl<M: Message> Awaited for Shared<M> {
         Self::subject(self)
     }
 
-    fn may_be_blocked(&self, need: WaitReason) -> bool {
-        match need {
+    fn may_be_blocked(&self, reason: WaitReason) -> bool {
+        match reason {
             WaitReason::Message => self.closing.load(Acquire),
             WaitReason::Handling(_) | WaitReason::Reply(_) => self.handler_parked.load(Acquire),
             WaitReason::Room => true,
@@ -26,14 +26,14 @@ impl<M: Message> Awaited for Shared<M> {
         }
     }
 
-    fn blockers(&self, need: WaitReason, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
+    fn blockers(&self, reason: WaitReason, waiter: &Txn, _: &Graph, found: &mut Vec<Blocker>) {
         let queue = self.queue.lock();
         let Some(lanes) = &queue.lanes else {
             return;
         };
         let finished = |txn| Blocker::new(txn, Until::Finished);
         let others = |blocker: &Blocker| blocker.txn.id() != waiter.id();
-        match need {
+        match reason {
             // Only a put-back can bring another message, and only a commit can rule one out.
             WaitReason::Message if queue.len() == 0 => {
                 found.extend(lanes.takers().map(finished).filter(others));
@@ -62,12 +62,12 @@ impl<M: Message> Awaited for Shared<M> {
 
     fn obstacle(
         &self,
-        need: WaitReason,
+        reason: WaitReason,
         waiter: &TxnLog,
         deferred: &mut Deferred,
     ) -> Option<Obstacle> {
         let mailbox = Self::subject(self);
-        match need {
+        match reason {
             WaitReason::Reply(seq) => {
                 let (key, why) = self.queue.lock().why_unreceivable(seq)?;
                 let way_out = "Read it with `Mailbox::serve`, or ask outside the block";
@@ -95,30 +95,24 @@ impl<M: Message> Awaited for Shared<M> {
         }
     }
 
-    fn relent(&self, need: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {
+    fn admit_anyway(&self, reason: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {
         // Aborting either side would leave the mailbox just as full, so the capacity gives way.
-        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| need == WaitReason::Room) {
+        if let Some(room) = self.queue.lock().room.as_mut().filter(|_| reason == WaitReason::Room) {
             Way::RoomExceeded.note();
             room.allow_overfill(waiter.id(), wakers);
         }
-        need == WaitReason::Room
-    }
-
-    fn hasten(&self, need: WaitReason) {
-        if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
-            self.queue.lock().lanes().server.prioritize(seq);
-        }
+        reason == WaitReason::Room
     }
 
     fn make_way(
         &self,
-        need: WaitReason,
+        reason: WaitReason,
         _: &Txn,
         blocker: &Arc<Txn>,
         cause: &AbortCause,
         deferred: &mut Deferred,
     ) -> bool {
-        if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = need {
+        if let WaitReason::Handling(seq) | WaitReason::Reply(seq) = reason {
             Way::HandlerDisplaced.note();
             self.queue.lock().lanes().server.prioritize_over_parked(seq);
         }

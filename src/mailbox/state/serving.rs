@@ -44,12 +44,6 @@ impl<M> Queue<M> {
 }
 
 impl ServerState {
-    /// Puts an ask first, behind only its own sender's messages, unless another ask is first
-    /// already.
-    pub(super) fn prioritize(&mut self, ask: u64) {
-        self.priority_ask.get_or_insert((ask, None));
-    }
-
     /// Puts an ask first, ahead of the message of the parked handler, which is about to be aborted.
     pub(super) fn prioritize_over_parked(&mut self, ask: u64) {
         if let Some(parked) = &self.parked {

@@ -8,7 +8,7 @@ use crate::txn::state::{
 use crate::util::sync::Arc;
 
 /// Aborted blocks, each with the cause for those who depend on it.
-pub(super) type Fallen = SmallVec<[(NodeId, AbortCause); 2]>;
+pub(super) type Aborted = SmallVec<[(NodeId, AbortCause); 2]>;
 
 impl Graph {
     /// Aborts `txn` and all that depend on it, unless it is too late.
@@ -16,32 +16,32 @@ impl Graph {
         &mut self,
         txn: &Arc<Txn>,
         cause: &AbortCause,
-        fallout: &mut Rollbacks,
+        rollbacks: &mut Rollbacks,
     ) -> bool {
-        let mut fallen = Fallen::new();
-        let is_aborted = self.fell(txn, cause, &mut fallen, fallout);
-        self.spread(fallen, fallout);
+        let mut aborted = Aborted::new();
+        let is_aborted = self.abort_one(txn, cause, &mut aborted, rollbacks);
+        self.spread(aborted, rollbacks);
         is_aborted
     }
 
     /// Aborts `txn` alone. The caller must `spread` that before it lets go of the graph.
-    pub(super) fn fell(
+    pub(super) fn abort_one(
         &self,
         txn: &Arc<Txn>,
         cause: &AbortCause,
-        fallen: &mut Fallen,
-        fallout: &mut Rollbacks,
+        aborted: &mut Aborted,
+        rollbacks: &mut Rollbacks,
     ) -> bool {
         let Abort::Done(log) = txn.try_abort(cause, true) else {
             return false;
         };
-        fallout.doomed.extend(log);
-        fallen.extend(self.node_of(txn).map(|node| (node, cause.passed_on())));
+        rollbacks.to_roll_back.extend(log);
+        aborted.extend(self.node_of(txn).map(|node| (node, cause.passed_on())));
         true
     }
 
-    pub(super) fn spread(&mut self, mut fallen: Fallen, fallout: &mut Rollbacks) {
-        while let Some((node, cause)) = fallen.pop() {
+    pub(super) fn spread(&mut self, mut aborted: Aborted, rollbacks: &mut Rollbacks) {
+        while let Some((node, cause)) = aborted.pop() {
             while let Some(&edge) = self.nodes[node].dependents.last() {
                 let Some((dependent, cause)) = self.break_edge(edge, &cause) else {
                     continue;
@@ -50,7 +50,7 @@ impl Graph {
                     // So is the one that has fallen, and this abort is the store's.
                     dependent.try_shift(Phase::Prepared, Phase::Ended);
                 }
-                self.fell(&dependent, &cause, &mut fallen, fallout);
+                self.abort_one(&dependent, &cause, &mut aborted, rollbacks);
             }
             self.remove(node);
         }
@@ -65,8 +65,8 @@ impl Graph {
                 self.mark_ready(edge.from);
                 return None;
             }
-            Dependency::Value(var, rank, _) if edge.soft => {
-                self.forgotten.push((var, rank));
+            Dependency::Value(var, version_id, _) if edge.soft => {
+                self.forgotten.push((var, version_id));
                 return None;
             }
             Dependency::Value(_, _, variable) if !cause.defeat => AbortCause::value_gone(variable),
@@ -88,7 +88,7 @@ impl Deferred {
         cause: &AbortCause,
         undone: impl Fn(&Dependency) -> bool,
     ) {
-        let (graph, fallout) = self.graph_and_fallout();
+        let (graph, rollbacks) = self.graph_and_rollbacks();
         let Some(node) = graph.node_of(txn) else {
             return;
         };
@@ -97,7 +97,7 @@ impl Deferred {
         // All are cut before any abort, which could take the others away.
         let broken = edges.into_iter().map(|edge| graph.break_edge(edge, cause));
         for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
-            graph.abort(&dependent, &cause, fallout);
+            graph.abort(&dependent, &cause, rollbacks);
         }
     }
 }

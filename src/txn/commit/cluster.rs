@@ -2,8 +2,8 @@
 
 use super::order::misfit;
 use super::prepare::{Destination, destination, must_guard_reads, prepare};
-use super::steps::{deliver, deliver_ahead, evict_watchers, publish, take_time};
-use crate::txn::state::journal::two_stores;
+use super::steps::{abort_watchers, deliver, deliver_ahead, publish, take_time};
+use crate::txn::state::store::two_stores;
 use crate::txn::state::{
     AbortCause, Deferred, Dependency, NodeId, Phase, Preparation, Reader, Readiness, RerunCause,
     Subject, TxnLog, VarId, counters,
@@ -21,12 +21,12 @@ pub(super) fn commit_cluster(members: &[NodeId], deferred: &mut Deferred) {
 
     match decide(members, &logs, deferred) {
         None => logs.into_iter().for_each(|log| deferred.return_log(log)),
-        Some(Way::Memory(time)) => {
+        Some(CommitPath::Memory(time)) => {
             pass_commit_point(&logs);
-            logs.iter().for_each(|log| evict_watchers(log, deferred));
+            logs.iter().for_each(|log| abort_watchers(log, deferred));
             complete(logs, time, deferred);
         }
-        Some(Way::Store(preparation)) => prepare(logs, preparation, deferred),
+        Some(CommitPath::Store(preparation)) => prepare(logs, preparation, deferred),
     }
 }
 
@@ -60,7 +60,7 @@ pub(super) fn complete(mut logs: Vec<Box<TxnLog>>, time: u64, deferred: &mut Def
 }
 
 /// How a valid cluster commits.
-enum Way {
+enum CommitPath {
     /// At once, with this time.
     Memory(u64),
     Store(Preparation),
@@ -68,24 +68,24 @@ enum Way {
 
 /// Announces and validates the members. If they may not commit, it leaves them as they were, or
 /// aborts one.
-fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> Option<Way> {
+fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> Option<CommitPath> {
     if !chains_are_ready(logs, deferred) {
         return None;
     }
     let mut objection = bystander(members, logs, deferred);
     if objection.is_none() {
         let writes = logs.iter().flat_map(|log| &log.writes);
-        writes.for_each(|write| write.var.order_after_readers(write.rank, deferred));
-        let journal = match destination(members, logs, deferred.graph()) {
+        writes.for_each(|write| write.var.order_after_readers(write.version_id, deferred));
+        let sink = match destination(members, logs, deferred.graph()) {
             Destination::Memory => None,
-            Destination::Store(journal) => Some(journal),
+            Destination::Store(sink) => Some(sink),
             Destination::NotYet => return None,
             Destination::TwoStores(log) => {
                 deferred.abort(&log.txn, &AbortCause::fatal(two_stores()));
                 return None;
             }
         };
-        let guards_reads = journal.is_some() && must_guard_reads(members, logs, deferred.graph());
+        let guards_reads = sink.is_some() && must_guard_reads(members, logs, deferred.graph());
         shift(logs, Phase::Ended, Phase::Clustered);
         let members = || logs.iter().map(|log| &**log);
         let time = take_time(members(), deferred);
@@ -95,8 +95,8 @@ fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> 
             .find_map(|log| Some((log, log.stale_read(Reader::InCluster)?)))
             .or_else(|| misfit(members()));
         if objection.is_none() {
-            let prepared = |journal| Way::Store(Preparation { journal, time, guards_reads });
-            return Some(journal.map_or(Way::Memory(time), prepared));
+            let prepared = |sink| CommitPath::Store(Preparation { sink, time, guards_reads });
+            return Some(sink.map_or(CommitPath::Memory(time), prepared));
         }
         guards().for_each(|log| log.stop_guarding_reads(deferred));
         shift(logs, Phase::Clustered, Phase::Ended);
@@ -116,7 +116,7 @@ fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
             members.sort_unstable();
         }
         for write in &log.writes {
-            let (ahead, stale) = match write.var.prepare(write.rank, deferred) {
+            let (ahead, stale) = match write.var.readiness(write.version_id, deferred) {
                 Readiness::Ready => (None, false),
                 Readiness::Behind(ahead) => (Some(ahead), false),
                 Readiness::NeedsReplay(ahead) => (ahead, true),
@@ -129,7 +129,7 @@ fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
                 let var = VarId::of(&*write.var);
                 graph.depend(&log.txn, write.position.scope, ahead, Dependency::Order(var));
                 graph.node_of(&log.txn).inspect(|&node| graph.mark_ready(node));
-                if log.waits.due.is_none() {
+                if log.scheduling.waits.due.is_none() {
                     // Its clock has had nobody to watch.
                     deferred.wakers.extend(log.txn.parking.lock().driver.take());
                 }

@@ -4,13 +4,13 @@ mod cascade;
 mod cluster;
 mod order;
 mod prepare;
+mod prepared;
 mod replay;
 mod rollback;
 mod search;
 mod settle;
 mod single;
 mod steps;
-mod verdict;
 
 pub(crate) use order::confirm_source;
 pub(super) use replay::{poll_replay, requeue};

@@ -38,11 +38,11 @@ pub(in crate::txn) fn misfit<'a>(
 /// Puts logs that have a serial order in that order.
 pub(super) fn sort_serially(logs: &mut [Box<TxnLog>]) {
     let borrowed: Vec<&TxnLog> = logs.iter().map(|log| &**log).collect();
-    let mut places = HashMap::with_capacity(logs.len());
+    let mut permits = HashMap::with_capacity(logs.len());
     place(logs.len(), &precedences(&borrowed), |at| {
-        places.insert(borrowed[at].txn.id(), places.len());
+        permits.insert(borrowed[at].txn.id(), permits.len());
     });
-    logs.sort_by_cached_key(|log| places.get(&log.txn.id()).copied());
+    logs.sort_by_cached_key(|log| permits.get(&log.txn.id()).copied());
 }
 
 /// Kahn's algorithm: places whoever has no predecessor left. Returns how many each is left with.
@@ -65,8 +65,8 @@ fn place(count: usize, precedences: &[Precedence<'_>], mut next: impl FnMut(usiz
 
 /// Sorted by who comes first.
 fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
-    let places: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
-    let place = |txn: Option<TxnId>| places.get(&txn?).copied();
+    let permits: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
+    let place = |txn: Option<TxnId>| permits.get(&txn?).copied();
     let mut found = Vec::new();
     let mut add = |first: Option<usize>, second: Option<usize>, var: &'a Arc<dyn Variable>| {
         if let Some((first, second)) = first.zip(second).filter(|(a, b)| a != b) {
@@ -75,7 +75,7 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
         }
     };
     // A block that has read a range watches the variables made in it since, without reading them.
-    let has_range_reads = logs.iter().any(|log| !log.dealings.range_reads.is_empty());
+    let has_range_reads = logs.iter().any(|log| !log.store.range_reads.is_empty());
     for (own, log) in logs.iter().enumerate() {
         for read in &log.reads {
             let writers = read.var.neighbours(read.seen);
@@ -83,10 +83,10 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
             add(Some(own), place(writers.after), &read.var);
         }
         for write in &log.writes {
-            let writers = write.var.neighbours(write.rank);
+            let writers = write.var.neighbours(write.version_id);
             add(place(writers.before), Some(own), &write.var);
             if has_range_reads {
-                for watcher in write.var.watchers_before(write.rank) {
+                for watcher in write.var.watchers_before(write.version_id) {
                     add(place(Some(watcher)), Some(own), &write.var);
                 }
             }

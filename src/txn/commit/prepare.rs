@@ -2,8 +2,8 @@
 
 use super::cluster::shift;
 use super::order::sort_serially;
-use super::steps::evict_watchers;
-use crate::txn::state::journal::is_same;
+use super::steps::abort_watchers;
+use crate::txn::state::store::is_same;
 use crate::txn::state::{
     AbortCause, CommitSink, Deferred, Dependency, Graph, HolderEvent, Member, NodeId, Phase,
     Preparation, Prepared, ScopeId, StoreUse, Txn, TxnLog, VarId,
@@ -25,22 +25,22 @@ pub(super) fn destination<'a>(
     logs: &'a [Box<TxnLog>],
     graph: &Graph,
 ) -> Destination<'a> {
-    let mut users = logs.iter().filter_map(|log| Some((log, log.dealings.journal.as_ref()?)));
+    let mut users = logs.iter().filter_map(|log| Some((log, log.store.sink.as_ref()?)));
     let mut chosen = None;
-    if let Some((_, journal)) = users.next() {
-        if let Some((log, _)) = users.find(|(_, other)| !is_same(journal, other)) {
+    if let Some((_, sink)) = users.next() {
+        if let Some((log, _)) = users.find(|(_, other)| !is_same(sink, other)) {
             return Destination::TwoStores(log);
         }
-        chosen = logs.iter().any(|log| log.dealings.stake() != StoreUse::None).then_some(journal);
+        chosen = logs.iter().any(|log| log.store.store_use() != StoreUse::None).then_some(sink);
     }
-    let has_stake = chosen.is_some();
+    let uses_store = chosen.is_some();
     let sources = members.iter().flat_map(|&node| graph.dependencies(node));
     for source in sources.filter_map(|edge| graph.nodes[edge.to].preparation.as_ref()) {
-        if !is_same(chosen.get_or_insert(&source.journal), &source.journal) {
+        if !is_same(chosen.get_or_insert(&source.sink), &source.sink) {
             return Destination::NotYet;
         }
     }
-    if !has_stake && chosen.is_some_and(|journal| !journal.is_open()) {
+    if !uses_store && chosen.is_some_and(|sink| !sink.is_open()) {
         return Destination::NotYet;
     }
     chosen.cloned().map_or(Destination::Memory, Destination::Store)
@@ -61,33 +61,31 @@ pub(super) fn prepare(
     preparation: Preparation,
     deferred: &mut Deferred,
 ) {
-    let Preparation { ref journal, time, guards_reads } = preparation;
+    let Preparation { ref sink, time, guards_reads } = preparation;
     shift(&logs, Phase::Clustered, Phase::Prepared);
-    if logs.iter().filter(|log| log.dealings.stake() == StoreUse::Changes).count() > 1 {
+    if logs.iter().filter(|log| log.store.store_use() == StoreUse::Changes).count() > 1 {
         sort_serially(&mut logs);
     }
-    logs.iter().for_each(|log| evict_watchers(log, deferred));
+    logs.iter().for_each(|log| abort_watchers(log, deferred));
     let (members, changes, row_reads, range_reads) = Default::default();
     let mut cluster = Prepared { members, time, changes, row_reads, range_reads };
     for mut log in logs {
-        cluster.members.push(Member { txn: log.txn.clone(), stake: log.dealings.stake() });
-        log.flags.has_changed_store = log.dealings.stake() == StoreUse::Changes;
-        cluster.changes.extend(log.dealings.changes.drain(..).map(|(change, _)| change));
-        cluster.row_reads.append(&mut log.dealings.row_reads);
-        cluster.range_reads.append(&mut log.dealings.range_reads);
-        log.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
-        // Nobody has to wait for its commit.
-        log.flags.has_parked_holding = false;
+        cluster.members.push(Member { txn: log.txn.clone(), store_use: log.store.store_use() });
+        log.flags.has_changed_store = log.store.store_use() == StoreUse::Changes;
+        cluster.changes.extend(log.store.changes.drain(..).map(|(change, _)| change));
+        cluster.row_reads.append(&mut log.store.row_reads);
+        cluster.range_reads.append(&mut log.store.range_reads);
+        log.end_waits(deferred);
         log.release(deferred);
         log.flags.guards_reads = guards_reads;
         log.txn.parking.lock().was_prepared = true;
         deferred.graph().note_prepared(&log.txn, preparation.clone());
-        log.writes
-            .iter()
-            .for_each(|write| write.var.poke(HolderEvent::WriterPrepared, &log.txn, deferred));
+        log.writes.iter().for_each(|write| {
+            write.var.notify_waiters(HolderEvent::WriterPrepared, &log.txn, deferred)
+        });
         deferred.return_log(log);
     }
-    if let Err((cluster, error)) = journal.submit(cluster, &mut deferred.wakers) {
+    if let Err((cluster, error)) = sink.submit(cluster, &mut deferred.wakers) {
         Prepared::fail([&cluster], &error, deferred);
     }
 }
@@ -113,10 +111,10 @@ impl Graph {
         let mut known: Vec<Arc<dyn CommitSink>> = Vec::new();
         for reader in readers {
             let preparation = self.node_of(reader).and_then(|n| self.nodes[n].preparation.as_ref());
-            if let Some(Preparation { journal, .. }) = preparation
-                && !known.iter().any(|known| is_same(known, journal))
+            if let Some(Preparation { sink, .. }) = preparation
+                && !known.iter().any(|known| is_same(known, sink))
             {
-                known.push(journal.clone());
+                known.push(sink.clone());
                 self.depend(writer, ScopeId::ROOT, reader, Dependency::Order(var));
             }
         }
@@ -145,11 +143,11 @@ impl TxnLog {
             Phase::Prepared => {
                 graph.depend(&self.txn, ScopeId::ROOT, earlier, Dependency::Sequence);
                 let has_sent = |log: &TxnLog| {
-                    let ahead = log.dealings.sender_ahead.as_ref();
+                    let ahead = log.store.sender_ahead.as_ref();
                     log.flags.sent_to_server || ahead.is_some_and(|txn| txn.is_prepared())
                 };
                 if earlier.parking.lock().log.as_deref().is_some_and(has_sent) {
-                    (self.dealings.sender_ahead, self.has_extras) = (Some(earlier.clone()), true);
+                    (self.store.sender_ahead, self.has_extras) = (Some(earlier.clone()), true);
                 }
             }
             Phase::Aborted => drop(deferred.abort(&self.txn, &AbortCause::withdrawn())),

@@ -18,10 +18,10 @@ pub(in crate::txn) fn poll_replay(txn: &Arc<Txn>, cx: &mut Context<'_>) -> Poll<
         deferred.graph();
         let parking = txn.parking.lock();
         let writes = parking.log.iter().flat_map(|log| &log.writes);
-        writes.map(|write| (write.var.clone(), write.rank)).collect()
+        writes.map(|write| (write.var.clone(), write.version_id)).collect()
     };
-    for (var, rank) in &writes {
-        ready!(context::outside(|| var.poll_replay(*rank, cx)));
+    for (var, version_id) in &writes {
+        ready!(context::outside(|| var.poll_replay(*version_id, cx)));
     }
     let mut deferred = Deferred::new();
     deferred.graph();

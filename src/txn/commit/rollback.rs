@@ -2,10 +2,9 @@
 
 use crate::Error;
 use crate::txn::state::{
-    AbortCause, Deferred, Dependency, Event, Graph, LastAttempt, Mail, Position, Read, RerunCause,
-    Role, ScopeId, Txn, TxnId, TxnLog, Undo, VarId, VersionId,
+    AbortCause, Deferred, Dependency, Event, Graph, Mail, Position, Read, RerunCause, Role,
+    ScopeId, Txn, TxnId, TxnLog, Undo, VarId, VersionId,
 };
-use crate::util::wakers::Wakers;
 
 impl Mail {
     fn undo(&self, failed: bool, has_ended: bool, deferred: &mut Deferred) {
@@ -38,39 +37,15 @@ impl TxnLog {
             deferred.graph();
         }
         for write in &self.writes {
-            write.var.undo(write.rank, &|_| true, deferred);
+            write.var.undo(write.version_id, &|_| true, deferred);
         }
         // Oldest first, so that nobody receives a later message while an earlier one is still out.
         for mail in &self.mail {
             mail.undo(false, self.flags.has_ended, deferred);
         }
         self.release(deferred);
-        self.stop_sleeping();
+        self.stop_sleeping(deferred);
         self.calls.interrupt(ScopeId::ROOT, |_| true, &mut deferred.wakers);
-    }
-
-    /// Lets the block's task know that the rollback is complete.
-    pub(in crate::txn) fn report_loss(&mut self, wakers: &mut Wakers) {
-        let last = LastAttempt {
-            was_idle: self.flags.idle,
-            was_retrying: self.flags.retrying,
-            was_entangled: self.txn.is_entangled(),
-            had_received: self.mail.iter().any(|mail| matches!(mail.role, Role::Received(_))),
-            overstayed: self.txn.has_overstayed(),
-            owed_to_writers: self.owed_to_writers(),
-        };
-        if !self.flags.retrying {
-            self.remember_awaited();
-            self.throttle_what_it_lost_over();
-        }
-        self.note_identity();
-        let mut parking = self.txn.parking.lock();
-        // There is none if the block has been given up.
-        if let Some(loss) = &mut parking.loss {
-            std::mem::swap(&mut loss.history, &mut self.history);
-            loss.last = last;
-        }
-        parking.settle(wakers);
     }
 
     /// Undoes the writes, sends, receives and actions of `scope`, and keeps its reads. The
@@ -81,7 +56,7 @@ impl TxnLog {
         }
         self.has_extras = true;
         let mut deferred = Deferred::new();
-        if let Some(misuse) = self.untangle(scope) {
+        if let Some(misuse) = self.check_sibling_uses(scope) {
             deferred.abort(&self.txn, &AbortCause::fatal(misuse));
             return;
         }
@@ -96,7 +71,7 @@ impl TxnLog {
         for mail in extract(&mut self.mail, |mail| mail.position, scope, inside) {
             mail.undo(why == Undo::Failed, false, &mut deferred);
             match mail.role {
-                Role::Sent | Role::Served => self.flags.sent -= 1,
+                Role::Sent | Role::Served => self.scheduling.hints.sent -= 1,
                 Role::Received(sender) => senders.extend(sender),
                 Role::KeptReply => {}
             }
@@ -107,13 +82,13 @@ impl TxnLog {
         if in_graph {
             deferred.graph().loosen(&self.txn, inside);
             // Blocks that undo inner parts can restart each other for ever, so that must count.
-            let defeat = scope != ScopeId::ROOT && self.history.is_rerun();
+            let defeat = scope != ScopeId::ROOT && self.scheduling.rerun.is_rerun();
             let cause = AbortCause { defeat, ..AbortCause::withdrawn() };
             let sent_inside = |on: &Dependency| matches!(on, Dependency::Message(s) if inside(*s));
             deferred.withdraw_with(&self.txn, &cause, sent_inside);
         }
         for write in extract(&mut self.writes, |write| write.position, scope, inside) {
-            write.var.undo(write.rank, &inside, &mut deferred);
+            write.var.undo(write.version_id, &inside, &mut deferred);
             match write.seen {
                 Some(seen) => self.reads.push(Read { var: write.var, seen }),
                 None => deferred.drop_later(write.var),
@@ -122,13 +97,12 @@ impl TxnLog {
         for action in extract(&mut self.actions, |action| action.position, scope, inside) {
             deferred.later(move || drop(action));
         }
-        extract(&mut self.dealings.changes, |(_, position)| *position, scope, inside)
-            .for_each(drop);
-        self.waits.extract(inside, |awaited| deferred.drop_later(awaited));
+        extract(&mut self.store.changes, |(_, position)| *position, scope, inside).for_each(drop);
+        self.scheduling.waits.extract(inside, |awaited| deferred.drop_later(awaited));
         self.calls.interrupt(scope, inside, &mut deferred.wakers);
 
         if in_graph {
-            deferred.roll_back_doomed();
+            deferred.roll_back_aborted();
             self.forget_undone_reads(&mut deferred);
         }
         if why != Undo::Dropped {
@@ -141,26 +115,26 @@ impl TxnLog {
         let has_done_nothing =
             self.writes.is_empty() && self.mail.is_empty() && self.actions.is_empty();
         has_done_nothing
-            && self.dealings.changes.is_empty()
-            && self.waits.entries.is_empty()
+            && self.store.changes.is_empty()
+            && self.scheduling.waits.entries.is_empty()
             && !self.calls.has_asked()
             && !self.txn.is_in_graph()
     }
 
     /// The error for undoing `scope`, if a scope outside it has used its work.
-    fn untangle(&mut self, scope: ScopeId) -> Option<Error> {
-        self.scopes.tangles.first()?;
-        let mut tangles = std::mem::take(&mut self.scopes.tangles);
-        tangles.retain(|tangle| !self.scopes.contains(scope, tangle.user));
-        let tangle = tangles.iter().find(|t| self.scopes.contains(scope, t.maker));
-        let misuse = tangle.map(|tangle| {
+    fn check_sibling_uses(&mut self, scope: ScopeId) -> Option<Error> {
+        self.scopes.sibling_uses.first()?;
+        let mut sibling_uses = std::mem::take(&mut self.scopes.sibling_uses);
+        sibling_uses.retain(|sibling_use| !self.scopes.contains(scope, sibling_use.user));
+        let sibling_use = sibling_uses.iter().find(|t| self.scopes.contains(scope, t.maker));
+        let misuse = sibling_use.map(|sibling_use| {
             Error::misuse(format_args!(
                 "two futures joined inside a block both used {}, and then one of them was rolled \
                  back, which cannot be done alone. Await them one after the other",
-                tangle.subject
+                sibling_use.subject
             ))
         });
-        self.scopes.tangles = tangles;
+        self.scopes.sibling_uses = sibling_uses;
         misuse
     }
 
@@ -172,8 +146,8 @@ impl TxnLog {
         self.unwatch_reads();
         let undone = |read: &mut Read| forgotten.contains(&(VarId::of(&*read.var), read.seen));
         for Read { var, .. } in self.reads.extract_if(.., undone) {
-            let seen = var.committed_rank();
-            self.forgotten.push(Read { var, seen });
+            let seen = var.committed_version();
+            self.undone_reads.push(Read { var, seen });
         }
     }
 

@@ -10,27 +10,27 @@ impl Deferred {
         if !self.holds_graph() {
             match txn.try_abort(cause, false) {
                 Abort::Done(log) => {
-                    self.fallout().doomed.extend(log);
+                    self.rollbacks().to_roll_back.extend(log);
                     return true;
                 }
                 Abort::TooLate => return false,
                 Abort::NeedsGraph => {}
             }
         }
-        let (graph, fallout) = self.graph_and_fallout();
-        graph.abort(txn, cause, fallout)
+        let (graph, rollbacks) = self.graph_and_rollbacks();
+        graph.abort(txn, cause, rollbacks)
     }
 
     /// Rolls back those who have been aborted so far, and whoever that aborts in turn.
-    pub(in crate::txn) fn roll_back_doomed(&mut self) {
-        while !self.fallout().doomed.is_empty() {
-            let mut batch = std::mem::take(&mut self.fallout().doomed);
+    pub(in crate::txn) fn roll_back_aborted(&mut self) {
+        while !self.rollbacks().to_roll_back.is_empty() {
+            let mut batch = std::mem::take(&mut self.rollbacks().to_roll_back);
             for mut log in batch.drain(..) {
                 log.roll_back_all(self);
-                self.fallout().spent.push(log);
+                self.rollbacks().rolled_back.push(log);
             }
-            if self.fallout().doomed.is_empty() {
-                self.fallout().doomed = batch;
+            if self.rollbacks().to_roll_back.is_empty() {
+                self.rollbacks().to_roll_back = batch;
             }
         }
     }
@@ -40,7 +40,7 @@ impl Deferred {
         let txn = log.txn.clone();
         let mut parking = txn.parking.lock();
         if txn.is_aborted() {
-            return self.doom(log);
+            return self.roll_back_later(log);
         }
         parking.log = Some(log);
         self.wakers.append(&mut parking.queued);
@@ -49,8 +49,8 @@ impl Deferred {
     /// Goes on until nobody is left to roll back or commit.
     pub(in crate::txn) fn settle(&mut self) {
         loop {
-            if !self.fallout().doomed.is_empty() {
-                self.roll_back_doomed();
+            if !self.rollbacks().to_roll_back.is_empty() {
+                self.roll_back_aborted();
             }
             match self.graph_if_held().and_then(|graph| graph.next_ready()) {
                 Some(node) => try_commit(node, self),
@@ -58,10 +58,10 @@ impl Deferred {
             }
         }
         // Only now, so that no block runs again before the whole cascade is over.
-        if !self.fallout().spent.is_empty() {
-            let mut spent = std::mem::take(&mut self.fallout().spent);
+        if !self.rollbacks().rolled_back.is_empty() {
+            let mut spent = std::mem::take(&mut self.rollbacks().rolled_back);
             spent.iter_mut().for_each(|log| log.report_loss(&mut self.wakers));
-            self.fallout().spent = spent;
+            self.rollbacks().rolled_back = spent;
         }
     }
 }

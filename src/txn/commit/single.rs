@@ -1,6 +1,6 @@
 //! Committing a transaction that depends on nobody, without the graph's lock.
 
-use super::steps::{deliver, deliver_ahead, evict_watchers, publish, stamp_reads, take_time};
+use super::steps::{abort_watchers, deliver, deliver_ahead, publish, stamp_reads, take_time};
 use crate::txn::state::{AbortCause, Deferred, Phase, Reader, TxnKind, TxnLog, logical_clock};
 
 #[must_use]
@@ -85,7 +85,7 @@ fn complete(log: &mut TxnLog, time: u64, deferred: &mut Deferred) -> Decision {
     // The commit point.
     log.txn.try_shift(Phase::Committing, Phase::Committed);
     if !log.writes.is_empty() {
-        evict_watchers(log, deferred);
+        abort_watchers(log, deferred);
         if log.may_have_sent_from_method() {
             deliver_ahead(std::iter::once(&mut *log), deferred);
         }

@@ -38,9 +38,9 @@ pub(super) fn stamp_reads(log: &TxnLog, time: u64) {
 
 /// Comes before any value is published: a block that reads from an ended one relies on it.
 #[inline]
-pub(super) fn evict_watchers(log: &TxnLog, deferred: &mut Deferred) {
+pub(super) fn abort_watchers(log: &TxnLog, deferred: &mut Deferred) {
     for write in &log.writes {
-        write.var.evict_watchers(write.rank, deferred);
+        write.var.abort_watchers(write.version_id, deferred);
     }
 }
 
@@ -69,10 +69,9 @@ pub(super) fn deliver_ahead<'a>(
 
 #[inline]
 pub(super) fn publish(log: &mut TxnLog, time: u64, deferred: &mut Deferred) {
-    let commit =
-        Commit { time, manual: log.kind == TxnKind::Manual, slow: log.flags.has_parked_holding };
+    let commit = Commit { time, is_manual: log.kind == TxnKind::Manual };
     for write in &log.writes {
-        write.var.publish(write.rank, commit, &mut log.handles, deferred);
+        write.var.publish(write.version_id, commit, &mut log.handles, deferred);
     }
 }
 

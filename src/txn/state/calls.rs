@@ -266,7 +266,7 @@ impl TxnLog {
             if let Some(method) = call.method {
                 return format!("`{}` -> ", method.name);
             }
-            let mut awaited = self.waits.iter().map(|wait| &wait.on);
+            let mut awaited = self.scheduling.waits.iter().map(|wait| &wait.on);
             let found = awaited.find(|on| Arc::as_ptr(on).addr() == call.server);
             format!("{} -> ", found.map(|on| on.subject()).unwrap_or_default())
         };
@@ -285,8 +285,9 @@ impl TxnLog {
     /// `has_queue` says whether anyone waits for its server.
     pub(crate) fn park_handler(&mut self, call: CallId, has_queue: bool, waker: &Waker) {
         // Any other ask may be the one whose handler has made this, and keep a server of its own.
-        let is_harmless = !has_queue && self.waits.count(WaitKind::Handler) == 1;
-        self.flags.server_hold = if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
+        let is_harmless = !has_queue && self.scheduling.waits.count(WaitKind::Handler) == 1;
+        self.scheduling.hints.server_hold =
+            if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
         self.calls.call(call).handler = Some(waker.clone());
         self.move_on(call, waker);
     }
@@ -310,7 +311,7 @@ impl TxnLog {
         let entry = self.calls.call(call);
         overwrite(&mut entry.state, state);
         if entry.handler.take().is_some() && self.calls.is_outermost_ask(call) {
-            self.flags.server_hold = ServerHold::None;
+            self.scheduling.hints.server_hold = ServerHold::None;
         }
         if self.calls.caller_of(call).held.is_some() {
             self.prod_caller(call);
@@ -364,14 +365,17 @@ impl TxnLog {
 
     fn unreturned_user_of(&self, call: CallId) -> Option<CallId> {
         let Call { scope, caller, .. } = self.calls.all[call.0 as usize];
-        let tangles = self.scopes.tangles.iter().filter(|t| self.scopes.contains(scope, t.maker));
-        tangles.map(|tangle| self.scopes.call_of(self.scopes.heir(tangle.user))).find(|&user| {
-            let sibling = &self.calls.all[user.0 as usize];
-            user != call
-                && sibling.caller == caller
-                && matches!(sibling.state, CallState::Handled)
-                && self.scopes.heir(sibling.scope) == sibling.scope
-        })
+        let sibling_uses =
+            self.scopes.sibling_uses.iter().filter(|t| self.scopes.contains(scope, t.maker));
+        sibling_uses
+            .map(|sibling_use| self.scopes.call_of(self.scopes.heir(sibling_use.user)))
+            .find(|&user| {
+                let sibling = &self.calls.all[user.0 as usize];
+                user != call
+                    && sibling.caller == caller
+                    && matches!(sibling.state, CallState::Handled)
+                    && self.scopes.heir(sibling.scope) == sibling.scope
+            })
     }
 
     /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.

@@ -78,7 +78,7 @@ pub(in crate::txn) fn enter<R>(log: &mut Option<Box<TxnLog>>, work: impl FnOnce(
             }
         }
     }
-    let span = log.as_ref().and_then(|log| log.history.span.as_ref());
+    let span = log.as_ref().and_then(|log| log.scheduling.rerun.span.as_ref());
     let _entered = InSpan(ManuallyDrop::new(span.map(enter_span)));
     enter_unspanned(log, work)
 }

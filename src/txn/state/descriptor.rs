@@ -26,7 +26,7 @@ const OVERSTAYED: u8 = 1 << 5;
 /// It waits in `retry`, or did.
 const RETRYING: u8 = 1 << 6;
 /// It is in the graph only to be prepared, or to follow those who are.
-const ALOOF: u8 = 1 << 7;
+const STORE_ONLY: u8 = 1 << 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -76,18 +76,16 @@ impl Phase {
     }
 }
 
-/// How a transaction stands towards those who want what it holds.
+/// What a transaction is doing, as far as that concerns those who want what it holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum WaitState {
     /// A thread is running it.
     #[default]
     Active,
-    /// Parked for what is soon over: a handler, a variable, or its turn on a thread.
-    Busy,
-    /// Parked for anything else, or ended.
-    Away,
-    /// Parked for a variable whose holder is slow. It gives way rather than pass the delay on.
-    Behind,
+    /// Ended, or parked for anything but the following. It gives way after its patience.
+    Parked,
+    /// Parked for a variable, and cheap to run again. It gives way rather than pass the delay on.
+    Preemptible,
     /// Parked for a message, a reply or a barrier.
     Listening,
     /// Parked in `receive`, having sent nothing. It gives way to anyone.
@@ -99,16 +97,12 @@ impl WaitState {
     pub(crate) fn listens(self) -> bool {
         matches!(self, Self::Listening | Self::Idle)
     }
-
-    pub(crate) fn is_slow(self) -> bool {
-        !matches!(self, Self::Active | Self::Busy)
-    }
 }
 
 /// A hint, which takes no lock, for those who would rather spin than park.
 #[derive(Clone, Copy)]
-pub(in crate::txn) enum Pace {
-    GettingOn,
+pub(crate) enum SpinHint {
+    Progressing,
     Spinning,
     Parked,
 }
@@ -123,7 +117,7 @@ pub(crate) struct Txn {
     /// The same for all attempts at a block.
     block_id: AtomicU64,
     age: AtomicU64,
-    pace: AtomicU8,
+    spin_hint: AtomicU8,
     /// Its node in the graph. Guarded by the graph's lock, like `mark`.
     pub(in crate::txn) node: AtomicU32,
     /// The last search for waiting cycles that visited it.
@@ -135,7 +129,7 @@ pub(crate) struct Txn {
 #[derive(Default)]
 pub(in crate::txn) struct Parking {
     pub(in crate::txn) log: Option<Box<TxnLog>>,
-    pub(in crate::txn) posture: WaitState,
+    pub(in crate::txn) wait_state: WaitState,
     /// The task that runs the block.
     pub(in crate::txn) driver: Option<Waker>,
     /// Tasks that wait for the log to be handed in, or for the transaction to finish.
@@ -191,7 +185,7 @@ impl Txn {
             patience_doublings: AtomicU8::new(0),
             block_id: AtomicU64::new(0),
             age: AtomicU64::new(0),
-            pace: AtomicU8::new(Pace::GettingOn as u8),
+            spin_hint: AtomicU8::new(SpinHint::Progressing as u8),
             node: AtomicU32::new(u32::MAX),
             mark: AtomicU64::new(0),
             parking: Mutex::new(Parking::default()),
@@ -210,22 +204,22 @@ impl Txn {
         self.patience_doublings.store(0, Relaxed);
         self.block_id.store(0, Relaxed);
         self.age.store(0, Relaxed);
-        self.set_pace(Pace::GettingOn);
+        self.set_spin_hint(SpinHint::Progressing);
     }
 
     #[inline(never)]
     fn clear_parking(&self) {
         let mut parking = self.parking.lock();
-        (parking.posture, parking.was_prepared) = (WaitState::Active, false);
+        (parking.wait_state, parking.was_prepared) = (WaitState::Active, false);
         (parking.settled, parking.replay, parking.is_called) = (false, false, false);
         let _leftovers = (parking.log.take(), parking.driver.take(), parking.loss.take());
         drop(parking);
     }
 
-    pub(in crate::txn) fn inherit(&self, history: &RerunState) {
-        self.block_id.store(history.id, Relaxed);
-        self.age.store(history.age, Relaxed);
-        self.patience_doublings.store(history.patience_doublings, Relaxed);
+    pub(in crate::txn) fn inherit(&self, rerun_state: &RerunState) {
+        self.block_id.store(rerun_state.id, Relaxed);
+        self.age.store(rerun_state.age, Relaxed);
+        self.patience_doublings.store(rerun_state.patience_doublings, Relaxed);
     }
 
     #[inline]
@@ -255,14 +249,14 @@ impl Txn {
 
     /// Whether it has had to do with a block that is undecided, and so may have partners.
     #[inline]
-    pub(crate) fn is_entangled(&self) -> bool {
-        self.status.load(Acquire) & (IN_GRAPH | ALOOF) == IN_GRAPH
+    pub(crate) fn may_have_partners(&self) -> bool {
+        self.status.load(Acquire) & (IN_GRAPH | STORE_ONLY) == IN_GRAPH
     }
 
     #[inline]
-    pub(in crate::txn) fn entangle(&self) {
-        if self.status.load(Relaxed) & ALOOF != 0 {
-            self.status.fetch_and(!ALOOF, AcqRel);
+    pub(in crate::txn) fn mark_may_have_partners(&self) {
+        if self.status.load(Relaxed) & STORE_ONLY != 0 {
+            self.status.fetch_and(!STORE_ONLY, AcqRel);
         }
     }
 
@@ -292,17 +286,12 @@ impl Txn {
         self.status.fetch_or(RETRYING, AcqRel);
     }
 
-    /// For one that runs again after `retry`, in the same descriptor.
-    pub(in crate::txn) fn end_retrying(&self) {
-        self.status.fetch_and(!(RETRYING | OVERSTAYED), AcqRel);
-    }
-
     pub(in crate::txn) fn has_overstayed(&self) -> bool {
         self.status.load(Acquire) & OVERSTAYED != 0
     }
 
     pub(in crate::txn) fn has_lost_conflict(&self) -> bool {
-        let cause = self.parking.lock().loss.as_ref().map(|loss| loss.cause.rerun);
+        let cause = self.parking.lock().loss.as_ref().map(|loss| loss.cause.kind);
         matches!(cause, Some(RerunCause::Conflict | RerunCause::Cycle))
     }
 
@@ -320,14 +309,14 @@ impl Txn {
     pub(crate) fn contest(&self) -> WaitState {
         let parking = self.parking.lock();
         self.mark_contested();
-        parking.posture
+        parking.wait_state
     }
 
     /// What it was parked for has come, so others need not take it for stuck until it is polled.
     pub(crate) fn note_woken(&self, from: WaitState) {
         let mut parking = self.parking.lock();
-        if parking.posture == from {
-            parking.posture = WaitState::Busy;
+        if parking.wait_state == from {
+            parking.wait_state = WaitState::Parked;
         }
     }
 
@@ -376,19 +365,19 @@ impl Txn {
     }
 
     #[inline]
-    pub(in crate::txn) fn set_pace(&self, pace: Pace) {
-        self.pace.store(pace as u8, Relaxed);
+    pub(crate) fn set_spin_hint(&self, spin_hint: SpinHint) {
+        self.spin_hint.store(spin_hint as u8, Relaxed);
     }
 
     #[inline]
-    pub(in crate::txn) fn has_pace(&self, pace: Pace) -> bool {
-        self.pace.load(Relaxed) == pace as u8
+    pub(crate) fn has_spin_hint(&self, spin_hint: SpinHint) -> bool {
+        self.spin_hint.load(Relaxed) == spin_hint as u8
     }
 
     /// How long others wait for it while it is parked.
     pub(crate) fn patience(&self) -> Duration {
         if self.is_retrying() {
-            return tuning().patience_with_sleepers;
+            return tuning().patience_with_woken;
         }
         tuning().patience * (1 << self.patience_doublings.load(Relaxed).min(24))
     }
@@ -415,8 +404,11 @@ impl Txn {
     }
 
     /// Returns its phase at the instant it entered the graph.
-    pub(in crate::txn) fn enter_graph(&self, is_aloof: bool) -> Phase {
-        Phase::of(self.status.fetch_or(if is_aloof { IN_GRAPH | ALOOF } else { IN_GRAPH }, AcqRel))
+    pub(in crate::txn) fn enter_graph(&self, is_store_only: bool) -> Phase {
+        Phase::of(
+            self.status
+                .fetch_or(if is_store_only { IN_GRAPH | STORE_ONLY } else { IN_GRAPH }, AcqRel),
+        )
     }
 
     pub(in crate::txn) fn try_abort(
@@ -435,12 +427,12 @@ impl Txn {
             Err(_) => return Abort::TooLate,
             Ok(_) => {}
         }
-        if cause.rerun == RerunCause::Patience {
+        if cause.kind == RerunCause::Patience {
             self.mark_overstayed();
         }
-        let (history, last, rest) = Default::default();
-        parking.loss = Some(Box::new(Loss { cause: cause.clone(), history, last, rest }));
-        if cause.rerun == RerunCause::Idle && parking.posture == WaitState::Idle {
+        let (rerun_state, last, backoff) = Default::default();
+        parking.loss = Some(Box::new(Loss { cause: cause.clone(), rerun_state, last, backoff }));
+        if cause.kind == RerunCause::Idle && parking.wait_state == WaitState::Idle {
             // It sleeps on until something that it awaits wakes it.
             parking.driver = None;
         }

@@ -74,7 +74,7 @@ pub(in crate::txn) struct Node {
 
 #[derive(Clone)]
 pub(in crate::txn) struct Preparation {
-    pub(in crate::txn) journal: Arc<dyn CommitSink>,
+    pub(in crate::txn) sink: Arc<dyn CommitSink>,
     /// The time that its commit will have.
     pub(in crate::txn) time: u64,
     /// `load` could miss a write of its own, or of one before it. So none after it may show yet.
@@ -119,17 +119,17 @@ impl Graph {
     /// Gives `txn` a node, unless it has finished.
     #[inline]
     pub(in crate::txn) fn enrol(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
-        txn.entangle();
+        txn.mark_may_have_partners();
         self.node_of(txn).or_else(|| self.add_node(txn, false))
     }
 
     /// The same for one that has to do only with a store, or with prepared blocks.
-    pub(crate) fn enrol_aloof(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
+    pub(crate) fn enrol_for_store(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
         self.node_of(txn).or_else(|| self.add_node(txn, true))
     }
 
-    fn add_node(&mut self, txn: &Arc<Txn>, is_aloof: bool) -> Option<NodeId> {
-        if txn.enter_graph(is_aloof).is_finished() {
+    fn add_node(&mut self, txn: &Arc<Txn>, is_store_only: bool) -> Option<NodeId> {
+        if txn.enter_graph(is_store_only).is_finished() {
             return None;
         }
         let node = self.nodes.insert(Node {
@@ -163,8 +163,8 @@ impl Graph {
         other: &Arc<Txn>,
         on: Dependency,
     ) {
-        let is_aloof = other.is_prepared() && on.is_chain();
-        let from = if is_aloof { self.enrol_aloof(txn) } else { self.enrol(txn) };
+        let is_store_only = other.is_prepared() && on.is_chain();
+        let from = if is_store_only { self.enrol_for_store(txn) } else { self.enrol(txn) };
         let (Some(from), Some(to)) = (from, self.enrol(other)) else {
             return;
         };

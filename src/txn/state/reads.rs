@@ -15,50 +15,10 @@ pub(crate) struct Read {
     pub(crate) seen: VersionId,
 }
 
-/// All that an access has learnt of a variable.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::txn) enum Finding {
-    /// It does not meet this need.
-    Unmet(usize),
-    /// It met a need, and the block would have called `retry` otherwise. So if the block goes on
-    /// to call that anyway, no change to the variable can help it.
-    Met,
-}
-
 impl TxnLog {
     #[inline(always)]
     pub(crate) fn note_read(&mut self, read: Read) {
         self.reads.push_in_place(read);
-    }
-
-    /// Notes that its latest read has found only that `var` does not meet `need`.
-    pub(crate) fn note_unmet(&mut self, var: VarId, need: usize) {
-        self.has_extras = true;
-        self.findings.push((var, Finding::Unmet(need)));
-    }
-
-    /// Notes that its first write to `var` will show it only that a need was met.
-    #[inline]
-    pub(crate) fn note_met(&mut self, var: VarId) {
-        if !self.flags.has_choices
-            && self.flags.timed_blocks == 0
-            && self.findings.len() < FEW_READS
-        {
-            self.has_extras = true;
-            self.findings.push((var, Finding::Met));
-        }
-    }
-
-    /// Notes that it uses `var` again, and so may learn more.
-    #[inline]
-    pub(crate) fn forget_met(&mut self, var: VarId) {
-        let first =
-            self.findings.iter().take(FEW_READS).position(|known| *known == (var, Finding::Met));
-        first.map(|at| self.findings.remove(at));
-    }
-
-    pub(crate) fn has_recently_read(&self, var: VarId) -> bool {
-        self.reads.iter().rev().take(FEW_READS).any(|read| VarId::of(&*read.var) == var)
     }
 
     /// Takes a recent read of `var` out of the log, for a write to stand in for it.
@@ -100,7 +60,11 @@ impl TxnLog {
     /// Has the block aborted as soon as a read of its goes stale, which one may have already.
     pub(in crate::txn) fn watch_reads(&mut self, deferred: &mut Deferred) {
         for read in &self.reads[self.watches.len()..] {
-            self.watches.push(read.var.watch(&self.txn, read.seen, self.flags.is_owed_a_look));
+            self.watches.push(read.var.watch(
+                &self.txn,
+                read.seen,
+                self.scheduling.hints.reserves_on_wake,
+            ));
             if !read.var.is_current(read.seen, Reader::Single(self.txn.id())) {
                 let cause = AbortCause::new(RerunCause::Conflict, read.var.subject());
                 deferred.abort(&self.txn, &cause);
@@ -128,22 +92,5 @@ impl TxnLog {
     #[inline(never)]
     pub(in crate::txn) fn stop_guarding_reads(&self, deferred: &mut Deferred) {
         self.reads.iter().for_each(|read| read.var.remove_prepared_reader(&self.txn, deferred));
-    }
-
-    pub(in crate::txn) fn stop_sleeping(&mut self) {
-        while let Some((var, need)) = self.sleeps.pop() {
-            match var.stop_sleeping(&self.txn, need) {
-                true => self.keep_grant(var),
-                false => self.released.push(var),
-            }
-        }
-    }
-
-    /// Keeps for the next attempt what `var` has granted as it woke the block.
-    fn keep_grant(&mut self, var: Arc<dyn Variable>) {
-        let age = self.txn.age();
-        let granted = &mut self.history_mut().granted;
-        granted.age = age;
-        granted.variables.push(var);
     }
 }

@@ -57,7 +57,7 @@ pub(crate) struct Scopes {
     records: Vec<Record>,
     open: usize,
     pub(crate) current: ScopeId,
-    pub(in crate::txn) tangles: Vec<SiblingUse>,
+    pub(in crate::txn) sibling_uses: Vec<SiblingUse>,
 }
 
 impl Scopes {
@@ -65,7 +65,7 @@ impl Scopes {
     pub(in crate::txn) fn clear(&mut self) {
         if !self.records.is_empty() {
             super::log::empty(&mut self.records);
-            self.tangles.clear();
+            self.sibling_uses.clear();
             self.open = 0;
             self.current = ScopeId::ROOT;
         }
@@ -160,9 +160,9 @@ impl Scopes {
     pub(crate) fn note_use(&mut self, maker: ScopeId, subject: impl FnOnce() -> Subject) {
         let user = self.current;
         let known = |last: &SiblingUse| (last.maker, last.user) == (maker, user);
-        if !self.contains(self.heir(maker), user) && !self.tangles.last().is_some_and(known) {
+        if !self.contains(self.heir(maker), user) && !self.sibling_uses.last().is_some_and(known) {
             let subject = subject();
-            self.tangles.push(SiblingUse { maker, user, subject });
+            self.sibling_uses.push(SiblingUse { maker, user, subject });
         }
     }
 }

@@ -52,9 +52,9 @@ impl TxnLog {
         let graph = &*deferred.graph();
         if graph.node_of(&self.txn).is_none_or(|node| graph.strangers_ahead(node).next().is_none())
         {
-            return self.waits.extract(|_| true, |awaited| deferred.drop_later(awaited));
+            return self.end_waits(deferred);
         }
-        if self.waits.iter().all(|wait| wait.need != WaitReason::Chain) {
+        if self.scheduling.waits.iter().all(|wait| wait.reason != WaitReason::Chain) {
             let mut waiting = Waiting::default();
             waiting.note(self, WaitReason::Chain, || Arc::new(Chain));
             if let Some(Obstacle::Block { txn, patience, .. }) =

@@ -1,111 +1,132 @@
-//! Handing a log in to its descriptor, and taking it out again.
+//! Parking: putting a log in its descriptor, where others can see what the block waits for, and
+//! abort it. And taking the log out again.
 
 use std::task::Waker;
 
-use super::cycles::break_cycles;
-use super::turn::let_followers_on;
+use super::deadlock::break_cycles;
+use super::group_lock::wake_followers;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    Deferred, HolderEvent, Pace, Parking, Phase, ServerHold, Txn, TxnLog, Until, Wait, WaitKind,
-    WaitReason, WaitState,
+    Contended, Deferred, HolderEvent, Parking, Phase, ServerHold, SpinHint, Txn, TxnLog, Until,
+    Wait, WaitKind, WaitReason, WaitState,
 };
 use crate::txn::tuning::tuning;
 use crate::util::in_place::{PushInPlace, overwrite};
 use crate::util::sync::{Arc, MutexGuard};
 
 impl TxnLog {
-    /// How it stands to others if it parks now, and whether it should hear of stale reads.
+    /// The state in which the block parks now, and whether it should watch its reads meanwhile.
     #[inline]
-    fn stance(&mut self) -> (WaitState, bool) {
-        let has = |kind| self.waits.has(kind);
-        let (receives, meets) = (has(WaitKind::Receive), has(WaitKind::Partner));
-        let (queues, yields) = (has(WaitKind::Variable), std::mem::take(&mut self.flags.yielding));
-        let brief = has(WaitKind::Handler) | queues | yields;
-        self.flags.idle = receives && !brief && self.flags.sent == 0;
-        self.flags.has_listened |= receives || meets;
-        let posture = if self.flags.idle && !self.history.wakes_without_mail {
+    fn classify_wait(&mut self) -> (WaitState, bool) {
+        let (waits, hints) = (&self.scheduling.waits, &mut self.scheduling.hints);
+        let (receives, queues) = (waits.has(WaitKind::Receive), waits.has(WaitKind::Variable));
+        let listens = receives || waits.has(WaitKind::Partner);
+        let is_brief = waits.has(WaitKind::Handler) | queues | std::mem::take(&mut hints.yielding);
+        hints.idle = receives && !is_brief && hints.sent == 0;
+        hints.has_listened |= listens;
+        // A block that has been aborted parks only to be rolled back.
+        hints.has_awaited_other |=
+            !queues && !waits.has(WaitKind::Throttle) && !self.txn.is_aborted();
+        let wait_state = if hints.idle && !self.scheduling.rerun.wakes_without_mail {
             WaitState::Idle
-        } else if receives || meets {
+        } else if listens {
             WaitState::Listening
-        } else if queues && self.has_little_to_lose() {
-            WaitState::Behind
-        } else if queues || brief && self.flags.server_hold == ServerHold::None {
-            WaitState::Busy
+        } else if queues && self.is_cheap_to_abort() {
+            WaitState::Preemptible
         } else {
-            WaitState::Away
+            WaitState::Parked
         };
-        // One that has been aborted parks only to be rolled back.
-        self.flags.has_parked_otherwise |=
-            !queues && !self.waits.has(WaitKind::Throttle) && !self.is_aborted();
-        // A store protects only those of whose loss to another process it hears.
-        (posture, !brief || self.dealings.is_shared())
+        // With a shared store, watch even for a brief wait: the store's writer keeps other processes
+        // out only for the losers that invalidation reports to it.
+        (wait_state, !is_brief || self.store.is_shared())
     }
 
-    /// Whether it had better run again than have a line form behind it while it waits for a variable.
-    pub(super) fn has_little_to_lose(&self) -> bool {
-        let may_yield = match self.flags.has_parked_otherwise {
-            true => self.flags.is_behind_slow && !self.history.has_lost(),
-            false => !self.history.is_on_losing_streak(),
-        };
-        may_yield && !self.txn.is_entangled()
+    /// Whether the block had better run again than have a queue form behind it while it waits for a
+    /// variable. Such queues never drain under load.
+    pub(crate) fn is_cheap_to_abort(&self) -> bool {
+        !self.scheduling.hints.has_awaited_other
+            && !self.scheduling.rerun.is_on_losing_streak()
+            && !self.txn.may_have_partners()
     }
 
-    /// Whether its waits may close a cycle, which takes someone who waits for it.
+    /// Whether the block has partners, or has sent or awaited something that may bring it one.
+    pub(crate) fn may_link(&self) -> bool {
+        self.txn.may_have_partners()
+            || self.flags.sent_one_way
+            || self.scheduling.hints.has_listened
+    }
+
+    /// Whether the block's waits may close a cycle, which takes another block that waits for it.
     ///
-    /// Those who wait for its variables have contested it, and any search that has come to it has
-    /// too. Others may be waiting for its reservations, for a server that it holds, for room that
-    /// its messages take, or for it to make room.
+    /// Those that wait for its variables have contested it, and so has any search that reached it.
+    /// Others may be waiting for its reservations, for a server that it holds, for room that its
+    /// messages take, or for it to make room.
     #[inline]
     fn may_close_cycle(&mut self) -> bool {
-        let server_hold = self.flags.server_hold;
+        let server_hold = self.scheduling.hints.server_hold;
         if server_hold == ServerHold::Unopposed {
-            // By its next park someone may have come, and not searched.
-            self.flags.server_hold = ServerHold::Held;
+            // By the next park, an asker may have queued at the server without searching.
+            self.scheduling.hints.server_hold = ServerHold::Held;
         }
+        let waits = &self.scheduling.waits;
         let is_awaited = self.txn.is_contested()
-            || self.txn.is_entangled()
-            || !self.reservations.is_empty()
+            || self.txn.may_have_partners()
+            || self.has_reservations()
             || self.flags.sent_one_way
             || self.flags.has_received
             || server_hold == ServerHold::Held
             || self.calls.is_handler()
-            || self.waits.has(WaitKind::Other)
-            || self.waits.has(WaitKind::Partner)
-            || self.waits.has(WaitKind::Receive);
+            || waits.has(WaitKind::Other)
+            || waits.has(WaitKind::Partner)
+            || waits.has(WaitKind::Receive);
         is_awaited && self.may_be_blocked()
     }
 
     #[inline]
     fn may_be_blocked(&self) -> bool {
-        self.waits.iter().any(Wait::may_be_blocked)
+        self.scheduling.waits.iter().any(Wait::may_be_blocked)
+    }
+
+    /// Gives up the group lock and the permit of a block that waits for a partner, since the partner
+    /// may be queued behind it.
+    fn let_partners_in(&mut self, deferred: &mut Deferred) {
+        self.release_group_lock(deferred);
+        // A block that has only asked has a receiver for its partner, which needs no permit.
+        let is_unknown =
+            |wait: &Wait| matches!(wait.reason, WaitReason::Message | WaitReason::Barrier);
+        if self.scheduling.permit.is_some() && self.scheduling.waits.iter().any(is_unknown) {
+            Way::ThrottleLeftForPartner.note();
+            self.release_permit(deferred);
+        }
     }
 }
 
 impl Wait {
     #[inline]
     fn may_be_blocked(&self) -> bool {
-        self.on.may_be_blocked(self.need)
+        self.on.may_be_blocked(self.reason)
     }
 }
 
 impl Txn {
-    /// For one that an ended block has come to wait for, which may have closed a waiting cycle.
+    /// For a transaction that an ended block has come to wait for, which may have closed a cycle.
     pub(in crate::txn) fn break_cycles_if_blocked(self: &Arc<Self>, deferred: &mut Deferred) {
         if self.parking.lock().log.as_ref().is_some_and(|log| log.may_be_blocked()) {
             break_cycles(self, Until::Ended, deferred);
         }
     }
 
-    /// Whether it would follow a stranger on a chained variable. False while a thread runs it.
+    /// Whether the block would follow a stranger on a chained variable. False while it is running.
     pub(super) fn joins_chains(&self) -> bool {
-        self.parking.lock().log.as_ref().is_some_and(|log| !log.history.avoids_chains)
+        self.parking.lock().log.as_ref().is_some_and(|log| !log.scheduling.rerun.avoids_chains)
     }
 
-    /// Adds what it is parked for, among such things. If it is not parked, it searches when it is.
+    /// Adds those of the block's waits that another block may be in the way of. A block that is not
+    /// parked has none, but is marked so that it searches when it parks.
     pub(super) fn add_blockable_waits(&self, found: &mut Vec<Wait>) {
         let parking = self.parking.lock();
         self.mark_contested();
-        for wait in parking.log.iter().flat_map(|log| log.waits.iter()) {
+        for wait in parking.log.iter().flat_map(|log| log.scheduling.waits.iter()) {
             if wait.may_be_blocked() {
                 found.push_in_place(wait.clone());
             }
@@ -114,30 +135,24 @@ impl Txn {
 
     /// Takes the log of a running transaction, or has `waker` woken when that may be possible.
     #[inline]
-    pub(in crate::txn) fn check_out(
+    pub(in crate::txn) fn unpark(
         &self,
         parking: &mut Parking,
         waker: &Waker,
     ) -> Option<Box<TxnLog>> {
         let log = parking.log.take_if(|_| self.phase() == Phase::Running);
         if log.is_some() {
-            self.resume(parking);
+            parking.wait_state = WaitState::Active;
+            self.set_spin_hint(SpinHint::Progressing);
         } else {
             parking.enqueue(waker);
         }
         log
     }
 
-    /// Shows that a thread runs it again.
-    #[inline]
-    pub(in crate::txn) fn resume(&self, parking: &mut Parking) {
-        parking.posture = WaitState::Active;
-        self.set_pace(Pace::GettingOn);
-    }
-
-    /// Hands in the log of a running transaction. `task` is the block's own if it `drives`, and
-    /// otherwise a server's. The clock wakes whichever of them has parked it last.
-    pub(in crate::txn) fn check_in(
+    /// Parks a running transaction. `task` is the block's own if it `drives`, and otherwise a
+    /// server's. The timer wakes whichever of the two has parked the transaction last.
+    pub(in crate::txn) fn park(
         self: &Arc<Self>,
         mut log: Box<TxnLog>,
         task: Option<&Waker>,
@@ -146,63 +161,43 @@ impl Txn {
         let mut deferred = Deferred::new();
         log.has_extras = true;
         if let Some(task) = task {
-            log.watch_clock(task, &mut deferred);
+            log.run_timer(task, &mut deferred);
         }
-        let (posture, watches) = log.stance();
+        let (wait_state, watches) = log.classify_wait();
         if watches && log.reads.len() > log.watches.len() && !log.is_aborted() {
             log.watch_reads(&mut deferred);
         }
         log.end_needless_throttling(&mut deferred);
-        if posture.listens() {
-            log.release_turn(&mut deferred);
-            // Its partner may be behind it, unless it has only asked.
-            if log.throttle.is_some()
-                && log
-                    .waits
-                    .iter()
-                    .any(|wait| matches!(wait.need, WaitReason::Message | WaitReason::Barrier))
-            {
-                Way::ThrottleLeftForPartner.note();
-                log.leave_throttle(&mut deferred);
-            }
+        if wait_state.listens() {
+            log.let_partners_in(&mut deferred);
         }
-        if !log.reservations.is_empty() {
-            match posture {
-                WaitState::Idle => log.release_reservations(&mut deferred),
-                WaitState::Behind if log.reads.is_empty() => {
-                    log.release_reservations(&mut deferred)
-                }
-                WaitState::Away | WaitState::Listening => {
-                    log.release_unused_reservations(&mut deferred)
-                }
-                _ => {}
-            }
+        if wait_state == WaitState::Idle && log.has_reservations() {
+            log.release_reservations(&mut deferred);
         }
-        if self.hand_in(log, posture, task.filter(|_| drives), &mut deferred) {
+        if self.store_log(log, wait_state, task.filter(|_| drives), &mut deferred) {
             break_cycles(self, Until::Ended, &mut deferred);
         }
     }
 
-    /// Puts the log in its descriptor. Returns whether the transaction may now be in a waiting cycle.
+    /// Puts the log in the descriptor. Returns whether the transaction may now be on a cycle of waits.
     #[inline(always)]
-    pub(in crate::txn) fn hand_in(
+    pub(in crate::txn) fn store_log(
         &self,
         mut log: Box<TxnLog>,
-        posture: WaitState,
+        wait_state: WaitState,
         driver: Option<&Waker>,
         deferred: &mut Deferred,
     ) -> bool {
-        let is_queued = log.waits.has(WaitKind::Handler)
-            && log.flags.server_hold == ServerHold::None
-            || log.waits.has(WaitKind::Throttle);
-        log.history.set_idle(log.flags.idle || is_queued);
-        let reserves = !log.reservations.is_empty();
-        log.flags.has_parked_holding |=
-            posture != WaitState::Behind && (reserves || !log.writes.is_empty());
+        let (waits, hints) = (&log.scheduling.waits, &log.scheduling.hints);
+        let is_queued = waits.has(WaitKind::Handler) && hints.server_hold == ServerHold::None
+            || waits.has(WaitKind::Throttle);
+        let is_idle = hints.idle || is_queued;
+        log.scheduling.rerun.set_idle(is_idle);
+        let reserves = log.has_reservations();
         let mut parking = self.parking.lock();
         self.age_in(&mut parking);
         if let Some(driver) = driver {
-            if let Some(kept) = log.driver.take() {
+            if let Some(kept) = log.scheduling.driver.take() {
                 parking.driver = Some(kept);
             }
             parking.set_driver(driver);
@@ -211,50 +206,50 @@ impl Txn {
             }
         }
         if self.is_aborted() {
-            // What has been granted to it outlasts it, and must be open to revocation.
-            parking.posture = WaitState::Away;
-            deferred.doom(log);
+            // A reservation granted for the next attempt outlasts this one, and the timer revokes
+            // only those of parked blocks.
+            parking.wait_state = WaitState::Parked;
+            deferred.roll_back_later(log);
             return false;
         }
-        // Those who wait for it may now make it give way, follow it, or use its values.
-        let yields = posture == WaitState::Behind && !log.writes.is_empty();
-        let has_news = posture.listens() || yields || log.flags.has_ended;
+        // The block's waiters may now be able to abort it, follow it, or use its values.
+        let yields = wait_state == WaitState::Preemptible && !log.writes.is_empty();
+        let has_news = wait_state.listens() || yields || log.flags.has_ended;
         overwrite(&mut parking.log, Some(log));
-        parking.posture = posture;
-        self.set_pace(Pace::Parked);
+        parking.wait_state = wait_state;
+        self.set_spin_hint(SpinHint::Parked);
         deferred.wakers.append(&mut parking.queued);
-        // Only once the log is in: whoever blocks it later will then find it.
+        // Only once the log is in the descriptor, so that whoever blocks it later finds its waits.
         let may_close_cycle = parking.log.as_mut().is_some_and(|log| log.may_close_cycle());
         if has_news && (reserves || self.is_contested()) {
-            self.tell_waiters(parking, deferred);
+            self.notify_waiters(parking, deferred);
         }
         may_close_cycle
     }
 
-    /// Tells the variables at which others may be waiting for it how it stands now.
+    /// Tells the variables that the block has written or reserved of its new state.
     #[cold]
-    fn tell_waiters(&self, parking: MutexGuard<'_, Parking>, deferred: &mut Deferred) {
+    fn notify_waiters(&self, parking: MutexGuard<'_, Parking>, deferred: &mut Deferred) {
         let Some(log) = &parking.log else {
             return;
         };
-        let (has_ended, posture) = (log.flags.has_ended, parking.posture);
-        let (change, reserved) = match posture {
-            _ if has_ended => (HolderEvent::WriterEnded, usize::MAX),
-            WaitState::Listening => (HolderEvent::WriterListens, tuning().poked_reservations),
+        // A waiter for an earlier reservation finds out at its timer's next check.
+        let (event, reservations) = match parking.wait_state {
+            _ if log.flags.has_ended => (HolderEvent::WriterEnded, usize::MAX),
+            WaitState::Listening => (HolderEvent::WriterListens, tuning().sampled_entries),
             _ => (HolderEvent::WriterYields, 0),
         };
-        let meets = log.waits.iter().any(|wait| wait.need == WaitReason::Barrier);
-        let pause = if meets { HolderEvent::ReserverMeets } else { HolderEvent::ReserverPauses };
-        let written = log.writes.iter().map(|write| (write.var.clone(), change));
-        let reserved = log.reservations.iter().rev().take(reserved);
-        let holdings: Vec<_> = written.chain(reserved.map(|var| (var.clone(), pause))).collect();
+        let written = log.writes.iter().map(|write| (write.var.clone() as _, event));
+        let reserved = log.scheduling.reservations.iter().rev().take(reservations);
+        let reserved = reserved.map(|var| (var.clone(), HolderEvent::ReserverPauses));
+        let held: Vec<(Arc<dyn Contended>, _)> = written.chain(reserved).collect();
         drop(parking);
-        for (var, change) in holdings {
-            var.poke(change, self, deferred);
+        for (var, event) in held {
+            var.notify_waiters(event, self, deferred);
             deferred.drop_later(var);
         }
-        if self.is_entangled() {
-            let_followers_on(self, deferred);
+        if self.may_have_partners() {
+            wake_followers(self, deferred);
         }
     }
 }

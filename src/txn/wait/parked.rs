@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use crate::txn::state::{
-    Deferred, Dependency, Graph, Subject, Txn, TxnKind, TxnLog, VarId, Variable, Wait, WaitReason,
-    pool,
+    Contended, Deferred, Dependency, Graph, Subject, Txn, TxnKind, TxnLog, VarId, Variable, Wait,
+    WaitReason, pool,
 };
 use crate::util::sync::Arc;
 
@@ -18,7 +18,7 @@ pub(crate) struct ParkedTxn {
     pub(crate) methods: Vec<&'static str>,
     pub(crate) has_ended: bool,
     pub(crate) is_prepared: bool,
-    pub(crate) needs: Vec<(WaitReason, Subject, Vec<u64>)>,
+    pub(crate) reasons: Vec<(WaitReason, Subject, Vec<u64>)>,
     /// What it has read, if it waits in `retry`.
     pub(crate) watched: Vec<Subject>,
     /// Whose pending messages it has taken.
@@ -30,7 +30,7 @@ pub(crate) struct ParkedTxn {
 /// What is copied out of a log to be asked later, since the descriptor's lock comes last.
 struct Leads {
     waits: Vec<Wait>,
-    watched: Vec<Arc<dyn Variable>>,
+    watched: Vec<Arc<dyn Contended>>,
     followed: Vec<Arc<dyn Variable>>,
 }
 
@@ -52,12 +52,12 @@ fn sight(txn: &Txn, deferred: &mut Deferred) -> Option<ParkedTxn> {
         .map(read_log)?;
     for wait in leads.waits {
         let mut blockers = Vec::new();
-        if wait.on.may_be_blocked(wait.need) {
-            wait.on.blockers(wait.need, txn, deferred.graph(), &mut blockers);
+        if wait.on.may_be_blocked(wait.reason) {
+            wait.on.blockers(wait.reason, txn, deferred.graph(), &mut blockers);
         }
         let unfinished = |txn: &&Txn| !txn.phase().is_finished();
         let ids = blockers.iter().map(|b| &*b.txn).filter(unfinished).map(Txn::block_id).collect();
-        sighting.needs.push((wait.need, wait.on.subject(), ids));
+        sighting.reasons.push((wait.reason, wait.on.subject(), ids));
         blockers.into_iter().for_each(|blocker| deferred.drop_later(blocker.txn));
         deferred.drop_later(wait.on);
     }
@@ -65,7 +65,8 @@ fn sight(txn: &Txn, deferred: &mut Deferred) -> Option<ParkedTxn> {
     let distinct = leads.watched.iter().filter(|var| seen.insert(VarId::of(&***var)));
     sighting.watched.extend(distinct.map(|var| var.subject()));
     add_dependencies(&mut sighting, txn, &leads.followed, deferred.graph());
-    leads.watched.into_iter().chain(leads.followed).for_each(|var| deferred.drop_later(var));
+    leads.watched.into_iter().for_each(|var| deferred.drop_later(var));
+    leads.followed.into_iter().for_each(|var| deferred.drop_later(var));
     Some(sighting)
 }
 
@@ -73,12 +74,12 @@ fn read_log(log: &TxnLog) -> (ParkedTxn, Leads) {
     let sighting = ParkedTxn {
         id: log.txn.block_id(),
         kind: log.kind,
-        name: log.history.name,
+        name: log.scheduling.rerun.name,
         serving: log.calls.served(),
         methods: log.open_methods(),
         has_ended: log.flags.has_ended,
         is_prepared: log.txn.is_prepared(),
-        needs: Vec::new(),
+        reasons: Vec::new(),
         watched: Vec::new(),
         senders: Vec::new(),
         writers: Vec::new(),
@@ -86,12 +87,17 @@ fn read_log(log: &TxnLog) -> (ParkedTxn, Leads) {
     let reads = if log.flags.retrying { &log.reads[..] } else { &[] };
     let writes = if log.flags.follows { &log.writes[..] } else { &[] };
     let leads = Leads {
-        waits: log.waits.iter().filter(|wait| wait.need != WaitReason::Chain).cloned().collect(),
+        waits: log
+            .scheduling
+            .waits
+            .iter()
+            .filter(|wait| wait.reason != WaitReason::Chain)
+            .cloned()
+            .collect(),
         watched: reads
             .iter()
-            .map(|read| &read.var)
-            .chain(log.sleeps.iter().map(|(var, _)| var))
-            .cloned()
+            .map(|read| read.var.clone() as _)
+            .chain(log.scheduling.sleeps.iter().map(|(var, _)| var.clone()))
             .collect(),
         followed: writes.iter().map(|write| write.var.clone()).collect(),
     };

@@ -1,19 +1,49 @@
-//! Waiting in `retry`: a block that has undone its work, and is aborted when its reads change.
+//! Waiting in `retry`. The block has undone its work, and is aborted when it should run again.
+//!
+//! A plain read is *watched*: any commit to the variable aborts the block. A collection's update
+//! that only found too little *sleeps* instead, on a need that a commit can test without running the
+//! block. The variable calls one sleeper at a time, whose task then rechecks the need.
 
 use crate::Error;
-use crate::txn::state::{
-    AbortCause, Deferred, Finding, RerunCause, Subject, TxnLog, VarId, context,
-};
+use crate::txn::state::{AbortCause, Deferred, Finding, RerunCause, TxnLog, VarId};
 use crate::txn::tuning::tuning;
 
 impl TxnLog {
-    /// Call it once the block has been rolled back.
+    /// Notes that the latest read has found only that `var` does not meet `need`.
+    pub(crate) fn note_unmet(&mut self, var: VarId, need: usize) {
+        self.has_extras = true;
+        self.scheduling.findings.push((var, Finding::Unmet(need)));
+    }
+
+    /// Notes that the first write to `var` will show the block only that a need was met.
+    #[inline]
+    pub(crate) fn note_met(&mut self, var: VarId) {
+        // A block that can survive a `retry` learns from it that the need was not met.
+        let hints = &self.scheduling.hints;
+        if !hints.has_choices
+            && hints.timed_blocks == 0
+            && self.scheduling.findings.len() < tuning().sampled_entries
+        {
+            self.has_extras = true;
+            self.scheduling.findings.push((var, Finding::Met));
+        }
+    }
+
+    /// Notes that the block uses `var` again, and so may learn more than `note_met` says.
+    #[inline]
+    pub(crate) fn forget_met(&mut self, var: VarId) {
+        let findings = &mut self.scheduling.findings;
+        let mut first = findings.iter().take(tuning().sampled_entries);
+        first.position(|known| *known == (var, Finding::Met)).map(|at| findings.remove(at));
+    }
+
+    /// Begins the wait of a block that has been rolled back. Parking it then watches its reads.
     pub(in crate::txn) fn begin_retry(&mut self) {
         let mut deferred = Deferred::new();
         self.release(&mut deferred);
         self.txn.mark_retrying();
-        self.reads.append(&mut self.forgotten);
-        (self.flags.retrying, self.flags.yielding) = (true, false);
+        self.reads.append(&mut self.undone_reads);
+        (self.flags.retrying, self.scheduling.hints.yielding) = (true, false);
         if self.reads.is_empty() {
             let misuse = Error::misuse(
                 "a block called `retry` without having read a variable, so nothing could ever \
@@ -22,67 +52,51 @@ impl TxnLog {
             deferred.abort(&self.txn, &AbortCause::fatal(misuse));
         }
         let deadline = self.take_next_alarm();
-        self.waits.look_by(deadline);
-        // A handler runs again only when its server is free, so nobody may wait for that.
+        self.scheduling.waits.check_by(deadline);
         if self.calls.is_handler() {
-            self.findings.clear();
+            // A handler runs again only when its server is free, so no variable may wait for it.
+            self.scheduling.findings.clear();
         } else {
-            let period = tuning().wakes_between_grants;
-            self.flags.is_owed_a_look = self.history.retries % period == period - 1;
-            self.sleep_until_met(&mut deferred);
+            let (retries, period) = (self.scheduling.rerun.retries, tuning().wakes_for_priority);
+            self.scheduling.hints.reserves_on_wake = retries % period == period - 1;
+            self.sleep_on_findings(&mut deferred);
         }
     }
 
-    /// Needs no rollback, since `retry` has done that.
-    fn start_over(&mut self) {
-        self.unwatch_reads();
-        self.stop_sleeping();
-        self.txn.end_retrying();
-        self.note_identity();
-        self.history.note_rerun(RerunCause::Retry, &Subject::Partner);
-        // These may be the last handles, and a panic in a `Drop` must not leave it half cleared.
-        while let Some(read) = self.reads.pop() {
-            self.released.push(read.var);
-        }
-        context::quietly(|| self.released.clear());
-        self.clear_but_history();
-        self.next_attempt();
-        self.take_over_grants();
-    }
-
-    /// Turns each read that only found too little into a wait until there is enough.
-    fn sleep_until_met(&mut self, deferred: &mut Deferred) {
-        while let Some((var, finding)) = self.findings.pop() {
+    /// Takes the reads that have findings out of the read set, and sleeps on the unmet needs.
+    fn sleep_on_findings(&mut self, deferred: &mut Deferred) {
+        while let Some((var, finding)) = self.scheduling.findings.pop() {
             let Some(at) = self.reads.iter().rposition(|read| VarId::of(&*read.var) == var) else {
                 continue;
             };
             let var = self.reads.remove(at).var;
             let Finding::Unmet(need) = finding else {
-                self.released.push(var);
+                deferred.drop_later(var);
                 continue;
             };
-            if !var.sleep(&self.txn, need, self.flags.is_owed_a_look) {
+            if !var.sleep(&self.txn, need, self.scheduling.hints.reserves_on_wake) {
                 deferred.abort(&self.txn, &AbortCause::new(RerunCause::Conflict, var.subject()));
             }
-            self.sleeps.push((var, need));
+            self.scheduling.sleeps.push((var, need));
+        }
+    }
+
+    pub(in crate::txn) fn stop_sleeping(&mut self, deferred: &mut Deferred) {
+        while let Some((var, need)) = self.scheduling.sleeps.pop() {
+            match var.stop_sleeping(&self.txn, need) {
+                true => self.keep_grant(var),
+                false => deferred.drop_later(var),
+            }
         }
     }
 }
 
-/// Wakes a sleeper if one of its needs is met, and otherwise lets it sleep on.
-///
-/// Returns its log, ready for the next attempt, if no other block or server knows of the last one.
-/// Otherwise it is aborted, like one that watches.
-pub(in crate::txn) fn answer_call(mut log: Box<TxnLog>) -> Option<Box<TxnLog>> {
+/// For a sleeper that has been called: aborts it if a need is met, and otherwise lets it sleep on.
+pub(in crate::txn) fn recheck_needs(log: Box<TxnLog>) {
     let mut deferred = Deferred::new();
-    if log.sleeps.iter().any(|(var, need)| var.look(&log.txn, *need, &mut deferred)) {
-        if !log.txn.is_in_graph() && !log.calls.has_asked() && !log.is_aborted() {
-            drop(deferred);
-            log.start_over();
-            return Some(log);
-        }
+    let mut sleeps = log.scheduling.sleeps.iter();
+    if sleeps.any(|(var, need)| var.recheck(&log.txn, *need, &mut deferred)) {
         deferred.abort(&log.txn, &AbortCause::withdrawn());
     }
     deferred.return_log(log);
-    None
 }

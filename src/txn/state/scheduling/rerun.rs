@@ -7,8 +7,11 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::alarm::Alarms;
-use super::{Deferred, Release, Subject, Suspension, Throttle, Use, Variable, WaitReason};
+use super::contended::Contended;
+use super::throttle::Throttle;
+use super::waits::WaitReason;
 use crate::Error;
+use crate::txn::state::{Deferred, Subject, Suspension};
 use crate::txn::tuning::tuning;
 use crate::util::sync::Arc;
 use crate::util::timer;
@@ -28,14 +31,13 @@ pub(crate) struct RerunState {
     /// Conflicts that it has lost since it last called `retry`.
     pub(in crate::txn) defeats: u32,
     pub(in crate::txn) retries: u32,
-    pub(in crate::txn) restarts: u32,
-    /// What it was waiting for when it lost, which it reserves before it runs again.
-    pub(in crate::txn) awaited: Option<(Arc<dyn Variable>, Use)>,
+    /// The attempts that have lost or called `restart`.
+    pub(in crate::txn) failed_attempts: u32,
     pub(in crate::txn) granted: Granted,
     /// Keeps alive the one that it has set up, until others use it.
     pub(in crate::txn) throttle: Option<Arc<Throttle>>,
     /// It touches variables only while no linked block that takes turns does.
-    pub(in crate::txn) takes_turns: bool,
+    pub(in crate::txn) locks_group: bool,
     /// It follows no stranger on a chain, since that has drawn it into a cluster or a cycle.
     pub(crate) avoids_chains: bool,
     /// A closure given to `apply` has panicked, so from now on the block reads what it changes.
@@ -51,13 +53,13 @@ pub(crate) struct RerunState {
 #[derive(Default)]
 pub(in crate::txn) struct Granted {
     pub(in crate::txn) age: u64,
-    pub(in crate::txn) variables: SmallVec<[Arc<dyn Variable>; 1]>,
+    pub(in crate::txn) variables: SmallVec<[Arc<dyn Contended>; 1]>,
 }
 
 impl Drop for Granted {
     fn drop(&mut self) {
         for var in &self.variables {
-            var.release(Release::unused(self.age), &mut Deferred::new());
+            var.release(self.age, None, &mut Deferred::new());
         }
     }
 }
@@ -70,7 +72,7 @@ impl RerunState {
 
     /// Whether it has lost so often that it reserves what it reads.
     #[inline]
-    pub(crate) fn has_priority(&self) -> bool {
+    pub(in crate::txn) fn has_priority(&self) -> bool {
         self.defeats >= tuning().defeats_for_priority
     }
 
@@ -87,10 +89,10 @@ impl RerunState {
     }
 
     /// How soon the clock looks at a wait.
-    pub(in crate::txn) fn review_interval(&self, need: WaitReason) -> Duration {
+    pub(in crate::txn) fn check_interval(&self, reason: WaitReason) -> Duration {
         let limit = self.stall_limit();
         let interval =
-            if need.is_behind_block() { limit.min(tuning().patience) } else { limit / 2 };
+            if reason.is_behind_block() { limit.min(tuning().patience) } else { limit / 2 };
         interval.max(Duration::from_millis(1))
     }
 

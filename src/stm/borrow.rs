@@ -17,7 +17,7 @@ pub struct View<T>(Value<T>);
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Draft<'a, T> {
     var: &'a Var<T>,
-    rank: VersionId,
+    version_id: VersionId,
     value: Value<T>,
 }
 
@@ -33,14 +33,14 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// It needs a block.
     #[inline]
     pub(crate) async fn draft(&self) -> Draft<'_, T> {
-        if let Some((rank, value)) = self.var.try_lease() {
-            return Draft { var: &self.var, rank, value };
+        if let Some((version_id, value)) = self.var.try_lease() {
+            return Draft { var: &self.var, version_id, value };
         }
         let mut access = Access::new(&self.var, Intent::Update);
-        let (Grant::Lease(rank, value, _), None) = poll_fn(|cx| access.poll(cx)).await else {
+        let (Grant::Lease(version_id, value, _), None) = poll_fn(|cx| access.poll(cx)).await else {
             unreachable!("an update in a block is granted a lease");
         };
-        Draft { var: &self.var, rank, value }
+        Draft { var: &self.var, version_id, value }
     }
 }
 
@@ -60,6 +60,6 @@ impl<T: Clone + Send + Sync + 'static> Draft<'_, T> {
     /// Completes the write.
     #[inline]
     pub(crate) fn store(self) {
-        self.var.store(self.rank, Some(self.value));
+        self.var.store(self.version_id, Some(self.value));
     }
 }

@@ -90,7 +90,7 @@ impl fmt::Display for RerunCause {
 /// Why a transaction is being aborted.
 #[derive(Clone)]
 pub(crate) struct AbortCause {
-    pub(in crate::txn) rerun: RerunCause,
+    pub(in crate::txn) kind: RerunCause,
     pub(in crate::txn) subject: Subject,
     /// It lost a conflict, or fell with one that did. It then reserves, and its stall clock runs.
     pub(in crate::txn) defeat: bool,
@@ -111,21 +111,21 @@ pub(in crate::txn) enum Ending {
 }
 
 impl Ending {
-    pub(in crate::txn) fn into_error(self, history: &RerunState) -> Error {
+    pub(in crate::txn) fn into_error(self, rerun_state: &RerunState) -> Error {
         match self {
             Self::Failed(error) => error,
-            Self::Stalled(advice) => history.stalled(&advice),
+            Self::Stalled(advice) => rerun_state.stalled(&advice),
         }
     }
 }
 
 impl AbortCause {
-    pub(crate) fn new(rerun: RerunCause, subject: Subject) -> Self {
+    pub(crate) fn new(kind: RerunCause, subject: Subject) -> Self {
         Self {
-            rerun,
+            kind,
             subject,
-            defeat: rerun.is_defeat(),
-            among_linked: rerun == RerunCause::Order,
+            defeat: kind.is_defeat(),
+            among_linked: kind == RerunCause::Order,
             replay_panicked: false,
             demotes: false,
             ending: None,
@@ -142,7 +142,7 @@ impl AbortCause {
 
     /// Whether it is the clock that has run out.
     pub(crate) fn is_overstay(&self) -> bool {
-        matches!(self.rerun, RerunCause::Patience | RerunCause::Idle)
+        matches!(self.kind, RerunCause::Patience | RerunCause::Idle)
     }
 
     /// A block took its own work back, with no conflict behind it.
@@ -162,18 +162,18 @@ impl AbortCause {
 
     /// The cause for those who fall with this transaction.
     pub(in crate::txn) fn passed_on(&self) -> Self {
-        let (rerun, subject) = (RerunCause::Dependency, self.subject.clone());
-        Self { rerun, subject, replay_panicked: false, demotes: false, ending: None, ..*self }
+        let (kind, subject) = (RerunCause::Dependency, self.subject.clone());
+        Self { kind, subject, replay_panicked: false, demotes: false, ending: None, ..*self }
     }
 }
 
 /// What an aborted attempt leaves for the next one.
 pub(crate) struct Loss {
     pub(in crate::txn) cause: AbortCause,
-    pub(crate) history: RerunState,
+    pub(crate) rerun_state: RerunState,
     pub(in crate::txn) last: LastAttempt,
     /// What comes before the next attempt, once the loss has been judged.
-    pub(crate) rest: Option<Duration>,
+    pub(crate) backoff: Option<Duration>,
 }
 
 /// How the attempt stood when it was aborted.
@@ -182,7 +182,7 @@ pub(in crate::txn) struct LastAttempt {
     /// It was parked in `receive` and had sent nothing.
     pub(in crate::txn) was_idle: bool,
     pub(in crate::txn) was_retrying: bool,
-    pub(in crate::txn) was_entangled: bool,
+    pub(in crate::txn) may_have_had_partners: bool,
     /// Its rollback has put messages back, which wakes it as new mail would.
     pub(in crate::txn) had_received: bool,
     /// It had kept another block waiting past the patience.

@@ -24,7 +24,7 @@ impl<'a> BorrowedTxn<'a> {
         if txn.phase() != Phase::Running {
             return Poll::Ready(None);
         }
-        let Some(log) = txn.check_out(&mut parking, waker) else {
+        let Some(log) = txn.unpark(&mut parking, waker) else {
             return Poll::Pending;
         };
         drop(parking);
@@ -41,7 +41,7 @@ impl<'a> BorrowedTxn<'a> {
     /// Hands the log in for a handler that has to wait, whose task the block's clock then wakes.
     pub(crate) fn park(mut self, waker: &Waker) {
         if let Some(log) = self.log.take() {
-            self.txn.check_in(log, Some(waker), false);
+            self.txn.park(log, Some(waker), false);
         }
     }
 
@@ -56,7 +56,7 @@ impl Drop for BorrowedTxn<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some(log) = self.log.take() {
-            self.txn.check_in(log, None, false);
+            self.txn.park(log, None, false);
         }
     }
 }

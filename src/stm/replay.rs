@@ -7,39 +7,26 @@ use std::task::{Context, Poll};
 use super::state::State;
 use super::value::{Data, Value};
 use super::var::Var;
+use super::versions::{Change, Serial};
 use crate::txn::{AbortCause, Deferred, Readiness, VarId, VersionId};
-
-pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
-
-/// Tells a replayable version from its owner's others.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Serial(pub(super) VersionId);
-
-pub(super) struct Replay<T> {
-    pub(super) serial: Serial,
-    /// Absent while some thread runs it.
-    pub(super) change: Option<Change<T>>,
-    /// The value that it is being run on has changed meanwhile.
-    pub(super) overtaken: bool,
-}
 
 /// One closure, taken out to be run.
 struct Job<T> {
-    rank: VersionId,
+    version_id: VersionId,
     serial: Serial,
     change: Change<T>,
     base: Value<T>,
 }
 
 impl<T: Data> State<T> {
-    pub(super) fn prepare(
+    pub(super) fn readiness(
         &mut self,
-        rank: VersionId,
+        version_id: VersionId,
         var: VarId,
         deferred: &mut Deferred,
     ) -> Readiness {
-        self.purge_beneath(self.span(rank).start, var, deferred);
-        let span = self.span(rank);
+        self.purge_beneath(self.span(version_id).start, var, deferred);
+        let span = self.span(version_id);
         let ahead = span.start.checked_sub(1).map(|at| self.versions[at].owner.clone());
         match (self.versions[span].iter().any(|version| version.stale), ahead) {
             (true, ahead) => Readiness::NeedsReplay(ahead),
@@ -48,10 +35,11 @@ impl<T: Data> State<T> {
         }
     }
 
-    /// The first stale version up to `rank`. Pending while another thread has to act first.
-    fn next_job(&mut self, rank: VersionId) -> Poll<Option<Job<T>>> {
+    /// The first stale version up to `version_id`. Pending while another thread has to act first.
+    fn next_job(&mut self, version_id: VersionId) -> Poll<Option<Job<T>>> {
         let at = self.versions.partition_point(|version| !version.stale);
-        let Some(rank) = self.versions.get(at).map(|v| v.rank).filter(|first| *first <= rank)
+        let Some(version_id) =
+            self.versions.get(at).map(|v| v.version_id).filter(|first| *first <= version_id)
         else {
             return Poll::Ready(None);
         };
@@ -65,20 +53,20 @@ impl<T: Data> State<T> {
             return Poll::Pending;
         };
         replay.overtaken = false;
-        Poll::Ready(Some(Job { rank, serial: replay.serial, change, base }))
+        Poll::Ready(Some(Job { version_id, serial: replay.serial, change, base }))
     }
 }
 
 impl<T: Data> Var<T> {
-    /// Brings every version up to `rank` up to date. No lock may be held.
-    pub(super) fn poll_refresh(&self, rank: VersionId, cx: &mut Context<'_>) -> Poll<()> {
+    /// Brings every version up to `version_id` up to date. No lock may be held.
+    pub(super) fn poll_refresh(&self, version_id: VersionId, cx: &mut Context<'_>) -> Poll<()> {
         loop {
             let mut state = self.edit();
-            let job = match state.next_job(rank) {
+            let job = match state.next_job(version_id) {
                 Poll::Ready(Some(job)) => job,
                 Poll::Ready(None) => return Poll::Ready(()),
                 Poll::Pending => {
-                    state.contention().look_on(cx.waker());
+                    state.contention().await_value(cx.waker());
                     return Poll::Pending;
                 }
             };
@@ -101,7 +89,7 @@ impl<T: Data> Var<T> {
             deferred.graph();
         }
         let mut state = self.edit();
-        let (span, subject) = (state.span(job.rank), state.subject());
+        let (span, subject) = (state.span(job.version_id), state.subject());
         let found = state.versions[span].iter_mut().rfind(|version| {
             let replay = version.replay.as_ref();
             replay.is_some_and(|replay| replay.serial == job.serial)
@@ -121,6 +109,6 @@ impl<T: Data> Var<T> {
             }
         }
         job.base.retire(&mut deferred);
-        state.contention().wake_onlookers(&mut deferred.wakers);
+        state.contention().wake_value_waiters(&mut deferred.wakers);
     }
 }

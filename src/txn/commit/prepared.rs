@@ -2,7 +2,7 @@
 //!
 //! It must commit a cluster only after those before it on which that may depend.
 
-use super::cascade::Fallen;
+use super::cascade::Aborted;
 use super::cluster::{complete, pass_commit_point, shift};
 use crate::Error;
 use crate::txn::state::{
@@ -25,7 +25,7 @@ impl Prepared {
             member.txn.parking.lock().log.as_ref().is_some_and(|log| {
                 let (read, written) = (log.reads.iter(), log.writes.iter());
                 let mut used = read.map(|read| &read.var).chain(written.map(|write| &write.var));
-                used.any(|var| var.committed_rank() == VersionId::INVALIDATED)
+                used.any(|var| var.committed_version() == VersionId::INVALIDATED)
             })
         })
     }
@@ -56,7 +56,7 @@ impl Prepared {
         error: &Error,
         deferred: &mut Deferred,
     ) {
-        let cause = |member: &Member| match (member.stake, error) {
+        let cause = |member: &Member| match (member.store_use, error) {
             (StoreUse::None, _) => AbortCause::withdrawn(),
             (StoreUse::Reads, Error::InDoubt(why)) => AbortCause::fatal(Error::Store(why.clone())),
             _ => AbortCause::fatal(error.clone()),
@@ -70,13 +70,13 @@ impl Prepared {
         cause: impl Fn(&Member) -> AbortCause,
         deferred: &mut Deferred,
     ) {
-        let ((graph, fallout), mut fallen) = (deferred.graph_and_fallout(), Fallen::new());
+        let ((graph, rollbacks), mut aborted) = (deferred.graph_and_rollbacks(), Aborted::new());
         for member in clusters.into_iter().flat_map(|cluster| &cluster.members) {
             if member.txn.try_shift(Phase::Prepared, Phase::Ended) {
-                graph.fell(&member.txn, &cause(member), &mut fallen, fallout);
+                graph.abort_one(&member.txn, &cause(member), &mut aborted, rollbacks);
             }
         }
-        graph.spread(fallen, fallout);
+        graph.spread(aborted, rollbacks);
     }
 }
 

@@ -44,7 +44,7 @@ pub(crate) type Suspension = BoxFuture<'static, Result<()>>;
 
 pub(in crate::txn) struct Member {
     pub(in crate::txn) txn: Arc<Txn>,
-    pub(in crate::txn) stake: StoreUse,
+    pub(in crate::txn) store_use: StoreUse,
 }
 
 /// Why a block needs a store's consent to commit.
@@ -59,7 +59,7 @@ pub(in crate::txn) enum StoreUse {
 /// A block's dealings with a store.
 #[derive(Default)]
 pub(in crate::txn) struct StoreWrites {
-    pub(in crate::txn) journal: Option<Arc<dyn CommitSink>>,
+    pub(in crate::txn) sink: Option<Arc<dyn CommitSink>>,
     pub(in crate::txn) changes: Vec<(Write, Position)>,
     /// No rollback undoes these.
     pub(in crate::txn) row_reads: Vec<RowKey>,
@@ -89,11 +89,11 @@ pub(in crate::txn) fn two_stores() -> Error {
 impl StoreWrites {
     #[inline]
     pub(in crate::txn) fn is_blank(&self) -> bool {
-        self.journal.is_none() && self.sender_ahead.is_none() && self.refusal.is_none()
+        self.sink.is_none() && self.sender_ahead.is_none() && self.refusal.is_none()
     }
 
     pub(in crate::txn) fn clear(&mut self) {
-        (self.journal, self.sender_ahead, self.refusal) = (None, None, None);
+        (self.sink, self.sender_ahead, self.refusal) = (None, None, None);
         self.changes.clear();
         self.changes.shrink_to(super::KEPT_ENTRIES);
         self.row_reads.clear();
@@ -104,15 +104,15 @@ impl StoreWrites {
 
     #[inline]
     pub(in crate::txn) fn is_shared(&self) -> bool {
-        self.journal.as_ref().is_some_and(|journal| journal.is_shared())
+        self.sink.as_ref().is_some_and(|sink| sink.is_shared())
     }
 
     #[inline]
-    pub(in crate::txn) fn stake(&self) -> StoreUse {
-        match &self.journal {
+    pub(in crate::txn) fn store_use(&self) -> StoreUse {
+        match &self.sink {
             None => StoreUse::None,
             Some(_) if !self.changes.is_empty() => StoreUse::Changes,
-            Some(journal) if journal.is_shared() => StoreUse::Reads,
+            Some(sink) if sink.is_shared() => StoreUse::Reads,
             Some(_) => StoreUse::None,
         }
     }
@@ -120,10 +120,10 @@ impl StoreWrites {
 
 impl TxnLog {
     /// Call it before the block uses anything of a store. No rollback undoes it.
-    pub(crate) fn enlist<J: CommitSink + 'static>(&mut self, journal: &Arc<J>) -> Result<()> {
+    pub(crate) fn enlist<J: CommitSink + 'static>(&mut self, sink: &Arc<J>) -> Result<()> {
         self.has_extras = true;
-        let known = self.dealings.journal.get_or_insert_with(|| journal.clone());
-        match std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(journal)) {
+        let known = self.store.sink.get_or_insert_with(|| sink.clone());
+        match std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(sink)) {
             true => Ok(()),
             false => Err(two_stores()),
         }
@@ -131,23 +131,23 @@ impl TxnLog {
 
     /// The block must have enlisted.
     pub(crate) fn note_change(&mut self, change: Write) {
-        let Self { dealings, scopes, .. } = self;
-        debug_assert!(dealings.journal.is_some());
+        let Self { store, scopes, .. } = self;
+        debug_assert!(store.sink.is_some());
         // Before the new one, whose scope is still open, and so could replace nothing.
-        if dealings.added_bytes > dealings.kept_bytes.max(COMPACTED_FROM_BYTES) {
-            let changes = &mut dealings.changes;
+        if store.added_bytes > store.kept_bytes.max(COMPACTED_FROM_BYTES) {
+            let changes = &mut store.changes;
             Write::drop_superseded(changes, |(write, at)| (write, scopes.heir(at.scope)));
-            dealings.kept_bytes = changes.iter().map(|(write, _)| write.bytes()).sum();
-            dealings.added_bytes = 0;
+            store.kept_bytes = changes.iter().map(|(write, _)| write.bytes()).sum();
+            store.added_bytes = 0;
         }
-        dealings.added_bytes += change.bytes();
-        dealings.changes.push((change, scopes.here()));
+        store.added_bytes += change.bytes();
+        store.changes.push((change, scopes.here()));
     }
 
     /// The block must have enlisted.
     pub(crate) fn note_row_read(&mut self, key: &RowKey) {
-        if self.dealings.row_reads.last() != Some(key) {
-            self.dealings.row_reads.push(key.clone());
+        if self.store.row_reads.last() != Some(key) {
+            self.store.row_reads.push(key.clone());
         }
     }
 
@@ -156,7 +156,7 @@ impl TxnLog {
     #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn begin_range_read(&mut self) -> Arc<Txn> {
         if !self.txn.is_in_graph() {
-            Deferred::new().graph().enrol_aloof(&self.txn);
+            Deferred::new().graph().enrol_for_store(&self.txn);
         }
         self.txn.clone()
     }
@@ -164,13 +164,13 @@ impl TxnLog {
     /// The block must have enlisted.
     #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn note_range_read(&mut self, range: KeyRange, keys_found: usize) {
-        self.dealings.range_reads.push(range);
-        self.dealings.keys_found += keys_found;
+        self.store.range_reads.push(range);
+        self.store.keys_found += keys_found;
     }
 
     #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn keys_found(&self) -> usize {
-        self.dealings.keys_found
+        self.store.keys_found
     }
 
     /// Aborts the block unless its reads fit with all that has been committed by now.
@@ -183,40 +183,41 @@ impl TxnLog {
     /// Unlike `retry`, it starts no second branch of `or_else`, and lets no message overtake.
     #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn suspend(&mut self, suspension: Suspension) {
-        let history = self.history_mut();
-        (history.suspension, history.stalled_since, history.defeats) = (Some(suspension), None, 0);
+        let rerun_state = self.rerun_mut();
+        (rerun_state.suspension, rerun_state.stalled_since, rerun_state.defeats) =
+            (Some(suspension), None, 0);
         self.abort(&AbortCause::withdrawn());
     }
 
     /// Whether its commit would change a variable, a mailbox or a store.
     pub(crate) fn has_effects(&self) -> bool {
         let has_talked = self.flags.sent_one_way || self.flags.has_received;
-        has_talked || !self.writes.is_empty() || !self.dealings.changes.is_empty()
+        has_talked || !self.writes.is_empty() || !self.store.changes.is_empty()
     }
 
     /// Ready once an ask would overtake no message that the same task has sent.
     #[inline]
     pub(crate) fn poll_sender_ahead(&self, waker: &Waker) -> Poll<()> {
-        self.dealings.sender_ahead.as_ref().map_or(Poll::Ready(()), |txn| txn.poll_settled(waker))
+        self.store.sender_ahead.as_ref().map_or(Poll::Ready(()), |txn| txn.poll_settled(waker))
     }
 
     pub(crate) fn note_refusal(&mut self, error: &Error) {
         self.has_extras = true;
-        if error.is_outage() || self.dealings.refusal.is_none() {
-            self.dealings.refusal = Some(error.clone());
+        if error.is_outage() || self.store.refusal.is_none() {
+            self.store.refusal = Some(error.clone());
         }
     }
 
     /// Whether a failure of the block may be the store's, whatever the block has made of the error.
     pub(crate) fn has_been_refused(&self) -> bool {
-        self.dealings.refusal.is_some()
+        self.store.refusal.is_some()
     }
 
     /// For a block that has failed and been rolled back. One that outwaits a store ends with the
     /// store's own error, if there has been an outage.
     pub(crate) fn note_failure(&mut self) {
         self.flags.has_failed = true;
-        let outage = self.dealings.refusal.clone().filter(Error::is_outage);
+        let outage = self.store.refusal.clone().filter(Error::is_outage);
         if let Some(outage) = outage.filter(|_| self.flags.outwaits_store) {
             self.abort(&AbortCause::fatal(outage));
         }

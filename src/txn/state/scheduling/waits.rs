@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{AbortCause, Deferred, Graph, ScopeId, Subject, Txn, TxnLog, Use, Variable, context};
+use super::contended::AccessMode;
+use super::throttle::Throttled;
+use crate::txn::state::{AbortCause, Deferred, Graph, ScopeId, Subject, Txn, TxnLog, context};
 use crate::txn::tuning::tuning;
 use crate::util::seq_map::SeqMap;
 use crate::util::sync::Arc;
@@ -14,11 +16,11 @@ use crate::util::wakers::Wakers;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WaitReason {
     /// A variable that another has written, or that goes to an older waiter first.
-    Variable(Use),
+    Variable(AccessMode),
     /// A variable that another block has reserved.
-    Reserved(Use),
+    Reserved,
     /// Its turn among linked blocks.
-    Turn,
+    GroupLock,
     /// Having ended, the commit of those ahead of it in a chain.
     Chain,
     /// A place among the blocks that may use a variable or a server.
@@ -47,13 +49,11 @@ pub(crate) struct Blocker {
     pub(crate) until: Until,
     /// Whether aborting it lets the waiter through.
     pub(crate) can_yield: bool,
-    /// It has only reserved the variable, or stands ahead in line, so it yields without an abort.
-    pub(crate) is_advisory: bool,
 }
 
 impl Blocker {
     pub(crate) fn new(txn: &Arc<Txn>, until: Until) -> Self {
-        Self { txn: txn.clone(), until, can_yield: true, is_advisory: false }
+        Self { txn: txn.clone(), until, can_yield: true }
     }
 }
 
@@ -71,38 +71,41 @@ pub(crate) enum Obstacle {
 pub(crate) trait Awaited: Send + Sync {
     fn subject(&self) -> Subject;
 
-    fn as_variable(self: Arc<Self>) -> Option<Arc<dyn Variable>> {
+    /// Itself, if it is a variable that a loser may put behind a throttle.
+    fn as_throttled(&self) -> Option<&dyn Throttled> {
         None
     }
 
     /// Whether `blockers` might find any. Takes no lock.
-    fn may_be_blocked(&self, _need: WaitReason) -> bool {
+    fn may_be_blocked(&self, _reason: WaitReason) -> bool {
         false
     }
 
     /// Adds the transactions that stand between `waiter` and what it needs, right now.
-    fn blockers(&self, _need: WaitReason, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
+    fn blockers(&self, _reason: WaitReason, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
 
     /// Tells the clock what is in the way.
-    fn obstacle(&self, _need: WaitReason, _waiter: &TxnLog, _: &mut Deferred) -> Option<Obstacle> {
+    fn obstacle(
+        &self,
+        _reason: WaitReason,
+        _waiter: &TxnLog,
+        _: &mut Deferred,
+    ) -> Option<Obstacle> {
         None
     }
 
     /// Wakes a waiter whose wait has lasted, to look for itself. No lock is held.
-    fn remind(&self, _waiter: &Txn) {}
+    fn wake(&self, _waiter: &Txn) {}
 
     /// Lets `waiter` through at no cost to anyone, if that is possible.
-    fn relent(&self, _need: WaitReason, _waiter: &Txn, _: &mut Wakers) -> bool {
+    fn admit_anyway(&self, _reason: WaitReason, _waiter: &Txn, _: &mut Wakers) -> bool {
         false
     }
-
-    /// Has the waiter served next, since another has been let through for its sake.
-    fn hasten(&self, _need: WaitReason) {}
 
     /// Gets `blocker` out of the way. Returns false if it is too late. Needs the graph's lock.
     fn make_way(
         &self,
-        _need: WaitReason,
+        _reason: WaitReason,
         _waiter: &Txn,
         blocker: &Arc<Txn>,
         cause: &AbortCause,
@@ -115,7 +118,7 @@ pub(crate) trait Awaited: Send + Sync {
 #[derive(Clone)]
 pub(crate) struct Wait {
     pub(crate) on: Arc<dyn Awaited>,
-    pub(crate) need: WaitReason,
+    pub(crate) reason: WaitReason,
     scope: ScopeId,
 }
 
@@ -126,15 +129,15 @@ impl WaitReason {
             Self::Message => WaitKind::Receive,
             Self::Reply(_) | Self::Barrier => WaitKind::Partner,
             Self::Handling(_) => WaitKind::Handler,
-            Self::Variable(_) | Self::Reserved(_) => WaitKind::Variable,
+            Self::Variable(_) | Self::Reserved => WaitKind::Variable,
             Self::Throttle => WaitKind::Throttle,
-            Self::Turn | Self::Chain | Self::Room => WaitKind::Other,
+            Self::GroupLock | Self::Chain | Self::Room => WaitKind::Other,
         }
     }
 
     /// Whether what is in the way is always a block, to which the patience applies.
     pub(in crate::txn) fn is_behind_block(self) -> bool {
-        matches!(self, Self::Variable(_) | Self::Reserved(_) | Self::Turn | Self::Chain)
+        matches!(self, Self::Variable(_) | Self::Reserved | Self::GroupLock | Self::Chain)
     }
 }
 
@@ -159,7 +162,7 @@ pub(in crate::txn) struct Suspect {
 }
 
 /// The clock's record of one wait.
-pub(in crate::txn) struct Review {
+pub(in crate::txn) struct WaitCheck {
     /// `None` if it will never be looked at again.
     pub(in crate::txn) due: Option<Instant>,
     pub(in crate::txn) began: Instant,
@@ -169,8 +172,6 @@ pub(in crate::txn) struct Review {
     pub(in crate::txn) attempt_since: Instant,
     /// The count of commits at the last look, if the suspect was then waiting for a partner.
     pub(in crate::txn) stuck_at: Option<u64>,
-    /// Some block has had to give way to it.
-    pub(in crate::txn) has_outwaited: bool,
 }
 
 #[derive(Default)]
@@ -179,7 +180,7 @@ pub(crate) struct Waits {
     next: u64,
     by_kind: [u32; WaitKind::Other as usize + 1],
     /// For those waits that could last for ever unnoticed, under the same keys.
-    pub(in crate::txn) reviews: SeqMap<Review>,
+    pub(in crate::txn) checks: SeqMap<WaitCheck>,
     /// No review is due before this.
     pub(in crate::txn) due: Option<Instant>,
     /// When a wait began in the poll that is under way, which spares reading the clock again.
@@ -210,7 +211,7 @@ impl Waits {
     }
 
     /// Has the clock look no later than at `due`.
-    pub(in crate::txn) fn look_by(&mut self, due: Option<Instant>) {
+    pub(in crate::txn) fn check_by(&mut self, due: Option<Instant>) {
         self.due = self.due.into_iter().chain(due).min();
     }
 
@@ -219,7 +220,7 @@ impl Waits {
         if !self.entries.is_empty() {
             self.by_kind = Default::default();
             self.entries.drain(drop);
-            self.reviews.drain(drop);
+            self.checks.drain(drop);
         }
         if self.due.take().is_some() || self.timer.is_some() {
             (self.timer, self.just_now) = (None, None);
@@ -228,18 +229,18 @@ impl Waits {
 
     #[inline]
     fn remove(&mut self, key: u64) -> Option<Arc<dyn Awaited>> {
-        let Wait { on, need, .. } = self.entries.remove(key)?;
-        self.by_kind[need.kind() as usize] -= 1;
-        if !self.reviews.is_empty() {
-            self.remove_review(key);
+        let Wait { on, reason, .. } = self.entries.remove(key)?;
+        self.by_kind[reason.kind() as usize] -= 1;
+        if !self.checks.is_empty() {
+            self.remove_check(key);
         }
         Some(on)
     }
 
     #[inline(never)]
-    fn remove_review(&mut self, key: u64) {
-        self.reviews.remove(key);
-        self.due.take_if(|_| self.reviews.is_empty());
+    fn remove_check(&mut self, key: u64) {
+        self.checks.remove(key);
+        self.due.take_if(|_| self.checks.is_empty());
         self.just_now = None;
     }
 
@@ -271,84 +272,74 @@ impl Waiting {
     pub(crate) fn note(
         &mut self,
         log: &mut TxnLog,
-        need: WaitReason,
+        reason: WaitReason,
         on: impl FnOnce() -> Arc<dyn Awaited>,
     ) {
         log.refund_operation();
-        log.waits.by_kind[need.kind() as usize] += 1;
+        log.scheduling.waits.by_kind[reason.kind() as usize] += 1;
         if self.attempt == log.attempt
-            && let Some(wait) = log.waits.entries.get_mut(self.key)
+            && let Some(wait) = log.scheduling.waits.entries.get_mut(self.key)
         {
-            log.waits.by_kind[std::mem::replace(&mut wait.need, need).kind() as usize] -= 1;
+            log.scheduling.waits.by_kind
+                [std::mem::replace(&mut wait.reason, reason).kind() as usize] -= 1;
         } else {
             log.has_extras = true;
-            (self.attempt, self.key) = (log.attempt, log.waits.next);
-            log.waits.next += 1;
+            (self.attempt, self.key) = (log.attempt, log.scheduling.waits.next);
+            log.scheduling.waits.next += 1;
             let (on, scope) = (on(), log.scopes.current);
-            log.waits.entries.push(self.key, Wait { on, need, scope });
+            log.scheduling.waits.entries.push(self.key, Wait { on, reason, scope });
         }
-        let may_last = match need {
+        let may_last = match reason {
             WaitReason::Handling(_) | WaitReason::Barrier | WaitReason::Throttle => false,
             WaitReason::Message => log.flags.sent_to_server,
             _ => true,
         };
         if may_last {
-            self.start_review(log, need);
+            self.start_checks(log, reason);
         }
     }
 
     #[inline(never)]
-    fn start_review(&self, log: &mut TxnLog, need: WaitReason) {
-        if log.waits.reviews.get(self.key).is_none() {
+    fn start_checks(&self, log: &mut TxnLog, reason: WaitReason) {
+        if log.scheduling.waits.checks.get(self.key).is_none() {
             let began = timer::now();
-            let due = began.checked_add(log.history.review_interval(need));
+            let due = began.checked_add(log.scheduling.rerun.check_interval(reason));
             let (block_since, attempt_since) = (began, began);
-            let review = Review {
-                due,
-                began,
-                suspect: None,
-                block_since,
-                attempt_since,
-                stuck_at: None,
-                has_outwaited: false,
-            };
-            log.waits.reviews.insert(self.key, review);
-            log.waits.look_by(due);
-            log.waits.just_now = Some(began);
+            let check =
+                WaitCheck { due, began, suspect: None, block_since, attempt_since, stuck_at: None };
+            log.scheduling.waits.checks.insert(self.key, check);
+            log.scheduling.waits.check_by(due);
+            log.scheduling.waits.just_now = Some(began);
         }
     }
 
     /// Names the block that is in the way as the wait begins, so that its patience runs from now.
     pub(crate) fn blame(&self, log: &mut TxnLog, holder: &Txn, patience: Duration) {
-        if let Some(review) = log.waits.reviews.get_mut(self.key) {
+        if let Some(check) = log.scheduling.waits.checks.get_mut(self.key) {
             let suspect = Suspect { key: holder.block_id(), patience };
-            if patience < tuning().patience && review.suspect != Some(suspect) {
+            if patience < tuning().patience && check.suspect != Some(suspect) {
                 let now = timer::now();
-                (review.suspect, review.attempt_since, review.due) =
+                (check.suspect, check.attempt_since, check.due) =
                     (Some(suspect), now, Some(now + patience));
-                log.waits.due = log.waits.due.into_iter().chain(review.due).min();
+                log.scheduling.waits.due =
+                    log.scheduling.waits.due.into_iter().chain(check.due).min();
             }
-            review.suspect.get_or_insert(suspect);
+            check.suspect.get_or_insert(suspect);
         }
     }
 
     /// Whether the wait has outlasted one patience, whoever has been in the way.
     pub(crate) fn is_overdue(&self, log: &TxnLog) -> bool {
-        let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
-        review.is_some_and(|review| timer::now() - review.began >= tuning().patience)
-    }
-
-    /// Whether it has outlasted the patience of some one block.
-    pub(crate) fn has_outwaited(&self, log: &TxnLog) -> bool {
-        let review = log.waits.reviews.get(self.key).filter(|_| self.attempt == log.attempt);
-        review.is_some_and(|review| review.has_outwaited)
+        let check =
+            log.scheduling.waits.checks.get(self.key).filter(|_| self.attempt == log.attempt);
+        check.is_some_and(|check| timer::now() - check.began >= tuning().patience)
     }
 
     /// Removes the entry. Call it before the log is given back, when it is at hand.
     #[inline]
     pub(crate) fn end(&mut self, log: &mut TxnLog) {
         if std::mem::take(&mut self.attempt) == log.attempt {
-            log.waits.remove(self.key);
+            log.scheduling.waits.remove(self.key);
         }
     }
 

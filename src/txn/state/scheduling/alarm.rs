@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::TxnLog;
+use crate::txn::state::TxnLog;
 use crate::util::timer;
 
 /// The deadline of one nested block.
@@ -44,9 +44,9 @@ impl Alarms {
 impl TxnLog {
     /// For a nested block that is beginning. `None` if the timeout is as good as for ever.
     pub(crate) fn alarm(&mut self, timeout: Duration) -> Option<Alarm> {
-        let key = (self.flags.timed_blocks, timeout);
-        self.flags.timed_blocks = self.flags.timed_blocks.wrapping_add(1);
-        if let Some(alarms) = &mut self.history.alarms
+        let key = (self.scheduling.hints.timed_blocks, timeout);
+        self.scheduling.hints.timed_blocks = self.scheduling.hints.timed_blocks.wrapping_add(1);
+        if let Some(alarms) = &mut self.scheduling.rerun.alarms
             && let Some(&alarm) = alarms.earlier.iter().find(|alarm| alarm.key == key)
         {
             alarms.keep(alarm);
@@ -60,7 +60,7 @@ impl TxnLog {
         if alarm.time_left().is_zero() {
             return false;
         }
-        let alarms = self.history_mut().alarms.get_or_insert_default();
+        let alarms = self.rerun_mut().alarms.get_or_insert_default();
         alarms.keep(alarm);
         alarms.next = Some(alarms.next.map_or(alarm.deadline, |next| next.min(alarm.deadline)));
         true
@@ -68,7 +68,7 @@ impl TxnLog {
 
     /// Until when the attempt may wait in `retry`. Blocks that it has not come to start afresh.
     pub(in crate::txn) fn take_next_alarm(&mut self) -> Option<Instant> {
-        let alarms = self.history.alarms.as_mut()?;
+        let alarms = self.scheduling.rerun.alarms.as_mut()?;
         alarms.earlier = std::mem::take(&mut alarms.current);
         alarms.next.take()
     }

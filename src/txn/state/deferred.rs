@@ -28,21 +28,21 @@ pub(crate) struct Deferred {
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
 pub(in crate::txn) struct Rollbacks {
     /// Logs to roll back.
-    pub(in crate::txn) doomed: Vec<Box<TxnLog>>,
+    pub(in crate::txn) to_roll_back: Vec<Box<TxnLog>>,
     /// Logs that have been rolled back.
-    pub(in crate::txn) spent: Vec<Box<TxnLog>>,
+    pub(in crate::txn) rolled_back: Vec<Box<TxnLog>>,
 }
 
 impl Rollbacks {
     fn is_empty(&self) -> bool {
-        self.doomed.is_empty() && self.spent.is_empty()
+        self.to_roll_back.is_empty() && self.rolled_back.is_empty()
     }
 }
 
 #[derive(Default)]
 struct Backlog {
     graph: Option<GlobalGuard<'static, Graph>>,
-    fallout: Rollbacks,
+    rollbacks: Rollbacks,
     shared: Vec<Arc<dyn Send + Sync>>,
     chores: Vec<Box<dyn FnOnce()>>,
 }
@@ -65,18 +65,18 @@ impl Deferred {
     /// Locks the graph, unless it is locked already. No other lock may be held the first time.
     #[inline]
     pub(crate) fn graph(&mut self) -> &mut Graph {
-        self.graph_and_fallout().0
+        self.graph_and_rollbacks().0
     }
 
     #[inline]
-    pub(in crate::txn) fn graph_and_fallout(&mut self) -> (&mut Graph, &mut Rollbacks) {
+    pub(in crate::txn) fn graph_and_rollbacks(&mut self) -> (&mut Graph, &mut Rollbacks) {
         let backlog = self.backlog();
-        (backlog.graph.get_or_insert_with(super::graph::lock), &mut backlog.fallout)
+        (backlog.graph.get_or_insert_with(super::graph::lock), &mut backlog.rollbacks)
     }
 
     #[inline]
-    pub(in crate::txn) fn fallout(&mut self) -> &mut Rollbacks {
-        &mut self.backlog().fallout
+    pub(in crate::txn) fn rollbacks(&mut self) -> &mut Rollbacks {
+        &mut self.backlog().rollbacks
     }
 
     #[inline]
@@ -112,28 +112,28 @@ impl Deferred {
         }
     }
 
-    pub(in crate::txn) fn doom(&mut self, log: Box<TxnLog>) {
-        self.backlog().fallout.doomed.push(log);
+    pub(in crate::txn) fn roll_back_later(&mut self, log: Box<TxnLog>) {
+        self.backlog().rollbacks.to_roll_back.push(log);
     }
 
     #[inline(never)]
     fn finish(&mut self) {
-        if self.holds_graph() || !self.fallout().is_empty() {
+        if self.holds_graph() || !self.rollbacks().is_empty() {
             self.settle();
         }
         let Some(mut backlog) = self.backlog.take() else {
             return;
         };
-        let Backlog { graph, fallout, shared, chores } = &mut *backlog;
+        let Backlog { graph, rollbacks, shared, chores } = &mut *backlog;
         *graph = None;
-        let entries = chores.len() + shared.len() + fallout.spent.len();
+        let entries = chores.len() + shared.len() + rollbacks.rolled_back.len();
         if !chores.is_empty() {
             chores.drain(..).for_each(context::quietly);
         }
         while !shared.is_empty() {
             context::quietly(|| while shared.pop().is_some() {});
         }
-        while let Some(log) = fallout.spent.pop() {
+        while let Some(log) = rollbacks.rolled_back.pop() {
             context::quietly(|| pool::recycle(log));
         }
         if entries <= KEPT_ENTRIES {

@@ -17,17 +17,17 @@ pub(crate) struct Group {
     parent: OnceLock<Arc<Group>>,
     /// Merging the smaller into the larger keeps the path to the root logarithmic.
     size: AtomicUsize,
-    pub(in crate::txn) turn: Mutex<Turn>,
+    pub(in crate::txn) lock: Mutex<GroupLock>,
 }
 
 /// Which of a group's blocks that take turns may touch variables, and which wait for that.
 #[derive(Default)]
-pub(in crate::txn) struct Turn {
+pub(in crate::txn) struct GroupLock {
     pub(in crate::txn) holder: Option<Arc<Txn>>,
-    pub(in crate::txn) line: WaitQueue<Queuer>,
+    pub(in crate::txn) queue: WaitQueue<GroupWaiter>,
 }
 
-pub(in crate::txn) struct Queuer {
+pub(in crate::txn) struct GroupWaiter {
     pub(in crate::txn) txn: Arc<Txn>,
     /// One that must have its turn first.
     pub(in crate::txn) behind: Option<Arc<Txn>>,
@@ -95,7 +95,7 @@ impl Graph {
                 let group = Group {
                     parent: OnceLock::new(),
                     size: AtomicUsize::new(0),
-                    turn: Mutex::new(Turn::default()),
+                    lock: Mutex::new(GroupLock::default()),
                 };
                 (Arc::new(group), 2)
             }
