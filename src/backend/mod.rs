@@ -2,7 +2,7 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
-//! | [`format`] | the tables |
+//! | [`mod@format`] | the tables |
 //! | [`batch`], [`page`], [`export`] | what is written, read and copied |
 //! | [`memory`], `sqlite`, `postgres` | the three databases, of which [`mod@open`] chooses one |
 //! | `sql` | what the last two share |
