@@ -172,7 +172,7 @@ impl<T: Transactor> Child for Supervised<T> {
 
     fn end(self: Box<Self>, exit: Exit) {
         let Self { factory, mailbox, .. } = *self;
-        context::quietly(|| drop(factory));
+        context::log_panics(|| drop(factory));
         mailbox.end(exit);
     }
 }
@@ -213,6 +213,6 @@ async fn run_once<T: Transactor>(
             exit
         }
     };
-    context::quietly(|| drop(transactor));
+    context::log_panics(|| drop(transactor));
     exit
 }

@@ -47,7 +47,7 @@ impl<M: Message, F: Future<Output = Result<()>>> Future for Interruptible<'_, M,
             }
             _ => None,
         };
-        context::quietly(|| this.work.set(None));
+        context::log_panics(|| this.work.set(None));
         Poll::Ready(match result {
             None => Exit::Killed,
             // A kill empties the mailbox, which may look like a normal end from the inside.
@@ -115,7 +115,7 @@ pub(super) fn run_unsupervised<T: Transactor>(
         parts.1.abandon();
         let exit = run_stop_hook(&mut parts.0, exit).await;
         let (transactor, mailbox) = parts;
-        context::quietly(|| drop(transactor));
+        context::log_panics(|| drop(transactor));
         mailbox.end(exit);
     }
 }

@@ -41,7 +41,7 @@ pub(crate) fn abandon<G>(scope: Scope, mut body: Pin<&mut Option<G>>, why: Undo)
     let Some(outer) = scope.enter() else {
         // The scope's attempt is over, or another block is current. The `Drop` code must send
         // nothing in either case.
-        return context::in_vain(|| body.set(None));
+        return context::in_aborted_txn(|| body.set(None));
     };
     let dropped = panic::catch_unwind(AssertUnwindSafe(|| body.set(None)));
     scope.leave(outer);

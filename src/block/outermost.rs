@@ -211,7 +211,7 @@ impl<T, E> Outermost<T, E> {
         let aborted = self.attempt.give_up();
         if aborted {
             let stage = std::mem::replace(&mut self.stage, Stage::Running);
-            context::in_vain(|| {
+            context::in_aborted_txn(|| {
                 body.set(None);
                 drop(stage);
             });
@@ -224,7 +224,7 @@ impl<T, E> Outermost<T, E> {
 /// how the block goes on.
 #[cold]
 fn lost<T, E>(loss: Box<Loss>, drop_remains: impl FnOnce()) -> Outcome<T, E> {
-    let had_mail = context::in_vain(|| {
+    let had_mail = context::in_aborted_txn(|| {
         drop_remains();
         context::with(|log| log.is_some_and(|log| log.scheduling.hints.had_mail))
     });

@@ -61,7 +61,7 @@ impl ExitSignal {
         };
         watchers.drain(|watcher| match watcher {
             Watcher::Wake(waker) => waker.wake(),
-            Watcher::Run(action) => context::quietly(action),
+            Watcher::Run(action) => context::log_panics(action),
         });
     }
 }

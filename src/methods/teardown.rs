@@ -45,7 +45,7 @@ impl<T> Drop for Teardown<T> {
         while DEPTH.get() == 1
             && let Some(state) = next()
         {
-            context::quietly(|| drop(state));
+            context::log_panics(|| drop(state));
         }
         DEPTH.set(DEPTH.get() - 1);
     }

@@ -25,10 +25,12 @@ pub(super) enum Intent<T> {
     Apply(Change<T>),
 }
 
+/// What an access has been given.
 pub(super) enum Grant<T> {
     Value(Value<T>),
     Written,
-    /// This version lacks its value until the caller has changed the given one, and stored it.
+    /// The version lacks its value until the caller has changed this copy, and stored it. An `apply`
+    /// gets its closure back.
     Lease(VersionId, Value<T>, Option<Change<T>>),
     /// A replayable version is in place, and has yet to be computed.
     Appended(VersionId),

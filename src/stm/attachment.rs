@@ -1,4 +1,4 @@
-//! Finding something from a variable, at no cost in memory while there is nothing to find.
+//! A weak reference from a variable to a higher layer's object. It takes no memory while unused.
 
 use std::any::Any;
 
@@ -12,21 +12,22 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         attached.downcast().ok()
     }
 
-    /// The same, but attaches what `make` gives if there is nothing. That must run no user code.
+    /// The attachment, or else a new one from `make`, which runs under the lock and so is no user's
+    /// code.
     pub(crate) fn attachment_or<A: Any + Send + Sync>(&self, make: impl FnOnce() -> A) -> Arc<A> {
         let mut state = self.var.lock();
         state.attachment().and_then(|attached| attached.downcast().ok()).unwrap_or_else(|| {
             let made = Arc::new(make());
-            state.notes().attachment = Some(Arc::downgrade(&made) as _);
+            state.metadata().attachment = Some(Arc::downgrade(&made) as _);
             made
         })
     }
 
     /// Frees the memory that an attachment leaves behind when it is dropped.
     pub(crate) fn sweep_attachment(&self) {
-        self.var.lock().notes.take_if(|notes| {
-            notes.attachment.take_if(|attached| attached.strong_count() == 0);
-            notes.is_blank()
+        self.var.lock().metadata.take_if(|metadata| {
+            metadata.attachment.take_if(|attached| attached.strong_count() == 0);
+            metadata.is_blank()
         });
     }
 }

@@ -12,8 +12,8 @@ use crate::txn::VersionId;
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct View<T>(Value<T>);
 
-/// The value of a write that the current block has begun. Until it is stored, the block must leave
-/// the variable alone. If it never is, the scope that began the write must be rolled back.
+/// The value of a write that the current block has begun. Until the draft is stored, the block must
+/// leave the variable alone. If it never is, the scope that began the write must be rolled back.
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Draft<'a, T> {
     var: &'a Var<T>,
@@ -22,6 +22,7 @@ pub struct Draft<'a, T> {
 }
 
 impl<T: Clone + Send + Sync + 'static> TVar<T> {
+    /// Reads the variable, without cloning a large value.
     #[inline]
     pub(crate) async fn view(&self) -> View<T> {
         if let Some(value) = self.var.try_read() {
@@ -30,7 +31,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         View(self.read().await)
     }
 
-    /// It needs a block.
+    /// Begins a write. Must be called in a block.
     #[inline]
     pub(crate) async fn draft(&self) -> Draft<'_, T> {
         if let Some((version_id, value)) = self.var.try_lease() {

@@ -19,7 +19,7 @@ global! {
     static CONFLICTS: Mutex<ConflictGraph> = Mutex::new(ConflictGraph::new());
 }
 
-/// Locks the dependency graph too, which comes first in the lock order.
+/// Locks the conflict graph, and first the dependency graph, which precedes it in the lock order.
 pub(super) fn lock(deferred: &mut Deferred) -> MutexGuard<'static, ConflictGraph> {
     deferred.graph();
     CONFLICTS.lock()
@@ -28,13 +28,15 @@ pub(super) fn lock(deferred: &mut Deferred) -> MutexGuard<'static, ConflictGraph
 /// The part of an open manual transaction that the variables it has read hold.
 pub(super) struct ManualReader {
     pub(super) txn: Arc<Txn>,
-    /// When a block first overwrote something that it read.
+    /// When a block first overwrote something that the transaction has read.
     ceiling: AtomicU64,
+    /// How often blocks have done so.
     overwrites: AtomicU64,
 }
 
 impl ManualReader {
-    /// Returns whether the reader has now been left too far behind.
+    /// Notes that a block overwrites a read at `time`. Returns whether the reader must now be
+    /// aborted.
     pub(super) fn overtake(&self, time: u64) -> bool {
         self.ceiling.fetch_min(time, AcqRel);
         self.overwrites.fetch_add(1, Relaxed) == MOST_FOLLOWERS as u64
@@ -44,25 +46,29 @@ impl ManualReader {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct NodeKey(u64);
 
+/// The kind of a step, which indexes the arrays in `Node`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
     Read,
     Write,
 }
 
-enum Life {
+/// Whether a node's transaction is still open.
+enum NodeState {
     Open(Arc<ManualReader>),
-    Over { ceiling: u64, committed: bool },
+    Ended { ceiling: u64, committed: bool },
 }
 
+/// One manual transaction. An ended one stays for as long as a cycle could come to include it.
 struct Node {
-    life: Life,
-    /// The floor set by each kind of step. An abort takes back what its writes added.
+    state: NodeState,
+    /// The floor set by each kind of step. An abort takes back the floor of the writes.
     floors: [u64; 2],
     /// The variables touched by each kind of step. The `Weak` keeps their addresses from reuse.
     touched: [HashMap<VarId, Weak<dyn Variable>>; 2],
-    /// Those that come after it, and which step of theirs said so.
+    /// The nodes that come after this one, each with the kind of its step that conflicted.
     successors: Vec<(NodeKey, Step)>,
+    /// The last search that reached the node.
     reached_in: u64,
 }
 
@@ -72,30 +78,34 @@ impl Node {
     }
 
     fn ceiling(&self) -> u64 {
-        match &self.life {
-            Life::Open(reader) => reader.ceiling.load(Acquire),
-            Life::Over { ceiling, .. } => *ceiling,
+        match &self.state {
+            NodeState::Open(reader) => reader.ceiling.load(Acquire),
+            NodeState::Ended { ceiling, .. } => *ceiling,
         }
     }
 
     fn reader(&self) -> Option<&Arc<ManualReader>> {
-        match &self.life {
-            Life::Open(reader) => Some(reader),
-            Life::Over { .. } => None,
+        match &self.state {
+            NodeState::Open(reader) => Some(reader),
+            NodeState::Ended { .. } => None,
         }
     }
 
+    /// Whether another transaction's `step` on `var` must come after this node.
     fn conflicts_with(&self, step: Step, var: VarId) -> bool {
-        let committed = matches!(self.life, Life::Over { committed: true, .. });
+        let committed = matches!(self.state, NodeState::Ended { committed: true, .. });
         committed && self.touched[Step::Write as usize].contains_key(&var)
             || step == Step::Write && self.touched[Step::Read as usize].contains_key(&var)
     }
 }
 
+/// The order among manual transactions. The process has one.
 pub(super) struct ConflictGraph {
     nodes: BTreeMap<NodeKey, Node>,
     next_key: u64,
+    /// The number of the latest search.
     searches: u64,
+    /// How many nodes are open.
     open: usize,
     /// How many nodes the last pruning left.
     kept: usize,
@@ -113,7 +123,7 @@ impl ConflictGraph {
             overwrites: AtomicU64::new(0),
         });
         let node = Node {
-            life: Life::Open(reader.clone()),
+            state: NodeState::Open(reader.clone()),
             floors: [logical_clock::open_manual(), 0],
             touched: Default::default(),
             successors: Vec::new(),
@@ -133,7 +143,7 @@ impl ConflictGraph {
         var: &Arc<dyn Variable>,
         floor: u64,
     ) -> bool {
-        self.end_evicted();
+        self.close_aborted();
         let id = VarId::of(&**var);
         let others = self.nodes.iter().filter(|(other, _)| **other != key);
         let conflicting = others.filter(|(_, node)| node.conflicts_with(step, id));
@@ -158,9 +168,10 @@ impl ConflictGraph {
         true
     }
 
-    /// Whether it can commit, given that blocks read what it overwrites as late as `floor`.
+    /// Whether the transaction can commit, given that blocks read what it overwrites as late as
+    /// `floor`.
     pub(super) fn certify(&mut self, key: NodeKey, floor: u64) -> bool {
-        self.end_evicted();
+        self.close_aborted();
         if let Some(node) = self.nodes.get_mut(&key) {
             node.floors[Step::Write as usize] = node.floors[Step::Write as usize].max(floor);
         }
@@ -220,18 +231,19 @@ impl ConflictGraph {
         }
     }
 
+    /// Marks an open node as committed at `commit_time`, or as aborted.
     fn close(&mut self, key: NodeKey, commit_time: Option<u64>) {
         let Some(node) = self.nodes.get_mut(&key).filter(|n| n.reader().is_some()) else {
             return;
         };
-        node.life = Life::Over {
+        node.state = NodeState::Ended {
             ceiling: node.ceiling().min(commit_time.unwrap_or_else(logical_clock::advance)),
             committed: commit_time.is_some(),
         };
         self.open -= 1;
         logical_clock::close_manual();
         if commit_time.is_none() {
-            // Its reads stay: even an aborted transaction must have seen a consistent state.
+            // The reads stay: even an aborted transaction must have seen a consistent state.
             node.floors[Step::Write as usize] = 0;
             for node in self.nodes.values_mut() {
                 node.successors.retain(|edge| *edge != (key, Step::Write));
@@ -243,18 +255,20 @@ impl ConflictGraph {
         self.nodes.iter().filter_map(|(key, node)| Some((*key, node, node.reader()?)))
     }
 
-    /// Ends the nodes of those that blocks have aborted, and that have not yet found out.
-    fn end_evicted(&mut self) {
-        let evicted = self.open_nodes().filter(|(_, _, reader)| reader.txn.is_aborted());
-        for key in evicted.map(|(key, ..)| key).collect::<Vec<_>>() {
+    /// Closes the nodes of transactions that blocks have aborted, and whose owners have yet to
+    /// notice.
+    fn close_aborted(&mut self) {
+        let aborted = self.open_nodes().filter(|(_, _, reader)| reader.txn.is_aborted());
+        for key in aborted.map(|(key, ..)| key).collect::<Vec<_>>() {
             self.close(key, None);
         }
     }
 
-    /// Removes the ended nodes that no open one precedes, since no cycle can come to include them.
+    /// Removes the ended nodes that no open one precedes, since no cycle can come to include them. If
+    /// too many remain, aborts the oldest transaction that keeps them.
     fn prune(&mut self, deferred: &mut Deferred) {
         loop {
-            self.end_evicted();
+            self.close_aborted();
             let open: Vec<NodeKey> = self.open_nodes().map(|(key, ..)| key).collect();
             self.mark_successors(&open);
             self.nodes.retain(|_, n| n.reader().is_some() || n.reached_in == self.searches);

@@ -15,7 +15,7 @@ use crate::util::sync::{Arc, MutexGuard};
 use crate::util::wakers::Wakers;
 
 impl<T: Data> Var<T> {
-    /// Locks the variable for a block that may go ahead, if nobody has written it.
+    /// Locks the variable if there is a current block that may take the fast path, and no writer.
     #[inline(always)]
     fn try_enter<'l>(
         self: &Arc<Self>,
@@ -48,7 +48,8 @@ impl<T: Data> Var<T> {
         })
     }
 
-    /// The same for a block that has any permit or group lock that it needs, and may have priority.
+    /// Like `try_read`, for a block that has any permit or group lock that it needs. A block that has
+    /// priority also reserves the variable.
     #[inline]
     pub(super) fn try_read_and_reserve(self: &Arc<Self>, log: &mut TxnLog) -> Option<Value<T>> {
         let mut state = self.lock();
@@ -98,25 +99,25 @@ impl<T: Data> Var<T> {
             let (version_id, time) = (state.versions.next_id(), state.time);
             let (value, result) = write(&state.committed);
             self.overwrite_committed(&mut state, version_id, value, reads, log);
-            self.show_versions(&state);
+            self.mark_has_versions(&state);
             drop(state);
             (!reads || may_see(time, log)).then_some((version_id, result))
         })
     }
 
-    /// Takes the value out of `value` if it succeeds.
+    /// Writes `value`, and takes it out of the option, if the fast path is open.
     #[inline]
     pub(super) fn try_set(self: &Arc<Self>, value: &mut Option<Value<T>>) {
         self.try_write(false, |_| (value.take(), ()));
     }
 
-    /// What to give to `lend`.
+    /// Begins an update. Returns the new version's id, and a copy of the value to change and `store`.
     #[inline(always)]
     pub(super) fn try_lease(self: &Arc<Self>) -> Option<(VersionId, Value<T>)> {
         self.try_write(true, |committed| (None, committed.clone()))
     }
 
-    /// The same for an update that has a need. Gives `Some(None)` if the value does not meet it.
+    /// Like `try_lease`, for an update that has a need. Gives `Some(None)` if the need is not met.
     #[inline]
     pub(super) fn try_lease_if(
         self: &Arc<Self>,
@@ -135,14 +136,14 @@ impl<T: Data> Var<T> {
                 let (version_id, _) =
                     *lease.insert((state.versions.next_id(), state.committed.clone()));
                 self.overwrite_committed(&mut state, version_id, None, true, log);
-                self.show_versions(&state);
+                self.mark_has_versions(&state);
             }
             drop(state);
             may_see(time, log).then_some(lease)
         })
     }
 
-    /// Logs what a `retry` can make of the committed value's meeting `need`, or not.
+    /// Logs whether the committed value has met `need`, so that a `retry` can sleep on the need.
     #[inline(always)]
     pub(super) fn note_finding(
         self: &Arc<Self>,
@@ -159,6 +160,7 @@ impl<T: Data> Var<T> {
         }
     }
 
+    /// Copies the committed value, and logs the read unless this attempt was the last to do so.
     #[inline(always)]
     pub(super) fn read_committed(
         self: &Arc<Self>,
@@ -188,9 +190,9 @@ impl<T: Data> Var<T> {
         log.note_write(read.map_or_else(|| self.clone() as _, |read| read.var), version_id, seen);
     }
 
-    /// Runs `change`, under no lock, on the value for the version at `version_id`, and stores the result.
+    /// Runs `change` on `value`, under no lock, and stores the result as the value of `version_id`.
     #[inline(always)]
-    pub(super) fn lend<R>(
+    pub(super) fn run_leased<R>(
         &self,
         version_id: VersionId,
         value: Value<T>,
@@ -202,6 +204,7 @@ impl<T: Data> Var<T> {
         result
     }
 
+    /// Ends a lease: gives the version its value.
     #[inline(always)]
     pub(super) fn store(&self, version_id: VersionId, value: Option<Value<T>>) {
         let value = ManuallyDrop::new(value);
@@ -216,6 +219,7 @@ impl<T: Data> Var<T> {
         self.store_among_others(version_id, ManuallyDrop::into_inner(value));
     }
 
+    /// The slow path of `store`, where the version may not be the last, or tasks wait for its value.
     #[cold]
     fn store_among_others(&self, version_id: VersionId, mut value: Option<Value<T>>) {
         let mut wakers = Wakers::default();
@@ -231,6 +235,7 @@ impl<T: Data> Var<T> {
 }
 
 impl<T: Data> State<T> {
+    /// Whether a read of the committed value may have to wait.
     #[inline(always)]
     fn hinders_reader(&self, log: &TxnLog) -> bool {
         let hinders = |others: &Contention<T>| {
@@ -239,6 +244,7 @@ impl<T: Data> State<T> {
         self.contention.as_deref().is_some_and(hinders)
     }
 
+    /// Whether a first write may go ahead without asking the scheduler.
     #[inline(always)]
     fn admits_writer(&self, log: &TxnLog) -> bool {
         self.sole_reserver.is_none()
@@ -247,8 +253,8 @@ impl<T: Data> State<T> {
 }
 
 impl<T> Contention<T> {
-    /// Only a newcomer passes an open queue here. A block that has an age may be the oldest, which
-    /// the queue has to note.
+    /// Whether a writer may pass on the fast path. Only a block without an age passes an open queue
+    /// here: any other may be the oldest, which the queue has to note.
     #[inline(never)]
     fn admit_writer(&self, log: &TxnLog) -> bool {
         if !self.reservations.is_empty() || !self.prepared_readers.is_empty() || self.throttles(log)
@@ -266,20 +272,21 @@ impl<T> Contention<T> {
     }
 }
 
-/// Whether the block may see a value that was committed at `time`. If not, it has been aborted.
+/// Whether the block may see a value committed at `time`. If not, the block has been aborted.
 #[inline(always)]
 fn may_see(time: u64, log: &mut TxnLog) -> bool {
     #[inline(never)]
     fn extend_snapshot(time: u64, log: &mut TxnLog) {
         log.extend_snapshot(time, &mut Deferred::new());
     }
-    if !log.fits(time) {
+    if !log.snapshot_covers(time) {
         extend_snapshot(time, log);
     }
     !log.is_aborted()
 }
 
-/// A value that is out for a closure to change. It is dropped only in a panic.
+/// A value that a closure is changing. Dropped only if the closure panics, and then stores the value,
+/// so that no task waits for it for ever.
 struct Lease<'a, T: Data> {
     var: &'a Var<T>,
     version_id: VersionId,

@@ -5,14 +5,15 @@ use crate::txn::{AbortCause, Deferred, RerunCause, Txn, Variable, VersionId};
 use crate::util::sync::Arc;
 
 impl<T: Clone + Send + Sync + 'static> TVar<T> {
+    /// The state of a transactor that has been loaded from a store.
     pub(crate) fn of_stored_transactor(state: T, name: &'static str) -> Self {
         let tvar = Self::remade(state).named(name);
         tvar.var.lock().is_transactor = true;
         tvar
     }
 
-    /// Makes every read of it stale, and aborts those who have written it or watch it. It tells
-    /// `lost` of each. The caller aborts those who are prepared, before it lets go of the graph.
+    /// Makes every read of the variable stale, aborts the blocks that have written or watch it, and
+    /// tells `lost` of each. The caller aborts the prepared ones, before it unlocks the graph.
     ///
     /// Whoever uses the variable must ask `is_invalidated` after each access.
     pub(crate) fn invalidate(&self, lost: &mut dyn FnMut(&Txn), deferred: &mut Deferred) {
@@ -51,12 +52,12 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         self.var.committed_version() == VersionId::INVALIDATED
     }
 
-    /// Whether it has another handle, or an unfinished block has touched it.
+    /// Whether the variable has another handle, or an unfinished block has touched it.
     pub(crate) fn is_in_use(&self) -> bool {
         Arc::strong_count(&self.var) > 1
     }
 
-    /// What a block that has met it retired has lost over.
+    /// The cause with which to abort a block that has found the variable invalidated.
     pub(crate) fn cause_of_invalidation(&self) -> AbortCause {
         AbortCause::new(RerunCause::Conflict, self.var.lock().subject().into_stale())
     }

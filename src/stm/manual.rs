@@ -66,14 +66,15 @@ impl fmt::Display for Conflict {
 
 impl std::error::Error for Conflict {}
 
-/// A variable, as a manual transaction remembers it.
+/// A variable without its type, as a manual transaction remembers it.
 trait Touched: Send + Sync {
+    /// Removes the manual reader that has this key.
     fn forget_reader(&self, key: usize);
 
-    /// When a block that read it last committed.
+    /// The last time at which a block that had read the variable committed.
     fn read_at(&self) -> u64;
 
-    /// Its name, if a block that has read it waits for a store.
+    /// The variable's name, if a block that has read it waits for a store.
     fn read_by_prepared(&self) -> Option<Subject>;
 }
 
@@ -116,27 +117,29 @@ impl<T: Data> ManualReads for Var<T> {
 impl<T> State<T> {
     /// When a block wrote the committed value. A manual writer has edges in the graph instead.
     fn written_at(&self, committed: VersionId) -> u64 {
-        let manual_version = self.notes.as_ref().and_then(|notes| notes.manual_version);
+        let manual_version = self.metadata.as_ref().and_then(|metadata| metadata.manual_version);
         if manual_version == Some(committed) { 0 } else { self.time }
     }
 
     fn read_at(&self) -> u64 {
-        self.notes.as_ref().map_or(0, |notes| notes.read_at)
+        self.metadata.as_ref().map_or(0, |metadata| metadata.read_at)
     }
 }
 
 /// A transaction that you drive by hand. Dropping it aborts it.
 ///
-/// It is no part of any block that it is used in.
+/// A transaction is no part of any block that it is used in.
 #[must_use = "dropping a transaction aborts it"]
 pub struct Transaction {
     attempt: Attempt,
     open: Result<Open, Conflict>,
 }
 
+/// The state of a transaction that no step has been refused yet.
 struct Open {
     node: NodeKey,
     reader: Arc<ManualReader>,
+    /// The variables read, each with this transaction's key among its manual readers.
     read: Vec<(Arc<dyn Touched>, usize)>,
     written: Vec<Arc<dyn Touched>>,
 }
@@ -233,7 +236,7 @@ impl Transaction {
         let _ = self.attempt.poll_resume(Waker::noop());
         let mut verdict = Err(Conflict::evicted());
         let certify = |time| {
-            // Blocks that read before its writes may have committed since.
+            // Blocks that read these variables before the writes may have committed since.
             let floor = open.written.iter().map(|var| var.read_at()).max();
             verdict = match open.written.iter().find_map(|var| var.read_by_prepared()) {
                 Some(variable) => Err(Conflict::in_use(&variable)),
@@ -251,6 +254,7 @@ impl Transaction {
     /// Rolls the writes back.
     pub fn abort(self) {}
 
+    /// Runs one step under both graphs' locks. Rolls the transaction back if the step is refused.
     fn step<R>(
         &mut self,
         step: impl FnOnce(

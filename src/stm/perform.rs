@@ -1,4 +1,4 @@
-//! Doing a read or write that has been admitted.
+//! Doing a read or write that `isolation` has allowed.
 
 use std::task::Poll;
 
@@ -13,7 +13,8 @@ use crate::txn::{
 };
 
 impl<T: Data> Access<'_, T> {
-    /// Does the access, with the locks under which it was admitted.
+    /// Does the access, under the locks with which it was allowed. Pending if the transaction is
+    /// aborted.
     pub(super) fn perform(
         &mut self,
         mut state: Editing<'_, T>,
@@ -22,7 +23,8 @@ impl<T: Data> Access<'_, T> {
         deferred: &mut Deferred,
     ) -> Poll<Grant<T>> {
         // A standalone call's closure runs only once, so from here on nobody may abort it.
-        if log.kind == TxnKind::Standalone && !log.txn.try_shift(Phase::Running, Phase::Committing)
+        if log.kind == TxnKind::Standalone
+            && !log.txn.try_transition(Phase::Running, Phase::Committing)
         {
             return Poll::Pending;
         }
@@ -36,7 +38,7 @@ impl<T: Data> Access<'_, T> {
             }
             Base::Follow => {
                 let last = state.versions.last().map(|version| &version.owner);
-                // A prepared value is as good as a committed one for as long as it stands.
+                // A prepared value has its commit time already, and is validated like a committed one.
                 committed_at = last.and_then(|last| deferred.graph().prepared_at(last));
                 let is_ended = committed_at.is_none() && !self.var.is_chained();
                 source = last.filter(|_| is_ended).cloned();
@@ -45,7 +47,7 @@ impl<T: Data> Access<'_, T> {
         };
         drop(state);
 
-        if let Some(time) = committed_at.filter(|&time| !log.fits(time)) {
+        if let Some(time) = committed_at.filter(|&time| !log.snapshot_covers(time)) {
             log.extend_snapshot(time, deferred);
         }
         if let Some(source) = source {
@@ -64,6 +66,7 @@ impl<T: Data> Access<'_, T> {
         log.note_read(Read { var, seen });
     }
 
+    /// Works from the committed value, of a variable that has no writer.
     fn use_committed(&self, state: &mut State<T>, intent: Intent<T>, log: &mut TxnLog) -> Grant<T> {
         if let Intent::Read = intent {
             if log.kind == TxnKind::Standalone {
@@ -85,6 +88,7 @@ impl<T: Data> Access<'_, T> {
         grant
     }
 
+    /// Works from another transaction's uncommitted version, and records the dependency on it.
     fn follow(
         &self,
         state: &mut State<T>,
@@ -114,7 +118,7 @@ impl<T: Data> Access<'_, T> {
         grant
     }
 
-    /// Makes the transaction depend on the value of another's version, and returns its rank.
+    /// Makes the transaction depend on the value of another's version, and returns that version's id.
     fn depend_on(
         &self,
         state: &mut State<T>,
@@ -130,6 +134,7 @@ impl<T: Data> Access<'_, T> {
         version.version_id
     }
 
+    /// Inserts a replayable version at `at`. Its value is computed later.
     fn append(
         &self,
         state: &mut State<T>,
@@ -141,13 +146,16 @@ impl<T: Data> Access<'_, T> {
         let serial = Serial(state.versions.next_id());
         let mut version = Version::new(log, version_id, None);
         version.stale = true;
-        version.replay = Some(Box::new(Replay { serial, change: Some(change), overtaken: false }));
+        version.replay =
+            Some(Box::new(Replay { serial, change: Some(change), base_changed: false }));
         state.versions.insert(at, version);
         log.note_write(self.var.clone(), version_id, None);
         log.flags.follows = true;
         Grant::Appended(version_id)
     }
 
+    /// Works from the transaction's own version at `at`. A write in another scope adds a version, so
+    /// that the scope can be undone alone.
     fn use_own(
         &self,
         state: &mut State<T>,
@@ -161,7 +169,8 @@ impl<T: Data> Access<'_, T> {
         let replayable = state.versions[at].replay.is_some();
         log.scopes.note_use(scope, || state.subject());
         if replayable && !matches!(intent, Intent::Apply(_)) {
-            // It now sees, or fixes, what its closures made of the value beneath them.
+            // The block now sees or overwrites the result of its `apply` closures, and so depends on
+            // the value beneath them.
             let beneath = state.span(version_id).start.checked_sub(1);
             let committed = self.var.committed_id();
             self.note_read(
@@ -173,7 +182,7 @@ impl<T: Data> Access<'_, T> {
             return Grant::Value(state.value_at(at));
         }
         if state.is_shared(at) {
-            state.invalidate(at, self.var.id(), deferred);
+            state.withdraw_value(at, self.var.id(), deferred);
         }
         let intent = match intent {
             Intent::Apply(change) if replayable => {
@@ -182,7 +191,7 @@ impl<T: Data> Access<'_, T> {
             intent => intent,
         };
         at -= state.merge_beneath(at, log, deferred);
-        if replayable || log.scopes.heir(scope) != log.scopes.current {
+        if replayable || log.scopes.owner_of(scope) != log.scopes.current {
             let (value, grant) = intent.write(version_id, || state.value_at(at));
             state.versions.insert(at + 1, Version::new(log, version_id, value));
             log.note_write(self.var.clone(), version_id, None);
@@ -192,7 +201,7 @@ impl<T: Data> Access<'_, T> {
         let (value, grant) =
             intent.write(version_id, || old.take().unwrap_or_else(|| state.value_at(at)));
         state.versions[at].value = value;
-        old.into_iter().for_each(|old| old.retire(deferred));
+        old.into_iter().for_each(|old| old.dispose(deferred));
         grant
     }
 }
@@ -217,16 +226,17 @@ impl<T: Data> Intent<T> {
 
 impl<T: Data> State<T> {
     /// Drops the version beneath `at` if the two can now only be undone together, so that a block
-    /// that writes in one scope after another keeps two versions and not one for each.
+    /// that writes in one scope after another keeps two versions and not one for each. Returns how
+    /// many went.
     fn merge_beneath(&mut self, at: usize, log: &TxnLog, deferred: &mut Deferred) -> usize {
         let merges = at.checked_sub(1).is_some_and(|beneath| {
             let (upper, lower) = (&self.versions[at], &self.versions[beneath]);
             upper.version_id == lower.version_id
                 && lower.replay.is_none()
-                && log.scopes.heir(upper.scope) == log.scopes.heir(lower.scope)
+                && log.scopes.owner_of(upper.scope) == log.scopes.owner_of(lower.scope)
         });
         if merges {
-            self.versions.remove(at - 1).retire(deferred);
+            self.versions.remove(at - 1).dispose(deferred);
         }
         usize::from(merges)
     }

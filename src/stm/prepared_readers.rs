@@ -1,8 +1,8 @@
 //! The blocks that have read a variable and wait for a store.
 //!
-//! They are in the serial order already, but `load` does not show their writes yet. A later writer
+//! Such readers are in the serial order, but `load` does not show their writes yet. A later writer
 //! of the variable must not show before them, so it commits after them, through the same store.
-//! Readers are here only if there is such a write, their own or that of a block before them.
+//! A reader is listed only if `load` could miss a write: its own, or that of a block before it.
 
 use super::request::Conflict;
 use super::state::State;
@@ -27,7 +27,8 @@ impl<T: Data> PreparedReads for Var<T> {
         }
     }
 
-    /// Needs the graph's lock. A writer finds the reader here, or is found and brought under that lock.
+    /// Needs the graph's lock. A later writer finds the reader here. An earlier one is enrolled in
+    /// the graph now, so that it commits under that lock.
     fn add_prepared_reader(&self, txn: &Arc<Txn>, seen: VersionId, deferred: &mut Deferred) {
         let mut state = self.lock();
         let readers = &mut state.contention().prepared_readers;
@@ -58,7 +59,8 @@ impl<T: Data> State<T> {
         self.contention.iter().flat_map(|contention| contention.prepared_readers.values())
     }
 
-    /// For a first write. A call outside any block cannot wait once it has written, so it waits now.
+    /// Puts a first write behind the prepared readers. A block waits for them at its commit. A call
+    /// outside any block cannot wait once it has written, so it waits now.
     pub(super) fn meet_prepared_readers(
         &self,
         log: &TxnLog,
@@ -73,7 +75,7 @@ impl<T: Data> State<T> {
                     WaitReason::Variable(AccessMode::Write),
                 ));
             }
-            // It is refused if they are still there when it commits.
+            // A manual commit is refused if the readers are still there by then.
             TxnKind::Manual => {}
         }
         None

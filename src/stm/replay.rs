@@ -10,7 +10,7 @@ use super::var::Var;
 use super::versions::{Change, Serial};
 use crate::txn::{AbortCause, Deferred, Readiness, VarId, VersionId};
 
-/// One closure, taken out to be run.
+/// The closure of a replayable version, taken out to be run on `base` under no lock.
 struct Job<T> {
     version_id: VersionId,
     serial: Serial,
@@ -19,6 +19,7 @@ struct Job<T> {
 }
 
 impl<T: Data> State<T> {
+    /// Clears away the aborted versions beneath `version_id`, and says whether that write can commit.
     pub(super) fn readiness(
         &mut self,
         version_id: VersionId,
@@ -35,7 +36,8 @@ impl<T: Data> State<T> {
         }
     }
 
-    /// The first stale version up to `version_id`. Pending while another thread has to act first.
+    /// Takes the closure of the first stale version up to `version_id`. Pending while another thread
+    /// has to act first.
     fn next_job(&mut self, version_id: VersionId) -> Poll<Option<Job<T>>> {
         let at = self.versions.partition_point(|version| !version.stale);
         let Some(version_id) =
@@ -52,7 +54,7 @@ impl<T: Data> State<T> {
         let Some(change) = replay.change.take() else {
             return Poll::Pending;
         };
-        replay.overtaken = false;
+        replay.base_changed = false;
         Poll::Ready(Some(Job { version_id, serial: replay.serial, change, base }))
     }
 }
@@ -77,7 +79,7 @@ impl<T: Data> Var<T> {
 
     /// Runs one closure and stores its result.
     ///
-    /// A panic may rest on a value that never commits. So it restarts the closure's own block, which
+    /// A panic may rest on a value that never commits. So a panic restarts the closure's block, which
     /// then reads the value, and so comes to fail like any other block if the panic is real.
     fn run(&self, mut job: Job<T>) {
         let mut value = job.base.clone();
@@ -97,18 +99,18 @@ impl<T: Data> Var<T> {
         match found.and_then(|v| Some((v.replay.as_mut()?, &mut v.value, &mut v.stale, &v.owner))) {
             Some((replay, stored, stale, owner)) => {
                 replay.change = Some(job.change);
-                *stale = replay.overtaken;
-                stored.replace(value).into_iter().for_each(|old| old.retire(&mut deferred));
+                *stale = replay.base_changed;
+                stored.replace(value).into_iter().for_each(|old| old.dispose(&mut deferred));
                 if panic.is_some() {
                     deferred.abort(owner, &AbortCause::replay_panicked(subject));
                 }
             }
             None => {
-                value.retire(&mut deferred);
+                value.dispose(&mut deferred);
                 deferred.later(move || drop(job.change));
             }
         }
-        job.base.retire(&mut deferred);
+        job.base.dispose(&mut deferred);
         state.contention().wake_value_waiters(&mut deferred.wakers);
     }
 }

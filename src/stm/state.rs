@@ -1,4 +1,4 @@
-//! What a variable's lock guards: the committed value and the tentative versions on top of it.
+//! What a variable's lock guards: the committed value and the uncommitted versions on top of it.
 
 use std::any::Any;
 use std::sync::Weak;
@@ -13,39 +13,39 @@ use crate::util::sync::Arc;
 
 pub(super) struct State<T> {
     pub(super) committed: Value<T>,
-    /// When `committed` was committed.
+    /// The logical time at which `committed` was committed.
     pub(super) time: u64,
     /// The last attempt to log a read of `committed`, which need not log another.
     pub(super) last_reader: u64,
-    /// The last is the value in place, and those beneath it are its undo log. More than one
+    /// The last version is the value in place, and those beneath it are its undo log. More than one
     /// transaction has versions only in a chain, or among linked blocks.
     pub(super) versions: Versions<T>,
-    /// It goes by the name of its type, which unlike a name in `notes` takes no memory.
+    /// The variable is a transactor's state, and is named after its type, which takes no `Metadata`.
     pub(super) is_transactor: bool,
-    /// No user has a handle to it, and so none can `load` it.
+    /// No user has a handle to the variable, and so none can `load` it.
     pub(super) is_internal: bool,
-    /// In the timer's milliseconds, or zero.
+    /// Until when readers that have lost back off for writers, in the timer's milliseconds, or zero.
     pub(super) writers_share_until: u32,
-    /// A block with a shared reservation, while nobody else has an interest in the variable. One
-    /// loser may reserve a million of them, so this takes no `Contention`.
+    /// The block that has reserved the variable, while no other has an interest in it. One loser may
+    /// reserve a million variables, so this takes no `Contention`.
     pub(super) sole_reserver: Option<Arc<Txn>>,
     pub(super) contention: Option<Box<Contention<T>>>,
-    pub(super) notes: Option<Box<Notes>>,
+    pub(super) metadata: Option<Box<Metadata>>,
 }
 
-/// What few variables have.
+/// What few variables have, boxed to keep the others small.
 #[derive(Default)]
-pub(super) struct Notes {
+pub(super) struct Metadata {
     pub(super) name: Option<&'static str>,
-    /// The last time at which a block that read it committed, kept while manual steps need it.
+    /// When a block that had read the variable last committed. Kept only for manual transactions.
     pub(super) read_at: u64,
-    /// The last value that a manual transaction committed.
+    /// The last version that a manual transaction committed.
     pub(super) manual_version: Option<VersionId>,
-    /// Of a type that only a layer above knows.
+    /// An object of a higher layer, which alone knows its type.
     pub(super) attachment: Option<Weak<dyn Any + Send + Sync>>,
 }
 
-impl Notes {
+impl Metadata {
     pub(super) fn is_blank(&self) -> bool {
         matches!(self, Self { name: None, read_at: 0, manual_version: None, attachment: None })
     }
@@ -53,20 +53,20 @@ impl Notes {
 
 impl<T> State<T> {
     pub(super) fn attachment(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        self.notes.as_ref()?.attachment.as_ref()?.upgrade()
+        self.metadata.as_ref()?.attachment.as_ref()?.upgrade()
     }
 
-    pub(super) fn notes(&mut self) -> &mut Notes {
-        self.notes.get_or_insert_default()
+    pub(super) fn metadata(&mut self) -> &mut Metadata {
+        self.metadata.get_or_insert_default()
     }
 
     pub(super) fn stamp_read(&mut self, time: u64) {
-        let read_at = &mut self.notes().read_at;
+        let read_at = &mut self.metadata().read_at;
         *read_at = time.max(*read_at);
     }
 
     pub(super) fn name(&self) -> Option<&'static str> {
-        self.notes.as_ref()?.name
+        self.metadata.as_ref()?.name
     }
 }
 
@@ -82,7 +82,7 @@ impl<T: Data> State<T> {
             writers_share_until: 0,
             sole_reserver: None,
             contention: None,
-            notes: None,
+            metadata: None,
         }
     }
 
@@ -100,18 +100,19 @@ impl<T: Data> State<T> {
         value.expect("only a settled version is admitted as a base")
     }
 
+    /// The variable's `Contention`, made on demand. The sole reserver moves into it.
     pub(super) fn contention(&mut self) -> &mut Contention<T> {
         self.contention.get_or_insert_with(|| Contention::new(self.sole_reserver.take()))
     }
 
-    /// Where the versions of `version_id` lie.
+    /// The indexes of the versions that have `version_id`: one transaction's, in its several scopes.
     #[inline]
     pub(super) fn span(&self, version_id: VersionId) -> std::ops::Range<usize> {
         let start = self.versions.partition_point(|version| version.version_id < version_id);
         start..self.versions.partition_point(|version| version.version_id <= version_id)
     }
 
-    /// The latest version written by the transaction of `log`.
+    /// The index of the latest version written by the transaction of `log`.
     pub(super) fn own_version(&self, log: &TxnLog, var: VarId) -> Option<usize> {
         // Searching the shorter list keeps both a long chain and a long block linear.
         match log.written_version(var, self.versions.len()) {
@@ -151,20 +152,20 @@ impl<T: Data> State<T> {
     /// Undoes one version. Needs the graph's lock if it is shared.
     pub(super) fn remove(&mut self, at: usize, var: VarId, deferred: &mut Deferred) {
         if self.is_shared(at) {
-            self.invalidate(at, var, deferred);
+            self.withdraw_value(at, var, deferred);
             let owner = &self.versions[at].owner;
             deferred.withdraw(owner, |on| matches!(on, Dependency::Order(v) if *v == var));
         }
-        self.versions.remove(at).retire(deferred);
+        self.versions.remove(at).dispose(deferred);
         self.wake_value_waiters(deferred);
     }
 
-    /// The value at `at` is about to change: aborts those who have seen it or anything computed
-    /// from it, and marks the replayable versions above it stale. Needs the graph's lock.
-    pub(super) fn invalidate(&mut self, at: usize, var: VarId, deferred: &mut Deferred) {
+    /// For a value at `at` that is about to change: aborts the blocks that have seen it or anything
+    /// computed from it, and marks the versions above it stale. Needs the graph's lock.
+    pub(super) fn withdraw_value(&mut self, at: usize, var: VarId, deferred: &mut Deferred) {
         for (offset, version) in self.versions[at..].iter_mut().enumerate() {
             if let Some(replay) = version.replay.as_mut().filter(|_| offset > 0) {
-                replay.overtaken = true;
+                replay.base_changed = true;
             }
             if offset > 0 && std::mem::replace(&mut version.stale, true) {
                 return;
@@ -176,7 +177,7 @@ impl<T: Data> State<T> {
         }
     }
 
-    /// Makes `version` the committed value, and returns its owner. The caller sets the rank.
+    /// Makes `version` the committed value, and returns its owner. The caller sets the committed id.
     #[inline(always)]
     pub(super) fn promote(
         &mut self,
@@ -185,14 +186,14 @@ impl<T: Data> State<T> {
         deferred: &mut Deferred,
     ) -> Arc<Txn> {
         if let Some(value) = version.value.take() {
-            std::mem::replace(&mut self.committed, value).retire(deferred);
+            std::mem::replace(&mut self.committed, value).dispose(deferred);
         }
         (self.time, self.last_reader) = (time, 0);
-        version.retire(deferred)
+        version.dispose(deferred)
     }
 
-    /// Promotes the versions at `version_id`, and any earlier ones, which are of the same cluster.
-    /// Returns the rank of the last.
+    /// Promotes the versions of `version_id`, and any earlier ones, which are of the same cluster.
+    /// Returns the id of the last.
     #[inline(never)]
     pub(super) fn publish(
         &mut self,
@@ -212,7 +213,7 @@ impl<T: Data> State<T> {
             handles.keep(self.promote(version, commit.time, deferred));
         }
         if commit.is_manual {
-            self.notes().manual_version = Some(version_id);
+            self.metadata().manual_version = Some(version_id);
         }
         self.wake_value_waiters(deferred);
         last

@@ -1,4 +1,4 @@
-//! The public face of a variable.
+//! The public interface of a variable.
 
 use std::fmt;
 use std::future::poll_fn;
@@ -60,6 +60,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         Self { var }
     }
 
+    /// A variable to which no user has a handle.
     fn internal(value: T) -> Self {
         let tvar = Self::new(value);
         tvar.var.lock().is_internal = true;
@@ -80,14 +81,15 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         tvar
     }
 
-    /// A variable that may stand for one that has been freed, so its value counts as just written.
+    /// A variable that may replace one that has been freed. Its value counts as just written, so a
+    /// block that reads it validates its earlier reads.
     pub(crate) fn remade(value: T) -> Self {
         let tvar = Self::internal(value);
         tvar.var.lock().time = logical_clock::now();
         tvar
     }
 
-    /// The same for all its handles, and for no other variable that lives.
+    /// Identifies the variable: the same for all its handles, and for no other variable that lives.
     #[inline]
     pub(crate) fn address(&self) -> usize {
         Arc::as_ptr(&self.var).addr()
@@ -96,7 +98,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Names the variable in errors, traces and snapshots.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {
-        self.var.lock().notes().name = Some(name);
+        self.var.lock().metadata().name = Some(name);
         self
     }
 
@@ -137,7 +139,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     #[inline]
     pub async fn update<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         if let Some((version_id, value)) = self.var.try_lease() {
-            return self.var.lend(version_id, value, change);
+            return self.var.run_leased(version_id, value, change);
         }
         let mut access = Access::new(&self.var, Intent::Update);
         let (Grant::Lease(version_id, value, _), standalone) =
@@ -145,7 +147,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         else {
             unreachable!("an update is granted a lease");
         };
-        let result = self.var.lend(version_id, value, change);
+        let result = self.var.run_leased(version_id, value, change);
         commit(standalone);
         result
     }
@@ -156,7 +158,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// With `Outcome::Hidden` the caller promises to show the block only whether the need was met,
     /// and to call `retry` if not.
     ///
-    /// It needs a block. `change` may be given a tentative value, which it must check for itself.
+    /// Must be called in a block. `change` may be given a tentative value, which it must check for itself.
     pub(crate) async fn update_if<R>(
         &self,
         need: usize,
@@ -164,12 +166,12 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         change: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
         if let Some(lease) = self.var.try_lease_if(need, outcome) {
-            return lease.map(|(version_id, value)| self.var.lend(version_id, value, change));
+            return lease.map(|(version_id, value)| self.var.run_leased(version_id, value, change));
         }
         let mut access = Access::new(&self.var, Intent::UpdateIf(need, outcome));
         match poll_fn(move |cx| access.poll(cx)).await {
             (Grant::Lease(version_id, value, _), _) => {
-                Some(self.var.lend(version_id, value, change))
+                Some(self.var.run_leased(version_id, value, change))
             }
             _ => None,
         }
@@ -207,7 +209,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         let version_id = match poll_fn(move |cx| access.poll(cx)).await {
             (Grant::Appended(version_id), _) => version_id,
             (Grant::Lease(version_id, value, Some(change)), standalone) => {
-                context::outside(|| self.var.lend(version_id, value, change));
+                context::outside(|| self.var.run_leased(version_id, value, change));
                 return commit(standalone);
             }
             _ => unreachable!("an apply is appended, or granted a lease with its closure"),
@@ -220,6 +222,7 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
         self.var.committed().into_inner()
     }
 
+    /// The slow path of a read.
     #[inline]
     pub(super) fn read(&self) -> impl Future<Output = Value<T>> {
         let mut access = Access::new(&self.var, Intent::Read);

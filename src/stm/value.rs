@@ -8,10 +8,12 @@ pub(super) trait Data: Clone + Send + Sync + 'static {}
 
 impl<T: Clone + Send + Sync + 'static> Data for T {}
 
-/// Closures work on a copy of this, so they run under no lock. A given `T` uses only one variant.
+/// A variable's value. Closures work on a copy, so they run under no lock. A given `T` uses only one
+/// variant.
 pub(super) enum Value<T> {
     /// Small, and without `Drop`.
     Inline(T),
+    /// Any other type, copied on write.
     Shared(Arc<T>),
 }
 
@@ -59,12 +61,12 @@ impl<T: Data> Value<T> {
         }
     }
 
-    /// Drops it once no lock is held.
+    /// Drops the value once no lock is held, since its `Drop` is user code.
     #[inline(always)]
-    pub(super) fn retire(self, deferred: &mut Deferred) {
+    pub(super) fn dispose(self, deferred: &mut Deferred) {
         match self {
             Self::Shared(value) if !Self::IS_INLINE => deferred.drop_later(value),
-            // It has no `Drop`.
+            // An inline value has no `Drop`.
             inline => std::mem::forget(inline),
         }
     }

@@ -21,21 +21,23 @@ const IS_CHAINED: u64 = 1 << 3;
 const VERSION_SHIFT: u32 = 4;
 const FLAGS: u64 = (1 << VERSION_SHIFT) - 1;
 
+/// What the handles of one `TVar` share.
 pub(super) struct Var<T> {
-    /// The committed rank and the flags above. It changes only under the lock, which validation
-    /// therefore seldom needs.
+    /// The committed version's id and the flags above, so that validation seldom needs the lock.
+    /// Written only under the lock.
     summary: AtomicU64,
     state: Mutex<State<T>>,
 }
 
-/// A lock on a variable that brings its summary up to date before it lets go.
+/// A lock on a variable that brings the summary up to date when it is released.
 pub(super) struct Editing<'a, T> {
     summary: &'a AtomicU64,
     state: MutexGuard<'a, State<T>>,
 }
 
 impl<T> Editing<'_, T> {
-    /// Shows a new watcher to commits: they see it, or a validation after this sees them.
+    /// Updates the summary now, with a fence: a commit sees a new watcher, or a validation after this
+    /// sees the commit.
     pub(super) fn announce(&self) {
         self.summary.swap(self.summarize(), AcqRel);
         full_fence();
@@ -46,11 +48,12 @@ impl<T> Editing<'_, T> {
         self.summary.store(version_id.0 << VERSION_SHIFT | flags, sync::Release);
     }
 
+    /// The summary that the state calls for.
     #[inline(always)]
     fn summarize(&self) -> u64 {
         let versions = if self.versions.is_empty() { 0 } else { HAS_VERSIONS };
-        let rank_and_kind = self.summary.load(Relaxed) & (!FLAGS | IS_CHAINED);
-        rank_and_kind | versions | self.contention.as_deref().map_or(0, contention_flags)
+        let version_and_kind = self.summary.load(Relaxed) & (!FLAGS | IS_CHAINED);
+        version_and_kind | versions | self.contention.as_deref().map_or(0, contention_flags)
     }
 }
 
@@ -60,7 +63,7 @@ fn contention_flags<T>(contention: &Contention<T>) -> u64 {
 }
 
 #[inline(never)]
-fn disband_if_empty<T>(contention: &mut Option<Box<Contention<T>>>) {
+fn free_if_empty<T>(contention: &mut Option<Box<Contention<T>>>) {
     contention.take_if(|contention| contention.is_empty());
 }
 
@@ -68,7 +71,7 @@ impl<T> Drop for Editing<'_, T> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.state.contention.as_ref().is_some_and(|contention| !contention.is_lasting()) {
-            disband_if_empty(&mut self.state.contention);
+            free_if_empty(&mut self.state.contention);
         }
         self.summary.store(self.summarize(), sync::Release);
     }
@@ -100,12 +103,13 @@ impl<T> Var<T> {
         self.summary.load(Relaxed) & IS_CHAINED != 0
     }
 
-    /// Whether the variable has uncommitted writes. Takes no lock, like the next.
+    /// Whether the variable has uncommitted writes. Takes no lock.
     #[inline]
     pub(super) fn has_versions(&self) -> bool {
         self.summary.load(Acquire) & HAS_VERSIONS != 0
     }
 
+    /// Whether an open manual transaction has read the variable. Takes no lock.
     pub(super) fn shows_manual_readers(&self) -> bool {
         self.summary.load(Acquire) & HAS_MANUAL_READERS != 0
     }
@@ -122,18 +126,19 @@ impl<T: Data> Var<T> {
         VarId::of(self)
     }
 
-    /// For looking, and for changes that do not show in the summary.
+    /// Locks the variable for reading, or for changes that do not show in the summary.
     #[inline]
     pub(super) fn lock(&self) -> MutexGuard<'_, State<T>> {
         self.state.lock()
     }
 
+    /// Locks the variable for any change.
     #[inline]
     pub(super) fn edit(&self) -> Editing<'_, T> {
         Editing { summary: &self.summary, state: self.state.lock() }
     }
 
-    /// The same for the rules of admission, which look for reservations only in a `Contention`.
+    /// Like `edit`, for the slow path, which looks for reservations only in a `Contention`.
     #[inline]
     pub(super) fn edit_for_access(&self) -> Editing<'_, T> {
         let mut state = self.edit();
@@ -143,15 +148,15 @@ impl<T: Data> Var<T> {
         state
     }
 
-    /// The rank of the committed value, for a caller who holds the lock.
+    /// The id of the committed version, for a caller that holds the lock.
     #[inline(always)]
     pub(super) fn committed_id(&self) -> VersionId {
         VersionId(self.summary.load(Relaxed) >> VERSION_SHIFT)
     }
 
-    /// What `edit` would do for a caller who has only added a version.
+    /// Updates the summary for a caller that has used `lock`, and has only added a version.
     #[inline]
-    pub(super) fn show_versions(&self, _locked: &MutexGuard<'_, State<T>>) {
+    pub(super) fn mark_has_versions(&self, _locked: &MutexGuard<'_, State<T>>) {
         self.summary.store(self.summary.load(Relaxed) | HAS_VERSIONS, sync::Release);
     }
 
@@ -163,7 +168,8 @@ impl<T: Data> Var<T> {
             match (version.owner.phase(), &version.value) {
                 (Phase::Committed, Some(value)) => latest = value,
                 (Phase::Clustered, _) => {
-                    // Other members may be past the commit point. The graph's lock outlasts it.
+                    // Other members of the cluster may have committed. Taking the graph's lock waits
+                    // until all have.
                     drop(state);
                     let mut deferred = Deferred::new();
                     deferred.graph();
@@ -175,6 +181,7 @@ impl<T: Data> Var<T> {
         latest.clone()
     }
 
+    /// The slow path of `is_current`, for a variable that has writers.
     #[cold]
     fn is_current_under_lock(&self, seen: VersionId, reader: Reader) -> bool {
         let state = self.lock();
@@ -188,6 +195,7 @@ impl<T: Data> Var<T> {
         self.committed_id() <= seen && !overwritten
     }
 
+    /// Aborts the watchers that have read a version before `version_id`.
     #[inline(never)]
     fn abort_stale_watchers(&self, version_id: VersionId, deferred: &mut Deferred) {
         let mut state = self.lock();

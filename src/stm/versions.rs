@@ -1,4 +1,4 @@
-//! The tentative values of a variable, oldest first.
+//! The uncommitted versions of a variable, oldest first.
 
 use std::ops::{Deref, DerefMut};
 use std::slice;
@@ -11,18 +11,20 @@ use crate::util::sync::Arc;
 /// A chain that has drained gives up any capacity beyond this.
 const KEPT_VERSIONS: usize = 32;
 
+/// A closure given to `apply`.
 pub(super) type Change<T> = Box<dyn Fn(&mut T) + Send>;
 
-/// Tells a replayable version from its owner's others.
+/// Tells a replayable version from the other versions of its owner.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Serial(pub(super) VersionId);
 
+/// What a version needs to be computed again when the value beneath it changes.
 pub(super) struct Replay<T> {
     pub(super) serial: Serial,
-    /// Absent while some thread runs it.
+    /// Absent while some thread runs the closure.
     pub(super) change: Option<Change<T>>,
-    /// The value that it is being run on has changed meanwhile.
-    pub(super) overtaken: bool,
+    /// The value on which the closure is running has changed meanwhile, so the result is stale.
+    pub(super) base_changed: bool,
 }
 
 /// What one scope of one transaction has written.
@@ -31,11 +33,11 @@ pub(super) struct Version<T> {
     /// The same for all of the owner's versions, which lie together.
     pub(super) version_id: VersionId,
     pub(super) scope: ScopeId,
-    /// Absent while a closure works on it.
+    /// Absent while a closure works on the value, or until a replayable version is first computed.
     pub(super) value: Option<Value<T>>,
     /// Another transaction depends on this value.
     pub(super) followed: bool,
-    /// A value beneath it has changed since it was computed. All above a stale version are stale.
+    /// A value beneath has changed since this one was computed. All above a stale version are stale.
     pub(super) stale: bool,
     pub(super) replay: Option<Box<Replay<T>>>,
 }
@@ -54,16 +56,17 @@ impl<T: Data> Version<T> {
         }
     }
 
+    /// Whether the version has an up-to-date value.
     pub(super) fn is_settled(&self) -> bool {
         !self.stale && self.value.is_some()
     }
 
-    /// Drops its value once no lock is held, and returns its owner.
+    /// Drops the value and the closure once no lock is held, and returns the owner.
     #[inline(always)]
-    pub(super) fn retire(self, deferred: &mut Deferred) -> Arc<Txn> {
+    pub(super) fn dispose(self, deferred: &mut Deferred) -> Arc<Txn> {
         let Self { owner, value, replay, .. } = self;
         if let Some(value) = value {
-            value.retire(deferred);
+            value.dispose(deferred);
         }
         if let Some(replay) = replay {
             deferred.later(move || drop(replay));
@@ -72,25 +75,29 @@ impl<T: Data> Version<T> {
     }
 }
 
-/// One pointer wide, so that variables which are only read lie close together.
+/// A list of versions. One pointer wide, so that variables which are only read lie close together.
 pub(super) struct Versions<T>(Option<Box<Stack<T>>>);
 
+/// The storage of `Versions`, allocated by the first write.
 struct Stack<T> {
-    /// The usual only version. While it is there, `several` is empty.
+    /// The only version, in the usual case. While this is set, `spilled` is empty.
     sole: Option<Version<T>>,
+    /// The last id that was given out.
     last_id: VersionId,
-    several: Option<Box<Several<T>>>,
+    spilled: Option<Box<Spilled<T>>>,
 }
 
-struct Several<T> {
+/// The versions of a variable that has had more than one at a time.
+struct Spilled<T> {
     versions: Vec<Version<T>>,
-    /// So many of them are husks. A long chain commits from the bottom, and must not move each time.
-    published: usize,
+    /// So many versions at the front have been removed, and are empty. A long chain commits from the
+    /// front, and must not be moved each time.
+    removed: usize,
 }
 
 impl<T> Stack<T> {
-    fn several(&mut self) -> &mut Several<T> {
-        self.several.get_or_insert_with(|| Box::new(Several { versions: Vec::new(), published: 0 }))
+    fn spilled(&mut self) -> &mut Spilled<T> {
+        self.spilled.get_or_insert_with(|| Box::new(Spilled { versions: Vec::new(), removed: 0 }))
     }
 }
 
@@ -105,7 +112,7 @@ impl<T: Data> Versions<T> {
     fn stack(&mut self) -> &mut Stack<T> {
         #[cold]
         fn new<T>() -> Box<Stack<T>> {
-            Box::new(Stack { sole: None, last_id: VersionId(0), several: None })
+            Box::new(Stack { sole: None, last_id: VersionId(0), spilled: None })
         }
         self.0.get_or_insert_with(new)
     }
@@ -121,7 +128,7 @@ impl<T: Data> Versions<T> {
         self.0.as_ref().map_or(VersionId(0), |stack| stack.last_id)
     }
 
-    /// There must be no other version.
+    /// Adds a version to an empty list.
     #[inline(always)]
     pub(super) fn push_first(&mut self, version: impl FnOnce() -> Version<T>) {
         debug_assert!(self.is_empty());
@@ -131,12 +138,12 @@ impl<T: Data> Versions<T> {
     pub(super) fn insert(&mut self, at: usize, version: Version<T>) {
         let stack = self.stack();
         let sole = stack.sole.take();
-        let Several { versions, published } = stack.several();
+        let Spilled { versions, removed } = stack.spilled();
         versions.extend(sole);
-        versions.insert(*published + at, version);
+        versions.insert(*removed + at, version);
     }
 
-    /// Takes out the version at `version_id`, if there has been no other.
+    /// Takes out the version of `version_id`, if it has been the only one.
     #[inline(always)]
     pub(super) fn take_sole(&mut self, version_id: VersionId) -> Option<Version<T>> {
         self.0.as_mut()?.sole.take_if(|sole| sole.version_id == version_id)
@@ -147,19 +154,19 @@ impl<T: Data> Versions<T> {
         if let Some(sole) = stack.sole.take() {
             return sole;
         }
-        let Several { versions: several, published } = stack.several();
+        let Spilled { versions: spilled, removed } = stack.spilled();
         let version = match at {
-            1.. => several.remove(*published + at),
+            1.. => spilled.remove(*removed + at),
             0 => {
-                let husk = &mut several[*published];
-                *published += 1;
-                let (value, replay) = (husk.value.take(), husk.replay.take());
-                Version { owner: husk.owner.clone(), value, replay, ..*husk }
+                let front = &mut spilled[*removed];
+                *removed += 1;
+                let (value, replay) = (front.value.take(), front.replay.take());
+                Version { owner: front.owner.clone(), value, replay, ..*front }
             }
         };
-        if *published * 2 >= several.len() {
-            several.drain(..std::mem::take(published));
-            several.shrink_to(KEPT_VERSIONS.max(several.len() * 2));
+        if *removed * 2 >= spilled.len() {
+            spilled.drain(..std::mem::take(removed));
+            spilled.shrink_to(KEPT_VERSIONS.max(spilled.len() * 2));
         }
         version
     }
@@ -172,8 +179,8 @@ impl<T> Deref for Versions<T> {
     fn deref(&self) -> &[Version<T>] {
         match self.0.as_deref() {
             Some(Stack { sole: Some(sole), .. }) => slice::from_ref(sole),
-            Some(Stack { several: Some(several), .. }) => {
-                several.versions.get(several.published..).unwrap_or_default()
+            Some(Stack { spilled: Some(spilled), .. }) => {
+                spilled.versions.get(spilled.removed..).unwrap_or_default()
             }
             _ => &[],
         }
@@ -185,8 +192,8 @@ impl<T> DerefMut for Versions<T> {
     fn deref_mut(&mut self) -> &mut [Version<T>] {
         match self.0.as_deref_mut() {
             Some(Stack { sole: Some(sole), .. }) => slice::from_mut(sole),
-            Some(Stack { several: Some(several), .. }) => {
-                several.versions.get_mut(several.published..).unwrap_or_default()
+            Some(Stack { spilled: Some(spilled), .. }) => {
+                spilled.versions.get_mut(spilled.removed..).unwrap_or_default()
             }
             _ => &mut [],
         }

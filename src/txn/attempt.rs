@@ -16,14 +16,15 @@ use crate::util::background::{self, BackgroundTask};
 use crate::util::in_place::overwrite;
 use crate::util::sync::Arc;
 
-/// Dropping it aborts the transaction. If it is too late for that, its actions run when it commits.
+/// A transaction as its own task holds it. Dropping an attempt aborts the transaction. If it is too
+/// late for that, the `on_commit` actions still run when the transaction commits.
 #[derive(Default)]
 pub(crate) struct Attempt {
-    /// Here from `begin` or `poll_resume` until `park` or `end`.
+    /// Present from `begin` or `poll_resume` until `park` or `end`.
     log: Option<Box<TxnLog>>,
-    /// Here once the log has been handed in.
+    /// Present once the transaction has parked or ended.
     txn: Option<Arc<Txn>>,
-    /// It has ended or waits in `retry`, and its clock may have to run meanwhile.
+    /// The transaction has ended or waits in `retry`, and its timer may have to run meanwhile.
     is_timed: bool,
 }
 
@@ -35,29 +36,31 @@ impl Attempt {
         Self { log: Some(log), txn: None, is_timed: false }
     }
 
+    /// Makes this the next attempt of the block that `rerun_state` belongs to.
     pub(crate) fn set_rerun_state(&mut self, rerun_state: &mut RerunState) {
         if let Some(log) = self.log() {
             log.set_rerun_state(rerun_state);
         }
     }
 
+    /// The log, unless the transaction is parked or over.
     #[inline]
     pub(crate) fn log(&mut self) -> Option<&mut TxnLog> {
         self.log.as_deref_mut()
     }
 
-    /// Its descriptor, once it has parked.
+    /// The descriptor, once the transaction has parked.
     pub(crate) fn parked(&self) -> Option<&Arc<Txn>> {
         self.txn.as_ref()
     }
 
-    /// Makes it the current transaction while `work` runs.
+    /// Makes the transaction current on this thread while `work` runs.
     #[inline]
     pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
         context::enter(&mut self.log, work)
     }
 
-    /// Gets the log back, or learns why it never will.
+    /// Takes the log back after a park, or gives the loss if the transaction has been rolled back.
     #[inline]
     pub(crate) fn poll_resume(&mut self, waker: &Waker) -> Poll<Result<(), Box<Loss>>> {
         if self.log.is_some() { Poll::Ready(Ok(())) } else { self.poll_unpark(waker) }
@@ -88,17 +91,17 @@ impl Attempt {
         Some((self.txn.get_or_insert_with(|| log.handle()), log))
     }
 
-    /// Hands the log in. If the transaction is aborted, now or later, `waker` is woken.
+    /// Puts the log in the descriptor. If the transaction is aborted, now or later, `waker` is woken.
     pub(crate) fn park(&mut self, waker: &Waker) {
         if let Some((txn, mut log)) = self.take_log() {
             if log.calls.has_called() {
-                log.move_on(CallId::ROOT, waker);
+                log.skip_unpolled_calls(CallId::ROOT, waker);
             }
             txn.park(log, Some(waker), true);
         }
     }
 
-    /// Turns a block that has been rolled back into one that is aborted when its reads change.
+    /// Parks a block that has been rolled back, to be aborted when what it has read changes.
     pub(crate) fn park_for_retry(&mut self, waker: &Waker) {
         if let Some(log) = self.log().filter(|log| !log.is_aborted()) {
             log.begin_retry();
@@ -107,7 +110,7 @@ impl Attempt {
         self.park(waker);
     }
 
-    /// Ends the block. Returns whether it has committed already; if not, call `poll_outcome`.
+    /// Ends the block. Returns whether the block has committed already; if not, call `poll_outcome`.
     pub(crate) fn end(&mut self, waker: &Waker) -> bool {
         let Some(log) = self.log() else {
             return false;
@@ -116,24 +119,25 @@ impl Attempt {
             log.roll_back(scope, Undo::Dropped);
         }
         let is_for_store = log.store.store_use() != StoreUse::None;
-        match if is_for_store { Decision::Barred } else { commit_single(log) } {
+        match if is_for_store { Decision::NeedsGraph } else { commit_single(log) } {
             Decision::Committed => {
-                conclude(self.log.take(), self.txn.take());
+                finish_committed(self.log.take(), self.txn.take());
                 return true;
             }
             Decision::Aborted => self.park(waker),
-            Decision::Barred => self.end_in_graph(waker),
+            Decision::NeedsGraph => self.end_in_graph(waker),
         }
         false
     }
 
+    /// Ends a block that must commit as a cluster or through a store, and queues it for the search.
     #[inline(never)]
     fn end_in_graph(&mut self, waker: &Waker) {
         let mut deferred = Deferred::new();
         let graph = deferred.graph();
         let ends = |log: &mut TxnLog| {
             graph.enrol_for_store(&log.txn);
-            log.txn.try_shift(Phase::Running, Phase::Ended)
+            log.txn.try_transition(Phase::Running, Phase::Ended)
         };
         if !self.log().is_some_and(ends) {
             drop(deferred);
@@ -144,7 +148,7 @@ impl Attempt {
             return;
         };
         (log.has_extras, log.flags.has_ended, log.scheduling.hints.idle) = (true, true, false);
-        // A stream or sink may have left one behind.
+        // A stream or sink that outlives the block may have left a wait in the log.
         log.end_waits(&mut deferred);
         for kept in log.mail.iter().filter(|m| matches!(m.role, Role::KeptReply)) {
             kept.holder.notify(kept.seq, Event::KeptIdle, &mut deferred);
@@ -155,7 +159,7 @@ impl Attempt {
         requeue(txn, &mut deferred);
     }
 
-    /// Whether it has ended, and there is nothing to do until its task is woken.
+    /// Whether the block has ended, and its task has nothing to do until it is woken.
     #[inline]
     pub(crate) fn only_waits(&self) -> bool {
         self.txn.as_ref().is_some_and(|txn| match txn.phase() {
@@ -172,7 +176,7 @@ impl Attempt {
             if parking.settled {
                 let (loss, log) = (parking.loss.take(), parking.log.take());
                 drop(parking);
-                conclude(log, self.txn.take());
+                finish_committed(log, self.txn.take());
                 return Poll::Ready(loss.map_or(Ok(()), Err));
             }
             if parking.is_called
@@ -212,19 +216,19 @@ impl Attempt {
         let committed = matches!(outcome, Some(Decision::Committed));
         if let Some(log) = self.log.take_if(|_| committed) {
             self.txn = None;
-            deferred.later(move || conclude(Some(log), None));
+            deferred.later(move || finish_committed(Some(log), None));
         }
         committed
     }
 
-    /// Aborts the transaction. Returns false, and changes nothing, if it has committed or been
-    /// prepared with something to write, so that only its outcome tells.
+    /// Aborts the transaction. Returns false, and changes nothing, if the transaction has committed
+    /// or has been prepared with something to write. Only its outcome then tells what happened.
     pub(crate) fn give_up(&mut self) -> bool {
         let mut deferred = Deferred::new();
         let cause = AbortCause::withdrawn();
         if let Some((txn, log)) = self.take_log() {
             // A standalone call is still announced if its closure has panicked.
-            txn.try_shift(Phase::Committing, Phase::Running);
+            txn.try_transition(Phase::Committing, Phase::Running);
             deferred.abort(txn, &cause);
             deferred.roll_back_later(log);
         } else if let Some(txn) = &self.txn {
@@ -249,34 +253,36 @@ impl Attempt {
         }
     }
 
-    /// Sees to the end of one that cannot be given up, though nobody will poll it again.
+    /// Has a background task await the outcome of a transaction that `give_up` could not abort, and
+    /// that nobody will poll again. `ended` gets the loss, or `None` after a commit.
     pub(crate) fn detach(&mut self, ended: impl FnOnce(Option<Box<Loss>>) + Send + 'static) {
         let Some(txn) = self.txn.take() else {
             return ended(None);
         };
-        let mut orphan = Orphan { txn, ended: Some(ended) };
-        if orphan.poll(Waker::noop()).is_pending() {
-            background::spawn(orphan);
+        let mut detached = Detached { txn, ended: Some(ended) };
+        if detached.poll(Waker::noop()).is_pending() {
+            background::spawn(detached);
         }
     }
 }
 
-struct Orphan<F> {
+/// A transaction that has lost its task, but whose actions must still run if it commits.
+struct Detached<F> {
     txn: Arc<Txn>,
     ended: Option<F>,
 }
 
-impl<F: FnOnce(Option<Box<Loss>>)> Orphan<F> {
+impl<F: FnOnce(Option<Box<Loss>>)> Detached<F> {
     fn poll(&mut self, waker: &Waker) -> Poll<()> {
         ready!(self.txn.poll_settled(waker));
         let loss = self.txn.parking.lock().loss.take();
         self.ended.take().into_iter().zip([loss]).for_each(|(ended, loss)| ended(loss));
-        conclude(self.txn.borrow_log(), None);
+        finish_committed(self.txn.borrow_log(), None);
         Poll::Ready(())
     }
 }
 
-impl<F: FnOnce(Option<Box<Loss>>) + Send + 'static> BackgroundTask for Orphan<F> {
+impl<F: FnOnce(Option<Box<Loss>>) + Send + 'static> BackgroundTask for Detached<F> {
     fn run(&mut self) -> impl Future<Output = ()> + Send {
         poll_fn(|cx| self.poll(cx.waker()))
     }
@@ -291,14 +297,14 @@ impl Drop for Attempt {
     }
 }
 
-/// Runs the clock of a transaction that has ended, or waits in `retry`.
+/// Runs the timer of a transaction that has ended, or waits in `retry`.
 #[cold]
 fn run_timer(txn: &Txn, waker: &Waker) {
     let mut deferred = Deferred::new();
     deferred.graph();
     let mut parking = txn.parking.lock();
     let Some(mut log) = parking.log.take_if(|_| txn.phase().can_be_aborted()) else {
-        // The server of an ask that was dropped may have it.
+        // The server of an ask that was dropped may have the log.
         return parking.enqueue(waker);
     };
     drop(parking);
@@ -311,7 +317,7 @@ fn run_timer(txn: &Txn, waker: &Waker) {
 
 /// Runs the actions of a committed block, and recycles its log.
 #[inline(always)]
-fn conclude(log: Option<Box<TxnLog>>, handle: Option<Arc<Txn>>) {
+fn finish_committed(log: Option<Box<TxnLog>>, handle: Option<Arc<Txn>>) {
     let Some(mut log) = log else {
         return;
     };
@@ -325,7 +331,7 @@ fn conclude(log: Option<Box<TxnLog>>, handle: Option<Arc<Txn>>) {
     pool::recycle(log);
 }
 
-/// If one action panics, the rest still run.
+/// Runs the `on_commit` actions. If one panics, the rest still run.
 #[inline(never)]
 fn run_actions(log: &mut TxnLog) {
     let mut first_panic = None;
@@ -333,7 +339,7 @@ fn run_actions(log: &mut TxnLog) {
         let run = || panic::catch_unwind(AssertUnwindSafe(action.run));
         first_panic = first_panic.or(context::outside(run).err());
     }
-    // It would take the server down, which would put back a message that is already handled.
+    // A panic would take the server down, and so put back a message that is already handled.
     if let Some(payload) = first_panic.take_if(|_| log.calls.is_handler()) {
         let error = Error::panicked(&*payload);
         tracing::error!(%error, "an `on_commit` action of a handler panicked");

@@ -1,4 +1,4 @@
-//! A server's visit to the transaction of a block that has asked it.
+//! The transaction of an asking block, as a server borrows it to run the handler.
 
 use std::task::{Poll, Waker};
 
@@ -6,14 +6,15 @@ use super::state::{Phase, ScopeId, Txn, TxnLog};
 use crate::txn::state::context;
 use crate::util::sync::Arc;
 
-/// A server's hold on the log of a block whose ask it handles. Dropping it hands the log in.
+/// A server's hold on the log of a block whose ask it handles. Dropping the hold parks the log.
 pub(crate) struct BorrowedTxn<'a> {
     txn: &'a Arc<Txn>,
     log: Option<Box<TxnLog>>,
 }
 
 impl<'a> BorrowedTxn<'a> {
-    /// `None` once the transaction is no longer running, or `scope` has been undone.
+    /// Borrows the log once it is parked. `None` if the transaction is no longer running, or `scope`
+    /// has been undone.
     #[inline]
     pub(crate) fn poll_begin(
         txn: &'a Arc<Txn>,
@@ -35,17 +36,18 @@ impl<'a> BorrowedTxn<'a> {
 
     #[inline]
     pub(crate) fn log(&mut self) -> &mut TxnLog {
-        self.log.as_deref_mut().expect("a visit holds the log until it is dropped")
+        self.log.as_deref_mut().expect("the log is held until the borrow is dropped")
     }
 
-    /// Hands the log in for a handler that has to wait, whose task the block's clock then wakes.
+    /// Parks the log for a handler that has to wait. The block's timer then wakes the server's
+    /// `waker`.
     pub(crate) fn park(mut self, waker: &Waker) {
         if let Some(log) = self.log.take() {
             self.txn.park(log, Some(waker), false);
         }
     }
 
-    /// Makes the visited transaction current while `work` runs.
+    /// Makes the borrowed transaction current while `work` runs.
     #[inline]
     pub(crate) fn enter<R>(&mut self, work: impl FnOnce() -> R) -> R {
         context::enter_unspanned(&mut self.log, work)

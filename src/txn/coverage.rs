@@ -1,10 +1,10 @@
-//! The ways in which one block gives way to another, for the simulation to show that it meets each.
+//! The decisions that scheduling can take, recorded so that the simulation can show it meets each.
 //!
 //! Only a build for this package's tests records them.
 
 macro_rules! ways {
     ($($(#[$doc:meta])+ $way:ident,)+) => {
-        /// One way of giving way.
+        /// One decision of the scheduler.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Way {
             $($(#[$doc])+ $way,)+
@@ -35,12 +35,12 @@ ways! {
     RerunForBystander,
     /// A block runs again for `RerunCause::Interrupted`.
     RerunForInterruption,
-    /// A block that keeps losing rests between attempts.
+    /// A block that keeps losing backs off between attempts.
     LoserBacksOff,
     /// A loser takes a new age, since it cannot get ahead of a younger block.
     LoserDemoted,
 
-    /// A writer that waits for another variable gives this one up.
+    /// A writer that waits for one variable is aborted by a block that wants another.
     BlockedWriterEvicted,
     /// A writer gives way to a block that it depends on.
     DependentWriterEvicted,
@@ -48,7 +48,7 @@ ways! {
     CrossedWriterEvicted,
     /// A writer on a chain gives way to an older block that has priority.
     OutrankedWriterEvicted,
-    /// The first in a variable's line is passed, to break a cycle or because of the patience.
+    /// A variable's first waiter is passed, to break a cycle or because its patience has run out.
     QueuePassed,
 
     /// A block waits for another's reservation.
@@ -58,29 +58,29 @@ ways! {
     /// A reservation is taken away because another reserver has outlasted the patience.
     ReservationsRevokedTogether,
 
-    /// A block waits for its turn among linked blocks.
+    /// A block waits for the lock of its group of linked blocks.
     GroupLockAwaited,
-    /// A block goes on out of turn.
+    /// A block goes on without its group's lock.
     GroupLockWaived,
 
-    /// A block waits for a place at a throttle.
+    /// A block waits for a throttle's permit.
     ThrottleAwaited,
-    /// A block goes on without a place, since a joined future has taken hold of something.
+    /// A block goes on without a permit, since a joined future has taken hold of something.
     ThrottleWaived,
-    /// A block gives its place back to wait for a partner.
+    /// A block gives its permit back to wait for a partner.
     ThrottleLeftForPartner,
-    /// Nobody has come through a throttle, so those inside stop counting.
+    /// No permit has come back for a whole period, so those that are out stop counting.
     ThrottleReset,
-    /// A throttle is no longer needed, or has grown old.
+    /// A throttle has reached its lifetime.
     ThrottleRetired,
 
     /// A handler gives way to an ask of its server.
     HandlerDisplaced,
     /// A handler that has called `retry` lets later messages by.
     HandlerSetAside,
-    /// An ask waits until one that is joined with it has returned.
+    /// An ask waits until an earlier ask that is joined with it has returned.
     AskHeld,
-    /// An ask that was waiting to be sent is sent by a later one.
+    /// An ask that was waiting to be sent is sent by a later ask.
     AskSentByLaterAsk,
     /// A sender waits for room in a mailbox.
     RoomAwaited,
@@ -104,7 +104,7 @@ thread_local! {
 }
 
 impl Way {
-    /// Notes that it has been taken on this thread.
+    /// Records that this decision has been taken on this thread.
     #[inline(always)]
     pub(crate) fn note(self) {
         #[cfg(feature = "__faults")]
@@ -118,7 +118,7 @@ impl Way {
         }
     }
 
-    /// Those that have been taken on this thread since the last call.
+    /// The decisions that have been taken on this thread since the last call.
     #[cfg(feature = "__faults")]
     pub fn drain() -> impl Iterator<Item = Self> {
         let taken = TAKEN.take();

@@ -68,7 +68,7 @@ impl<M: Message> AskJob<M> {
         let _entered = span.as_deref().map(Span::enter);
         let borrowed = ready!(BorrowedTxn::poll_begin(&origin.txn, origin.scope, cx.waker()));
         let (Some(mut borrowed), Some(call)) = (borrowed, origin.call) else {
-            context::in_vain(|| body.set(None));
+            context::in_aborted_txn(|| body.set(None));
             return Poll::Ready(());
         };
         let state = loop {
@@ -121,7 +121,7 @@ impl<M: Message> AskJob<M> {
     pub(super) fn interrupt<F>(self, mut body: Pin<&mut Option<F>>, server: &Server<'_, M>) {
         let cause = AbortCause::new(RerunCause::Interrupted, server.subject());
         Deferred::new().abort(&self.origin.txn, &cause);
-        context::in_vain(|| body.set(None));
+        context::in_aborted_txn(|| body.set(None));
     }
 }
 

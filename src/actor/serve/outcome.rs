@@ -80,7 +80,7 @@ impl<M: Message> Disposal<M> {
             self.mailbox.put_back(in_flight);
             return Some(Timer::after(tuning().pause_for_store));
         }
-        context::quietly(|| (self.reject)(in_flight.cell, &mailbox, error));
+        context::log_panics(|| (self.reject)(in_flight.cell, &mailbox, error));
         None
     }
 

@@ -119,7 +119,7 @@ impl<T: Methods> Progress<T> {
                 Step::Sent(outcome) => outcome.await.map_or_else(|_| self.next(), Step::Failed),
                 Step::Failed(cause) => {
                     if self.setting.fire().await {
-                        context::quietly(|| self.invocation.report_dead_letter(cause.clone()));
+                        context::log_panics(|| self.invocation.report_dead_letter(cause.clone()));
                     }
                     self.next()
                 }

@@ -69,7 +69,7 @@ impl<T: Data> Var<T> {
                     // From now on the holder reports its changes, and searches when it parks.
                     holder.contest();
                     ticket.waiting.note(log, reason, || self.clone());
-                    ticket.waiting.blame(log, &holder, holder.patience());
+                    ticket.waiting.note_holder(log, &holder, holder.patience());
                     break;
                 }
                 Answer::Conflict(Conflict::Abort(holder, why)) => {

@@ -32,7 +32,7 @@ pub(in crate::stm) struct Queue {
     waiters: WaitQueue<Waiter>,
     /// Tickets that are out of the queue, but stay taken until their aborted owners come to leave.
     aborted: BTreeMap<u64, Waiter>,
-    /// How often the first waiter has been woken in vain.
+    /// How often the first waiter has been woken and found the variable taken.
     passes: u32,
     /// How many of the waiters `may_link`.
     linkable: usize,

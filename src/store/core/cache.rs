@@ -102,7 +102,7 @@ impl Cache {
             rows.by_key.shrink_to_fit();
         }
         drop(rows);
-        context::quietly(|| drop(evicted));
+        context::log_panics(|| drop(evicted));
     }
 
     pub(super) fn find(&self, key: &RowKey) -> Option<Arc<dyn AnyEntry>> {
@@ -115,6 +115,6 @@ impl Cache {
 
     pub(super) fn clear(&self) {
         let rows = std::mem::take(&mut *self.rows.lock());
-        context::quietly(|| drop(rows));
+        context::log_panics(|| drop(rows));
     }
 }

@@ -49,6 +49,7 @@ impl Queued {
 
 impl Queue {
     /// `check` runs under the queue's lock, so that the writer of a store that is closing misses none.
+    #[allow(clippy::result_large_err, reason = "a refusal hands the cluster back")]
     pub(super) fn submit(
         &self,
         mut cluster: Prepared,

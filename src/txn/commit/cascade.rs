@@ -7,7 +7,7 @@ use crate::txn::state::{
 };
 use crate::util::sync::Arc;
 
-/// Aborted blocks, each with the cause for those who depend on it.
+/// Aborted blocks whose dependents are still to be aborted, each with the cause for those.
 pub(super) type Aborted = SmallVec<[(NodeId, AbortCause); 2]>;
 
 impl Graph {
@@ -24,7 +24,7 @@ impl Graph {
         is_aborted
     }
 
-    /// Aborts `txn` alone. The caller must `spread` that before it lets go of the graph.
+    /// Aborts `txn` alone. The caller must `spread` the abort before it unlocks the graph.
     pub(super) fn abort_one(
         &self,
         txn: &Arc<Txn>,
@@ -40,6 +40,7 @@ impl Graph {
         true
     }
 
+    /// Aborts all that depend on the `aborted` blocks, directly or not, and removes their nodes.
     pub(super) fn spread(&mut self, mut aborted: Aborted, rollbacks: &mut Rollbacks) {
         while let Some((node, cause)) = aborted.pop() {
             while let Some(&edge) = self.nodes[node].dependents.last() {
@@ -47,8 +48,8 @@ impl Graph {
                     continue;
                 };
                 if dependent.is_prepared() {
-                    // So is the one that has fallen, and this abort is the store's.
-                    dependent.try_shift(Phase::Prepared, Phase::Ended);
+                    // A prepared block depends only on prepared ones, so this abort is the store's.
+                    dependent.try_transition(Phase::Prepared, Phase::Ended);
                 }
                 self.abort_one(&dependent, &cause, &mut aborted, rollbacks);
             }
@@ -56,7 +57,7 @@ impl Graph {
         }
     }
 
-    /// Cuts an edge whose far end is undone. Returns the dependent if that must abort it.
+    /// Cuts an edge whose message or value is undone. Returns the dependent if it must be aborted.
     fn break_edge(&mut self, id: EdgeId, cause: &AbortCause) -> Option<(Arc<Txn>, AbortCause)> {
         let edge = self.cut(id);
         let cause = match edge.on {
@@ -82,6 +83,7 @@ impl Deferred {
         self.withdraw_with(txn, &AbortCause::withdrawn(), undone);
     }
 
+    /// Like `withdraw`, with the cause for the dependents that are aborted.
     pub(in crate::txn) fn withdraw_with(
         &mut self,
         txn: &Txn,
@@ -94,7 +96,7 @@ impl Deferred {
         };
         let mut edges = graph.nodes[node].dependents.clone();
         edges.retain(|edge| undone(&graph.edge(*edge).on));
-        // All are cut before any abort, which could take the others away.
+        // All the edges are cut before any abort, which could remove the remaining ones.
         let broken = edges.into_iter().map(|edge| graph.break_edge(edge, cause));
         for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
             graph.abort(&dependent, &cause, rollbacks);

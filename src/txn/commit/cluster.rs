@@ -1,15 +1,16 @@
 //! Committing a cluster, under the graph's lock.
 
-use super::order::misfit;
+use super::order::find_order_violation;
 use super::prepare::{Destination, destination, must_guard_reads, prepare};
-use super::steps::{abort_watchers, deliver, deliver_ahead, publish, take_time};
+use super::steps::{abort_watchers, deliver, deliver_ahead, publish, take_time, transition_all};
 use crate::txn::state::store::two_stores;
 use crate::txn::state::{
     AbortCause, Deferred, Dependency, NodeId, Phase, Preparation, Reader, Readiness, RerunCause,
     Subject, TxnLog, VarId, counters,
 };
 
-/// Commits a complete component together, or sets in motion what has to happen first.
+/// Commits or prepares `members`, a strongly connected component of ended blocks. If they cannot
+/// commit yet, sets off what has to happen first.
 pub(super) fn commit_cluster(members: &[NodeId], deferred: &mut Deferred) {
     let graph = deferred.graph();
     let is_undecided = |&node: &NodeId| graph.nodes[node].preparation.is_none();
@@ -30,16 +31,12 @@ pub(super) fn commit_cluster(members: &[NodeId], deferred: &mut Deferred) {
     }
 }
 
-/// Until this, no value or message of a member counts.
+/// Marks the members committed. From here on their values and messages count.
 pub(super) fn pass_commit_point(logs: &[Box<TxnLog>]) {
-    shift(logs, Phase::Clustered, Phase::Committed);
+    transition_all(logs, Phase::Clustered, Phase::Committed);
 }
 
-pub(super) fn shift(logs: &[Box<TxnLog>], from: Phase, to: Phase) {
-    logs.iter().for_each(|log| _ = log.txn.try_shift(from, to));
-}
-
-/// Shows everyone what a cluster that has committed has done, and tells its members.
+/// Publishes the writes and messages of a committed cluster, and wakes its members.
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
 pub(super) fn complete(mut logs: Vec<Box<TxnLog>>, time: u64, deferred: &mut Deferred) {
     if logs.len() > 1 {
@@ -61,18 +58,19 @@ pub(super) fn complete(mut logs: Vec<Box<TxnLog>>, time: u64, deferred: &mut Def
 
 /// How a valid cluster commits.
 enum CommitPath {
-    /// At once, with this time.
+    /// At once, at this logical time.
     Memory(u64),
+    /// Once a store has made the cluster durable.
     Store(Preparation),
 }
 
-/// Announces and validates the members. If they may not commit, it leaves them as they were, or
-/// aborts one.
+/// Announces and validates the members. If they may not commit, returns `None` and leaves them ended,
+/// or aborts one.
 fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> Option<CommitPath> {
     if !chains_are_ready(logs, deferred) {
         return None;
     }
-    let mut objection = bystander(members, logs, deferred);
+    let mut objection = find_bystander(members, logs, deferred);
     if objection.is_none() {
         let writes = logs.iter().flat_map(|log| &log.writes);
         writes.for_each(|write| write.var.order_after_readers(write.version_id, deferred));
@@ -86,27 +84,28 @@ fn decide(members: &[NodeId], logs: &[Box<TxnLog>], deferred: &mut Deferred) -> 
             }
         };
         let guards_reads = sink.is_some() && must_guard_reads(members, logs, deferred.graph());
-        shift(logs, Phase::Ended, Phase::Clustered);
+        transition_all(logs, Phase::Ended, Phase::Clustered);
         let members = || logs.iter().map(|log| &**log);
         let time = take_time(members(), deferred);
         let guards = || members().filter(|_| guards_reads);
         guards().for_each(|log| log.guard_reads(deferred));
         objection = members()
             .find_map(|log| Some((log, log.stale_read(Reader::InCluster)?)))
-            .or_else(|| misfit(members()));
+            .or_else(|| find_order_violation(members()));
         if objection.is_none() {
             let prepared = |sink| CommitPath::Store(Preparation { sink, time, guards_reads });
             return Some(sink.map_or(CommitPath::Memory(time), prepared));
         }
         guards().for_each(|log| log.stop_guarding_reads(deferred));
-        shift(logs, Phase::Clustered, Phase::Ended);
+        transition_all(logs, Phase::Clustered, Phase::Ended);
     }
     let (loser, cause) = objection?;
     deferred.abort(&loser.txn, &cause);
     None
 }
 
-/// Whether every write that follows another is up to date, and next in its chain.
+/// Whether every write on top of another is up to date, and next in its chain. If not, adds the
+/// missing dependency, or has the writer's task replay its closures.
 fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
     let mut ready = true;
     let mut members = Vec::new();
@@ -125,12 +124,12 @@ fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
             let graph = deferred.graph();
             if let Some(ahead) = ahead.as_ref().filter(|ahead| !graph.follows_prepared(log, ahead))
             {
-                // The writer between the two has gone, and the edge with it.
+                // The writer that stood between `ahead` and this one is gone, and its edges too.
                 let var = VarId::of(&*write.var);
                 graph.depend(&log.txn, write.position.scope, ahead, Dependency::Order(var));
                 graph.node_of(&log.txn).inspect(|&node| graph.mark_ready(node));
                 if log.scheduling.waits.due.is_none() {
-                    // Its clock has had nobody to watch.
+                    // The member has no timer running, and must start one to wait for `ahead`.
                     deferred.wakers.extend(log.txn.parking.lock().driver.take());
                 }
                 ready = false;
@@ -146,8 +145,8 @@ fn chains_are_ready(logs: &[Box<TxnLog>], deferred: &mut Deferred) -> bool {
     ready && logs.iter().all(|log| !log.is_aborted())
 }
 
-/// The youngest member that only chains tie to the others.
-fn bystander<'a>(
+/// The youngest member that has exchanged no message with the others, and so must leave the cluster.
+fn find_bystander<'a>(
     members: &[NodeId],
     logs: &'a [Box<TxnLog>],
     deferred: &mut Deferred,

@@ -11,15 +11,17 @@ use crate::txn::state::{
 };
 use crate::util::sync::Arc;
 
-/// One transaction must come before another, because of a variable.
+/// An edge of the serialization graph: the log at `first` must precede that at `second`, because of
+/// `var`.
 struct Precedence<'a> {
     first: usize,
     second: usize,
     var: &'a dyn Variable,
 }
 
-/// If `logs` have no serial order, the youngest of those that cannot be placed.
-pub(in crate::txn) fn misfit<'a>(
+/// If `logs` have no serial order, the youngest that is on a cycle or behind one, and why to abort
+/// it.
+pub(in crate::txn) fn find_order_violation<'a>(
     logs: impl Iterator<Item = &'a TxnLog>,
 ) -> Option<(&'a TxnLog, AbortCause)> {
     let active = logs.filter(|log| !log.reads.is_empty() || !log.writes.is_empty());
@@ -28,32 +30,37 @@ pub(in crate::txn) fn misfit<'a>(
         return None;
     }
     let precedences = precedences(&logs);
-    let predecessors = place(logs.len(), &precedences, drop);
+    let predecessors = sort_topologically(logs.len(), &precedences, drop);
     let stuck = precedences.iter().filter(|p| predecessors[p.first] > 0);
     let youngest = stuck.max_by_key(|p| logs[p.first].txn.age())?;
     let cause = AbortCause::new(RerunCause::Order, youngest.var.subject());
     Some((logs[youngest.first], cause))
 }
 
-/// Puts logs that have a serial order in that order.
+/// Sorts `logs`, which must have a serial order, into that order.
 pub(super) fn sort_serially(logs: &mut [Box<TxnLog>]) {
     let borrowed: Vec<&TxnLog> = logs.iter().map(|log| &**log).collect();
-    let mut permits = HashMap::with_capacity(logs.len());
-    place(logs.len(), &precedences(&borrowed), |at| {
-        permits.insert(borrowed[at].txn.id(), permits.len());
+    let mut indexes = HashMap::with_capacity(logs.len());
+    sort_topologically(logs.len(), &precedences(&borrowed), |at| {
+        indexes.insert(borrowed[at].txn.id(), indexes.len());
     });
-    logs.sort_by_cached_key(|log| permits.get(&log.txn.id()).copied());
+    logs.sort_by_cached_key(|log| indexes.get(&log.txn.id()).copied());
 }
 
-/// Kahn's algorithm: places whoever has no predecessor left. Returns how many each is left with.
-fn place(count: usize, precedences: &[Precedence<'_>], mut next: impl FnMut(usize)) -> Vec<usize> {
+/// Kahn's algorithm, which calls `next` with each index in order. Returns how many predecessors each
+/// is left with: all zero unless there is a cycle.
+fn sort_topologically(
+    count: usize,
+    precedences: &[Precedence<'_>],
+    mut next: impl FnMut(usize),
+) -> Vec<usize> {
     let mut predecessors = vec![0_usize; count];
     precedences.iter().for_each(|p| predecessors[p.second] += 1);
     let mut free: Vec<usize> = (0..count).filter(|&i| predecessors[i] == 0).collect();
-    while let Some(placed) = free.pop() {
-        next(placed);
-        let start = precedences.partition_point(|p| p.first < placed);
-        for p in precedences[start..].iter().take_while(|p| p.first == placed) {
+    while let Some(sorted) = free.pop() {
+        next(sorted);
+        let start = precedences.partition_point(|p| p.first < sorted);
+        for p in precedences[start..].iter().take_while(|p| p.first == sorted) {
             predecessors[p.second] -= 1;
             if predecessors[p.second] == 0 {
                 free.push(p.second);
@@ -63,10 +70,10 @@ fn place(count: usize, precedences: &[Precedence<'_>], mut next: impl FnMut(usiz
     predecessors
 }
 
-/// Sorted by who comes first.
+/// The edges of the serialization graph of `logs`, sorted by `first`.
 fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
-    let permits: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
-    let place = |txn: Option<TxnId>| permits.get(&txn?).copied();
+    let indexes: HashMap<TxnId, usize> = logs.iter().map(|log| log.txn.id()).zip(0..).collect();
+    let index_of = |txn: Option<TxnId>| indexes.get(&txn?).copied();
     let mut found = Vec::new();
     let mut add = |first: Option<usize>, second: Option<usize>, var: &'a Arc<dyn Variable>| {
         if let Some((first, second)) = first.zip(second).filter(|(a, b)| a != b) {
@@ -79,15 +86,15 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
     for (own, log) in logs.iter().enumerate() {
         for read in &log.reads {
             let writers = read.var.neighbours(read.seen);
-            add(place(writers.at), Some(own), &read.var);
-            add(Some(own), place(writers.after), &read.var);
+            add(index_of(writers.at), Some(own), &read.var);
+            add(Some(own), index_of(writers.after), &read.var);
         }
         for write in &log.writes {
             let writers = write.var.neighbours(write.version_id);
-            add(place(writers.before), Some(own), &write.var);
+            add(index_of(writers.before), Some(own), &write.var);
             if has_range_reads {
                 for watcher in write.var.watchers_before(write.version_id) {
-                    add(place(Some(watcher)), Some(own), &write.var);
+                    add(index_of(Some(watcher)), Some(own), &write.var);
                 }
             }
         }
@@ -100,50 +107,56 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
 /// block on which it has just come to depend.
 ///
 /// A cycle needs a block whose read was overwritten before its own values were first used. So the
-/// full check is made only if there is such a block among the sources, or if this is one.
+/// full check is made only if the reader, or one of its sources, is such a block.
 pub(crate) fn confirm_source(log: &TxnLog, source: &Arc<Txn>, deferred: &mut Deferred) {
     if deferred.graph().note_confirmed(&log.txn, source) {
         return;
     }
-    expose(source, deferred);
+    watch_source(source, deferred);
     if let Some(stale) = log.stale_read(Reader::Single(log.txn.id())) {
         deferred.abort(&log.txn, &stale);
     }
     let graph = deferred.graph();
-    let Some(node) = graph.node_of(&log.txn).filter(|&node| graph.is_tainted(node, log)) else {
+    let Some(node) = graph.node_of(&log.txn).filter(|&node| graph.may_be_unordered(node, log))
+    else {
         return;
     };
     let sources = graph.sources(node).into_iter();
     let sources: Vec<_> = sources.filter_map(|n| graph.nodes[n].txn.borrow_log()).collect();
     let all = sources.iter().map(|log| &**log).chain([log]);
-    let objection = misfit(all).map(|(_, cause)| cause);
+    let objection = find_order_violation(all).map(|(_, cause)| cause);
     sources.into_iter().for_each(|log| deferred.return_log(log));
     if let Some(cause) = objection {
         deferred.abort(&log.txn, &cause);
     }
 }
 
-/// From now on `txn` is aborted before anyone can see a commit that overwrites its reads.
-fn expose(txn: &Arc<Txn>, deferred: &mut Deferred) {
+/// Watches the reads of `txn`, whose values another block has taken, so that `txn` is aborted before
+/// anyone can see a commit that overwrites them.
+fn watch_source(txn: &Arc<Txn>, deferred: &mut Deferred) {
     let graph = deferred.graph();
-    let unexposed = graph.node_of(txn).filter(|&node| graph.nodes[node].tainted.is_none());
-    let Some((node, mut log)) = unexposed.and_then(|node| Some((node, txn.borrow_log()?))) else {
+    let unwatched = graph.node_of(txn).filter(|&node| graph.nodes[node].may_be_unordered.is_none());
+    let Some((node, mut log)) = unwatched.and_then(|node| Some((node, txn.borrow_log()?))) else {
         return;
     };
-    graph.nodes[node].tainted = Some(graph.is_tainted(node, &log));
+    graph.nodes[node].may_be_unordered = Some(graph.may_be_unordered(node, &log));
     log.watch_reads(deferred);
     deferred.return_log(log);
 }
 
 impl Graph {
-    fn is_tainted(&self, node: NodeId, log: &TxnLog) -> bool {
+    /// Whether another block has overwritten a read of `log`, or of one of its sources. Only then can
+    /// the serialization graph have a cycle.
+    fn may_be_unordered(&self, node: NodeId, log: &TxnLog) -> bool {
         let overwritten = log.reads.iter().any(|read| {
             let next = read.var.neighbours(read.seen).after;
             next.is_some_and(|writer| writer != log.txn.id())
         });
-        overwritten || self.value_sources(node).any(|n| self.nodes[n].tainted == Some(true))
+        overwritten
+            || self.value_sources(node).any(|n| self.nodes[n].may_be_unordered == Some(true))
     }
 
+    /// The blocks whose uncommitted values `node` has taken.
     fn value_sources(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
         let values = self.dependencies(node).filter(|e| matches!(e.on, Dependency::Value(..)));
         values.map(|edge| edge.to)

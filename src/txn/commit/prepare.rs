@@ -1,8 +1,7 @@
 //! Handing a cluster to a store, between its validation and its commit point.
 
-use super::cluster::shift;
 use super::order::sort_serially;
-use super::steps::abort_watchers;
+use super::steps::{abort_watchers, transition_all};
 use crate::txn::state::store::is_same;
 use crate::txn::state::{
     AbortCause, CommitSink, Deferred, Dependency, Graph, HolderEvent, Member, NodeId, Phase,
@@ -10,16 +9,18 @@ use crate::txn::state::{
 };
 use crate::util::sync::Arc;
 
+/// Where a cluster commits.
 pub(super) enum Destination<'a> {
     Memory,
     Store(Arc<dyn CommitSink>),
-    /// It depends on a block that another store, or one that is closing, has yet to commit.
+    /// The cluster depends on a block that another store, or a closing store, has yet to commit.
     NotYet,
+    /// This member uses a different store from an earlier member, which is a misuse.
     TwoStores(&'a TxnLog),
 }
 
-/// A cluster that only depends on a store's blocks goes there too. It would otherwise be overtaken
-/// by each later writer of what it has read.
+/// Chooses where a cluster commits. A cluster that only depends on a store's blocks goes to that
+/// store too, or each later writer of what it has read would overtake it.
 pub(super) fn destination<'a>(
     members: &[NodeId],
     logs: &'a [Box<TxnLog>],
@@ -46,7 +47,8 @@ pub(super) fn destination<'a>(
     chosen.cloned().map_or(Destination::Memory, Destination::Store)
 }
 
-/// For a cluster that goes to a store. Most write nothing that a user can `load`.
+/// Whether later writers of what a cluster has read must commit after it, because `load` could
+/// otherwise show their writes without the cluster's. Most write nothing that a user can `load`.
 pub(super) fn must_guard_reads(members: &[NodeId], logs: &[Box<TxnLog>], graph: &Graph) -> bool {
     let sources = members.iter().flat_map(|&node| graph.dependencies(node));
     let mut sources = sources.filter_map(|edge| graph.nodes[edge.to].preparation.as_ref());
@@ -54,7 +56,7 @@ pub(super) fn must_guard_reads(members: &[NodeId], logs: &[Box<TxnLog>], graph: 
         || logs.iter().flat_map(|log| &log.writes).any(|write| write.var.concerns_load())
 }
 
-/// For a cluster that has been announced and found valid.
+/// Marks an announced and valid cluster as prepared, and submits it to its store.
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
 pub(super) fn prepare(
     mut logs: Vec<Box<TxnLog>>,
@@ -62,7 +64,7 @@ pub(super) fn prepare(
     deferred: &mut Deferred,
 ) {
     let Preparation { ref sink, time, guards_reads } = preparation;
-    shift(&logs, Phase::Clustered, Phase::Prepared);
+    transition_all(&logs, Phase::Clustered, Phase::Prepared);
     if logs.iter().filter(|log| log.store.store_use() == StoreUse::Changes).count() > 1 {
         sort_serially(&mut logs);
     }
@@ -91,6 +93,7 @@ pub(super) fn prepare(
 }
 
 impl Graph {
+    /// Records the preparation, and queues the dependents of `txn`, which can now be prepared too.
     fn note_prepared(&mut self, txn: &Txn, preparation: Preparation) {
         let Some(node) = self.node_of(txn) else {
             return;
@@ -101,7 +104,8 @@ impl Graph {
         }
     }
 
-    /// Makes `writer` depend on one of `readers` for each store, which puts it behind them all.
+    /// Makes `writer` depend on one of the prepared `readers` for each store. A store commits in
+    /// order, so that puts the writer behind them all.
     pub(crate) fn order_after<'a>(
         &mut self,
         writer: &Arc<Txn>,
@@ -120,10 +124,10 @@ impl Graph {
         }
     }
 
-    /// Whether `ahead` is prepared, and the block of `log` falls with it.
+    /// Whether `ahead` is prepared, and the block of `log` depends on it directly.
     pub(super) fn follows_prepared(&self, log: &TxnLog, ahead: &Txn) -> bool {
         let edges = self.node_of(ahead).filter(|_| ahead.is_prepared()).map(|node| {
-            // A hub has many dependents, and an audit many dependencies.
+            // Either block may have very many edges, so search the shorter list.
             let own = self.node_of(&log.txn).map_or(&[][..], |own| &self.nodes[own].dependencies);
             (node, std::cmp::min_by_key(own, &self.nodes[node].dependents, |edges| edges.len()))
         });

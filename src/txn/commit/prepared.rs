@@ -1,16 +1,17 @@
 //! What a store can do with the clusters that it has been given.
 //!
-//! It must commit a cluster only after those before it on which that may depend.
+//! A store must commit a cluster only after the earlier ones on which the cluster may depend.
 
 use super::cascade::Aborted;
-use super::cluster::{complete, pass_commit_point, shift};
+use super::cluster::{complete, pass_commit_point};
+use super::steps::transition_all;
 use crate::Error;
 use crate::txn::state::{
     AbortCause, Deferred, Member, Phase, Prepared, RerunCause, StoreUse, Subject, Txn, VersionId,
 };
 
 impl Prepared {
-    /// False once it has fallen with an earlier one.
+    /// False once the cluster has been aborted, as with an earlier one that it depends on.
     pub(crate) fn is_live(&self) -> bool {
         self.members.iter().all(|member| member.txn.is_prepared())
     }
@@ -19,7 +20,7 @@ impl Prepared {
         self.members.iter().map(|member| &*member.txn)
     }
 
-    /// Whether it has used a variable that has since been retired. Needs the graph's lock.
+    /// Whether a member has used a variable that has since been invalidated. Needs the graph's lock.
     pub(crate) fn is_outdated(&self) -> bool {
         self.members.iter().any(|member| {
             member.txn.parking.lock().log.as_ref().is_some_and(|log| {
@@ -30,18 +31,19 @@ impl Prepared {
         })
     }
 
+    /// Commits the cluster in memory, now that it is durable. Does nothing if it has been aborted.
     pub(crate) fn commit(&self, deferred: &mut Deferred) {
         deferred.graph();
         if self.is_live() {
             let logs: Vec<_> = self.members.iter().filter_map(|m| m.txn.borrow_log()).collect();
             debug_assert_eq!(logs.len(), self.members.len());
-            shift(&logs, Phase::Prepared, Phase::Clustered);
+            transition_all(&logs, Phase::Prepared, Phase::Clustered);
             pass_commit_point(&logs);
             complete(logs, self.time, deferred);
         }
     }
 
-    /// Has their blocks run again, since they have used stale rows.
+    /// Has the blocks of `clusters` run again, since they have used stale rows.
     pub(crate) fn rerun<'a>(clusters: impl IntoIterator<Item = &'a Self>, deferred: &mut Deferred) {
         Self::abort(
             clusters,
@@ -50,7 +52,7 @@ impl Prepared {
         );
     }
 
-    /// Ends with `error` those of their blocks that have needed the store. The others run again.
+    /// Ends with `error` the blocks of `clusters` that have needed the store. The others run again.
     pub(crate) fn fail<'a>(
         clusters: impl IntoIterator<Item = &'a Self>,
         error: &Error,
@@ -64,7 +66,7 @@ impl Prepared {
         Self::abort(clusters, cause, deferred);
     }
 
-    /// Each gets its own cause before any can fall with another.
+    /// Aborts every member with its own cause, before any abort can spread to it from another.
     fn abort<'a>(
         clusters: impl IntoIterator<Item = &'a Self>,
         cause: impl Fn(&Member) -> AbortCause,
@@ -72,7 +74,7 @@ impl Prepared {
     ) {
         let ((graph, rollbacks), mut aborted) = (deferred.graph_and_rollbacks(), Aborted::new());
         for member in clusters.into_iter().flat_map(|cluster| &cluster.members) {
-            if member.txn.try_shift(Phase::Prepared, Phase::Ended) {
+            if member.txn.try_transition(Phase::Prepared, Phase::Ended) {
                 graph.abort_one(&member.txn, &cause(member), &mut aborted, rollbacks);
             }
         }
@@ -81,8 +83,8 @@ impl Prepared {
 }
 
 impl Deferred {
-    /// Lets a prepared block be aborted if it has only read, and no other follows it. Whatever its
-    /// store goes on to do, nothing then comes of it.
+    /// Lets a prepared block be aborted if it has only read, and no block depends on it. The store's
+    /// decision on such a block changes nothing.
     pub(in crate::txn) fn unprepare_reader(&mut self, txn: &Txn) {
         let graph = self.graph();
         let is_followed =
@@ -91,7 +93,7 @@ impl Deferred {
         let only_reads = parking.log.as_ref().is_some_and(|log| {
             !log.flags.has_changed_store && log.writes.is_empty() && log.mail.is_empty()
         });
-        if only_reads && !is_followed && txn.try_shift(Phase::Prepared, Phase::Ended) {
+        if only_reads && !is_followed && txn.try_transition(Phase::Prepared, Phase::Ended) {
             parking.was_prepared = false;
         }
     }

@@ -1,11 +1,11 @@
-//! Replaying an ended block's closures, which its own task does, so that it can commit.
+//! Replaying the `apply` closures of an ended block, on its own task, so that the block can commit.
 
 use std::task::{Context, Poll, ready};
 
 use crate::txn::state::{Deferred, Txn, Variable, VersionId, context};
 use crate::util::sync::Arc;
 
-/// Has the commit of an ended transaction tried again.
+/// Queues an ended transaction for another try at its commit.
 pub(in crate::txn) fn requeue(txn: &Txn, deferred: &mut Deferred) {
     let graph = deferred.graph();
     graph.node_of(txn).inspect(|&node| graph.mark_ready(node));

@@ -7,6 +7,7 @@ use crate::txn::state::{
 };
 
 impl Mail {
+    /// Tells the cell's holder that the send or receive is undone.
     fn undo(&self, failed: bool, has_ended: bool, deferred: &mut Deferred) {
         let event = match self.role {
             Role::Sent => Event::Annihilated,
@@ -18,7 +19,7 @@ impl Mail {
     }
 }
 
-/// Takes out of a log's entries those made in `scope`, looking only at the ones made since it opened.
+/// Removes the entries made in `scope` or `inside` it. Looks only at those made since `scope` opened.
 fn extract<T>(
     entries: &mut Vec<T>,
     position: impl Fn(&T) -> Position,
@@ -30,7 +31,7 @@ fn extract<T>(
 }
 
 impl TxnLog {
-    /// Undoes an aborted transaction. Those who depend on it are aborted already.
+    /// Undoes an aborted transaction. Its dependents are aborted already.
     pub(in crate::txn) fn roll_back_all(&mut self, deferred: &mut Deferred) {
         if self.txn.is_in_graph() {
             // Waits for the aborter's cascade, if another thread is still in it.
@@ -49,7 +50,8 @@ impl TxnLog {
     }
 
     /// Undoes the writes, sends, receives and actions of `scope`, and keeps its reads. The
-    /// transaction lives on, unless it cannot do without them or has seen too much.
+    /// transaction lives on, unless a sibling scope has used that work, or its reads no longer fit
+    /// together.
     pub(crate) fn roll_back(&mut self, scope: ScopeId, why: Undo) {
         if self.is_aborted() {
             return;
@@ -77,10 +79,10 @@ impl TxnLog {
             }
             deferred.drop_later(mail.holder);
         }
-        // Only now: whoever took one of its messages has put it in the graph by then.
+        // Read only now: a block that took one of these messages has put the sender in the graph by then.
         let in_graph = self.txn.is_in_graph();
         if in_graph {
-            deferred.graph().loosen(&self.txn, inside);
+            deferred.graph().soften_edges(&self.txn, inside);
             // Blocks that undo inner parts can restart each other for ever, so that must count.
             let defeat = scope != ScopeId::ROOT && self.scheduling.rerun.is_rerun();
             let cause = AbortCause { defeat, ..AbortCause::withdrawn() };
@@ -111,6 +113,7 @@ impl TxnLog {
         }
     }
 
+    /// Whether a rollback has nothing to undo.
     fn has_only_read(&self) -> bool {
         let has_done_nothing =
             self.writes.is_empty() && self.mail.is_empty() && self.actions.is_empty();
@@ -138,8 +141,9 @@ impl TxnLog {
         misuse
     }
 
+    /// Takes out of the read set the uncommitted values that this block's own rollback has undone.
     fn forget_undone_reads(&mut self, deferred: &mut Deferred) {
-        let forgotten = deferred.graph().tighten(&self.txn);
+        let forgotten = deferred.graph().harden_edges(&self.txn);
         if forgotten.is_empty() {
             return;
         }
@@ -151,7 +155,8 @@ impl TxnLog {
         }
     }
 
-    /// A result must not rest on a message together with a value that its sender has overwritten.
+    /// Aborts the block if one of `senders` has overwritten what it has read. An error or a `retry`
+    /// must not rest on both a message and a value from before that message.
     fn confirm_senders(&self, mut senders: Vec<TxnId>, deferred: &mut Deferred) {
         if senders.is_empty() {
             return;
@@ -165,8 +170,9 @@ impl TxnLog {
 }
 
 impl Graph {
-    /// Frees `txn` of what its undone scopes depend on, except values: those edges turn soft.
-    fn loosen(&mut self, txn: &Txn, undone: impl Fn(ScopeId) -> bool) {
+    /// Cuts the dependencies of the `undone` scopes of `txn`. Those on values stay, since reads do,
+    /// but turn soft for the length of the rollback.
+    fn soften_edges(&mut self, txn: &Txn, undone: impl Fn(ScopeId) -> bool) {
         let Some(node) = self.node_of(txn) else {
             return;
         };
@@ -181,8 +187,8 @@ impl Graph {
         }
     }
 
-    /// Hardens the soft edges that survived, and returns the reads of those that did not.
-    fn tighten(&mut self, txn: &Txn) -> Vec<(VarId, VersionId)> {
+    /// Hardens the soft edges that have survived the rollback. Returns the reads behind the others.
+    fn harden_edges(&mut self, txn: &Txn) -> Vec<(VarId, VersionId)> {
         if let Some(node) = self.node_of(txn) {
             for &id in &self.nodes[node].dependencies {
                 self.edges[id as usize].soft = false;

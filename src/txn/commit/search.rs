@@ -2,15 +2,17 @@
 //!
 //! A search stops at the first running transaction that it meets, or at the first component that
 //! it completes. That component depends on nothing else but prepared blocks, so it is a cluster.
-//! Deciding it queues those who depend on it, so components commit in the order in which Tarjan would find them.
+//! Deciding a cluster queues its dependents, so components commit in the order of Tarjan's algorithm.
 
 use super::cluster::commit_cluster;
 use crate::txn::state::{Deferred, Graph, Marks, NodeId, Phase, Txn};
 use crate::util::sync::Arc;
 
+/// The result of one search.
 enum Found {
-    /// The members are on the stack, from this place up.
+    /// A complete component. Its members are on the stack, from this index up.
     Cluster(usize),
+    /// A running transaction that must end first.
     Blocker(Arc<Txn>),
 }
 
@@ -23,7 +25,7 @@ pub(in crate::txn) fn try_commit(node: NodeId, deferred: &mut Deferred) {
             commit_cluster(&stack[start..], deferred);
             deferred.graph().search.stack = stack;
         }
-        // Waiting for it may have closed a waiting cycle.
+        // An ended block now waits for `txn`, which may have closed a cycle of waits.
         Found::Blocker(txn) => txn.break_cycles_if_blocked(deferred),
     }
 }
@@ -56,7 +58,7 @@ impl Graph {
             } else if self.nodes[next].preparation.is_some() {
                 self.step_past(usize::MAX);
             } else if let Some(blocker) = self.blocker_at(next).cloned() {
-                // The innermost has no need to remember a blocker that is its own dependency.
+                // The innermost node need not remember a blocker that it depends on directly.
                 let is_direct = blocker.id() == self.nodes[next].txn.id();
                 for &(waiting, _) in
                     &self.search.path[..self.search.path.len() - usize::from(is_direct)]
@@ -71,6 +73,7 @@ impl Graph {
         unreachable!("the starting node completes a component")
     }
 
+    /// Pushes `node` on Tarjan's stack, and on the path of nodes being explored.
     fn descend(&mut self, node: NodeId, search: u64) {
         let entry = &mut self.nodes[node];
         entry.search.visited_in = search;
@@ -80,7 +83,7 @@ impl Graph {
         self.search.path.push((node, entry.dependencies.len()));
     }
 
-    /// Finishes the dependency that the innermost node was exploring, which reaches down to `low`.
+    /// Moves the innermost node on to its next dependency. `low` is the low-link of the last one.
     fn step_past(&mut self, low: usize) {
         if let Some(&(node, _)) = self.search.path.last() {
             let marks = &mut self.nodes[node].search;

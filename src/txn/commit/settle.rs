@@ -21,7 +21,7 @@ impl Deferred {
         graph.abort(txn, cause, rollbacks)
     }
 
-    /// Rolls back those who have been aborted so far, and whoever that aborts in turn.
+    /// Rolls back the transactions aborted so far, and any that their rollbacks abort in turn.
     pub(in crate::txn) fn roll_back_aborted(&mut self) {
         while !self.rollbacks().to_roll_back.is_empty() {
             let mut batch = std::mem::take(&mut self.rollbacks().to_roll_back);
@@ -35,7 +35,7 @@ impl Deferred {
         }
     }
 
-    /// Gives back a log that was borrowed from its descriptor.
+    /// Gives back a log that was borrowed from its descriptor, or rolls it back if aborted meanwhile.
     pub(in crate::txn) fn return_log(&mut self, log: Box<TxnLog>) {
         let txn = log.txn.clone();
         let mut parking = txn.parking.lock();
@@ -46,7 +46,7 @@ impl Deferred {
         self.wakers.append(&mut parking.queued);
     }
 
-    /// Goes on until nobody is left to roll back or commit.
+    /// Rolls back and commits until nothing is left to do, and then wakes the aborted blocks.
     pub(in crate::txn) fn settle(&mut self) {
         loop {
             if !self.rollbacks().to_roll_back.is_empty() {
@@ -59,9 +59,9 @@ impl Deferred {
         }
         // Only now, so that no block runs again before the whole cascade is over.
         if !self.rollbacks().rolled_back.is_empty() {
-            let mut spent = std::mem::take(&mut self.rollbacks().rolled_back);
-            spent.iter_mut().for_each(|log| log.report_loss(&mut self.wakers));
-            self.rollbacks().rolled_back = spent;
+            let mut logs = std::mem::take(&mut self.rollbacks().rolled_back);
+            logs.iter_mut().for_each(|log| log.report_loss(&mut self.wakers));
+            self.rollbacks().rolled_back = logs;
         }
     }
 }

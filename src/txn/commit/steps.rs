@@ -2,10 +2,15 @@
 
 use smallvec::SmallVec;
 
-use crate::txn::state::{Commit, Deferred, Event, Role, TxnKind, TxnLog, logical_clock};
+use crate::txn::state::{Commit, Deferred, Event, Phase, Role, TxnKind, TxnLog, logical_clock};
 use crate::util::sync::full_fence;
 
-/// Picks the time of a commit, and leaves it where manual transactions will look for it.
+/// Changes the phase of every member of a cluster. Needs the graph's lock.
+pub(super) fn transition_all(logs: &[Box<TxnLog>], from: Phase, to: Phase) {
+    logs.iter().for_each(|log| _ = log.txn.try_transition(from, to));
+}
+
+/// Picks the logical time of a commit, and tells any open manual transactions of the commit.
 #[inline]
 pub(super) fn take_time<'a>(
     logs: impl Iterator<Item = &'a TxnLog> + Clone,
@@ -15,6 +20,7 @@ pub(super) fn take_time<'a>(
     if logical_clock::is_manual_open() { inform_manuals(logs, time, deferred) } else { time }
 }
 
+/// Orders a commit after the manual readers that it overwrites. Returns the commit's final time.
 #[cold]
 fn inform_manuals<'a>(
     logs: impl Iterator<Item = &'a TxnLog> + Clone,
@@ -31,12 +37,14 @@ fn inform_manuals<'a>(
     time
 }
 
+/// Records the commit's time on each variable read, for manual writers to order themselves after.
 pub(super) fn stamp_reads(log: &TxnLog, time: u64) {
     log.reads.iter().for_each(|read| read.var.stamp_read(time));
     full_fence();
 }
 
-/// Comes before any value is published: a block that reads from an ended one relies on it.
+/// Aborts the blocks that watch what `log` overwrites. This precedes `publish`, so that no block can
+/// combine a new value with one from an ended block that has read the old.
 #[inline]
 pub(super) fn abort_watchers(log: &TxnLog, deferred: &mut Deferred) {
     for write in &log.writes {
@@ -51,8 +59,8 @@ impl TxnLog {
     }
 }
 
-/// A transactor's methods run on any task, and the next may run as soon as the state is published.
-/// So what they have sent turns stable before that, oldest first, or it could be overtaken.
+/// Makes sent messages stable, oldest first, before `publish`. A transactor's next method may run on
+/// any task as soon as the state is published, and its messages must not overtake these.
 #[inline(never)]
 pub(super) fn deliver_ahead<'a>(
     logs: impl Iterator<Item = &'a mut TxnLog>,
@@ -67,6 +75,7 @@ pub(super) fn deliver_ahead<'a>(
     }
 }
 
+/// Makes each write its variable's committed value.
 #[inline]
 pub(super) fn publish(log: &mut TxnLog, time: u64, deferred: &mut Deferred) {
     let commit = Commit { time, is_manual: log.kind == TxnKind::Manual };
@@ -75,6 +84,8 @@ pub(super) fn publish(log: &mut TxnLog, time: u64, deferred: &mut Deferred) {
     }
 }
 
+/// Tells mailboxes that the sends and receives have committed, and releases all else that `log`
+/// holds.
 #[inline(always)]
 pub(super) fn deliver(log: &mut TxnLog, deferred: &mut Deferred) {
     for mail in &log.mail {

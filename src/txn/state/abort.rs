@@ -64,6 +64,7 @@ impl RerunCause {
         })
     }
 
+    /// Whether the cause is a lost conflict.
     fn is_defeat(self) -> bool {
         use RerunCause::{Bystander, Conflict, Cycle, Order, Patience};
         matches!(self, Conflict | Cycle | Patience | Order | Bystander)
@@ -91,22 +92,26 @@ impl fmt::Display for RerunCause {
 #[derive(Clone)]
 pub(crate) struct AbortCause {
     pub(in crate::txn) kind: RerunCause,
+    /// What the conflict was over.
     pub(in crate::txn) subject: Subject,
-    /// It lost a conflict, or fell with one that did. It then reserves, and its stall clock runs.
+    /// The block lost a conflict, or is aborted with a block that did. That counts towards priority
+    /// and the stall limit.
     pub(in crate::txn) defeat: bool,
-    /// The conflict was among linked blocks, which should now take turns.
+    /// The conflict was among linked blocks, which should use the group lock from now on.
     pub(in crate::txn) among_linked: bool,
+    /// An `apply` closure panicked, so the next attempt uses `update` instead.
     pub(in crate::txn) replay_panicked: bool,
-    /// It takes a new age, since a block that it cannot get ahead of is the younger.
+    /// The victim takes a new age, since it cannot get ahead of a younger block.
     pub(in crate::txn) demotes: bool,
     /// Ends the block instead of running it again.
     pub(in crate::txn) ending: Option<Ending>,
 }
 
+/// How an abort ends a block for good.
 #[derive(Clone)]
 pub(in crate::txn) enum Ending {
     Failed(Error),
-    /// With advice. The error is made by the block's own task, since making it logs a warning.
+    /// Holds the advice. The block's own task makes the error, since that logs a warning.
     Stalled(Arc<str>),
 }
 
@@ -132,6 +137,7 @@ impl AbortCause {
         }
     }
 
+    /// Ends the block with `error`.
     pub(crate) fn fatal(error: Error) -> Self {
         Self { ending: Some(Ending::Failed(error)), ..Self::withdrawn() }
     }
@@ -140,7 +146,7 @@ impl AbortCause {
         Self { ending: Some(Ending::Stalled(advice.into())), ..Self::withdrawn() }
     }
 
-    /// Whether it is the clock that has run out.
+    /// Whether the block is aborted for holding others up while it is parked.
     pub(crate) fn is_overstay(&self) -> bool {
         matches!(self.kind, RerunCause::Patience | RerunCause::Idle)
     }
@@ -160,7 +166,7 @@ impl AbortCause {
         Self { replay_panicked: true, ..Self::new(RerunCause::Restart, variable) }
     }
 
-    /// The cause for those who fall with this transaction.
+    /// The cause for the dependents that are aborted with this transaction.
     pub(in crate::txn) fn passed_on(&self) -> Self {
         let (kind, subject) = (RerunCause::Dependency, self.subject.clone());
         Self { kind, subject, replay_panicked: false, demotes: false, ending: None, ..*self }
@@ -172,20 +178,21 @@ pub(crate) struct Loss {
     pub(in crate::txn) cause: AbortCause,
     pub(crate) rerun_state: RerunState,
     pub(in crate::txn) last: LastAttempt,
-    /// What comes before the next attempt, once the loss has been judged.
+    /// The pause before the next attempt. `plan_rerun` sets it.
     pub(crate) backoff: Option<Duration>,
 }
 
 /// How the attempt stood when it was aborted.
 #[derive(Default)]
 pub(in crate::txn) struct LastAttempt {
-    /// It was parked in `receive` and had sent nothing.
+    /// The attempt was parked in `receive`, and had sent nothing.
     pub(in crate::txn) was_idle: bool,
     pub(in crate::txn) was_retrying: bool,
     pub(in crate::txn) may_have_had_partners: bool,
-    /// Its rollback has put messages back, which wakes it as new mail would.
+    /// The rollback has put messages back, which wakes the block as new mail would.
     pub(in crate::txn) had_received: bool,
-    /// It had kept another block waiting past the patience.
+    /// The attempt had kept another block waiting past the patience.
     pub(in crate::txn) overstayed: bool,
+    /// How long the block must leave what it has read to writers.
     pub(in crate::txn) owed_to_writers: Duration,
 }

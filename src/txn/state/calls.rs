@@ -1,4 +1,6 @@
-//! The asks and method calls of one transaction: which runs, and which wait their turn behind it.
+//! The tree of a transaction's asks and method calls.
+//!
+//! Calls with the same caller are *siblings*. One sibling runs at a time, and the others are *held*.
 
 use std::collections::VecDeque;
 use std::task::Waker;
@@ -11,6 +13,7 @@ use crate::util::in_place::{PushInPlace, overwrite};
 use crate::util::sync::Arc;
 use crate::util::wakers::Wakers;
 
+/// An index into `Calls`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct CallId(u32);
 
@@ -19,31 +22,34 @@ impl CallId {
     pub(crate) const ROOT: Self = Self(0);
 }
 
+/// How far a call has got.
 #[derive(Default)]
 pub(crate) enum CallState {
-    /// No server has begun on it. It may yet be received as an ordinary message.
+    /// The handler or method has not begun. An ask may yet be received as an ordinary message.
     #[default]
     Sent,
-    /// Its server has set it aside until a sibling has returned.
+    /// The call is set aside until a sibling has returned.
     Held,
     Handling,
+    /// The handler or method has ended.
     Handled,
     /// The handler called `retry`.
     Retried,
     Failed(Error),
 }
 
-/// Whether a parked handler of the transaction keeps a server from others.
+/// Whether a parked handler of the transaction keeps its server from other blocks.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(in crate::txn) enum ServerHold {
     #[default]
     None,
-    /// It has only just parked, and nobody is queued there.
+    /// The handler has only just parked, and nobody is queued at its server.
     Unopposed,
+    /// Other blocks may be waiting for the server.
     Held,
 }
 
-/// Where to find a request that has been set aside.
+/// Where to find an ask that has been set aside.
 pub(crate) struct Held {
     pub(crate) call: CallId,
     pub(crate) mailbox: Arc<dyn Notifiable>,
@@ -56,21 +62,24 @@ pub(super) enum Queued {
     Method(CallId),
 }
 
+/// One ask or method call.
 pub(super) struct Call {
     caller: CallId,
     pub(super) scope: ScopeId,
-    /// The address of the mailbox that was asked, or of the transactor whose method it is.
+    /// The address of the mailbox that was asked, or of the transactor whose method is called.
     pub(super) server: usize,
+    /// `None` for an ask.
     pub(super) method: Option<&'static Method>,
-    /// The address at which its answer waits.
+    /// The address of the ask's reply, by which a handler knows its own.
     answers: usize,
     pub(super) state: CallState,
-    /// It is a method that has been given its turn, and its caller has parked since.
+    /// The call is a method that may begin, but its caller has parked without polling it.
     pub(super) is_late: bool,
-    /// The server's task while the handler is parked, or whoever polls a method.
+    /// The server's task while the handler is parked, or the task that polls a method.
     pub(super) handler: Option<Waker>,
-    /// Of the calls that this one has made, the one whose turn it is, and those behind it.
+    /// Of the calls that this one has made, the one that may run.
     pub(super) running: Option<CallId>,
+    /// The calls that wait behind `running`.
     #[expect(clippy::box_collection, reason = "a call is made for every ask, and this seldom")]
     held: Option<Box<VecDeque<Queued>>>,
 }
@@ -93,10 +102,11 @@ impl Call {
     }
 }
 
+/// Every call that a transaction has made.
 pub(crate) struct Calls {
-    /// The root comes first.
+    /// By `CallId`. The first stands for the block itself.
     pub(super) all: Vec<Call>,
-    /// How many of them are asks.
+    /// How many of the calls are asks.
     asks: usize,
     /// The mailbox whose stable message the block handles.
     serving: Option<Subject>,
@@ -173,7 +183,7 @@ impl Calls {
         &mut self.call(call).state
     }
 
-    /// Whether the handler of `call` may begin. Once it may, its siblings may not.
+    /// Whether the handler of `call` may begin. Its siblings then wait for `finish_call`.
     #[inline]
     pub(crate) fn try_begin(&mut self, call: CallId) -> bool {
         *self.caller_of(call).running.get_or_insert(call) == call
@@ -260,7 +270,7 @@ impl TxnLog {
         )))
     }
 
-    /// Lists `calls`, which come innermost first, in the order in which they were made.
+    /// Lists `calls` for an error, outermost first. They are given innermost first.
     pub(super) fn name_calls<'a>(&self, calls: impl Iterator<Item = &'a Call>) -> String {
         let name = |call: &Call| {
             if let Some(method) = call.method {
@@ -284,19 +294,20 @@ impl TxnLog {
     /// Has `waker` woken if the handling of `call` is rolled back while it is parked.
     /// `has_queue` says whether anyone waits for its server.
     pub(crate) fn park_handler(&mut self, call: CallId, has_queue: bool, waker: &Waker) {
-        // Any other ask may be the one whose handler has made this, and keep a server of its own.
+        // A second open ask may be the caller of this one, and so hold another server.
         let is_harmless = !has_queue && self.scheduling.waits.count(WaitKind::Handler) == 1;
         self.scheduling.hints.server_hold =
             if is_harmless { ServerHold::Unopposed } else { ServerHold::Held };
         self.calls.call(call).handler = Some(waker.clone());
-        self.move_on(call, waker);
+        self.skip_unpolled_calls(call, waker);
     }
 
+    /// Sets an ask aside until its running sibling has returned.
     pub(crate) fn hold(&mut self, held: Held) {
         Way::AskHeld.note();
         let call = held.call;
         self.queue_call(call, Queued::Ask(held));
-        self.prod_caller(call);
+        self.wake_caller(call);
     }
 
     pub(super) fn queue_call(&mut self, call: CallId, queued: Queued) {
@@ -304,8 +315,8 @@ impl TxnLog {
         self.calls.caller_of(call).held.get_or_insert_default().push_back(queued);
     }
 
-    /// Records how the handler of `call` has ended. Its siblings wait on, so that the caller can
-    /// take the result, and perhaps drop them, before they build on what it did.
+    /// Records how the handler of `call` has ended. The siblings stay held, so that the caller can
+    /// take the result, and perhaps drop them, before they build on the handler's work.
     #[inline]
     pub(crate) fn end_handling(&mut self, call: CallId, state: CallState) {
         let entry = self.calls.call(call);
@@ -314,13 +325,14 @@ impl TxnLog {
             self.scheduling.hints.server_hold = ServerHold::None;
         }
         if self.calls.caller_of(call).held.is_some() {
-            self.prod_caller(call);
+            self.wake_caller(call);
         }
     }
 
-    /// Has the caller of `call` polled if asks wait for that. The finished ask's waker may not do.
+    /// Wakes the caller of `call` if held asks wait for it to take a result. The finished ask's own
+    /// waker is not enough, since that future may not be polled next.
     #[cold]
-    fn prod_caller(&mut self, call: CallId) {
+    fn wake_caller(&mut self, call: CallId) {
         let caller = self.calls.call(call).caller;
         if self.calls.unreturned(caller).is_some() {
             let task = match caller {
@@ -331,10 +343,10 @@ impl TxnLog {
         }
     }
 
-    /// `caller` has been polled by `task`. If it has left a finished ask lying, or a method whose
-    /// turn has come, its other calls go on anyway.
+    /// For a `caller` that parks on `task`. If it has not polled a finished ask, or a method that may
+    /// begin, lets its held calls go on anyway.
     #[inline]
-    pub(in crate::txn) fn move_on(&mut self, caller: CallId, task: &Waker) {
+    pub(in crate::txn) fn skip_unpolled_calls(&mut self, caller: CallId, task: &Waker) {
         if let Some(call) = self.calls.unreturned(caller) {
             self.finish_call(call);
         }
@@ -343,8 +355,8 @@ impl TxnLog {
         }
     }
 
-    /// Rolls back an ask that has been dropped. Siblings that have built on it, and whose results
-    /// nobody has taken yet, go with it: most likely they are about to be dropped too.
+    /// Rolls back an ask that has been dropped, and the siblings that have built on it and whose
+    /// results nobody has taken yet. Most likely those are about to be dropped too.
     pub(crate) fn undo_call(&mut self, call: CallId) {
         let mut doomed = vec![call];
         while let Some(&last) = doomed.last() {
@@ -363,22 +375,23 @@ impl TxnLog {
         }
     }
 
+    /// A sibling that has used the work of `call`, and has been handled but has not returned.
     fn unreturned_user_of(&self, call: CallId) -> Option<CallId> {
         let Call { scope, caller, .. } = self.calls.all[call.0 as usize];
         let sibling_uses =
             self.scopes.sibling_uses.iter().filter(|t| self.scopes.contains(scope, t.maker));
         sibling_uses
-            .map(|sibling_use| self.scopes.call_of(self.scopes.heir(sibling_use.user)))
+            .map(|sibling_use| self.scopes.call_of(self.scopes.owner_of(sibling_use.user)))
             .find(|&user| {
                 let sibling = &self.calls.all[user.0 as usize];
                 user != call
                     && sibling.caller == caller
                     && matches!(sibling.state, CallState::Handled)
-                    && self.scopes.heir(sibling.scope) == sibling.scope
+                    && self.scopes.owner_of(sibling.scope) == sibling.scope
             })
     }
 
-    /// Passes the turn of `call`, if it has it, to the next sibling that is still wanted.
+    /// If `call` is the running one among its siblings, lets the next of them begin.
     #[inline]
     pub(crate) fn finish_call(&mut self, call: CallId) {
         let caller = self.calls.caller_of(call);
@@ -387,6 +400,7 @@ impl TxnLog {
         }
     }
 
+    /// Starts the first held sibling that has not been undone.
     #[inline(never)]
     fn call_next(&mut self, sibling: CallId) {
         while let Some(next) =

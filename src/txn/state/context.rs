@@ -88,6 +88,7 @@ fn enter_span(span: &Span) -> Box<EnteredSpan> {
     Box::new(span.clone().entered())
 }
 
+/// Makes `log` current while `work` runs, and leaves the tracing span as it is.
 #[inline]
 pub(in crate::txn) fn enter_unspanned<R>(
     log: &mut Option<Box<TxnLog>>,
@@ -103,7 +104,7 @@ pub(crate) fn outside<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Runs `work` in a transaction that is already aborted, so that nothing it sends is delivered.
-pub(crate) fn in_vain<R>(work: impl FnOnce() -> R) -> R {
+pub(crate) fn in_aborted_txn<R>(work: impl FnOnce() -> R) -> R {
     let mut log = Some(pool::take(Phase::Aborted));
     let result = enter(&mut log, work);
     if let Some(log) = log {
@@ -112,8 +113,9 @@ pub(crate) fn in_vain<R>(work: impl FnOnce() -> R) -> R {
     result
 }
 
-/// Runs `Drop` code outside any block, on behalf of someone who cannot be told if it panics.
-pub(crate) fn quietly(work: impl FnOnce()) {
+/// Runs `work`, mostly `Drop` code, outside any block. Logs a panic, since there is no caller to
+/// tell.
+pub(crate) fn log_panics(work: impl FnOnce()) {
     if let Err(payload) = outside(|| panic::catch_unwind(AssertUnwindSafe(work))) {
         let error = Error::panicked(&*payload);
         tracing::error!(%error, "a destructor panicked while a transaction was tidied away");

@@ -13,17 +13,20 @@ use crate::util::sync::{Arc, Padded, Relaxed};
 /// Clusters are counted by the power of two that their size rounds up to.
 pub(crate) const CLUSTER_CLASSES: usize = 32;
 
+/// One counter for each kind of event.
 #[derive(Default)]
 pub(crate) struct Counts<N> {
     pub(crate) commits: N,
+    /// Blocks that ended in an error or a panic.
     pub(crate) failures: N,
     pub(crate) reruns: [N; RerunCause::ALL.len()],
     pub(crate) clusters: [N; CLUSTER_CLASSES],
 }
 
+/// One thread's counters.
 type Tally = Arc<Padded<Counts<AtomicU64>>>;
 
-/// Every thread's tally. One that only this list holds is free for a new thread to go on with.
+/// Every thread's tally. A tally whose thread has exited is reused by the next new thread.
 static TALLIES: Mutex<Vec<Tally>> = Mutex::new(Vec::new());
 
 thread_local! {
@@ -61,6 +64,7 @@ pub(in crate::txn) fn count_cluster(members: usize) {
     count(|counts| &counts.clusters[class.min(CLUSTER_CLASSES - 1)]);
 }
 
+/// The sums over all threads.
 pub(crate) fn totals() -> Counts<u64> {
     let mut total = Counts::default();
     for tally in TALLIES.lock().iter() {

@@ -8,28 +8,30 @@ use crate::util::in_place::PushInPlace;
 use crate::util::sync::{Arc, GlobalGuard};
 use crate::util::wakers::Wakers;
 
-/// A backlog that has held more than this is not kept for reuse.
+/// A `DeferredWork` that has held more entries than this is not kept for reuse.
 const KEPT_ENTRIES: usize = 256;
 
 thread_local! {
-    static REUSED_BACKLOG: Cell<Option<Box<Backlog>>> = const { Cell::new(None) };
+    static SPARE_WORK: Cell<Option<Box<DeferredWork>>> = const { Cell::new(None) };
 }
 
-/// Holds the graph's lock from when it is first needed. When dropped, it rolls back whoever was
-/// aborted, commits whoever became ready, unlocks, drops user values, and wakes, in that order.
+/// Work put off until locks are released. Holds the graph's lock from when that is first needed.
+///
+/// Dropping it rolls back the aborted transactions, commits the ready ones, unlocks the graph, drops
+/// user values, and wakes tasks, in that order.
 #[derive(Default)]
 pub(crate) struct Deferred {
-    backlog: ManuallyDrop<Option<Box<Backlog>>>,
+    work: ManuallyDrop<Option<Box<DeferredWork>>>,
     pub(crate) wakers: Wakers,
 }
 
-/// What aborts leave for the caller to do.
+/// The logs of aborted transactions, on their way through the rollback.
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "logs are handed around as boxes")]
 pub(in crate::txn) struct Rollbacks {
     /// Logs to roll back.
     pub(in crate::txn) to_roll_back: Vec<Box<TxnLog>>,
-    /// Logs that have been rolled back.
+    /// Logs that have been rolled back, and whose blocks have yet to be told.
     pub(in crate::txn) rolled_back: Vec<Box<TxnLog>>,
 }
 
@@ -39,12 +41,15 @@ impl Rollbacks {
     }
 }
 
+/// The part of a `Deferred` that most operations never need, boxed so that they pay one word for it.
 #[derive(Default)]
-struct Backlog {
+struct DeferredWork {
     graph: Option<GlobalGuard<'static, Graph>>,
     rollbacks: Rollbacks,
+    /// References given to `drop_later`.
     shared: Vec<Arc<dyn Send + Sync>>,
-    chores: Vec<Box<dyn FnOnce()>>,
+    /// Closures given to `later`.
+    closures: Vec<Box<dyn FnOnce()>>,
 }
 
 impl Deferred {
@@ -54,12 +59,12 @@ impl Deferred {
     }
 
     #[inline]
-    fn backlog(&mut self) -> &mut Backlog {
+    fn work(&mut self) -> &mut DeferredWork {
         #[cold]
-        fn spare() -> Box<Backlog> {
-            REUSED_BACKLOG.try_with(Cell::take).ok().flatten().unwrap_or_default()
+        fn spare() -> Box<DeferredWork> {
+            SPARE_WORK.try_with(Cell::take).ok().flatten().unwrap_or_default()
         }
-        self.backlog.get_or_insert_with(spare)
+        self.work.get_or_insert_with(spare)
     }
 
     /// Locks the graph, unless it is locked already. No other lock may be held the first time.
@@ -70,33 +75,33 @@ impl Deferred {
 
     #[inline]
     pub(in crate::txn) fn graph_and_rollbacks(&mut self) -> (&mut Graph, &mut Rollbacks) {
-        let backlog = self.backlog();
-        (backlog.graph.get_or_insert_with(super::graph::lock), &mut backlog.rollbacks)
+        let work = self.work();
+        (work.graph.get_or_insert_with(super::graph::lock), &mut work.rollbacks)
     }
 
     #[inline]
     pub(in crate::txn) fn rollbacks(&mut self) -> &mut Rollbacks {
-        &mut self.backlog().rollbacks
+        &mut self.work().rollbacks
     }
 
     #[inline]
     pub(crate) fn graph_if_held(&mut self) -> Option<&mut Graph> {
-        self.backlog.as_mut()?.graph.as_deref_mut()
+        self.work.as_mut()?.graph.as_deref_mut()
     }
 
     #[inline]
     pub(crate) fn holds_graph(&self) -> bool {
-        self.backlog.as_ref().is_some_and(|backlog| backlog.graph.is_some())
+        self.work.as_ref().is_some_and(|work| work.graph.is_some())
     }
 
     /// Drops what may be the last reference to a user's value, once no lock is held.
     pub(crate) fn drop_later(&mut self, shared: Arc<dyn Send + Sync>) {
-        self.backlog().shared.push_in_place(shared);
+        self.work().shared.push_in_place(shared);
     }
 
-    /// Runs `chore`, which may run user code, once no lock is held.
-    pub(crate) fn later(&mut self, chore: impl FnOnce() + 'static) {
-        self.backlog().chores.push(Box::new(chore));
+    /// Runs `closure`, which may run user code, once no lock is held.
+    pub(crate) fn later(&mut self, closure: impl FnOnce() + 'static) {
+        self.work().closures.push(Box::new(closure));
     }
 
     /// Drops a user's value, now if that is safe. The caller holds no lock but the graph's.
@@ -108,12 +113,13 @@ impl Deferred {
         if self.holds_graph() {
             self.later(move || drop(value));
         } else {
-            context::quietly(|| drop(value));
+            context::log_panics(|| drop(value));
         }
     }
 
+    /// Takes over the log of an aborted transaction.
     pub(in crate::txn) fn roll_back_later(&mut self, log: Box<TxnLog>) {
-        self.backlog().rollbacks.to_roll_back.push(log);
+        self.work().rollbacks.to_roll_back.push(log);
     }
 
     #[inline(never)]
@@ -121,24 +127,24 @@ impl Deferred {
         if self.holds_graph() || !self.rollbacks().is_empty() {
             self.settle();
         }
-        let Some(mut backlog) = self.backlog.take() else {
+        let Some(mut work) = self.work.take() else {
             return;
         };
-        let Backlog { graph, rollbacks, shared, chores } = &mut *backlog;
+        let DeferredWork { graph, rollbacks, shared, closures } = &mut *work;
         *graph = None;
-        let entries = chores.len() + shared.len() + rollbacks.rolled_back.len();
-        if !chores.is_empty() {
-            chores.drain(..).for_each(context::quietly);
+        let entries = closures.len() + shared.len() + rollbacks.rolled_back.len();
+        if !closures.is_empty() {
+            closures.drain(..).for_each(context::log_panics);
         }
         while !shared.is_empty() {
-            context::quietly(|| while shared.pop().is_some() {});
+            context::log_panics(|| while shared.pop().is_some() {});
         }
         while let Some(log) = rollbacks.rolled_back.pop() {
-            context::quietly(|| pool::recycle(log));
+            context::log_panics(|| pool::recycle(log));
         }
         if entries <= KEPT_ENTRIES {
             // A thread that is already exiting keeps nothing.
-            let _ = REUSED_BACKLOG.try_with(|spare| spare.set(Some(backlog)));
+            let _ = SPARE_WORK.try_with(|spare| spare.set(Some(work)));
         }
     }
 }
@@ -146,7 +152,7 @@ impl Deferred {
 impl Drop for Deferred {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.backlog.is_some() {
+        if self.work.is_some() {
             self.finish();
         }
     }

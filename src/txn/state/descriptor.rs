@@ -16,28 +16,30 @@ global! {
     static NEXT_AGE: Padded<AtomicU64> = Padded(AtomicU64::new(1));
 }
 
+/// The bits of `Txn::status` that hold the `Phase`. The flags below share that byte.
 const PHASE: u8 = 0b111;
-/// It has, or had, a node in the dependency graph.
+/// The transaction has, or had, a node in the dependency graph.
 const IN_GRAPH: u8 = 1 << 3;
-/// Someone waits for it, and wants to hear when its posture changes.
+/// Another block waits for the transaction, and must hear when its wait state changes.
 const CONTESTED: u8 = 1 << 4;
-/// It has kept another block waiting past the patience.
+/// The transaction has kept another block waiting past the patience.
 const OVERSTAYED: u8 = 1 << 5;
-/// It waits in `retry`, or did.
+/// The transaction waits in `retry`, or did.
 const RETRYING: u8 = 1 << 6;
-/// It is in the graph only to be prepared, or to follow those who are.
+/// The transaction is in the graph only to be prepared, or to follow prepared blocks.
 const STORE_ONLY: u8 = 1 << 7;
 
+/// How far a transaction is on the way to its commit or abort.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     Running,
-    /// It reached the end of its block, and waits for those it depends on.
+    /// The block has returned, and waits for those that it depends on.
     Ended,
-    /// It has announced its commit, and is validating.
+    /// The transaction has announced its commit, and is validating.
     Committing,
-    /// The same, as a member of a cluster, under the graph's lock.
+    /// Like `Committing`, but as a member of a cluster, under the graph's lock.
     Clustered,
-    /// It is valid, and waits for a store, which alone can abort it.
+    /// The transaction is valid, and waits for a store, which alone can abort it.
     Prepared,
     Committed,
     Aborted,
@@ -61,12 +63,12 @@ impl Phase {
         matches!(self, Self::Running | Self::Ended)
     }
 
-    /// Whether others may take its tentative values, and so come to depend on it.
+    /// Whether others may take the transaction's uncommitted values, and so depend on it.
     pub(crate) fn can_be_followed(self) -> bool {
         matches!(self, Self::Running | Self::Ended | Self::Prepared)
     }
 
-    /// Whether it has begun to commit, so that what it has overwritten is stale.
+    /// Whether the transaction has begun to commit, so that reads of what it overwrites are stale.
     pub(crate) fn is_announced(self) -> bool {
         matches!(self, Self::Committing | Self::Clustered | Self::Prepared | Self::Committed)
     }
@@ -79,27 +81,27 @@ impl Phase {
 /// What a transaction is doing, as far as that concerns those who want what it holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum WaitState {
-    /// A thread is running it.
+    /// A thread is running the transaction.
     #[default]
     Active,
-    /// Ended, or parked for anything but the following. It gives way after its patience.
+    /// Ended, or parked for anything not listed below. Gives way after its patience.
     Parked,
-    /// Parked for a variable, and cheap to run again. It gives way rather than pass the delay on.
+    /// Parked for a variable, and cheap to run again. Gives way rather than pass the delay on.
     Preemptible,
     /// Parked for a message, a reply or a barrier.
     Listening,
-    /// Parked in `receive`, having sent nothing. It gives way to anyone.
+    /// Parked in `receive`, having sent nothing. Gives way to any block.
     Idle,
 }
 
 impl WaitState {
-    /// Whether it waits for a partner, which any block may turn out to be.
+    /// Whether the transaction waits for a partner, which any block may turn out to be.
     pub(crate) fn listens(self) -> bool {
         matches!(self, Self::Listening | Self::Idle)
     }
 }
 
-/// A hint, which takes no lock, for those who would rather spin than park.
+/// What a writer is doing, readable without a lock by waiters that would rather spin than park.
 #[derive(Clone, Copy)]
 pub(crate) enum SpinHint {
     Progressing,
@@ -111,37 +113,44 @@ pub(crate) enum SpinHint {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct TxnId(pub(in crate::txn) usize);
 
+/// The descriptor of one attempt.
 pub(crate) struct Txn {
+    /// The phase and the flags, in one atomic so that a change of phase can test the flags.
     status: AtomicU8,
+    /// How many earlier attempts have outlasted their patience.
     patience_doublings: AtomicU8,
     /// The same for all attempts at a block.
     block_id: AtomicU64,
+    /// Zero until the block needs an age.
     age: AtomicU64,
     spin_hint: AtomicU8,
-    /// Its node in the graph. Guarded by the graph's lock, like `mark`.
+    /// The transaction's node in the graph. Guarded by the graph's lock, like `mark`.
     pub(in crate::txn) node: AtomicU32,
-    /// The last search for waiting cycles that visited it.
+    /// The last search for deadlocks that visited the transaction.
     pub(in crate::txn) mark: AtomicU64,
     pub(in crate::txn) parking: Mutex<Parking>,
     _listing: Listing,
 }
 
+/// What the descriptor's lock guards.
 #[derive(Default)]
 pub(in crate::txn) struct Parking {
+    /// Present while no thread is running or borrowing the transaction.
     pub(in crate::txn) log: Option<Box<TxnLog>>,
     pub(in crate::txn) wait_state: WaitState,
     /// The task that runs the block.
     pub(in crate::txn) driver: Option<Waker>,
-    /// Tasks that wait for the log to be handed in, or for the transaction to finish.
+    /// Tasks that wait for the log to be parked, or for the transaction to finish.
     pub(in crate::txn) queued: Vec<Waker>,
+    /// Why the transaction was aborted, until its task takes that.
     pub(in crate::txn) loss: Option<Box<Loss>>,
-    /// Its commit or rollback is complete.
+    /// The commit or rollback is complete.
     pub(in crate::txn) settled: bool,
-    /// Its driver must replay some writes before it can commit.
+    /// The block's task must replay some writes before the block can commit.
     pub(in crate::txn) replay: bool,
-    /// It sleeps in `retry`, and its driver must look whether a need is met.
+    /// The block sleeps in `retry`, and its task must recheck whether a need is met.
     pub(in crate::txn) is_called: bool,
-    /// If it is aborted, it may still be in the store, which only its loss tells.
+    /// The transaction went to a store. Even if aborted it may be stored, which only the loss tells.
     pub(in crate::txn) was_prepared: bool,
 }
 
@@ -161,6 +170,7 @@ impl Parking {
         }
     }
 
+    /// Marks the commit or rollback complete, and wakes every task that waits for that.
     pub(in crate::txn) fn settle(&mut self, wakers: &mut Wakers) {
         self.settled = true;
         wakers.extend(self.driver.take());
@@ -168,13 +178,14 @@ impl Parking {
     }
 }
 
+/// The result of `Txn::try_abort`.
 #[must_use]
 pub(in crate::txn) enum Abort {
-    /// The caller rolls back the log, if it was there to take.
+    /// Aborted. Holds the log if that was parked, and the caller must then roll it back.
     Done(Option<Box<TxnLog>>),
     /// Ask again under the graph's lock.
     NeedsGraph,
-    /// It is aborted already, or has begun to commit.
+    /// The transaction is aborted already, or has begun to commit.
     TooLate,
 }
 
@@ -216,6 +227,7 @@ impl Txn {
         drop(parking);
     }
 
+    /// Takes over the id, age and patience of the block's earlier attempts.
     pub(in crate::txn) fn inherit(&self, rerun_state: &RerunState) {
         self.block_id.store(rerun_state.id, Relaxed);
         self.age.store(rerun_state.age, Relaxed);
@@ -247,7 +259,7 @@ impl Txn {
         self.phase() == Phase::Prepared
     }
 
-    /// Whether it has had to do with a block that is undecided, and so may have partners.
+    /// Whether the transaction has depended on an undecided block, or another block on it.
     #[inline]
     pub(crate) fn may_have_partners(&self) -> bool {
         self.status.load(Acquire) & (IN_GRAPH | STORE_ONLY) == IN_GRAPH
@@ -269,7 +281,7 @@ impl Txn {
         self.status.load(Acquire) & CONTESTED != 0
     }
 
-    /// Has its posture's changes poke the variables that it holds, and its parks search for cycles.
+    /// Has the transaction notify its variables' waiters, and search for deadlocks, when it parks.
     #[inline]
     pub(crate) fn mark_contested(&self) {
         if !self.is_contested() {
@@ -277,7 +289,7 @@ impl Txn {
         }
     }
 
-    /// If it loses now, its next attempt is granted twice the patience.
+    /// If the transaction loses now, its next attempt has twice the patience.
     pub(crate) fn mark_overstayed(&self) {
         self.status.fetch_or(OVERSTAYED, AcqRel);
     }
@@ -295,7 +307,7 @@ impl Txn {
         matches!(cause, Some(RerunCause::Conflict | RerunCause::Cycle))
     }
 
-    /// Ready once an aborted transaction has been rolled back, by whichever thread has its log.
+    /// Ready once the commit or rollback is complete, on whichever thread has the log.
     pub(crate) fn poll_settled(&self, waker: &Waker) -> Poll<()> {
         let mut parking = self.parking.lock();
         if parking.settled {
@@ -305,14 +317,14 @@ impl Txn {
         Poll::Pending
     }
 
-    /// Its posture now. Any later change of posture pokes the variables that it holds.
+    /// Marks the transaction contested, and returns its wait state. No later change goes unreported.
     pub(crate) fn contest(&self) -> WaitState {
         let parking = self.parking.lock();
         self.mark_contested();
         parking.wait_state
     }
 
-    /// What it was parked for has come, so others need not take it for stuck until it is polled.
+    /// Leaves the wait state `from`, so that others do not take a woken block for stuck.
     pub(crate) fn note_woken(&self, from: WaitState) {
         let mut parking = self.parking.lock();
         if parking.wait_state == from {
@@ -320,14 +332,14 @@ impl Txn {
         }
     }
 
-    /// Has a block that sleeps in `retry` look at its needs.
+    /// Has a block that sleeps in `retry` recheck its needs.
     pub(crate) fn call(&self, wakers: &mut Wakers) {
         let mut parking = self.parking.lock();
         parking.is_called = true;
         wakers.extend(parking.driver.take());
     }
 
-    /// The age that its block first had.
+    /// Identifies the block across its attempts. This is the first age that the block had.
     pub(crate) fn block_id(&self) -> u64 {
         if self.block_id.load(Relaxed) == 0 {
             self.age_in(&mut self.parking.lock());
@@ -345,7 +357,7 @@ impl Txn {
         }
     }
 
-    /// The descriptor's lock decides who gives it its age.
+    /// Like `age`, for a caller that holds the descriptor's lock, under which ages are given out.
     #[inline]
     pub(in crate::txn) fn age_in(&self, _parking: &mut Parking) -> u64 {
         if self.known_age().is_none() {
@@ -358,7 +370,7 @@ impl Txn {
         self.age.load(Relaxed)
     }
 
-    /// Its age, if it has one yet. One that has none is younger than all who have.
+    /// The age, if there is one yet. A block without an age is younger than all that have one.
     #[inline]
     pub(crate) fn known_age(&self) -> Option<u64> {
         Some(self.age.load(Relaxed)).filter(|&age| age != 0)
@@ -374,7 +386,7 @@ impl Txn {
         self.spin_hint.load(Relaxed) == spin_hint as u8
     }
 
-    /// How long others wait for it while it is parked.
+    /// How long others wait for the transaction while it is parked.
     pub(crate) fn patience(&self) -> Duration {
         if self.is_retrying() {
             return tuning().patience_with_woken;
@@ -382,28 +394,28 @@ impl Txn {
         tuning().patience * (1 << self.patience_doublings.load(Relaxed).min(24))
     }
 
-    /// Moves it from one phase to another, unless it has left the first or has one of `unless`.
+    /// Changes the phase, unless that is no longer `from`, or one of the flags in `unless` is set.
     #[inline]
-    fn shift(&self, from: Phase, to: Phase, unless: u8) -> bool {
-        let shifted = self.status.try_update(AcqRel, Acquire, |status| {
+    fn transition_unless(&self, from: Phase, to: Phase, unless: u8) -> bool {
+        let changed = self.status.try_update(AcqRel, Acquire, |status| {
             (status & (PHASE | unless) == from as u8).then_some(status & !PHASE | to as u8)
         });
         full_fence();
-        shifted.is_ok()
+        changed.is_ok()
     }
 
     #[inline]
-    pub(crate) fn try_shift(&self, from: Phase, to: Phase) -> bool {
-        self.shift(from, to, 0)
+    pub(crate) fn try_transition(&self, from: Phase, to: Phase) -> bool {
+        self.transition_unless(from, to, 0)
     }
 
     /// Leaves `Running` without the graph's lock, which a transaction in the graph may not.
     #[inline]
-    pub(in crate::txn) fn try_shift_unlocked(&self, to: Phase) -> bool {
-        self.shift(Phase::Running, to, IN_GRAPH)
+    pub(in crate::txn) fn try_transition_unlocked(&self, to: Phase) -> bool {
+        self.transition_unless(Phase::Running, to, IN_GRAPH)
     }
 
-    /// Returns its phase at the instant it entered the graph.
+    /// Sets the graph's flag, and returns the phase at that instant.
     pub(in crate::txn) fn enter_graph(&self, is_store_only: bool) -> Phase {
         Phase::of(
             self.status
@@ -411,19 +423,20 @@ impl Txn {
         )
     }
 
+    /// Marks this transaction aborted, and records why. Its dependents are left to the caller.
     pub(in crate::txn) fn try_abort(
         self: &Arc<Self>,
         cause: &AbortCause,
         holds_graph: bool,
     ) -> Abort {
         let mut parking = self.parking.lock();
-        let barred = if holds_graph { 0 } else { IN_GRAPH };
+        let needs_graph = if holds_graph { 0 } else { IN_GRAPH };
         let aborted = self.status.try_update(AcqRel, Acquire, |status| {
-            let allowed = Phase::of(status).can_be_aborted() && status & barred == 0;
+            let allowed = Phase::of(status).can_be_aborted() && status & needs_graph == 0;
             allowed.then_some(status & !PHASE | Phase::Aborted as u8)
         });
         match aborted {
-            Err(status) if status & barred != 0 => return Abort::NeedsGraph,
+            Err(status) if status & needs_graph != 0 => return Abort::NeedsGraph,
             Err(_) => return Abort::TooLate,
             Ok(_) => {}
         }
@@ -433,7 +446,7 @@ impl Txn {
         let (rerun_state, last, backoff) = Default::default();
         parking.loss = Some(Box::new(Loss { cause: cause.clone(), rerun_state, last, backoff }));
         if cause.kind == RerunCause::Idle && parking.wait_state == WaitState::Idle {
-            // It sleeps on until something that it awaits wakes it.
+            // An idle block sleeps on until something that it awaits wakes it.
             parking.driver = None;
         }
         Abort::Done(parking.log.take())

@@ -23,15 +23,16 @@ pub(in crate::txn) fn lock() -> GlobalGuard<'static, Graph> {
 pub(in crate::txn) type NodeId = usize;
 pub(in crate::txn) type EdgeId = u32;
 
+/// Why one transaction cannot commit before another.
 #[derive(Clone)]
 pub(crate) enum Dependency {
-    /// On a pending message, which the other side sent in this scope.
+    /// On a pending message, which the other transaction sent in this scope.
     Message(ScopeId),
     /// On a tentative value.
     Value(VarId, VersionId, Subject),
-    /// Only on committing later: a replayable write survives the one before it.
+    /// On the order of commits alone. An undecided dependent survives the other's abort.
     Order(VarId),
-    /// On a prepared block that has handled the message before its own.
+    /// On a prepared block that has handled the previous message of the same server.
     Sequence,
 }
 
@@ -39,48 +40,58 @@ pub(crate) enum Dependency {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Route {
     Any,
+    /// Only edges that are not messages.
     Chains,
 }
 
+/// The transaction at `from` depends on the one at `to`.
 pub(in crate::txn) struct Edge {
     pub(in crate::txn) from: NodeId,
     pub(in crate::txn) to: NodeId,
-    /// Where it stands in the two nodes' lists.
+    /// The edge's indexes in the `dependencies` of `from` and the `dependents` of `to`.
     from_index: usize,
     to_index: usize,
     /// The dependent's scope.
     pub(in crate::txn) scope: ScopeId,
     pub(in crate::txn) on: Dependency,
-    /// The dependent is undoing that scope. If that undoes the value, it forgets the read.
+    /// The dependent is rolling `scope` back. If that undoes the value too, the dependent forgets the
+    /// read instead of being aborted.
     pub(in crate::txn) soft: bool,
-    /// The dependent's reads are known to fit with the other side's values. Taking a value on a
-    /// chain checks nothing.
+    /// `confirm_source` has found that the dependent's reads fit with the other's values. Taking a
+    /// value on a chain checks nothing.
     confirmed: bool,
 }
 
+/// A transaction in the graph.
 pub(in crate::txn) struct Node {
     pub(in crate::txn) txn: Arc<Txn>,
     pub(in crate::txn) dependencies: SmallVec<[EdgeId; 4]>,
     pub(in crate::txn) dependents: SmallVec<[EdgeId; 4]>,
+    /// The transactions that this one is linked to by messages, if any.
     pub(in crate::txn) group: Option<Arc<Group>>,
     pub(in crate::txn) search: Marks,
-    /// Set once others read its values: whether it may have no serial order with its sources.
-    pub(in crate::txn) tainted: Option<bool>,
-    /// The group in whose line it has last waited for a turn.
+    /// Whether the transaction may have no serial order with its sources. `None` until another block
+    /// reads its values.
+    pub(in crate::txn) may_be_unordered: Option<bool>,
+    /// The group for whose lock the transaction has last queued.
     pub(in crate::txn) queued_in: Option<Arc<Group>>,
     pub(in crate::txn) preparation: Option<Preparation>,
+    /// The node is in `Graph::ready`.
     queued: bool,
 }
 
+/// What the members of a prepared cluster have in common.
 #[derive(Clone)]
 pub(in crate::txn) struct Preparation {
     pub(in crate::txn) sink: Arc<dyn CommitSink>,
-    /// The time that its commit will have.
+    /// The logical time that the cluster's commit will have.
     pub(in crate::txn) time: u64,
-    /// `load` could miss a write of its own, or of one before it. So none after it may show yet.
+    /// `load` could miss a write of this cluster, or of an earlier one. So no block that overwrites
+    /// the cluster's reads may commit first.
     pub(in crate::txn) guards_reads: bool,
 }
 
+/// The dependency graph. The process has one, behind the global lock that `Deferred::graph` takes.
 pub(crate) struct Graph {
     pub(in crate::txn) nodes: Slab<Node>,
     pub(in crate::txn) edges: Slab<Edge>,
@@ -123,7 +134,7 @@ impl Graph {
         self.node_of(txn).or_else(|| self.add_node(txn, false))
     }
 
-    /// The same for one that has to do only with a store, or with prepared blocks.
+    /// Like `enrol`, for a transaction that has to do only with a store, or with prepared blocks.
     pub(crate) fn enrol_for_store(&mut self, txn: &Arc<Txn>) -> Option<NodeId> {
         self.node_of(txn).or_else(|| self.add_node(txn, true))
     }
@@ -138,7 +149,7 @@ impl Graph {
             dependents: SmallVec::new(),
             group: None,
             search: Marks::default(),
-            tainted: None,
+            may_be_unordered: None,
             queued_in: None,
             preparation: None,
             queued: false,
@@ -147,8 +158,8 @@ impl Graph {
         Some(node)
     }
 
-    /// Brings `txn` under the graph's lock, and returns its phase. If it can be followed, that
-    /// stays so until the lock is released.
+    /// Enrols `txn`, and returns its phase. If that phase can be followed, it stays so until the
+    /// graph is unlocked.
     pub(crate) fn pin(&mut self, txn: &Arc<Txn>) -> Phase {
         self.enrol(txn);
         txn.phase()
@@ -190,6 +201,7 @@ impl Graph {
         self.nodes[to].dependents.push(id);
     }
 
+    /// Removes an edge, in constant time.
     #[inline]
     pub(in crate::txn) fn cut(&mut self, id: EdgeId) -> Edge {
         let edge = self.edges.remove(id as usize);
@@ -206,6 +218,7 @@ impl Graph {
         edge
     }
 
+    /// Queues `node` for the cluster search, if its transaction has ended.
     pub(in crate::txn) fn mark_ready(&mut self, node: NodeId) {
         let entry = &mut self.nodes[node];
         if entry.txn.phase() == Phase::Ended && !std::mem::replace(&mut entry.queued, true) {
@@ -213,10 +226,11 @@ impl Graph {
         }
     }
 
+    /// The next node for the cluster search. When there is none, gives back spare memory.
     #[inline]
     pub(in crate::txn) fn next_ready(&mut self) -> Option<NodeId> {
         while let Some(node) = self.ready.pop_front() {
-            // The node may have gone since, and its number with it to another. Or it may have been
+            // Since it was queued, the node may have been removed and its number reused. Or it may have been
             // prepared, in a cluster that was found from another node.
             let is_due = |n: &mut Node| std::mem::take(&mut n.queued) && n.preparation.is_none();
             if self.nodes.get_mut(node).is_some_and(is_due) {
@@ -249,7 +263,7 @@ impl Graph {
         self.search.shrink();
     }
 
-    /// Takes a committed transaction out, and looks again at those who waited for it.
+    /// Removes a committed transaction, and queues its dependents for the cluster search.
     pub(in crate::txn) fn resolve(&mut self, txn: &Txn) -> Option<Arc<Txn>> {
         let node = self.node_of(txn)?;
         while let Some(&edge) = self.nodes[node].dependents.last() {
@@ -259,6 +273,7 @@ impl Graph {
         Some(self.remove(node))
     }
 
+    /// Removes a node that has no dependents left.
     pub(in crate::txn) fn remove(&mut self, node: NodeId) -> Arc<Txn> {
         while let Some(&edge) = self.nodes[node].dependencies.last() {
             self.cut(edge);
@@ -282,7 +297,7 @@ impl Graph {
         let mut values = edges.filter(|&id| is_value(self.edge(id)));
         let latest = values.clone().next();
         let was_confirmed = values.any(|id| self.edge(id).confirmed);
-        // The latest, so that the next search is short.
+        // Marking the latest edge keeps the next search short.
         latest.into_iter().for_each(|id| self.edges[id as usize].confirmed = true);
         was_confirmed
     }
@@ -324,7 +339,7 @@ impl Graph {
 }
 
 impl Dependency {
-    /// Whether it comes without any talk between the two.
+    /// Whether the dependency arises without a message, and so does not link the two transactions.
     pub(in crate::txn) fn is_chain(&self) -> bool {
         !matches!(self, Self::Message(_))
     }

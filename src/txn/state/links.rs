@@ -11,8 +11,10 @@ use super::{Graph, NodeId, Txn};
 use crate::util::sync::{Arc, AtomicUsize, Mutex, Relaxed};
 use crate::util::wait_queue::WaitQueue;
 
+/// The largest group whose members `few_partners` lists.
 const FEW: usize = 8;
 
+/// A node of the union-find forest. A root stands for one set of linked transactions.
 pub(crate) struct Group {
     parent: OnceLock<Arc<Group>>,
     /// Merging the smaller into the larger keeps the path to the root logarithmic.
@@ -20,16 +22,17 @@ pub(crate) struct Group {
     pub(in crate::txn) lock: Mutex<GroupLock>,
 }
 
-/// Which of a group's blocks that take turns may touch variables, and which wait for that.
+/// Lets one block of a group at a time use variables, once they have lost to each other.
 #[derive(Default)]
 pub(in crate::txn) struct GroupLock {
     pub(in crate::txn) holder: Option<Arc<Txn>>,
     pub(in crate::txn) queue: WaitQueue<GroupWaiter>,
 }
 
+/// A block in the queue of a `GroupLock`.
 pub(in crate::txn) struct GroupWaiter {
     pub(in crate::txn) txn: Arc<Txn>,
-    /// One that must have its turn first.
+    /// A block that must end, or wait for a partner, before this one may have the lock.
     pub(in crate::txn) behind: Option<Arc<Txn>>,
 }
 
@@ -45,7 +48,7 @@ impl Graph {
         Some(root(self.nodes[self.node_of(txn)?].group.as_ref()?))
     }
 
-    /// Whether a pending message or a barrier has joined it to any other.
+    /// Whether a pending message or a barrier has joined `txn` to another transaction.
     pub(crate) fn has_links(&self, txn: &Txn) -> bool {
         self.group_of(txn).is_some()
     }
@@ -55,7 +58,7 @@ impl Graph {
         groups.is_some_and(|(one, other)| Arc::ptr_eq(one, other))
     }
 
-    /// All that are linked to `txn`, if they are few and edges lead to them all.
+    /// All the transactions that are linked to `txn`, if they are few and edges lead to them all.
     pub(crate) fn few_partners(&self, txn: &Txn) -> Option<impl Iterator<Item = &Txn>> {
         let size = self.group_of(txn).map_or(1, |group| group.size.load(Relaxed));
         let mut found =
@@ -80,6 +83,7 @@ impl Graph {
         (found.len() == size).then(|| found.into_iter().skip(1).map(|node| &*self.nodes[node].txn))
     }
 
+    /// Merges the groups of two nodes.
     pub(in crate::txn) fn link(&mut self, one: NodeId, other: NodeId) {
         let group = |node: NodeId| self.nodes[node].group.as_ref().map(root);
         let (joined, added) = match (group(one), group(other)) {

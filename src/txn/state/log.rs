@@ -60,6 +60,7 @@ pub(in crate::txn) struct Action {
 /// Everything that a commit or rollback of one attempt needs. Logs are pooled and reused.
 pub(crate) struct TxnLog {
     pub(crate) txn: Arc<Txn>,
+    /// Spare references to `txn`.
     pub(in crate::txn) handles: Handles,
     /// Unique among all attempts in the process.
     pub(crate) attempt: u64,

@@ -12,7 +12,7 @@ global! {
     static OPEN_MANUALS: Padded<AtomicUsize> = Padded(AtomicUsize::new(0));
 }
 
-/// Every commit with this time or an earlier one has announced itself.
+/// The latest time up to which every commit has announced itself.
 #[inline]
 pub(crate) fn settled() -> u64 {
     let time = CLOCK.0.load(Acquire);
@@ -26,20 +26,20 @@ pub(crate) fn now() -> u64 {
     settled() + 1
 }
 
-/// Settles every commit so far, and returns a time later than all of theirs.
+/// Moves the clock past every commit so far, and returns a time later than all of theirs.
 pub(crate) fn advance() -> u64 {
     let previous = CLOCK.0.fetch_add(1, AcqRel);
     full_fence();
     previous + 2
 }
 
-/// Whether blocks must leave the time of their reads on variables.
+/// Whether a manual transaction is open, so that commits must stamp the variables they have read.
 #[inline]
 pub(crate) fn is_manual_open() -> bool {
     OPEN_MANUALS.0.load(Acquire) > 0
 }
 
-/// Returns the time at which the manual transaction begins.
+/// Counts one more open manual transaction, and returns the time at which it begins.
 pub(crate) fn open_manual() -> u64 {
     OPEN_MANUALS.0.fetch_add(1, AcqRel);
     full_fence();

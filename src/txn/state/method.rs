@@ -12,7 +12,7 @@ use crate::error::Detail;
 pub struct Method {
     /// Such as `Account::pay`.
     pub name: &'static str,
-    /// Whether it takes `&mut self`.
+    /// Whether the method takes `&mut self`.
     pub writes: bool,
 }
 
@@ -40,7 +40,7 @@ impl TxnLog {
         Some((Scope::of(self, scope), call))
     }
 
-    /// Why `open_method` has refused.
+    /// The error for a call that `open_method` has refused.
     #[cold]
     pub(crate) fn method_deadlock(&self, address: usize, method: &Method) -> Error {
         let inner = self.busy_calls().take_while(|call| !call.excludes(address, method)).count();
@@ -73,13 +73,14 @@ impl TxnLog {
         }
     }
 
-    /// The method has to wait, and is the caller of any calls that it has made.
+    /// Notes that the method has to wait. As a caller, it lets its own held calls go on.
     pub(crate) fn park_method(&mut self, call: CallId, waker: &Waker) {
         self.calls.call(call).handler.get_or_insert_with(|| waker.clone()).clone_from(waker);
-        self.move_on(call, waker);
+        self.skip_unpolled_calls(call, waker);
     }
 
-    /// The method has returned or been dropped, and its scope has been rolled back if need be.
+    /// For a method that has returned or been dropped. Its scope must be rolled back first, if at
+    /// all.
     #[inline]
     pub(crate) fn end_method(&mut self, scope: Scope, call: CallId) {
         self.scopes.close(scope.id);
@@ -91,8 +92,8 @@ impl TxnLog {
         self.finish_call(call);
     }
 
-    /// Takes the turn away from a method that has not used it during a whole poll of its caller.
-    /// It may lie in a stream that the caller reads only once a later call has returned.
+    /// Skips a method that could begin, but was not polled during a whole poll of its caller. Its
+    /// future may lie in a stream that the caller reads only once a later call has returned.
     #[cold]
     pub(super) fn pass_over_late_method(&mut self, caller: CallId, task: &Waker) {
         let Some(call) = self.calls.call(caller).running else {
@@ -108,7 +109,8 @@ impl TxnLog {
         }
     }
 
-    /// The methods that it is in, outermost first, or else those for which it waits in `retry`.
+    /// The methods that the block is in, outermost first, or else those for which it waits in
+    /// `retry`.
     pub(in crate::txn) fn open_methods(&self) -> Vec<&'static str> {
         let is_open = |call: &&Call| match call.state {
             CallState::Retried => self.flags.retrying,

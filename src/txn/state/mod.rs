@@ -46,7 +46,7 @@ pub(crate) use reads::Read;
 pub(crate) use scheduling::*;
 pub(super) use scope::Position;
 pub(crate) use scope::{Scope, ScopeId, Undo};
-pub(super) use searches::{Marks, Search, Step, Trail};
+pub(super) use searches::{CycleSearch, Marks, Search, Step};
 pub(crate) use store::{CommitSink, Prepared, Suspension};
 pub(super) use store::{Member, StoreUse};
 pub(crate) use subject::{Name, Subject};

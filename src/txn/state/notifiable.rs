@@ -5,22 +5,23 @@ use crate::util::sync::Arc;
 
 /// Something that holds cells: a mailbox, a reply or a barrier.
 pub(crate) trait Notifiable: Send + Sync {
-    /// Tells it what became of the cell numbered `seq`. The cell may be gone already.
-    /// May return a reference to the sender or receiver that it no longer needs, for reuse.
+    /// Tells the holder what became of the cell numbered `seq`, which may be gone already. May return
+    /// the cell's reference to its sender or receiver, for reuse.
     fn notify(&self, seq: u64, event: Event, deferred: &mut Deferred) -> Option<Arc<Txn>>;
 
-    /// Itself, if it is a mailbox.
+    /// `Some` for a mailbox, which a loser may put behind a throttle.
     fn as_throttled(&self) -> Option<&dyn Throttled> {
         None
     }
 
-    /// Names the mailbox if that cell is a pending one-way message to a server, which will not
-    /// handle it before its sender commits.
+    /// Names the mailbox if the cell is a pending one-way message to a server, which will not handle
+    /// the message before its sender commits.
     fn withheld(&self, _seq: u64) -> Option<Subject> {
         None
     }
 }
 
+/// What became of the transaction that sent or received a cell.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Event {
     /// The sender committed.
@@ -33,6 +34,6 @@ pub(crate) enum Event {
     PutBack { failed: bool },
     /// The receiver ended, so the copy of a reply that it keeps for a put-back cannot answer.
     KeptIdle,
-    /// That receiver committed or aborted.
+    /// The receiver that was `KeptIdle` has committed or been aborted.
     KeptLive,
 }

@@ -14,12 +14,14 @@ use super::{Phase, Txn, TxnId, TxnLog};
 use crate::util::in_place::PushInPlace;
 use crate::util::sync::{Acquire, Arc, LOOM, Padded, Relaxed, fence};
 
+/// How many free logs a thread keeps.
 const KEPT_LOGS: usize = 128;
 const KEPT_HANDLES: usize = 8;
 const SHARDS: usize = 16;
 /// Each log draws attempt numbers from the shared counter in batches of this many.
 const ATTEMPTS_PER_BATCH: u64 = 1 << 16;
 
+/// Part of the list of descriptors. A thread adds to one shard, so threads seldom contend.
 type Shard = Padded<Mutex<BTreeMap<u64, Weak<Txn>>>>;
 
 static LISTED: [Shard; SHARDS] = [const { Padded(Mutex::new(BTreeMap::new())) }; SHARDS];
@@ -32,8 +34,8 @@ thread_local! {
     static SHARD: usize = NEXT_SHARD.fetch_add(1, Relaxed) % SHARDS;
 }
 
-/// Counted references to one log's descriptor that its writes and messages have finished with.
-/// Using them again spares two atomic operations each.
+/// Spare references to one log's descriptor, which its writes and messages have finished with.
+/// Reusing one saves two atomic operations.
 pub(crate) struct Handles {
     of: TxnId,
     spare: Vec<Arc<Txn>>,
@@ -44,6 +46,7 @@ impl Handles {
         Self { of: txn.id(), spare: Vec::new() }
     }
 
+    /// Keeps `handle` for reuse if it refers to this log's descriptor, and otherwise drops it.
     #[inline]
     pub(crate) fn keep(&mut self, handle: Arc<Txn>) {
         if handle.id() == self.of && self.spare.len() < KEPT_HANDLES {
@@ -53,6 +56,7 @@ impl Handles {
 }
 
 impl TxnLog {
+    /// Gives the log an attempt number that no other in the process has had.
     #[inline]
     pub(in crate::txn) fn next_attempt(&mut self) {
         if self.attempt.is_multiple_of(ATTEMPTS_PER_BATCH) {
@@ -61,14 +65,14 @@ impl TxnLog {
         self.attempt += 1;
     }
 
-    /// A reference to its descriptor.
+    /// A reference to the log's descriptor, a spare one if possible.
     #[inline]
     pub(crate) fn handle(&mut self) -> Arc<Txn> {
         self.handles.spare.pop().unwrap_or_else(|| self.txn.clone())
     }
 }
 
-/// A descriptor's entry in the list.
+/// A descriptor's entry in the list of all descriptors. Dropping it removes the entry.
 pub(in crate::txn) struct Listing {
     shard: usize,
     key: u64,

@@ -10,6 +10,7 @@ use crate::util::sync::Arc;
 /// Up to this many reads are validated afresh rather than by advancing the shared clock.
 const FEW_READS: usize = 8;
 
+/// An entry of the read set.
 pub(crate) struct Read {
     pub(crate) var: Arc<dyn Variable>,
     pub(crate) seen: VersionId,
@@ -31,7 +32,7 @@ impl TxnLog {
         Some(self.reads.swap_remove(start + offset))
     }
 
-    /// The first variable that has been overwritten since it was read.
+    /// Validates the read set. If a read has been overwritten, gives the cause for the abort.
     #[inline]
     pub(in crate::txn) fn stale_read(&self, reader: Reader) -> Option<AbortCause> {
         let mut reads = self.reads.iter();
@@ -41,7 +42,7 @@ impl TxnLog {
 
     /// Whether a value committed at `time` is known to fit with the reads so far.
     #[inline]
-    pub(crate) fn fits(&self, time: u64) -> bool {
+    pub(crate) fn snapshot_covers(&self, time: u64) -> bool {
         time <= self.snapshot || self.reads.is_empty()
     }
 
@@ -57,7 +58,7 @@ impl TxnLog {
         }
     }
 
-    /// Has the block aborted as soon as a read of its goes stale, which one may have already.
+    /// Has the block aborted as soon as one of its reads goes stale, or now if one has already.
     pub(in crate::txn) fn watch_reads(&mut self, deferred: &mut Deferred) {
         for read in &self.reads[self.watches.len()..] {
             self.watches.push(read.var.watch(
@@ -73,6 +74,7 @@ impl TxnLog {
         }
     }
 
+    /// Stops watching, and keeps for the next attempt any reservation that came with the wake.
     pub(in crate::txn) fn unwatch_reads(&mut self) {
         for at in 0..self.watches.len() {
             if self.reads[at].var.unwatch(self.watches[at]) {
@@ -82,7 +84,7 @@ impl TxnLog {
         empty(&mut self.watches);
     }
 
-    /// Keeps whoever overwrites its reads from committing first. Validate them afterwards.
+    /// Keeps blocks that overwrite these reads from committing first. Validate the reads afterwards.
     pub(in crate::txn) fn guard_reads(&self, deferred: &mut Deferred) {
         self.reads
             .iter()

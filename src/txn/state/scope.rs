@@ -15,28 +15,31 @@ impl ScopeId {
 #[derive(Clone, Copy)]
 pub(in crate::txn) struct Position {
     pub(in crate::txn) scope: ScopeId,
-    /// The newest scope at the time. It never falls along a log, so a rollback knows when to stop.
+    /// The newest scope at the time. This never decreases along a log, so a rollback can skip the
+    /// entries from before its scope opened.
     pub(in crate::txn) newest: ScopeId,
 }
 
 /// Why a scope is rolled back.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Undo {
-    /// It ended in an error or a panic.
+    /// The scope ended in an error or a panic.
     Failed,
+    /// The scope called `retry`.
     Retried,
-    /// Its future was dropped, so it has no result.
+    /// The scope's future was dropped, so there is no result.
     Dropped,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Open,
-    /// It succeeded, and is now part of its parent.
+    /// The scope has succeeded, and is now part of its parent.
     Closed,
     Undone,
 }
 
+/// One scope other than the root.
 struct Record {
     parent: ScopeId,
     state: State,
@@ -51,10 +54,12 @@ pub(in crate::txn) struct SiblingUse {
     pub(in crate::txn) subject: Subject,
 }
 
+/// The scopes of one transaction.
 #[derive(Default)]
 pub(crate) struct Scopes {
-    /// Every scope but the root.
+    /// By `ScopeId`, less one.
     records: Vec<Record>,
+    /// How many of the records are `Open`.
     open: usize,
     pub(crate) current: ScopeId,
     pub(in crate::txn) sibling_uses: Vec<SiblingUse>,
@@ -106,9 +111,10 @@ impl Scopes {
         inner == outer
     }
 
-    /// The scope that now answers for what `scope` did.
+    /// The scope that now owns the work of `scope`: itself, or once closed, its nearest unclosed
+    /// ancestor.
     #[inline]
-    pub(crate) fn heir(&self, mut scope: ScopeId) -> ScopeId {
+    pub(crate) fn owner_of(&self, mut scope: ScopeId) -> ScopeId {
         while let Some(record) = self.record(scope).filter(|r| r.state == State::Closed) {
             scope = record.parent;
         }
@@ -160,7 +166,9 @@ impl Scopes {
     pub(crate) fn note_use(&mut self, maker: ScopeId, subject: impl FnOnce() -> Subject) {
         let user = self.current;
         let known = |last: &SiblingUse| (last.maker, last.user) == (maker, user);
-        if !self.contains(self.heir(maker), user) && !self.sibling_uses.last().is_some_and(known) {
+        if !self.contains(self.owner_of(maker), user)
+            && !self.sibling_uses.last().is_some_and(known)
+        {
             let subject = subject();
             self.sibling_uses.push(SiblingUse { maker, user, subject });
         }
@@ -178,14 +186,14 @@ impl TxnLog {
     }
 }
 
-/// A scope as a future remembers it. It does nothing under any attempt but its own.
+/// A scope as a future remembers it. Its methods do nothing under any attempt but its own.
 #[derive(Clone, Copy)]
 pub(crate) struct Scope {
     attempt: u64,
     pub(crate) id: ScopeId,
 }
 
-/// What to go back to after a scope.
+/// What `Scope::enter` has replaced, for `leave` to restore.
 #[must_use]
 pub(crate) struct Outer {
     scope: ScopeId,
@@ -226,7 +234,7 @@ impl Scope {
         })
     }
 
-    /// Returns whether `retry` has been called since `enter`.
+    /// Restores the outer scope. Returns whether `retry` has been called since `enter`.
     #[inline]
     pub(crate) fn leave(self, outer: Outer) -> bool {
         let restore = |log: &mut TxnLog| {

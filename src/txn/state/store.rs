@@ -14,34 +14,37 @@ use crate::{Error, Result};
 /// A block that writes one large row many times keeps about this much of what it has replaced.
 const COMPACTED_FROM_BYTES: usize = 4 << 20;
 
-/// What decides a cluster that has been prepared.
+/// A store's writer, which decides the clusters that have been prepared.
 pub(crate) trait CommitSink: Send + Sync {
-    /// Whether other processes write to it, so that even a read has to be confirmed.
+    /// Whether other processes write to the store, so that even a read has to be confirmed.
     fn is_shared(&self) -> bool;
 
-    /// False once it refuses every cluster for good.
+    /// False once the store refuses every cluster for good.
     fn is_open(&self) -> bool;
 
     /// Takes over a cluster, to commit or abort it after those that it has taken before. It is
     /// called under the graph's lock.
+    #[allow(clippy::result_large_err, reason = "a refusal hands the cluster back")]
     fn submit(&self, cluster: Prepared, wakers: &mut Wakers) -> Result<(), (Prepared, Error)>;
 }
 
 /// A cluster that is valid and has its place in the serial order, but is not durable yet.
 pub(crate) struct Prepared {
     pub(in crate::txn) members: SmallVec<[Member; 1]>,
+    /// The logical time that the commit will have.
     pub(in crate::txn) time: u64,
     /// In an order that agrees with how the members have used variables.
     pub(crate) changes: Vec<Write>,
-    /// The rows that its members have used, if other processes may write them.
+    /// The rows that the members have used, if other processes may write them.
     pub(crate) row_reads: Vec<RowKey>,
-    /// The same for the ranges of keys that they have read.
+    /// The same for the ranges of keys that the members have read.
     pub(crate) range_reads: Vec<KeyRange>,
 }
 
 /// What a block waits for before its next attempt. An error ends the block.
 pub(crate) type Suspension = BoxFuture<'static, Result<()>>;
 
+/// One block of a prepared cluster.
 pub(in crate::txn) struct Member {
     pub(in crate::txn) txn: Arc<Txn>,
     pub(in crate::txn) store_use: StoreUse,
@@ -56,22 +59,22 @@ pub(in crate::txn) enum StoreUse {
     Changes,
 }
 
-/// A block's dealings with a store.
+/// What a block has read from a store, and is to write to it.
 #[derive(Default)]
 pub(in crate::txn) struct StoreWrites {
     pub(in crate::txn) sink: Option<Arc<dyn CommitSink>>,
     pub(in crate::txn) changes: Vec<(Write, Position)>,
-    /// No rollback undoes these.
+    /// No rollback undoes a read of a row or a range.
     pub(in crate::txn) row_reads: Vec<RowKey>,
     pub(in crate::txn) range_reads: Vec<KeyRange>,
-    /// How many keys it has found in those ranges.
+    /// How many keys the block has found in those ranges.
     keys_found: usize,
     /// The bytes that `changes` had when it was last compacted, and those that have been added since.
     kept_bytes: usize,
     added_bytes: usize,
-    /// A prepared handler of its own server, whose mail to other servers is still pending.
+    /// A prepared handler of this block's server, whose mail to other servers is still pending.
     pub(in crate::txn) sender_ahead: Option<Arc<Txn>>,
-    /// Why the store has failed to give it something.
+    /// Why the store has failed to give the block something.
     refusal: Option<Error>,
 }
 
@@ -79,6 +82,7 @@ pub(in crate::txn) fn is_same(one: &Arc<dyn CommitSink>, other: &Arc<dyn CommitS
     std::ptr::addr_eq(Arc::as_ptr(one), Arc::as_ptr(other))
 }
 
+/// The error for a block, or a cluster, that uses more than one store.
 pub(in crate::txn) fn two_stores() -> Error {
     Error::misuse(
         "two stores were used by one block, or by blocks that commit together. Use one store, or \
@@ -119,7 +123,8 @@ impl StoreWrites {
 }
 
 impl TxnLog {
-    /// Call it before the block uses anything of a store. No rollback undoes it.
+    /// Ties the block to a store. Call this before the block uses anything of the store. No rollback
+    /// undoes it.
     pub(crate) fn enlist<J: CommitSink + 'static>(&mut self, sink: &Arc<J>) -> Result<()> {
         self.has_extras = true;
         let known = self.store.sink.get_or_insert_with(|| sink.clone());
@@ -129,14 +134,14 @@ impl TxnLog {
         }
     }
 
-    /// The block must have enlisted.
+    /// Adds a write for the store to make at the commit. The block must have enlisted.
     pub(crate) fn note_change(&mut self, change: Write) {
         let Self { store, scopes, .. } = self;
         debug_assert!(store.sink.is_some());
-        // Before the new one, whose scope is still open, and so could replace nothing.
+        // Compact before adding the change, whose scope is still open, so that it replaces nothing.
         if store.added_bytes > store.kept_bytes.max(COMPACTED_FROM_BYTES) {
             let changes = &mut store.changes;
-            Write::drop_superseded(changes, |(write, at)| (write, scopes.heir(at.scope)));
+            Write::drop_superseded(changes, |(write, at)| (write, scopes.owner_of(at.scope)));
             store.kept_bytes = changes.iter().map(|(write, _)| write.bytes()).sum();
             store.added_bytes = 0;
         }
@@ -144,7 +149,7 @@ impl TxnLog {
         store.changes.push((change, scopes.here()));
     }
 
-    /// The block must have enlisted.
+    /// Notes a row that the store must confirm at the commit. The block must have enlisted.
     pub(crate) fn note_row_read(&mut self, key: &RowKey) {
         if self.store.row_reads.last() != Some(key) {
             self.store.row_reads.push(key.clone());
@@ -189,7 +194,7 @@ impl TxnLog {
         self.abort(&AbortCause::withdrawn());
     }
 
-    /// Whether its commit would change a variable, a mailbox or a store.
+    /// Whether the block's commit would change a variable, a mailbox or a store.
     pub(crate) fn has_effects(&self) -> bool {
         let has_talked = self.flags.sent_one_way || self.flags.has_received;
         has_talked || !self.writes.is_empty() || !self.store.changes.is_empty()
@@ -201,6 +206,7 @@ impl TxnLog {
         self.store.sender_ahead.as_ref().map_or(Poll::Ready(()), |txn| txn.poll_settled(waker))
     }
 
+    /// Records that the store has failed the block. An outage replaces any earlier error.
     pub(crate) fn note_refusal(&mut self, error: &Error) {
         self.has_extras = true;
         if error.is_outage() || self.store.refusal.is_none() {
@@ -213,8 +219,8 @@ impl TxnLog {
         self.store.refusal.is_some()
     }
 
-    /// For a block that has failed and been rolled back. One that outwaits a store ends with the
-    /// store's own error, if there has been an outage.
+    /// For a block that has failed and been rolled back. After an outage, a block that
+    /// `outwaits_store` ends with the store's own error instead, so that its message is put back.
     pub(crate) fn note_failure(&mut self) {
         self.flags.has_failed = true;
         let outage = self.store.refusal.clone().filter(Error::is_outage);

@@ -40,7 +40,7 @@ impl TxnLog {
         self.scheduling.last_throttle.as_ref().filter(is_queued)
     }
 
-    /// For an attempt that has been rolled back: tightens the throttle on whatever it lost over.
+    /// For an attempt that has been rolled back: lowers the limit on whatever it lost over.
     pub(super) fn throttle_what_it_lost_over(&mut self) {
         // A block that never awaits is over sooner than it could get a permit.
         if !self.scheduling.hints.has_awaited_other
@@ -61,7 +61,7 @@ impl TxnLog {
         self.rerun_mut().throttle = Some(throttle);
     }
 
-    /// Those of the variables and servers last used that are stale, awaited or wanted by others.
+    /// The variables and servers last used that are stale, awaited or wanted by other blocks.
     fn contested(&self) -> Vec<&dyn Throttled> {
         fn wanted(thing: Option<&dyn Throttled>) -> Option<&dyn Throttled> {
             thing.filter(|thing| thing.is_in_demand())

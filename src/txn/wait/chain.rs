@@ -1,13 +1,15 @@
-//! An ended block's wait for the strangers ahead of it in a chain.
+//! An ended block's wait for the *strangers* ahead of it in a chain: writers that it is not linked to.
 
 use crate::txn::state::{
     Awaited, Deferred, Edge, Graph, NodeId, Obstacle, Phase, Subject, TxnLog, WaitReason, Waiting,
 };
 use crate::util::sync::Arc;
 
+/// What such a block waits for. The graph says who is in the way, so this holds nothing.
 struct Chain;
 
 impl Graph {
+    /// The edges from `node` to strangers that are not prepared yet.
     fn strangers_ahead(&self, node: NodeId) -> impl Iterator<Item = &Edge> {
         let is_linked =
             move |to: NodeId| self.are_linked(&self.nodes[node].txn, &self.nodes[to].txn);
@@ -15,7 +17,8 @@ impl Graph {
         chains.filter(move |edge| self.nodes[edge.to].preparation.is_none() && !is_linked(edge.to))
     }
 
-    /// One that has ended behind another stranger is only a follower, with a clock of its own.
+    /// Whether `node` is what holds its chain up. A block that has ended behind another stranger is
+    /// not, and has a timer of its own for that one.
     fn owns_chain(&self, node: NodeId) -> bool {
         self.nodes[node].txn.phase() != Phase::Ended || self.strangers_ahead(node).next().is_none()
     }
@@ -47,7 +50,7 @@ impl TxnLog {
         self.flags.follows || !self.reads.is_empty()
     }
 
-    /// Has the clock watch the strangers that an ended block follows, for as long as there are any.
+    /// Has the timer watch the strangers that an ended block follows, for as long as there are any.
     pub(in crate::txn) fn await_chain(&mut self, deferred: &mut Deferred) {
         let graph = &*deferred.graph();
         if graph.node_of(&self.txn).is_none_or(|node| graph.strangers_ahead(node).next().is_none())
@@ -60,7 +63,7 @@ impl TxnLog {
             if let Some(Obstacle::Block { txn, patience, .. }) =
                 Chain.obstacle(WaitReason::Chain, self, deferred)
             {
-                waiting.blame(self, &txn, patience);
+                waiting.note_holder(self, &txn, patience);
             }
             waiting.keep();
         }

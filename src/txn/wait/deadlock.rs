@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use crate::txn::state::{
-    AbortCause, Blocker, Deferred, Graph, RerunCause, Route, Step, Trail, Txn, Until, Wait,
+    AbortCause, Blocker, CycleSearch, Deferred, Graph, RerunCause, Route, Step, Txn, Until, Wait,
     WaitKind,
 };
 use crate::util::in_place::PushInPlace;
@@ -17,20 +17,20 @@ const KEPT_STEPS: usize = 256;
 
 /// Breaks every cycle of waits through `txn`, which others wait for `until` it gets that far.
 pub(crate) fn break_cycles(txn: &Arc<Txn>, until: Until, deferred: &mut Deferred) {
-    let mut trail = deferred.graph().search.trail.take().unwrap_or_default();
+    let mut cycles = deferred.graph().search.cycles.take().unwrap_or_default();
     loop {
-        trail.steps.push(Step { blocker: Blocker::new(txn, until), previous: 0, wait: None });
-        let again = trail.search(deferred.graph()) && trail.break_cycle(deferred);
-        trail.steps.clear();
-        while let Some(wait) = trail.waits.pop() {
+        cycles.steps.push(Step { blocker: Blocker::new(txn, until), previous: 0, wait: None });
+        let again = cycles.search(deferred.graph()) && cycles.break_cycle(deferred);
+        cycles.steps.clear();
+        while let Some(wait) = cycles.waits.pop() {
             deferred.drop_later(wait.on);
         }
         if !again {
             break;
         }
     }
-    if trail.steps.capacity().max(trail.waits.capacity()) <= KEPT_STEPS {
-        deferred.graph().search.trail = Some(trail);
+    if cycles.steps.capacity().max(cycles.waits.capacity()) <= KEPT_STEPS {
+        deferred.graph().search.cycles = Some(cycles);
     }
 }
 
@@ -43,7 +43,7 @@ fn visit(blocker: &Blocker, search: u64) -> bool {
     seen & bit == 0
 }
 
-impl Trail {
+impl CycleSearch {
     /// Extends the steps breadth first. Returns true as soon as the last is back at the first.
     fn search(&mut self, graph: &mut Graph) -> bool {
         let search = graph.search.next_id();

@@ -211,7 +211,7 @@ impl GroupLockWait {
         drop(lock);
         Way::GroupLockAwaited.note();
         self.waiting.note(log, WaitReason::GroupLock, || group);
-        self.waiting.blame(log, &ahead, log.group_patience());
+        self.waiting.note_holder(log, &ahead, log.group_patience());
         Poll::Pending
     }
 

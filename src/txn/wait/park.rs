@@ -58,7 +58,7 @@ impl TxnLog {
 
     /// Whether the block's waits may close a cycle, which takes another block that waits for it.
     ///
-    /// Those that wait for its variables have contested it, and so has any search that reached it.
+    /// Waiters for the block's variables have contested it, and so has any search that reached it.
     /// Others may be waiting for its reservations, for a server that it holds, for room that its
     /// messages take, or for it to make room.
     #[inline]

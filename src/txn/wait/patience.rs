@@ -11,8 +11,8 @@ use tokio::time::Instant;
 
 use crate::txn::coverage::Way;
 use crate::txn::state::{
-    AbortCause, Deferred, Obstacle, Phase, RerunCause, RerunState, Suspect, TxnKind, TxnLog, Wait,
-    WaitCheck, WaitState,
+    AbortCause, Deferred, Obstacle, ObstacleId, Phase, RerunCause, RerunState, TxnKind, TxnLog,
+    Wait, WaitCheck, WaitState,
 };
 use crate::txn::tuning::tuning;
 use crate::util::timer::{self, Timer};
@@ -94,22 +94,24 @@ impl TxnLog {
         let interval = self.scheduling.rerun.check_interval(wait.reason);
         check.due = now.checked_add(interval);
         let obstacle = wait.on.obstacle(wait.reason, self, deferred);
-        let suspect = obstacle.as_ref().map(|obstacle| match *obstacle {
-            Obstacle::Block { ref txn, patience, .. } => Suspect { key: txn.block_id(), patience },
+        let obstacle_id = obstacle.as_ref().map(|obstacle| match *obstacle {
+            Obstacle::Block { ref txn, patience, .. } => {
+                ObstacleId { key: txn.block_id(), patience }
+            }
             Obstacle::Lasting { key, .. } | Obstacle::Doubtful { key, .. } => {
-                Suspect { key, patience: Duration::ZERO }
+                ObstacleId { key, patience: Duration::ZERO }
             }
         });
-        let earlier = std::mem::replace(&mut check.suspect, suspect);
+        let earlier = std::mem::replace(&mut check.obstacle_id, obstacle_id);
         let (holder, patience, commits, over) = match obstacle {
             Some(Obstacle::Block { txn, patience, commits, over }) => {
                 (txn, patience, commits, over)
             }
-            Some(Obstacle::Lasting { advice, .. }) if earlier == suspect => {
+            Some(Obstacle::Lasting { advice, .. }) if earlier == obstacle_id => {
                 Way::StalledAtMailbox.note();
                 return Verdict::Stall(advice);
             }
-            Some(Obstacle::Doubtful { advice, .. }) if earlier == suspect => {
+            Some(Obstacle::Doubtful { advice, .. }) if earlier == obstacle_id => {
                 check.due = None;
                 return Verdict::Warn(advice);
             }
@@ -136,7 +138,7 @@ impl TxnLog {
                 self.note_queue_moved(check, now);
             }
         }
-        if earlier != suspect {
+        if earlier != obstacle_id {
             check.attempt_since = now;
         }
         if now - check.attempt_since >= patience && holder_state != WaitState::Active {
@@ -150,7 +152,7 @@ impl TxnLog {
         let rerun_state = &self.scheduling.rerun;
         let has_limit = self.kind == TxnKind::Block && !self.flags.has_ended;
         let has_stalled = now - check.block_since >= rerun_state.stall_limit()
-            || earlier == suspect && rerun_state.has_stalled(now);
+            || earlier == obstacle_id && rerun_state.has_stalled(now);
         if !(has_limit && has_stalled) {
             return Verdict::Wait;
         }

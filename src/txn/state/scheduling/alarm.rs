@@ -1,7 +1,7 @@
 //! The timeouts of nested blocks that wait in `retry`.
 //!
 //! A retry drops the whole attempt, and the nested block's timer with it. So the deadline goes into
-//! the history, where it wakes the outermost block and is found again by the next attempt.
+//! the `RerunState`, where it wakes the outermost block and is found again by the next attempt.
 
 use std::time::Duration;
 
@@ -13,16 +13,18 @@ use crate::util::timer;
 /// The deadline of one nested block.
 #[derive(Clone, Copy)]
 pub(crate) struct Alarm {
-    /// What tells the block again in a later attempt: how many with a timeout came before it, and
-    /// its own timeout.
+    /// Identifies the nested block in a later attempt: how many blocks with a timeout came before it,
+    /// and its own timeout.
     key: (u32, Duration),
     deadline: Instant,
 }
 
+/// The deadlines of a block's nested blocks.
 #[derive(Default)]
 pub(in crate::txn) struct Alarms {
-    /// Those that the last attempt to wait came across, and those that this one has.
+    /// The alarms of the last attempt that waited in `retry`.
     earlier: Vec<Alarm>,
+    /// The alarms that this attempt has come across.
     current: Vec<Alarm>,
     /// The earliest deadline that this attempt has retried under.
     next: Option<Instant>,
@@ -42,7 +44,8 @@ impl Alarms {
 }
 
 impl TxnLog {
-    /// For a nested block that is beginning. `None` if the timeout is as good as for ever.
+    /// The deadline of a nested block that begins, kept from an earlier attempt if that had one.
+    /// `None` if the timeout is too long to represent.
     pub(crate) fn alarm(&mut self, timeout: Duration) -> Option<Alarm> {
         let key = (self.scheduling.hints.timed_blocks, timeout);
         self.scheduling.hints.timed_blocks = self.scheduling.hints.timed_blocks.wrapping_add(1);
@@ -55,7 +58,7 @@ impl TxnLog {
         Some(Alarm { key, deadline: timer::now().checked_add(timeout)? })
     }
 
-    /// For a nested block that has called `retry`. Returns false if its time is up instead.
+    /// Keeps the deadline of a nested block that has called `retry`. Returns false if it has passed.
     pub(crate) fn try_set_alarm(&mut self, alarm: Alarm) -> bool {
         if alarm.time_left().is_zero() {
             return false;
@@ -66,7 +69,7 @@ impl TxnLog {
         true
     }
 
-    /// Until when the attempt may wait in `retry`. Blocks that it has not come to start afresh.
+    /// Until when the attempt may wait in `retry`. Forgets the nested blocks that it has not reached.
     pub(in crate::txn) fn take_next_alarm(&mut self) -> Option<Instant> {
         let alarms = self.scheduling.rerun.alarms.as_mut()?;
         alarms.earlier = std::mem::take(&mut alarms.current);

@@ -15,7 +15,7 @@ pub(crate) use rerun::RerunState;
 pub(in crate::txn) use throttle::Epoch;
 pub(crate) use throttle::{Throttle, Throttled};
 pub(crate) use waits::{Awaited, Blocker, Obstacle, Until, WaitReason, Waiting};
-pub(in crate::txn) use waits::{Suspect, Wait, WaitCheck, WaitKind};
+pub(in crate::txn) use waits::{ObstacleId, Wait, WaitCheck, WaitKind};
 
 use super::log::empty;
 use super::{Deferred, Group, ServerHold, TxnLog, VarId};

@@ -16,40 +16,44 @@ use crate::txn::tuning::tuning;
 use crate::util::sync::Arc;
 use crate::util::timer;
 
+/// A block's options, its age, and what its losses have taught it.
 #[derive(Default)]
 pub(crate) struct RerunState {
     pub(crate) name: Option<&'static str>,
     pub(crate) stall_limit: Option<Duration>,
     pub(crate) span: Option<Span>,
-    /// Both are zero until the block first parks or meets a conflict.
+    /// The block's id. Zero, like `age`, until the block first parks or meets a conflict.
     pub(in crate::txn) id: u64,
     pub(in crate::txn) age: u64,
     pub(in crate::txn) patience_doublings: u8,
-    /// When it first failed to make progress, moved on by any time since that does not count.
+    /// When the block first failed to make progress, plus any time since that does not count.
     pub(in crate::txn) stalled_since: Option<Instant>,
+    /// Set while the block is in a wait that does not count towards the stall limit.
     idle_since: Option<Instant>,
-    /// Conflicts that it has lost since it last called `retry`.
+    /// The conflicts that the block has lost since it last called `retry`.
     pub(in crate::txn) defeats: u32,
+    /// How often the block has been woken from `retry`.
     pub(in crate::txn) retries: u32,
     /// The attempts that have lost or called `restart`.
     pub(in crate::txn) failed_attempts: u32,
     pub(in crate::txn) granted: Granted,
-    /// Keeps alive the one that it has set up, until others use it.
+    /// Keeps the throttle that the block has set up alive, until other blocks use it.
     pub(in crate::txn) throttle: Option<Arc<Throttle>>,
-    /// It touches variables only while no linked block that takes turns does.
+    /// The block uses variables only while it holds its group's lock.
     pub(in crate::txn) locks_group: bool,
-    /// It follows no stranger on a chain, since that has drawn it into a cluster or a cycle.
+    /// The block follows only linked writers on a chain, since another has drawn it into a cycle.
     pub(crate) avoids_chains: bool,
     /// A closure given to `apply` has panicked, so from now on the block reads what it changes.
     pub(crate) avoids_replay: bool,
-    /// It waits in `receive` for more than mail, so it does not give way at once.
+    /// The block waits for more than mail while in `receive`, so it does not give way at once.
     pub(in crate::txn) wakes_without_mail: bool,
+    /// What the next attempt awaits before it runs the block.
     pub(crate) suspension: Option<Suspension>,
     pub(in crate::txn) alarms: Option<Box<Alarms>>,
 }
 
-/// The variables that wait for a block which they have woken from `retry`, until it runs again.
-/// Dropping this, with no lock held, lets them go on without it.
+/// The variables that are kept for a block which they have woken from `retry`, until it runs again.
+/// Dropping this releases them, so no lock may be held then.
 #[derive(Default)]
 pub(in crate::txn) struct Granted {
     pub(in crate::txn) age: u64,
@@ -70,12 +74,13 @@ impl RerunState {
         self.defeats > 0
     }
 
-    /// Whether it has lost so often that it reserves what it reads.
+    /// Whether the block has lost so often that it reserves what it reads.
     #[inline]
     pub(in crate::txn) fn has_priority(&self) -> bool {
         self.defeats >= tuning().defeats_for_priority
     }
 
+    /// Whether the block has lost often enough to stall by losing.
     pub(in crate::txn) fn is_on_losing_streak(&self) -> bool {
         self.defeats >= tuning().losing_streak
     }
@@ -88,7 +93,7 @@ impl RerunState {
         self.stall_limit.unwrap_or(tuning().stall_limit)
     }
 
-    /// How soon the clock looks at a wait.
+    /// The time between the timer's checks of a wait.
     pub(in crate::txn) fn check_interval(&self, reason: WaitReason) -> Duration {
         let limit = self.stall_limit();
         let interval =
@@ -101,7 +106,8 @@ impl RerunState {
         self.stalled_since.is_some_and(|since| now - since >= self.stall_limit())
     }
 
-    /// Time spent idle in `receive`, or queued for a server or at a throttle, does not count towards the stall limit.
+    /// Pauses or resumes the count towards the stall limit. Time spent idle in `receive`, or queued
+    /// for a server or at a throttle, does not count.
     #[inline]
     pub(in crate::txn) fn set_idle(&mut self, is_idle: bool) {
         if let Some(stalled_since) = &mut self.stalled_since
@@ -113,7 +119,7 @@ impl RerunState {
         }
     }
 
-    /// What to do about a block that cannot get past `obstacle`.
+    /// The end of the `Stalled` message for a block that cannot get past `obstacle`.
     pub(in crate::txn) fn advice_on(obstacle: &Subject) -> String {
         let way_out = match obstacle {
             Subject::Variable(_) => {
@@ -140,7 +146,7 @@ impl RerunState {
         format!("over {obstacle}. {way_out}")
     }
 
-    /// It logs a warning, so no lock may be held.
+    /// Makes the `Stalled` error. That logs a warning, so no lock may be held.
     pub(in crate::txn) fn stalled(&self, advice: &str) -> Error {
         let block = self.name.map_or("a block".into(), |name| format!("block `{name}`"));
         let limit = self.stall_limit();

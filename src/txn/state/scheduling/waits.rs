@@ -1,4 +1,4 @@
-//! What a parked transaction waits for, as the cycle search, the clock and snapshots see it.
+//! What a parked transaction waits for, as the deadlock search, the timer and snapshots see it.
 
 use std::time::Duration;
 
@@ -13,17 +13,18 @@ use crate::util::sync::Arc;
 use crate::util::timer::{self, Timer};
 use crate::util::wakers::Wakers;
 
+/// What an operation waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WaitReason {
-    /// A variable that another has written, or that goes to an older waiter first.
+    /// A variable that another block has written, or that goes to an older waiter first.
     Variable(AccessMode),
     /// A variable that another block has reserved.
     Reserved,
-    /// Its turn among linked blocks.
+    /// The lock of the block's group of linked blocks.
     GroupLock,
-    /// Having ended, the commit of those ahead of it in a chain.
+    /// The commit of the writers that an ended block follows on a chain.
     Chain,
-    /// A place among the blocks that may use a variable or a server.
+    /// A permit to use a variable or a server.
     Throttle,
     Message,
     /// Room in a bounded mailbox.
@@ -40,14 +41,15 @@ pub(crate) enum WaitReason {
 pub(crate) enum Until {
     /// To the end of its block.
     Ended,
-    /// To its commit, which takes all that it depends on.
+    /// To its commit, for which all that it depends on must finish too.
     Finished,
 }
 
+/// A transaction that is in the way of a waiter: the far end of a wait-for edge.
 pub(crate) struct Blocker {
     pub(crate) txn: Arc<Txn>,
     pub(crate) until: Until,
-    /// Whether aborting it lets the waiter through.
+    /// Whether aborting the blocker lets the waiter through.
     pub(crate) can_yield: bool,
 }
 
@@ -57,13 +59,15 @@ impl Blocker {
     }
 }
 
-/// What the clock finds in the way of a wait that has lasted.
+/// What the timer finds in the way of a wait that has lasted.
 pub(crate) enum Obstacle {
-    /// It gives way after its patience. `commits` changes whenever the awaited thing is written.
+    /// A block, which gives way after its patience. `commits` changes whenever the awaited thing is
+    /// written.
     Block { txn: Arc<Txn>, patience: Duration, commits: u64, over: Subject },
-    /// It ends the waiter if it is still there, under the same `key`, half a stall limit later.
+    /// Something that stalls the waiter if it is still there, under the same `key`, half a stall
+    /// limit later.
     Lasting { key: u64, advice: String },
-    /// The same, but it may yet go by itself, so it only earns a warning.
+    /// Like `Lasting`, but it may yet go by itself, so the waiter only logs a warning.
     Doubtful { key: u64, advice: String },
 }
 
@@ -71,7 +75,7 @@ pub(crate) enum Obstacle {
 pub(crate) trait Awaited: Send + Sync {
     fn subject(&self) -> Subject;
 
-    /// Itself, if it is a variable that a loser may put behind a throttle.
+    /// `Some` for a variable that a loser may put behind a throttle.
     fn as_throttled(&self) -> Option<&dyn Throttled> {
         None
     }
@@ -84,7 +88,7 @@ pub(crate) trait Awaited: Send + Sync {
     /// Adds the transactions that stand between `waiter` and what it needs, right now.
     fn blockers(&self, _reason: WaitReason, _waiter: &Txn, _: &Graph, _found: &mut Vec<Blocker>) {}
 
-    /// Tells the clock what is in the way.
+    /// Tells the timer what is in the way.
     fn obstacle(
         &self,
         _reason: WaitReason,
@@ -94,7 +98,7 @@ pub(crate) trait Awaited: Send + Sync {
         None
     }
 
-    /// Wakes a waiter whose wait has lasted, to look for itself. No lock is held.
+    /// Wakes a waiter whose wait has lasted, so that it tries again. No lock is held.
     fn wake(&self, _waiter: &Txn) {}
 
     /// Lets `waiter` through at no cost to anyone, if that is possible.
@@ -115,6 +119,7 @@ pub(crate) trait Awaited: Send + Sync {
     }
 }
 
+/// One thing that a transaction waits for. Joined futures have one each.
 #[derive(Clone)]
 pub(crate) struct Wait {
     pub(crate) on: Arc<dyn Awaited>,
@@ -141,7 +146,7 @@ impl WaitReason {
     }
 }
 
-/// What a wait says about the posture of its transaction.
+/// The classes of `WaitReason` from which a transaction's `WaitState` follows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::txn) enum WaitKind {
     Receive,
@@ -152,38 +157,42 @@ pub(in crate::txn) enum WaitKind {
     Other,
 }
 
-/// What was in the way when the clock last looked.
+/// Identifies an `Obstacle`, so that the timer can tell whether it was there at the last check.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::txn) struct Suspect {
+pub(in crate::txn) struct ObstacleId {
     /// The id of a block, or the key of another obstacle.
     pub(in crate::txn) key: u64,
     /// Tells a block from its own attempt before it last gave way.
     pub(in crate::txn) patience: Duration,
 }
 
-/// The clock's record of one wait.
+/// The timer's record of one wait.
 pub(in crate::txn) struct WaitCheck {
-    /// `None` if it will never be looked at again.
+    /// When to check the wait next. `None` for never.
     pub(in crate::txn) due: Option<Instant>,
     pub(in crate::txn) began: Instant,
-    pub(in crate::txn) suspect: Option<Suspect>,
-    /// Since when that block has been in the way, and since when with that patience.
+    /// What was in the way at the last check.
+    pub(in crate::txn) obstacle_id: Option<ObstacleId>,
+    /// Since when the same block has been in the way.
     pub(in crate::txn) block_since: Instant,
+    /// Since when that block has been in the way with the same patience.
     pub(in crate::txn) attempt_since: Instant,
-    /// The count of commits at the last look, if the suspect was then waiting for a partner.
+    /// The count of commits at the last check, if the block in the way then waited for a partner.
     pub(in crate::txn) stuck_at: Option<u64>,
 }
 
+/// All that a transaction waits for, and its timer.
 #[derive(Default)]
 pub(crate) struct Waits {
     pub(in crate::txn) entries: SeqMap<Wait>,
     next: u64,
+    /// How many entries there are of each `WaitKind`.
     by_kind: [u32; WaitKind::Other as usize + 1],
-    /// For those waits that could last for ever unnoticed, under the same keys.
+    /// The timer's records of the waits that could last for ever unnoticed, under the same keys.
     pub(in crate::txn) checks: SeqMap<WaitCheck>,
-    /// No review is due before this.
+    /// No check is due before this.
     pub(in crate::txn) due: Option<Instant>,
-    /// When a wait began in the poll that is under way, which spares reading the clock again.
+    /// When a wait began in the poll that is under way, which spares a call to `timer::now`.
     pub(in crate::txn) just_now: Option<Instant>,
     /// The transaction's only timer, and what it is set for.
     pub(in crate::txn) timer: Option<(Instant, Timer)>,
@@ -210,7 +219,7 @@ impl Waits {
         self.next
     }
 
-    /// Has the clock look no later than at `due`.
+    /// Has the timer fire no later than at `due`.
     pub(in crate::txn) fn check_by(&mut self, due: Option<Instant>) {
         self.due = self.due.into_iter().chain(due).min();
     }
@@ -261,13 +270,13 @@ impl Waits {
 /// A future's entry among its transaction's waits, if it has one. Dropping it removes the entry.
 #[derive(Default)]
 pub(crate) struct Waiting {
-    /// Zero when there is no entry.
+    /// The attempt whose log has the entry, or zero if there is none.
     attempt: u64,
     key: u64,
 }
 
 impl Waiting {
-    /// Makes the entry, or brings it up to date.
+    /// Adds the wait to the log, or updates its reason.
     #[inline]
     pub(crate) fn note(
         &mut self,
@@ -299,14 +308,21 @@ impl Waiting {
         }
     }
 
+    /// Has the timer check this wait, unless it does already.
     #[inline(never)]
     fn start_checks(&self, log: &mut TxnLog, reason: WaitReason) {
         if log.scheduling.waits.checks.get(self.key).is_none() {
             let began = timer::now();
             let due = began.checked_add(log.scheduling.rerun.check_interval(reason));
             let (block_since, attempt_since) = (began, began);
-            let check =
-                WaitCheck { due, began, suspect: None, block_since, attempt_since, stuck_at: None };
+            let check = WaitCheck {
+                due,
+                began,
+                obstacle_id: None,
+                block_since,
+                attempt_since,
+                stuck_at: None,
+            };
             log.scheduling.waits.checks.insert(self.key, check);
             log.scheduling.waits.check_by(due);
             log.scheduling.waits.just_now = Some(began);
@@ -314,17 +330,17 @@ impl Waiting {
     }
 
     /// Names the block that is in the way as the wait begins, so that its patience runs from now.
-    pub(crate) fn blame(&self, log: &mut TxnLog, holder: &Txn, patience: Duration) {
+    pub(crate) fn note_holder(&self, log: &mut TxnLog, holder: &Txn, patience: Duration) {
         if let Some(check) = log.scheduling.waits.checks.get_mut(self.key) {
-            let suspect = Suspect { key: holder.block_id(), patience };
-            if patience < tuning().patience && check.suspect != Some(suspect) {
+            let obstacle_id = ObstacleId { key: holder.block_id(), patience };
+            if patience < tuning().patience && check.obstacle_id != Some(obstacle_id) {
                 let now = timer::now();
-                (check.suspect, check.attempt_since, check.due) =
-                    (Some(suspect), now, Some(now + patience));
+                (check.obstacle_id, check.attempt_since, check.due) =
+                    (Some(obstacle_id), now, Some(now + patience));
                 log.scheduling.waits.due =
                     log.scheduling.waits.due.into_iter().chain(check.due).min();
             }
-            check.suspect.get_or_insert(suspect);
+            check.obstacle_id.get_or_insert(obstacle_id);
         }
     }
 
@@ -335,7 +351,7 @@ impl Waiting {
         check.is_some_and(|check| timer::now() - check.began >= tuning().patience)
     }
 
-    /// Removes the entry. Call it before the log is given back, when it is at hand.
+    /// Removes the entry. Cheaper than dropping, which has to find the current log.
     #[inline]
     pub(crate) fn end(&mut self, log: &mut TxnLog) {
         if std::mem::take(&mut self.attempt) == log.attempt {
