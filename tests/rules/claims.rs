@@ -44,6 +44,17 @@ async fn a_writer_gets_past_two_parked_readers_that_have_lost_twice() {
 }
 
 #[apply(on_paused_clock)]
+async fn a_writer_waits_one_patience_for_any_number_of_parked_reservers() {
+    let x = var(0);
+    for _ in 0..50 {
+        veteran(2, move || async move { Ok((x.get().await, pending::<()>().await)) }).await;
+    }
+    let began = Instant::now();
+    x.set(1).await;
+    assert!((100 * MS..300 * MS).contains(&began.elapsed()), "{:?}", began.elapsed());
+}
+
+#[apply(on_paused_clock)]
 async fn parties_that_only_read_meet_although_the_variable_has_changed_four_times() {
     let (setting, barrier) = (var(0), leak(Barrier::new(5)));
     let party = move || async move {

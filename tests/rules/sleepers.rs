@@ -17,7 +17,7 @@ async fn a_task_that_keeps_taking_the_permit_passes_a_waiter_only_a_few_times() 
     })
     .await;
     permit.acquire(1).await.unwrap();
-    assert!(rounds.get() <= 8, "it was passed {} times", rounds.get());
+    assert!(rounds.get() <= 4, "it was passed {} times", rounds.get());
 }
 
 #[apply(on_paused_clock)]

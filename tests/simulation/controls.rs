@@ -473,11 +473,15 @@ fn a_handler_that_has_ended_may_wait_behind_a_later_one_only_if_something_could_
 
 #[test]
 fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
-    for (returns, rule) in [(2, None), (3, Some(Rule::Fairness))] {
+    let unfair = Some(Rule::Fairness);
+    // The second number is the task that the scheduler holds back throughout: 1 is the waiter's.
+    for (returns, delayed, rule) in [(2, 0, None), (3, 0, unfair), (3, 1, None)] {
         let mut s = Script::new();
         let (mut holder, waiter) = (s.block(0), s.block(1));
         s.step(holder, Action::Append(X));
         let wait = s.start(waiter, Action::Read(X));
+        s.0.delays.push((Some(delayed), Duration::ZERO..STALL_LIMIT));
+        s.0.elapsed += Duration::from_secs(1);
         for _ in 0..returns {
             holder = s.rerun(holder);
             s.step(holder, Action::Append(X));
@@ -486,7 +490,7 @@ fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
         s.abandon(holder, Outcome::Dropped);
         s.0.end(wait, Outcome::Ok);
         s.commit(&[waiter]);
-        assert_eq!(s.broken(), rule, "{returns}");
+        assert_eq!(s.broken(), rule, "{returns} returns, task {delayed} delayed");
     }
 }
 

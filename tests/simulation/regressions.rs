@@ -295,3 +295,19 @@ fn a_writer_gets_past_a_reserver_whose_partner_keeps_giving_way_to_someone_else(
         Program { vars: vec![Plain], mailboxes: vec![None; 2], tasks, ..Program::default() };
     judged_under(385_968..385_968 + SCHEDULES, &program);
 }
+
+#[test]
+fn a_holder_that_is_aborted_for_its_own_sender_does_not_keep_taking_the_variable_back() {
+    let sender = block([Send(0, Blue), Update(0), Update(1), Receive(1, None)]);
+    let chooser = OrElse([WaitUntil(0, 2)].into(), [Update(1)].into());
+    let reserver = block([chooser, Ask(0, [].into()), Receive(1, None)]);
+    let receiver = block([Rewrite(0), Receive(0, None), Update(1)]);
+    let program = Program {
+        vars: vec![Plain; 2],
+        mailboxes: vec![None; 2],
+        servers: vec![None],
+        tasks: vec![vec![sender], vec![reserver], vec![receiver]],
+        ..Program::default()
+    };
+    judged_under(0..crate::setting("SIM_RUNS").unwrap_or(SCHEDULES), &program);
+}

@@ -76,7 +76,7 @@ impl Run<'_> {
     async fn drive(&mut self) -> Verdict {
         for server in 0..self.program.servers.len() {
             let world = Rc::clone(&self.world);
-            self.spawn(None, async move { world.serve(server).await });
+            self.spawn(None, None, async move { world.serve(server).await });
         }
         for (task, ops) in self.program.tasks.iter().enumerate() {
             self.spawn_client(task, ops.clone());
@@ -105,8 +105,18 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn spawn(&mut self, give_up: Option<Rc<Notify>>, task: impl Future<Output = ()> + 'static) {
-        let handle = self.scheduler.spawn(task);
+    fn spawn(
+        &mut self,
+        number: Option<usize>,
+        give_up: Option<Rc<Notify>>,
+        task: impl Future<Output = ()> + 'static,
+    ) {
+        let recorder = self.recorder.clone();
+        let handle = self.scheduler.spawn(task, move |length| {
+            let mut trace = recorder.trace();
+            let now = trace.elapsed;
+            trace.delays.push((number, now..now + length));
+        });
         self.tasks.push(Task { handle, give_up });
     }
 
@@ -114,7 +124,7 @@ impl Run<'_> {
         let world = Rc::clone(&self.world);
         let give_up = Rc::new(Notify::new());
         let place = Place { task: Some(task), parent: None };
-        self.spawn(Some(Rc::clone(&give_up)), async move {
+        self.spawn(place.task, Some(Rc::clone(&give_up)), async move {
             for op in &ops {
                 tokio::select! {
                     biased;
@@ -129,7 +139,7 @@ impl Run<'_> {
     fn spawn_drain(&mut self, mailbox: usize) {
         let world = Rc::clone(&self.world);
         let place = Place { task: Some(self.program.tasks.len() + mailbox), parent: None };
-        self.spawn(None, async move {
+        self.spawn(place.task, None, async move {
             while world.perform(place, &Op::Receive(mailbox, None)).await.is_ok() {}
         });
     }

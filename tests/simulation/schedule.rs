@@ -44,7 +44,12 @@ impl Scheduler {
         self.rng.borrow_mut().usize(..count)
     }
 
-    pub fn spawn(self: &Rc<Self>, task: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
+    /// Tells `on_delay` of each delay as it begins.
+    pub fn spawn(
+        self: &Rc<Self>,
+        task: impl Future<Output = ()> + 'static,
+        on_delay: impl Fn(Duration) + 'static,
+    ) -> JoinHandle<()> {
         let scheduler = Rc::clone(self);
         tokio::task::spawn_local(async move {
             let mut task = pin!(task);
@@ -56,7 +61,8 @@ impl Scheduler {
                         cx.waker().wake_by_ref();
                         return Poll::Pending;
                     }
-                    delay = scheduler.delay().map(|length| Box::pin(sleep(length)));
+                    let length = scheduler.delay().inspect(|length| on_delay(*length));
+                    delay = length.map(|length| Box::pin(sleep(length)));
                 }
                 if let Some(delay) = &mut delay {
                     ready!(delay.as_mut().poll(cx));

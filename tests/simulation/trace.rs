@@ -119,6 +119,8 @@ pub struct Trace {
     pub undated_stalls: Vec<Id>,
     /// The writes to the store that have gone wrong.
     pub mishaps: Vec<(Time, Fault)>,
+    /// When the scheduler has kept a task, or a server, from running although it had been woken.
+    pub delays: Vec<(Option<usize>, Range<Duration>)>,
     /// The simulated clock.
     pub elapsed: Duration,
     clock: Time,
@@ -215,6 +217,9 @@ impl fmt::Display for Trace {
                 write!(f, ", a dead letter with `Stalled` t={time}")?;
             }
             writeln!(f)?;
+        }
+        if !self.delays.is_empty() {
+            writeln!(f, "delayed {:?}", &self.delays[..self.delays.len().min(SHOWN_AT_EACH_END)])?;
         }
         if !self.saved.is_empty() {
             writeln!(f, "saved {:?}, stored {:?}, {:?}", self.saved, self.stored, self.mishaps)?;

@@ -57,8 +57,12 @@ pub(crate) fn paused_now() -> Option<Instant> {
 
 /// The time in milliseconds, wrapping around, for where an `Instant` is too large.
 pub(crate) fn millis() -> u32 {
-    let epoch = *EPOCH;
-    (now() - epoch).as_millis() as u32
+    let (epoch, now) = (*EPOCH, now());
+    match now.checked_duration_since(epoch) {
+        Some(since) => since.as_millis() as u32,
+        // A clock that was paused before the epoch was first read.
+        None => ((epoch - now).as_nanos().div_ceil(1_000_000) as u32).wrapping_neg(),
+    }
 }
 
 /// A one-shot timer. It ignores the task's budget, so a busy block cannot outrun it.

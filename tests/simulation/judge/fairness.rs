@@ -1,5 +1,6 @@
 //! A block that has to give a variable up lets someone else have it before it takes it back.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::history::History;
@@ -9,7 +10,7 @@ use crate::trace::{Action, Event, Id};
 
 /// A block that holds a variable for so long is parked, and has been outlasted when it runs again.
 const LONG_HOLD: Duration = Duration::from_secs(1);
-/// The waiter may be slow to come, or be passed so that partners can meet, but not every time.
+/// The waiter may be passed so that partners can meet, but not every time.
 const MOST_RETURNS: usize = 2;
 
 pub fn check(history: &History) -> Verdict {
@@ -50,7 +51,14 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
         };
         let given_up = history.successor(rerun).map(|next| history[next].lasted.start);
         let until = given_up.map_or(wait.lasted.end, |time| time.min(wait.lasted.end));
+        // A variable is kept only so long for a waiter whose task does not come.
+        let was_absent = |(task, delay): &(_, Range<Duration>)| {
+            *task == wait.task
+                && delay.contains(&later.lasted.end)
+                && later.lasted.end - delay.start >= history.program.tuning.patience
+        };
         wait.began < history[rerun].began
+            && !history.delays.iter().any(was_absent)
             && later.lasted.end + LONG_HOLD <= until
             && !history.all().any(is_between)
     })

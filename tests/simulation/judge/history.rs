@@ -1,6 +1,7 @@
 //! Questions about a trace that several rules ask.
 
 use std::ops::{Index, Range};
+use std::time::Duration;
 
 use transactors::__private::Fault;
 
@@ -12,6 +13,7 @@ pub struct History<'a> {
     pub values: &'a [Vec<Id>],
     pub rests: &'a [Time],
     pub mishaps: &'a [(Time, Fault)],
+    pub delays: &'a [(Option<usize>, Range<Duration>)],
     events: &'a [Event],
     /// For a root, the events of its transaction, itself first.
     members: Vec<Vec<Id>>,
@@ -45,7 +47,7 @@ impl<'a> History<'a> {
             }
         }
         let Trace { values, rests, mishaps, .. } = trace;
-        Self { program, values, rests, mishaps, events, members, successors }
+        Self { program, values, rests, mishaps, delays: &trace.delays, events, members, successors }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
