@@ -61,6 +61,21 @@ async fn a_waiter_that_is_woken_and_never_polled_keeps_no_permit_from_the_next()
 }
 
 #[apply(on_paused_clock)]
+async fn a_woken_sleeper_that_is_slow_to_take_its_item_does_not_hold_up_the_next() {
+    let queue = leak(TQueue::new(10));
+    let consumer = move || async move {
+        sleep(50 * MS).await;
+        queue.pop().await
+    };
+    let consumers: Vec<_> = (0..10).map(|_| task(atomic(consumer))).collect();
+    sleep(SECOND).await;
+    let began = Instant::now();
+    atomic(async || try_join_all((0..10).map(|item| queue.push(item))).await).await.unwrap();
+    try_join_all(consumers).await.unwrap();
+    assert!(began.elapsed() < 100 * MS, "it took {:?}", began.elapsed());
+}
+
+#[apply(on_paused_clock)]
 async fn a_block_that_has_learnt_more_of_a_semaphore_is_woken_by_any_change_to_it() {
     let permits = leak(TSemaphore::new(2));
     let counts = start(atomic(move || async move {

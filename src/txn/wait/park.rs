@@ -15,7 +15,7 @@ use crate::util::in_place::{PushInPlace, overwrite};
 use crate::util::sync::{Arc, MutexGuard};
 
 impl TxnLog {
-    /// The state in which the block parks now, and whether it should watch its reads meanwhile.
+    /// The state in which the block parks now, and whether its wait is likely to be brief.
     #[inline]
     fn classify_wait(&mut self) -> (WaitState, bool) {
         let (waits, hints) = (&self.scheduling.waits, &mut self.scheduling.hints);
@@ -36,9 +36,7 @@ impl TxnLog {
         } else {
             WaitState::Parked
         };
-        // With a shared store, watch even for a brief wait: the store's writer keeps other processes
-        // out only for the losers that invalidation reports to it.
-        (wait_state, !is_brief || self.store.is_shared())
+        (wait_state, is_brief)
     }
 
     /// Whether the block had better run again than have a queue form behind it while it waits for a
@@ -163,7 +161,10 @@ impl Txn {
         if let Some(task) = task {
             log.run_timer(task, &mut deferred);
         }
-        let (wait_state, watches) = log.classify_wait();
+        let (wait_state, is_brief) = log.classify_wait();
+        // With a shared store, watch even for a brief wait: the store's writer keeps other processes
+        // out only for the losers that invalidation reports to it.
+        let watches = !is_brief || log.store.is_shared();
         if watches && log.reads.len() > log.watches.len() && !log.is_aborted() {
             log.watch_reads(&mut deferred);
         }
@@ -171,8 +172,12 @@ impl Txn {
         if wait_state.listens() {
             log.let_partners_in(&mut deferred);
         }
-        if wait_state == WaitState::Idle && log.has_reservations() {
-            log.release_reservations(&mut deferred);
+        if log.has_reservations() {
+            if wait_state == WaitState::Idle {
+                log.release_reservations(&mut deferred);
+            } else if wait_state.listens() || !is_brief {
+                log.release_unused_grants(&mut deferred);
+            }
         }
         if self.store_log(log, wait_state, task.filter(|_| drives), &mut deferred) {
             break_cycles(self, Until::Ended, &mut deferred);

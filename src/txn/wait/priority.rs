@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use crate::txn::state::{Contended, Deferred, KEPT_ENTRIES, TxnLog};
+use crate::txn::state::{Contended, Deferred, KEPT_ENTRIES, TxnLog, VarId};
 use crate::txn::tuning::tuning;
 use crate::util::sync::Arc;
 use crate::util::timer;
@@ -34,6 +34,23 @@ impl TxnLog {
         while let Some(var) = self.scheduling.rerun.granted.variables.pop() {
             var.adopt(&self.txn);
             self.scheduling.reservations.push(var);
+        }
+    }
+
+    /// Gives up the grants that the attempt has yet to use, before a wait that may be long.
+    pub(super) fn release_unused_grants(&mut self, deferred: &mut Deferred) {
+        // A block that has just been woken has no priority, so its reservations are all grants.
+        if self.has_priority() {
+            return;
+        }
+        let reads = self.reads.iter().map(|read| &read.var);
+        let used = reads.chain(self.writes.iter().map(|write| &write.var));
+        let is_unused = |var: &mut Arc<dyn Contended>| {
+            used.clone().all(|used| VarId::of(&**used) != VarId::of(&**var))
+        };
+        for var in self.scheduling.reservations.extract_if(.., is_unused) {
+            var.release(self.txn.age(), None, deferred);
+            deferred.drop_later(var);
         }
     }
 

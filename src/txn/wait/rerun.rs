@@ -66,7 +66,8 @@ impl Loss {
             kind == RerunCause::Idle && (last.had_received || !had_mail);
         rerun_state.avoids_replay |= cause.replay_panicked;
         if kind == RerunCause::Retry {
-            (rerun_state.stalled_since, rerun_state.defeats) = (None, 0);
+            rerun_state.stalled_since = None;
+            (rerun_state.defeats, rerun_state.failed_attempts) = (0, 0);
             rerun_state.retries = rerun_state.retries.wrapping_add(1);
             return Ok(self);
         }
@@ -124,9 +125,13 @@ impl RerunState {
                 return Err(self.stalled(&Self::advice_on(&cause.subject)));
             }
         }
-        self.failed_attempts = self.failed_attempts.wrapping_add(1);
-        let backs_off = self.failed_attempts.is_multiple_of(tuning().attempts_between_backoffs);
-        Way::LoserBacksOff.note_if(backs_off);
-        Ok(if backs_off { tuning().patience / 10 } else { Duration::ZERO })
+        self.failed_attempts = self.failed_attempts.saturating_add(1);
+        let period = tuning().attempts_between_backoffs;
+        if !self.failed_attempts.is_multiple_of(period) {
+            return Ok(Duration::ZERO);
+        }
+        Way::LoserBacksOff.note();
+        // A tenth of the patience more each time, up to the whole.
+        Ok(tuning().patience / 10 * (self.failed_attempts / period).min(10))
     }
 }
