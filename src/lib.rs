@@ -30,6 +30,7 @@
 //! | write an actor with a mailbox | [`Transactor`], [`Mailbox::serve`], [`spawn`], [`Options`] |
 //! | run a service | [`Supervisor`], [`registry`], [`Addr::send_after`], [`DeadLetters`] |
 //! | survive a crash, or run several processes | `Store`, `Outbox` |
+//! | find stored transactors by what they hold | `index` |
 //! | see why a block is stuck | [`inspect`] |
 //! | drive a transaction step by step | [`manual`] |
 //!
@@ -81,7 +82,7 @@ pub use methods::{Context, Methods, NamedTimer};
 pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
 #[cfg(feature = "store")]
-pub use store::{Outbox, Store, StoreBuilder, Stored, StoredLetter};
+pub use store::{Outbox, Storable, Store, StoreBuilder, Stored, StoredLetter, index};
 #[cfg(feature = "macros")]
 pub use transactors_macros::transactor;
 

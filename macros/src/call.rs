@@ -21,7 +21,7 @@ fn local_at(variable: &Ident, place: Span) -> Ident {
 }
 
 /// Makes the compiler blame the user's line for generated code, which lints still see as such.
-fn generated_at(tokens: &impl ToTokens) -> Span {
+pub(crate) fn generated_at(tokens: &impl ToTokens) -> Span {
     let first = tokens.to_token_stream().into_iter().next();
     first.map_or_else(Span::call_site, |token| Span::call_site().located_at(token.span()))
 }
@@ -280,7 +280,6 @@ impl Method<'_> {
             }
         });
         let steps = quote_spanned! {self.at_output()=>
-            let #mutable #value = #handle.#borrow().await;
             #make_context
             let #result = #run;
         };
@@ -290,10 +289,13 @@ impl Method<'_> {
             return quote_spanned!(self.at_output()=> async move {
                 #check
                 let #result = match #given.load().await {
-                    ::core::result::Result::Ok(#handle) => {
-                        #steps
-                        #handle.finish(#draft, #cx, #result).await
-                    }
+                    ::core::result::Result::Ok(#handle) => match #handle.#borrow().await {
+                        ::core::result::Result::Ok(#mutable #value) => {
+                            #steps
+                            #handle.finish(#draft, #cx, #result).await
+                        }
+                        ::core::result::Result::Err(#error) => ::transactors::__private::refused(#error),
+                    },
                     ::core::result::Result::Err(#error) => ::transactors::__private::refused(#error),
                 };
                 #result #adapt
@@ -303,6 +305,7 @@ impl Method<'_> {
             self.writes.then(|| quote!(::transactors::__private::finish(#value, #result.is_ok());));
         quote_spanned!(self.at_output()=> async move {
             #check
+            let #mutable #value = #handle.#borrow().await;
             #steps
             #store
             #result #adapt

@@ -5,6 +5,7 @@ use quote::{ToTokens, format_ident, quote};
 use syn::spanned::Spanned;
 use syn::{Attribute, Error, Generics, Ident, ImplItem, ImplItemMacro, ItemImpl, Type};
 
+use crate::index::{self, Index};
 use crate::method::{self, Method};
 use crate::options::Options;
 use crate::{attributes, conditions, types};
@@ -65,23 +66,26 @@ pub(crate) fn transactor(given: TokenStream, tokens: TokenStream) -> TokenStream
     let refusal = options.read(given).err().map(Error::into_compile_error);
     let state = State::read(&item, options.is_stored());
     let generated = state.map_or_else(Error::into_compile_error, |state| {
-        let functions = item.items.iter().filter_map(|item| match item {
-            ImplItem::Fn(function) => Method::read(function, state.name, &options.results),
-            _ => None,
-        });
-        let methods: Vec<_> = functions.collect();
-        let common = generate(&state, &methods);
+        let (mut methods, mut indexes) = (Vec::new(), Vec::new());
+        for member in &item.items {
+            let ImplItem::Fn(function) = member else { continue };
+            match Index::read(function, &state) {
+                Some(index) => indexes.push(index),
+                None => methods.extend(Method::read(function, state.name, &options.results)),
+            }
+        }
+        let common = generate(&state, &methods, &indexes);
         if !state.is_stored {
             return common;
         }
-        let traits = options.stored_traits(&state, &methods);
+        let traits = options.stored_traits(&state, &methods, &indexes);
         quote!(::transactors::__with_store! { #common #traits })
     });
     let mut warnings = TokenStream::new();
     for member in &mut item.items {
         match member {
             ImplItem::Fn(function) => {
-                function.attrs.retain(|attribute| !method::is_mail(attribute));
+                function.attrs.retain(|own| !method::is_mail(own) && !index::is_index(own));
             }
             ImplItem::Macro(call) => warnings.extend(warn_of_macro(call, &item.attrs)),
             _ => {}
@@ -98,7 +102,7 @@ fn warn_of_macro(call: &ImplItemMacro, of_impl: &[Attribute]) -> TokenStream {
     quote!(#attributes const _: ::transactors::__private::#used = ::core::marker::PhantomData;)
 }
 
-fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
+fn generate(state: &State<'_>, methods: &[Method<'_>], indexes: &[Index<'_>]) -> TokenStream {
     let State { ty, name, generics, attributes, is_stored } = state;
     let home = match is_stored {
         true => quote!(::transactors::__private::StoredHandle<#ty>),
@@ -109,6 +113,7 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
     let (parameters, bounds) = (state.spell(&parameters), state.spell(&bounds));
     let calls = methods.iter().filter(|method| method.is_call()).map(|m| m.as_call(state));
     let letters = methods.iter().filter(|method| method.is_mail).map(|m| m.as_mail(state));
+    let queries = indexes.iter().map(|index| index.as_query(state));
     let own = own_methods(state, methods);
 
     let (handle_name, mail_name) = (handle.to_string(), mail.to_string());
@@ -147,6 +152,7 @@ fn generate(state: &State<'_>, methods: &[Method<'_>]) -> TokenStream {
         #allowed
         impl #parameters #handle #arguments #bounds {
             #(#calls)*
+            #(#queries)*
         }
 
         #notes

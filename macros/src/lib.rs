@@ -4,6 +4,7 @@ mod attributes;
 mod call;
 mod conditions;
 mod expand;
+mod index;
 mod method;
 mod options;
 mod stored;
@@ -71,6 +72,19 @@ use proc_macro::TokenStream;
 ///
 /// Add `version = 2, upgrade = a_function` when the state changes shape. The function is a
 /// `fn(from: u32, json: &str) -> Result<Self>`, and reads any earlier version. They start at 1.
+///
+/// With `must_exist`, the state needs no `Default`. Only `Store::insert` makes one, and a call on one that
+/// is not there gives `NotFound`.
+///
+/// | On a method that takes only `&self` | Lists the transactor |
+/// | --- | --- |
+/// | `#[index]` | under the key that it returns, or not at all for `None` |
+/// | `#[index(many)]` | under each key in the collection that it returns |
+/// | `#[index(unique)]` | and fails a call that would give a second transactor that key |
+/// | `#[index(version = 2)]` | anew, after what the method computes has changed |
+///
+/// Such a method becomes a function of the handle's type, which takes the `Store` and gives an
+/// `index::Query`. `docs/querying.md` in the `transactors` package teaches that.
 ///
 /// # Dropping a future
 ///

@@ -159,7 +159,7 @@ impl<'a> Method<'a> {
 }
 
 /// `None` unless it is `&self` or `&mut self`, in any spelling.
-fn is_mutable(receiver: &Receiver, state: &Ident) -> Option<bool> {
+pub(crate) fn is_mutable(receiver: &Receiver, state: &Ident) -> Option<bool> {
     match &receiver.kind {
         ReceiverKind::Reference(_, lifetime, mutability) => {
             types::is_elided(lifetime.as_ref()).then_some(mutability.is_some())

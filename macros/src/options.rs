@@ -13,6 +13,7 @@ pub(crate) struct Options {
     pub(crate) name: Option<LitStr>,
     pub(crate) version: Option<LitInt>,
     pub(crate) upgrade: Option<Expr>,
+    pub(crate) must_exist: bool,
 }
 
 impl Options {
@@ -23,13 +24,15 @@ impl Options {
                 Some("stored") => self.name.replace(option.value()?.parse()?).is_some(),
                 Some("version") => self.version.replace(option.value()?.parse()?).is_some(),
                 Some("upgrade") => self.upgrade.replace(option.value()?.parse()?).is_some(),
+                Some("must_exist") => std::mem::replace(&mut self.must_exist, true),
                 Some("result") => {
                     let alias: Path = option.value()?.parse()?;
                     self.results.extend(alias.segments.last().map(|last| last.ident.clone()));
                     false
                 }
                 _ => {
-                    let why = "the options are `result`, `stored`, `version` and `upgrade`";
+                    let why =
+                        "the options are `result`, `stored`, `must_exist`, `version` and `upgrade`";
                     return Err(option.error(why));
                 }
             };
@@ -41,8 +44,10 @@ impl Options {
 
     fn check(&self, tokens: &TokenStream) -> syn::Result<()> {
         let Some(name) = &self.name else {
-            let why = "`version` and `upgrade` are for a transactor that is `stored = \"name\"`";
-            let is_stray = self.version.is_some() || self.upgrade.is_some();
+            let stray =
+                if self.must_exist { "`must_exist` is" } else { "`version` and `upgrade` are" };
+            let why = format!("{stray} for a transactor that is `stored = \"name\"`");
+            let is_stray = self.must_exist || self.version.is_some() || self.upgrade.is_some();
             return if is_stray { Err(Error::new_spanned(tokens, why)) } else { Ok(()) };
         };
         let text = name.value();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Bound::{Included, Unbounded};
 
 use super::format::TABLES;
-use crate::table::{Announce, Range, Row, RowKey, Table, Write};
+use crate::table::{Announce, KeyRange, Range, Row, RowKey, Table, Write};
 
 /// A database deletes the ranges first. The rest is in any order.
 #[derive(Clone, Default)]
@@ -22,6 +22,8 @@ pub(crate) struct Batch {
     pub(super) added: Vec<RowKey>,
     /// On a shared store it commits only if no other process has changed any of these.
     pub(super) reads: HashSet<RowKey>,
+    /// Nor any key in these, which are in order and apart.
+    pub(super) range_reads: Vec<KeyRange>,
 }
 
 /// What a commit means to a process that caches rows, or waits for new ones.
@@ -61,6 +63,21 @@ impl Batch {
         }
         batch.added = batch.announcements();
         batch
+    }
+
+    pub(crate) fn with_range_reads<'a>(
+        mut self,
+        ranges: impl Iterator<Item = &'a KeyRange>,
+    ) -> Self {
+        let mut ranges = Vec::from_iter(ranges.filter(|range| !range.is_empty()));
+        ranges.sort_unstable_by_key(|range| &range.start);
+        for range in ranges {
+            match self.range_reads.last_mut().filter(|last| range.start <= last.end) {
+                Some(last) => last.end = (&last.end).max(&range.end).clone(),
+                None => self.range_reads.push(range.clone()),
+            }
+        }
+        self
     }
 
     fn set(&mut self, key: &RowKey, row: Option<Row>) {

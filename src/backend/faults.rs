@@ -35,6 +35,8 @@ pub enum Check {
     Reads(&'static str),
     /// That includes the rows which it has found absent.
     Absences,
+    /// A block runs again if another, of any process, adds or removes a key in a range that it has read.
+    Ranges,
     /// A block that only reads waits until its process has caught up.
     Readers,
     /// Rows that others have changed leave the cache.

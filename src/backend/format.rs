@@ -3,14 +3,25 @@
 //! A new kind of record needs a table here, a migration for each database, and no other code in any
 //! backend. Times are microseconds since 1970.
 
-use crate::table::Type::{HashedName, Integer, Json, Name, Prose, Serial};
+use crate::table::Type::{Bytes, HashedName, Integer, Json, Name, Prose, Serial};
 use crate::table::{Announce, Column, Index, Table};
 
-pub(crate) static TABLES: [&Table; 7] =
-    [&STATES, &MAIL, &TIMERS, &SUSPECTS, &DEAD_LETTERS, &ONCE, &OUTBOX];
+pub(crate) static TABLES: [&Table; 10] = [
+    &STATES,
+    &MAIL,
+    &TIMERS,
+    &SUSPECTS,
+    &DEAD_LETTERS,
+    &ONCE,
+    &OUTBOX,
+    &CATALOGS,
+    &INDEX_BUILDS,
+    &INDEX_ENTRIES,
+];
 
-pub(crate) static INDEXES: [&Index; 9] = [
+pub(crate) static INDEXES: [&Index; 11] = [
     &STATE_KEYS,
+    &STATES_BY_KEY,
     &RECIPIENTS,
     &MAIL_BY_RECIPIENT,
     &TIMERS_BY_OWNER,
@@ -19,6 +30,7 @@ pub(crate) static INDEXES: [&Index; 9] = [
     &DEAD_LETTERS_BY_ID,
     &ONCE_BY_EXPIRY,
     &OUTBOX_BY_DUE,
+    &INDEX_ENTRY_KEYS,
 ];
 
 pub(crate) static STATES: Table = Table {
@@ -41,6 +53,14 @@ pub(crate) static STATE_KEYS: Index = Index {
     fixed: &["type"],
     ordered: &["key"],
     only: Some(&["key"]),
+};
+
+pub(crate) static STATES_BY_KEY: Index = Index {
+    name: "states_by_key",
+    table: &STATES,
+    fixed: &["type"],
+    ordered: &["key"],
+    only: None,
 };
 
 pub(crate) static MAIL: Table = Table {
@@ -197,4 +217,43 @@ pub(crate) static OUTBOX_BY_DUE: Index = Index {
     fixed: &["outbox"],
     ordered: &["due", "id"],
     only: Some(&["due", "id"]),
+};
+
+/// The indexes that users have declared on each type, and that are active.
+pub(crate) static CATALOGS: Table = Table {
+    tag: b'c',
+    name: "catalogs",
+    columns: &[Column("type", Name), Column("indexes", Json)],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+/// How far the build of each has got.
+pub(crate) static INDEX_BUILDS: Table = Table {
+    tag: b'b',
+    name: "index_builds",
+    columns: &[Column("id", Integer), Column("next_key", Name)],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+/// One column holds both the key in the index and that of the transactor, since PostgreSQL would not end
+/// a scan at a bound of two.
+pub(crate) static INDEX_ENTRIES: Table = Table {
+    tag: b'i',
+    name: "index_entries",
+    columns: &[Column("id", Integer), Column("entry", Bytes)],
+    key_columns: 2,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static INDEX_ENTRY_KEYS: Index = Index {
+    name: "index_entry_keys",
+    table: &INDEX_ENTRIES,
+    fixed: &["id"],
+    ordered: &["entry"],
+    only: Some(&["entry"]),
 };

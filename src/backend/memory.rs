@@ -113,8 +113,17 @@ impl Backend for Memory {
             }
             None => (row.clone(), table.payload_bytes(row)),
         };
-        let rows = tables.from(scan.index, &scan.fixed, &scan.first).map(select);
-        let Ok(page) = Page::gather(&scan, rows.map(Ok::<_, Infallible>));
+        let gather = |rows: &mut dyn Iterator<Item = &Row>| {
+            Page::gather(&scan, rows.map(select).map(Ok::<_, Infallible>))
+        };
+        let Ok(page) = match &scan.end {
+            None => gather(&mut tables.from(scan.index, &scan.fixed, &scan.first)),
+            Some((end, direction)) => {
+                let start = RowKey::new(table, scan.fixed.iter().chain(&scan.first));
+                let end = RowKey::new(table, scan.fixed.iter().chain([end])).max(start.clone());
+                gather(&mut direction.order(tables.rows.range(start..end)).map(|(_, row)| row))
+            }
+        };
         ready(Ok(page)).boxed()
     }
 

@@ -28,7 +28,7 @@ use futures::future::{BoxFuture, ready};
 pub(crate) use self::batch::{Batch, Notice};
 pub(crate) use self::export::Contents;
 pub(crate) use self::open::open;
-pub(crate) use self::page::{Found, Page, Scan, Size};
+pub(crate) use self::page::{Direction, Found, Page, Scan, Size};
 use crate::table::RowKey;
 use crate::{Error, Result};
 

@@ -3,7 +3,7 @@
 //! A row that is too large for a read comes as a stub, which says how large it is. Whoever wants it
 //! can then make room before asking for the whole.
 
-use crate::table::{Index, Row, RowKey, Table, Value};
+use crate::table::{Index, KeyRange, Row, RowKey, Table, Value};
 
 /// A larger row is not worth delaying the small ones that are read along with it.
 const SMALL_BYTES: usize = 128 << 10;
@@ -75,6 +75,8 @@ pub(crate) struct Scan {
     pub(crate) index: &'static Index,
     pub(crate) fixed: Vec<Value>,
     pub(crate) first: Vec<Value>,
+    /// For an index of keys: before which value the rows end, and from which side they are taken.
+    pub(crate) end: Option<(Value, Direction)>,
     pub(crate) most_rows: usize,
     /// For the payload of all rows together.
     pub(crate) most_bytes: usize,
@@ -87,7 +89,58 @@ impl Scan {
         first: impl Into<Vec<Value>>,
         most_rows: usize,
     ) -> Self {
-        Self { index, fixed: fixed.into(), first: first.into(), most_rows, most_bytes: 1 << 20 }
+        let (fixed, first) = (fixed.into(), first.into());
+        Self { index, fixed, first, end: None, most_rows, most_bytes: 1 << 20 }
+    }
+
+    /// For an index of keys. The ends of `range` differ only in their last column.
+    pub(crate) fn of_keys(
+        index: &'static Index,
+        range: &KeyRange,
+        direction: Direction,
+        most_rows: usize,
+    ) -> Self {
+        debug_assert!(index.is_of_keys());
+        let (start, end) = (range.start.values(), range.end.values().last().cloned());
+        let (fixed, first) = start.split_at(index.fixed.len());
+        Self { end: end.zip(Some(direction)), ..Self::new(index, fixed, first, most_rows) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Forward,
+    Backward,
+}
+
+impl Direction {
+    pub(crate) fn reversed(self) -> Self {
+        if self == Self::Forward { Self::Backward } else { Self::Forward }
+    }
+
+    pub(crate) fn order<T>(
+        self,
+        mut items: impl DoubleEndedIterator<Item = T>,
+    ) -> impl Iterator<Item = T> {
+        std::iter::from_fn(
+            move || if self == Self::Forward { items.next() } else { items.next_back() },
+        )
+    }
+
+    /// The part of `range` that comes first in this direction, and ends with `last`.
+    pub(crate) fn up_to(self, range: &KeyRange, last: &RowKey) -> KeyRange {
+        match self {
+            Self::Forward => range.start.clone()..last.successor(),
+            Self::Backward => last.clone()..range.end.clone(),
+        }
+    }
+
+    /// What comes after `part` in `range`.
+    pub(crate) fn beyond(self, range: &KeyRange, part: &KeyRange) -> KeyRange {
+        match self {
+            Self::Forward => part.end.clone()..range.end.clone(),
+            Self::Backward => range.start.clone()..part.start.clone(),
+        }
     }
 }
 

@@ -54,9 +54,14 @@ pub(super) fn whole_or_stub(columns: &[&Column], fits: &str) -> String {
     }))
 }
 
-/// Sets the columns of an upsert that are not in the key.
-pub(super) fn updates(columns: &[Column]) -> String {
-    list(columns.iter().map(|Column(name, _)| format!("{name} = excluded.{name}")))
+/// What an upsert does to a row that is there. `columns` are those that are not in the key.
+pub(super) fn on_conflict(columns: &[Column]) -> String {
+    let updates = columns.iter().map(|Column(name, _)| format!("{name} = excluded.{name}"));
+    if columns.is_empty() {
+        "DO NOTHING".into()
+    } else {
+        format!("DO UPDATE SET {}", list(updates))
+    }
 }
 
 /// Asks whether any table has a row. `schema` is empty, or ends in a dot.

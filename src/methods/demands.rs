@@ -85,6 +85,25 @@ impl<A: serde::Serialize + serde::de::DeserializeOwned> StoredArgument for A {}
 #[inline]
 pub fn demand_stored<A: StoredArgument>() {}
 
+/// The state of a stored transactor that need not exist.
+#[cfg(feature = "store")]
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not `Default`, which a stored transactor is until it is first written",
+    label = "derive `Default` for it, or add the option `must_exist` and make each with `Store::insert`"
+)]
+pub trait DefaultState: Default {}
+
+#[cfg(feature = "store")]
+#[diagnostic::do_not_recommend]
+impl<T: Default> DefaultState for T {}
+
+/// What a call finds of a transactor that has never been written.
+#[cfg(feature = "store")]
+#[inline]
+pub fn default_state<T: DefaultState>() -> Option<T> {
+    Some(T::default())
+}
+
 /// Any future of a `Result<T>`. Only a trait of our own can have the compiler suggest `try_once`.
 #[cfg(feature = "store")]
 #[diagnostic::on_unimplemented(

@@ -1,8 +1,8 @@
 //! What only the code that `#[transactor]` generates may use. It changes without notice.
 
-#[cfg(feature = "store")]
-pub use super::demands::demand_stored;
 pub use super::demands::{copy_argument, demand_result, demand_send, demand_send_values};
+#[cfg(feature = "store")]
+pub use super::demands::{default_state, demand_stored};
 pub use super::handle::{Handle, edit, finish, read};
 pub use super::outcome::*;
 pub use super::sender::Sender;

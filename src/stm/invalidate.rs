@@ -36,13 +36,11 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     }
 
     /// Has `reader` aborted by the first commit of a write. Nobody may have written it yet.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn add_watcher(&self, reader: &Arc<Txn>) {
         self.var.watch(reader, self.var.committed_version(), false);
     }
 
     /// Whether a block has written it, and has yet to commit or roll back.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn has_writers(&self) -> bool {
         !self.var.lock().versions.is_empty()
     }

@@ -1,15 +1,19 @@
 //! Opening a store.
 
+use std::any::{TypeId, type_name};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join_all;
+
 use super::core::{Clock, Core, Settings};
 use super::front::{OpenStore, StoredType};
+use super::index::{IndexedType, read_keys};
 use super::mail::{Dispatcher, RecipientType};
 use super::once::Expiry;
 use super::writer::Writer;
-use super::{Store, Stored};
+use super::{Storable, Store};
 use crate::backend::{self, Backend};
 use crate::util::background;
 use crate::{Error, Result};
@@ -23,12 +27,21 @@ const CACHE_BYTES: usize = 256 << 20;
 pub struct StoreBuilder {
     types: Vec<StoredType>,
     recipient_types: Vec<RecipientType>,
+    indexed_types: Vec<IndexedType>,
+    dropped_indexes: Vec<(StoredType, String)>,
     cache: Option<usize>,
     cache_bytes: Option<usize>,
     timeout: Duration,
     remember: Duration,
     #[cfg(feature = "__faults")]
     faults: Option<Arc<dyn backend::faults::Faults>>,
+}
+
+impl StoredType {
+    fn of<T: Storable>() -> Self {
+        let (name, rust_name) = (T::__NAME.into(), type_name::<T>());
+        Self { name, id: TypeId::of::<T>(), rust_name, read_keys: read_keys::<T> }
+    }
 }
 
 impl Store {
@@ -43,6 +56,8 @@ impl StoreBuilder {
         Self {
             types: Vec::new(),
             recipient_types: Vec::new(),
+            indexed_types: Vec::new(),
+            dropped_indexes: Vec::new(),
             cache: None,
             cache_bytes: None,
             timeout: Duration::from_secs(10),
@@ -53,12 +68,24 @@ impl StoreBuilder {
     }
 
     /// Lets this process use `T`, and has it handle the mail and timers of that type.
-    pub fn with<T: Stored>(mut self) -> Self {
+    pub fn with<T: Storable>(mut self) -> Self {
         let new = StoredType::of::<T>();
         if self.types.iter().all(|known| known.id != new.id) {
             self.types.push(new);
             self.recipient_types.push(RecipientType::of::<T>());
+            self.indexed_types.push(IndexedType::of::<T>());
         }
+        self
+    }
+
+    /// Removes the index `name` of `T` from the store as that opens. Its entries are deleted in the
+    /// background.
+    ///
+    /// Until then, a program that lacks the index cannot write `T`. Stop the programs that have it first:
+    /// one that goes on using it builds it again. Nothing happens if the store has no such index, or has
+    /// just the one that `T` declares.
+    pub fn drop_index<T: Storable>(mut self, name: &str) -> Self {
+        self.dropped_indexes.push((StoredType::of::<T>(), name.into()));
         self
     }
 
@@ -114,15 +141,26 @@ impl StoreBuilder {
     /// # Errors
     ///
     /// [`Error::Store`] if it cannot be reached, is not a store, is of a newer format, or is open
-    /// elsewhere. [`Error::Misuse`] for a bad URL, a feature that is off, a timeout of zero, or two
-    /// types under one name.
+    /// elsewhere. [`Error::Misuse`] for a bad URL, a feature that is off, a timeout of zero, two
+    /// types under one name, or `drop_index` for a type that has not been given.
     pub async fn open(self, url: &str) -> Result<Store> {
         self.check()?;
-        let (backend, clock) = self.equip(backend::open(url, self.timeout).await?);
-        let core = Arc::new(Core::new(backend, clock, self.settings()));
-        let open = Arc::new(OpenStore::new(core.clone(), self.types, self.remember));
+        let backend = backend::open(url, self.timeout).await?;
+        let catalogs =
+            join_all(self.indexed_types.iter().map(|of| of.read_catalog(&*backend))).await;
+        let core = Arc::new(self.core(backend));
+        let mut indexes = Vec::new();
+        for (of, catalog) in self.indexed_types.iter().zip(&catalogs) {
+            indexes.push(of.prepare(&core, catalog).await);
+        }
+        let open = Arc::new(OpenStore::new(core.clone(), self.types, indexes, self.remember));
         let store = Store::keeping(open.clone());
         core.backend.host(Box::pin(Writer::new(core.clone()).run()))?;
+        for (at, catalog) in catalogs.into_iter().enumerate() {
+            let dropped = self.dropped_indexes.iter().filter(|(of, _)| of.id == open.types[at].id);
+            IndexedType::start(&open, at, catalog, dropped.map(|(_, name)| name.clone()).collect())
+                .await?;
+        }
         background::spawn(Dispatcher::new(open, self.recipient_types));
         background::spawn(Expiry(core));
         Ok(store)
@@ -149,18 +187,26 @@ impl StoreBuilder {
                 )));
             }
         }
-        Ok(())
+        let is_given = |of: &StoredType| self.types.iter().any(|known| known.id == of.id);
+        match self.dropped_indexes.iter().find(|(of, _)| !is_given(of)) {
+            Some((StoredType { rust_name, .. }, _)) => Err(Error::misuse(format_args!(
+                "`drop_index` needs its type. Add `.with::<{rust_name}>()` to the builder"
+            ))),
+            None => Ok(()),
+        }
     }
 
-    /// Makes the clock for a backend, and wraps both in a test's faults.
-    fn equip(&self, backend: Arc<dyn Backend>) -> (Arc<dyn Backend>, Clock) {
+    /// Gives a backend its clock and cache, and a test's faults.
+    fn core(&self, backend: Arc<dyn Backend>) -> Core {
         let clock = Clock::new(backend.properties().is_in_memory);
         #[cfg(feature = "__faults")]
         if let Some(faults) = &self.faults {
-            let faulty = backend::faults::Faulty::new(backend, faults.clone());
-            return (Arc::new(faulty), clock.with_faults(faults.clone()));
+            let faulty = Arc::new(backend::faults::Faulty::new(backend, faults.clone()));
+            let mut core = Core::new(faulty, clock.with_faults(faults.clone()), self.settings());
+            core.ranges.allows_phantoms = faults.skipped() == Some(backend::faults::Check::Ranges);
+            return core;
         }
-        (backend, clock)
+        Core::new(backend, clock, self.settings())
     }
 }
 

@@ -1,33 +1,22 @@
 //! A stored transactor's state, as one call has it: loaded before the method, and encoded after.
 
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 
-use super::address::Address;
-use super::core::{Entry, Fetched, Pool, RowVar, note, note_refusal};
-use super::front::OpenStore;
+use super::codec;
+use super::core::{Entry, RowVar, note, note_refusal};
 use super::handle::StoredHandle;
+use super::index::{self, Listing};
 use super::prefetch::Prefetching;
 use super::removals::remove_all;
-use super::{Stored, codec};
+use super::slot::Slot;
+use super::stored::Storable;
 use crate::methods::{CallError, Callee};
 use crate::stm::{Draft, View};
-use crate::table::{Row, RowKey, Write, values};
+use crate::table::{Write, values};
 use crate::txn::Method;
-use crate::{Context, Error, Result, StoreErrorKind, TVar};
-
-/// The value of a transactor's variable.
-#[derive(Clone, Default)]
-pub(super) struct Slot<T> {
-    state: T,
-    exists: bool,
-    /// The length of its JSON.
-    bytes: usize,
-    /// The stored state cannot be decoded. `state` is then `Default`, and no method sees it.
-    is_faulty: bool,
-}
+use crate::{Context, Error, Result, StoreErrorKind};
 
 /// A transactor that is about to be called.
 #[derive(Clone)]
@@ -52,17 +41,16 @@ pub struct Viewed<T>(View<Slot<T>>);
 
 /// The state, for a method that takes `&mut self`.
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
-pub struct Drafted<'a, T>(Draft<'a, Slot<T>>);
+pub struct Drafted<'a, T>(Draft<'a, Slot<T>>, Listing);
 
-/// The result of a call whose transactor could not be loaded.
+/// The result of a call whose transactor could not be loaded, or does not exist.
 pub fn refused<R, E: CallError>(error: Error) -> Result<R, E> {
     Err(error.into())
 }
 
-impl<T: Stored> StoredHandle<T> {
+impl<T: Storable> StoredHandle<T> {
     fn unloaded(&self) -> Unloaded<T> {
-        let entry = self.row().map(|key| self.store().core.entry(Pool::Main, key));
-        Unloaded { handle: self.clone(), entry }
+        Unloaded { handle: self.clone(), entry: self.entry() }
     }
 
     /// Runs `body` as a call of `method`.
@@ -91,107 +79,53 @@ impl<T: Stored> StoredHandle<T> {
     }
 }
 
-impl<T: Stored> Unloaded<T> {
+impl<T: Storable> Unloaded<T> {
     /// Loads the state, unless that is cached.
     pub async fn load(self) -> Result<Loaded<T>> {
-        let loaded = self.load_even_if_faulty().await?;
-        if let Some(fault) = &loaded.var.fault
-            && Box::pin(loaded.var.with(|slot| slot.is_faulty)).await
-        {
-            return Err(note_refusal(fault.clone()));
-        }
-        Ok(loaded)
-    }
-
-    pub(super) async fn load_even_if_faulty(self) -> Result<Loaded<T>> {
         let (handle, entry) = (self.handle, self.entry?);
-        let var = handle.store().core.load(&entry, || fetch(&handle, &entry.key)).await?;
+        let var = handle.load(&entry).await?;
         Ok(Loaded { handle, entry, var })
     }
 
-    /// Brings the state into the cache, unless that is being done. The call meets any error again.
+    /// Brings the state into the cache, unless that is being done.
     fn prefetch(self) -> Option<BoxFuture<'static, ()>> {
         let (handle, entry) = (self.handle, self.entry.ok().filter(|entry| entry.is_vacant())?);
-        Some(Box::pin(async move {
-            let _ = handle.store().core.preload(&entry, || fetch(&handle, &entry.key)).await;
-        }))
+        Some(Box::pin(async move { handle.preload(&entry).await }))
     }
 }
 
-fn fetch<T: Stored>(
-    handle: &StoredHandle<T>,
-    key: &RowKey,
-) -> impl Future<Output = Result<Fetched<Slot<T>>>> + use<T> {
-    let (store, key) = (handle.store().clone(), key.clone());
-    async move {
-        let name = |error: Error| {
-            error.context(format_args!("cannot load {}", Address::read(&mut key.values().fields())))
-        };
-        let decoded = store.core.get(key.clone(), |row| decode::<T>(&store, row.as_ref())).await;
-        let (slot, fault) = decoded.flatten().map_err(name)?;
-        let (bytes, is_transient, fault) = (slot.bytes, slot.is_faulty, fault.map(name));
-        Ok(Fetched { var: TVar::of_stored_transactor(slot, T::__NAME), bytes, is_transient, fault })
-    }
-}
-
-/// Gives the slot, and why it is faulty if it is. Fails only if `T::default` panics.
-fn decode<T: Stored>(
-    store: &Arc<OpenStore>,
-    row: Option<&Row>,
-) -> Result<(Slot<T>, Option<Error>)> {
-    // Others wait for this load too, so a panic in the user's code must not pass through it.
-    let guarded = |make: &dyn Fn() -> Result<T>| {
-        let made = panic::catch_unwind(AssertUnwindSafe(|| codec::within(store, make)));
-        made.unwrap_or_else(|panic| Err(undecodable(Error::panicked(&*panic))))
-    };
-    let default = || guarded(&|| Ok(T::default()));
-    let Some(row) = row else {
-        return Ok((Slot { state: default()?, exists: false, bytes: 0, is_faulty: false }, None));
-    };
-    let mut fields = row.fields();
-    let (_, version, json) = (Address::read(&mut fields), fields.integer(), fields.text());
-    Ok(match guarded(&|| parse(version, &json)) {
-        Ok(state) => (Slot { state, exists: true, bytes: json.len(), is_faulty: false }, None),
-        Err(fault) => {
-            (Slot { state: default()?, exists: true, bytes: 0, is_faulty: true }, Some(fault))
-        }
-    })
-}
-
-fn parse<T: Stored>(version: i64, json: &str) -> Result<T> {
-    let known = T::__VERSION;
-    if version > known.into() {
-        let why = format_args!(
-            "its state is of the newer version {version}, and this program knows up to {known}"
-        );
-        return Err(Error::store(StoreErrorKind::NewerVersion, why));
-    }
-    let absurd = |_| undecodable(format_args!("its `version` is {version}"));
-    match (u32::try_from(version).map_err(absurd)?, T::__UPGRADE) {
-        (version, Some(upgrade)) if version < known => upgrade(version, json).map_err(|why| {
-            let text = format!("its upgrade from version {version} has failed: {why}");
-            Error::database(StoreErrorKind::Undecodable, text, None, why)
-        }),
-        _ => serde_json::from_str(json).map_err(|why| {
-            let text = format!("its state cannot be decoded: {why}");
-            Error::database(StoreErrorKind::Undecodable, text, None, why)
-        }),
-    }
-}
-
-fn undecodable(why: impl std::fmt::Display) -> Error {
-    Error::store(StoreErrorKind::Undecodable, why)
-}
-
-impl<T: Stored> Loaded<T> {
+impl<T: Storable> Loaded<T> {
     /// For a call that takes `&self`.
-    pub async fn view(&self) -> Viewed<T> {
-        Viewed(self.var.view().await)
+    pub async fn view(&self) -> Result<Viewed<T>> {
+        let view = self.var.view().await;
+        self.check_state(view.get()).map(|()| Viewed(view))
     }
 
     /// For a call that takes `&mut self`.
-    pub async fn draft(&self) -> Drafted<'_, T> {
-        Drafted(self.var.draft().await)
+    pub async fn draft(&self) -> Result<Drafted<'_, T>> {
+        let mut draft = self.draft_slot().await;
+        self.check_state(draft.0.get_mut()).map(|()| draft)
+    }
+
+    /// It may have no state.
+    async fn draft_slot(&self) -> Drafted<'_, T> {
+        let mut draft = self.var.draft().await;
+        let listing = Listing::before(draft.get_mut());
+        Drafted(draft, listing)
+    }
+
+    #[inline]
+    fn check_state(&self, slot: &Slot<T>) -> Result<()> {
+        match (&slot.state, self.var.fault.as_ref().filter(|_| slot.exists)) {
+            (Some(_), _) => Ok(()),
+            (None, Some(fault)) => Err(note_refusal(fault.clone())),
+            (None, None) => Err(self.error(StoreErrorKind::NotFound, "does not exist")),
+        }
+    }
+
+    #[cold]
+    fn error(&self, kind: StoreErrorKind, what: &str) -> Error {
+        Error::store(kind, format_args!("{} {what}", self.handle.location().address))
     }
 
     /// For a method that asks for it.
@@ -211,62 +145,85 @@ impl<T: Stored> Loaded<T> {
             _ if context.is_some_and(|context| context.into_is_removed()) => {
                 Box::pin(self.remove(draft)).await?;
             }
-            Some(draft) => self.save(draft)?,
+            Some(draft) => {
+                let (before, after) = self.save(draft)?;
+                index::update(&self.handle, before, after).await?;
+            }
             None => {}
         }
         Ok(value)
     }
 
-    fn save(&self, Drafted(mut draft): Drafted<'_, T>) -> Result<()> {
-        let (slot, of, store) = (draft.get_mut(), self.handle.address()?, self.handle.store());
-        let encoded = codec::encode(store, &slot.state, format_args!("the state of {of}"))?;
+    /// Returns how it was listed, and how it is to be.
+    fn save(&self, mut draft: Drafted<'_, T>) -> Result<(Listing, Listing)> {
+        let (of, store, state) = (self.handle.address()?, self.handle.store(), draft.get_mut());
+        let encoded = codec::encode(store, state, format_args!("the state of {of}"))?;
+        // From the copy, which is what a later load will find its keys from.
+        let index_keys = index::keys_to_store(&encoded.read_back)?;
         // A user's handle inside a cached state would keep the store open for ever.
-        if let Some(replacement) = encoded.replacement {
-            slot.state = replacement;
+        if encoded.has_outside_handle {
+            *state = encoded.read_back;
         }
+        let Drafted(mut draft, before) = draft;
+        let slot = draft.get_mut();
         // The cache counts the larger of the old and new states, since the call may yet be rolled back.
         let bytes = slot.bytes.max(encoded.json.len());
-        (slot.exists, slot.bytes) = (true, encoded.json.len());
+        (slot.exists, slot.bytes, slot.index_keys) = (true, encoded.json.len(), index_keys);
+        let after = Listing::after(slot);
         draft.store();
         store.core.resize(&self.entry, bytes);
         let row = values![&of.type_name, &of.key, i64::from(T::__VERSION), encoded.json];
         note(Write::Put(self.entry.key.clone(), row.into()));
-        Ok(())
+        Ok((before, after))
     }
 
     pub(super) async fn exists(&self) -> bool {
         self.var.with(|slot| slot.exists).await
     }
 
+    pub(super) async fn insert(&self, state: T) -> Result<()> {
+        let mut draft = self.draft_slot().await;
+        let slot = draft.0.get_mut();
+        if slot.exists {
+            return Err(self.error(StoreErrorKind::Duplicate, "exists already"));
+        }
+        slot.state = Some(state);
+        self.finish(Some(draft), None, Ok(())).await
+    }
+
     /// Returns whether it had a state.
     pub(super) async fn remove(&self, draft: Option<Drafted<'_, T>>) -> Result<bool> {
-        let Drafted(mut draft) = match draft {
+        let Drafted(mut draft, before) = match draft {
             Some(draft) => draft,
-            None => self.draft().await,
+            None => self.draft_slot().await,
         };
         // A newer program can still use it, so this one must not destroy it.
         let is_newer = |fault: &Error| fault.store_kind() == Some(StoreErrorKind::NewerVersion);
         if let Some(fault) = self.var.fault.clone().filter(is_newer) {
             return Err(note_refusal(fault));
         }
-        let existed = std::mem::take(draft.get_mut()).exists;
+        let existed = std::mem::replace(draft.get_mut(), Slot::absent()).exists;
+        let after = Listing::after(draft.get_mut());
         draft.store();
         note(Write::Delete(self.entry.key.clone()));
+        index::update(&self.handle, before, after).await?;
         remove_all(&self.handle.store().core, self.handle.address()?).await?;
         Ok(existed)
     }
 }
 
-impl<T: Stored> Viewed<T> {
+const HAS_STATE: &str = "a slot without a state is refused before its method runs";
+
+impl<T: Storable> Viewed<T> {
     /// The method's `&self`.
     pub fn get(&self) -> &T {
-        &self.0.get().state
+        self.0.get().state.as_ref().expect(HAS_STATE)
     }
 }
 
-impl<T: Stored> Drafted<'_, T> {
+impl<T: Storable> Drafted<'_, T> {
     /// The method's `&mut self`.
     pub fn get_mut(&mut self) -> &mut T {
-        &mut self.0.get_mut().state
+        self.0.get_mut().state.as_mut().expect(HAS_STATE)
     }
 }

@@ -1,12 +1,12 @@
-//! Finding, listing and removing stored transactors.
+//! Finding, inserting, listing and removing stored transactors.
 
 use std::fmt::Display;
 
-use futures::Stream;
+use futures::{Stream, TryFutureExt};
 
 use super::call::Unloaded;
 use super::handle::StoredHandle;
-use super::{Store, Stored};
+use super::{Storable, Store};
 use crate::Result;
 use crate::backend::Scan;
 use crate::backend::format::STATE_KEYS;
@@ -19,49 +19,88 @@ impl Store {
     /// The handle of the transactor whose key is the text of `key`.
     ///
     /// This reads nothing. The state is loaded at the first call, and is `Default` if it was never
-    /// written. If `T` was not given to [`with`](super::StoreBuilder::with), or the key is over 1 KiB, each call
-    /// gives [`Error::Misuse`](crate::Error::Misuse).
+    /// written. For a type that is `must_exist`, such a call gives
+    /// [`NotFound`](crate::StoreErrorKind::NotFound). If `T` was not given to
+    /// [`with`](super::StoreBuilder::with), or the key is over 1 KiB, each call gives
+    /// [`Error::Misuse`](crate::Error::Misuse).
     #[must_use]
-    pub fn get<T: Stored>(&self, key: impl Display) -> T::Ref {
+    pub fn get<T: Storable>(&self, key: impl Display) -> T::Ref {
         T::__wrap_handle(self.handle(key))
     }
 
-    fn handle<T: Stored>(&self, key: impl Display) -> StoredHandle<T> {
+    fn handle<T: Storable>(&self, key: impl Display) -> StoredHandle<T> {
         StoredHandle::new(self.clone(), key.to_string().into())
     }
 
-    /// Whether the transactor has a state: a `&mut self` call has succeeded since its last removal.
-    /// That state need not be one that can be decoded.
+    /// Makes a transactor with this state, and returns its handle.
+    ///
+    /// It is the only way to make one of a type that is `must_exist`. Like a call, it is part of the
+    /// current block, or else a block of its own.
+    ///
+    /// ```
+    /// use transactors::{Store, StoreErrorKind, transactor};
+    ///
+    /// #[derive(Clone, serde::Serialize, serde::Deserialize)]
+    /// struct User { name: String }
+    ///
+    /// #[transactor(stored = "user", must_exist)]
+    /// impl User {
+    ///     pub fn name(&self) -> String { self.name.clone() }
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+    /// let store = Store::builder().with::<User>().open("memory:").await?;
+    /// assert_eq!(store.insert(1, User { name: "Ann".into() }).await?.name().await?, "Ann");
+    /// let missing = store.get::<User>(2).name().await.unwrap_err();
+    /// assert_eq!(missing.store_kind(), Some(StoreErrorKind::NotFound));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Duplicate`](crate::StoreErrorKind::Duplicate) if it [exists](Self::exists) already, and those
+    /// of a call that writes.
+    pub fn insert<T: Storable>(
+        &self,
+        key: impl Display,
+        state: T,
+    ) -> impl Future<Output = Result<T::Ref>> + Send {
+        let insert =
+            |target: Unloaded<T>, state| async { target.load().await?.insert(state).await };
+        let handle = self.handle(key);
+        let call =
+            handle.call(&Method { name: "Store::insert", writes: true }, state, T::clone, insert);
+        call.map_ok(|()| T::__wrap_handle(handle))
+    }
+
+    /// Whether the transactor has a state: an `insert` or a `&mut self` call has succeeded since its
+    /// last removal. That state need not be one that can be decoded.
     ///
     /// # Errors
     ///
     /// Those of a call that reads.
-    pub fn exists<T: Stored>(
+    pub fn exists<T: Storable>(
         &self,
         key: impl Display,
     ) -> impl Future<Output = Result<bool>> + Send {
-        let exists = |target: Unloaded<T>, ()| async {
-            Ok(target.load_even_if_faulty().await?.exists().await)
-        };
+        let exists = |target: Unloaded<T>, ()| async { Ok(target.load().await?.exists().await) };
         self.handle(key).call(&Method { name: "Store::exists", writes: false }, (), |()| (), exists)
     }
 
     /// Removes the transactor's state, timers and mail, and returns whether it had a state.
     ///
     /// A method removes its own transactor with [`Context::remove`](crate::Context::remove). Handles
-    /// stay good: the next call finds `Default`. A state that cannot be decoded can be removed too,
-    /// unless it is of a newer version.
+    /// stay good: the next call finds `Default`, or nothing if the type is `must_exist`. A state that
+    /// cannot be decoded can be removed too, unless it is of a newer version.
     ///
     /// # Errors
     ///
     /// Those of a call that writes.
-    pub fn remove<T: Stored>(
+    pub fn remove<T: Storable>(
         &self,
         key: impl Display,
     ) -> impl Future<Output = Result<bool>> + Send {
-        let remove = |target: Unloaded<T>, ()| async {
-            target.load_even_if_faulty().await?.remove(None).await
-        };
+        let remove = |target: Unloaded<T>, ()| async { target.load().await?.remove(None).await };
         self.handle(key).call(&Method { name: "Store::remove", writes: true }, (), |()| (), remove)
     }
 
@@ -70,7 +109,7 @@ impl Store {
     ///
     /// It is no snapshot: a key that is added or removed meanwhile may or may not appear. Inside a
     /// block it gives [`Error::Misuse`](crate::Error::Misuse). It ends after an error.
-    pub fn keys<T: Stored>(
+    pub fn keys<T: Storable>(
         &self,
         prefix: &str,
     ) -> impl Stream<Item = Result<String>> + Send + Unpin + use<T> {

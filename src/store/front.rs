@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures::future::ok;
+use futures::future::{BoxFuture, ok};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::catalog::{IndexKeys, TypeIndexes};
 use super::core::{Core, refuse_in_block};
 use crate::table::Text;
 use crate::util::random::random;
@@ -54,6 +55,8 @@ pub struct Store {
 pub(super) struct OpenStore {
     pub(super) core: Arc<Core>,
     pub(super) types: Vec<StoredType>,
+    /// For each of those.
+    pub(super) indexes: Vec<TypeIndexes>,
     /// How long `once` keeps a result.
     pub(super) remember: Duration,
     next_timer_id: AtomicI64,
@@ -69,13 +72,24 @@ pub(super) struct StoredType {
     pub(super) name: Text,
     pub(super) id: TypeId,
     pub(super) rust_name: &'static str,
+    pub(super) read_keys: ReadKeys,
 }
 
+/// Reads the transactor of this key in the current block, and gives its keys in the index at this position.
+pub(super) type ReadKeys =
+    fn(&Arc<OpenStore>, Text, usize) -> BoxFuture<'static, Result<IndexKeys>>;
+
 impl OpenStore {
-    pub(super) fn new(core: Arc<Core>, types: Vec<StoredType>, remember: Duration) -> Self {
+    pub(super) fn new(
+        core: Arc<Core>,
+        types: Vec<StoredType>,
+        indexes: Vec<TypeIndexes>,
+        remember: Duration,
+    ) -> Self {
         Self {
             core,
             types,
+            indexes,
             remember,
             next_timer_id: AtomicI64::new((random() >> 2).cast_signed()),
             token_prefix: format!("{:016x}{:08x}", random(), random() >> 32),

@@ -5,13 +5,14 @@ use std::hash::{Hash, Hasher};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 
 use super::address::Address;
 use super::codec::{self, check_key};
 use super::front::{OpenStore, Store};
 use crate::backend::format::STATES;
-use crate::table::RowKey;
+use crate::table::{RowKey, Text};
 use crate::{Error, Result};
 
 /// The way to a stored transactor.
@@ -23,7 +24,12 @@ pub(super) struct Location {
     pub(super) address: Address,
     /// The key of the state's row, or why the handle cannot be used.
     row: Result<RowKey>,
+    pub(super) neighbours: Option<Neighbours>,
 }
+
+/// The keys of the transactors that one query has found. The first of them to be loaded takes the list,
+/// and loads them all.
+pub(super) type Neighbours = Arc<Mutex<Vec<Text>>>;
 
 impl AsRef<Self> for Location {
     fn as_ref(&self) -> &Self {
@@ -33,9 +39,14 @@ impl AsRef<Self> for Location {
 
 impl<T> StoredHandle<T> {
     /// `registered` says whether the store has been given the type.
-    pub(super) fn at(store: Store, address: Address, registered: Result<()>) -> Self {
+    pub(super) fn at(
+        store: Store,
+        address: Address,
+        registered: Result<()>,
+        neighbours: Option<Neighbours>,
+    ) -> Self {
         let row = registered.and(check_key("key", &address.key)).map(|()| address.key_in(&STATES));
-        Self(Arc::new(Location { store, address, row }), PhantomData)
+        Self(Arc::new(Location { store, address, row, neighbours }), PhantomData)
     }
 
     pub(super) fn location(&self) -> &Location {

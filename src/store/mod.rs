@@ -12,25 +12,29 @@
 //! | [`builder`] | opening a store, and starting its tasks |
 //! | [`entity`], [`mail`], [`once`], [`outbox`] | the features |
 //! | [`call`], [`prefetch`], [`removals`] | one call of a stored transactor, and its removal |
-//! | [`stored`], [`handle`], [`address`] | a stored type, and a handle |
+//! | [`index`] | indexes and queries: the feature that each call has to keep up |
+//! | [`slot`], [`stored`], [`handle`], [`address`] | a state in memory, a stored type, and a handle |
 //! | [`codec`] | values as JSON |
-//! | [`front`] | the `Store` that users hold, and what the features share |
+//! | [`front`], [`catalog`] | the `Store` that users hold, and what the features share |
 //! | [`writer`], [`core`] | the machinery, which knows no feature: rows as variables, and their commit |
 
 mod address;
 mod builder;
 mod call;
+mod catalog;
 mod codec;
 mod core;
 mod entity;
 mod front;
 mod handle;
+pub mod index;
 mod mail;
 mod once;
 mod outbox;
 pub(crate) mod plumbing;
 mod prefetch;
 mod removals;
+mod slot;
 mod stored;
 mod writer;
 
@@ -38,4 +42,4 @@ pub use builder::StoreBuilder;
 pub use front::Store;
 pub use mail::StoredLetter;
 pub use outbox::Outbox;
-pub use stored::Stored;
+pub use stored::{Storable, Stored};

@@ -7,6 +7,7 @@
 //! | null | `00` |
 //! | integer | `01`, then eight bytes, big-endian, with the sign bit flipped |
 //! | text | `02`, then UTF-8 with each `00` written as `00 FF`, then `00 00` |
+//! | bytes | `03`, then as for text |
 
 use std::borrow::Borrow;
 use std::cmp::Ordering;
@@ -20,6 +21,9 @@ use super::{Row, Table, Value};
 const NULL: u8 = 0;
 const INTEGER: u8 = 1;
 const TEXT: u8 = 2;
+const BYTES: u8 = 3;
+
+type Buffer = SmallVec<[u8; 96]>;
 
 /// The key of a row. The first parts of a key stand for all the rows that begin with them, whose
 /// bytes begin with its own.
@@ -37,7 +41,7 @@ impl RowKey {
         table: &'static Table,
         values: impl IntoIterator<Item = V>,
     ) -> Self {
-        let mut bytes = SmallVec::<[u8; 96]>::from_slice(&[table.tag]);
+        let mut bytes = Buffer::from_slice(&[table.tag]);
         for value in values {
             match value.borrow() {
                 Value::Null => bytes.push(NULL),
@@ -45,14 +49,8 @@ impl RowKey {
                     bytes.push(INTEGER);
                     bytes.extend_from_slice(&(number ^ i64::MIN).to_be_bytes());
                 }
-                Value::Text(text) => {
-                    bytes.push(TEXT);
-                    for part in text.as_bytes().split_inclusive(|byte| *byte == 0) {
-                        bytes.extend_from_slice(part);
-                        bytes.extend(part.ends_with(&[0]).then_some(0xff));
-                    }
-                    bytes.extend_from_slice(&[0, 0]);
-                }
+                Value::Text(text) => encode_string(TEXT, text.as_bytes(), &mut bytes),
+                Value::Bytes(string) => encode_string(BYTES, string, &mut bytes),
             }
         }
         Self { table, bytes: bytes[..].into() }
@@ -80,6 +78,38 @@ impl RowKey {
         let mut rest = &self.bytes[1..];
         std::iter::from_fn(|| decode(&mut rest)).collect()
     }
+
+    /// The least key that is greater.
+    pub(crate) fn successor(&self) -> Self {
+        let mut values = self.values().to_vec();
+        match values.last_mut() {
+            Some(Value::Integer(number)) => *number = number.saturating_add(1),
+            Some(Value::Text(text)) => *text = format!("{text}\0").into(),
+            Some(Value::Bytes(bytes)) => *bytes = [bytes, &[0][..]].concat().into(),
+            Some(Value::Null) | None => {}
+        }
+        Self::new(self.table, values)
+    }
+}
+
+fn encode_string(code: u8, string: &[u8], bytes: &mut Buffer) {
+    bytes.push(code);
+    for part in string.split_inclusive(|byte| *byte == 0) {
+        bytes.extend_from_slice(part);
+        bytes.extend(part.ends_with(&[0]).then_some(0xff));
+    }
+    bytes.extend_from_slice(&[0, 0]);
+}
+
+fn decode_string(bytes: &mut &[u8]) -> Option<Buffer> {
+    let mut string = Buffer::new();
+    loop {
+        let byte = *bytes.split_off_first()?;
+        if byte == 0 && *bytes.split_off_first()? == 0 {
+            return Some(string);
+        }
+        string.push(byte);
+    }
 }
 
 /// Takes one value off the front of `bytes`.
@@ -89,16 +119,8 @@ fn decode(bytes: &mut &[u8]) -> Option<Value> {
             let number = bytes.split_off(..8)?.try_into().ok()?;
             Some(Value::Integer(i64::from_be_bytes(number) ^ i64::MIN))
         }
-        TEXT => {
-            let mut text = SmallVec::<[u8; 96]>::new();
-            loop {
-                let byte = *bytes.split_off_first()?;
-                if byte == 0 && *bytes.split_off_first()? == 0 {
-                    return Some(Value::Text(str::from_utf8(&text).ok()?.into()));
-                }
-                text.push(byte);
-            }
-        }
+        TEXT => Some(Value::Text(str::from_utf8(&decode_string(bytes)?).ok()?.into())),
+        BYTES => Some(Value::Bytes(decode_string(bytes)?[..].into())),
         _ => Some(Value::Null),
     }
 }
@@ -157,6 +179,9 @@ mod tests {
             key.as_bytes(),
             b"x\x02a\0\xff\xc3\xa9\0\0\x01\x7f\xff\xff\xff\xff\xff\xff\xfe\0"
         );
+        let key = RowKey::new(&TABLE, [Value::Bytes([0xff, 0].into())]);
+        assert_eq!(key.as_bytes(), b"x\x03\xff\0\xff\0\0");
+        assert_eq!(*key.successor().values(), [Value::Bytes([0xff, 0, 0].into())]);
     }
 
     #[test]

@@ -34,6 +34,8 @@ pub(crate) enum Type {
     Name,
     /// The same, as the last part of a key that is too long for PostgreSQL's indexes.
     HashedName,
+    /// Bytes, which sort as they are.
+    Bytes,
     /// JSON, which may be large.
     Json,
     /// Any text, which may be large.
@@ -107,6 +109,13 @@ impl PartialEq for Table {
 impl Index {
     pub(crate) fn columns(&self) -> impl Iterator<Item = &'static str> + Clone + use<> {
         self.fixed.iter().chain(self.ordered).copied()
+    }
+
+    /// Whether it has just the keys of its table, of which all columns but the last are fixed. Only such
+    /// an index can be scanned up to an end, or backward.
+    pub(crate) fn is_of_keys(&self) -> bool {
+        let key = self.table.key().iter().map(|column| column.0);
+        self.ordered.len() == 1 && self.only == Some(self.ordered) && self.columns().eq(key)
     }
 
     pub(crate) fn selected(&self) -> Vec<&'static Column> {

@@ -10,6 +10,7 @@ pub(crate) enum Value {
     Null,
     Integer(i64),
     Text(Text),
+    Bytes(Arc<[u8]>),
 }
 
 /// An array of values, from anything that converts to them.
@@ -27,8 +28,12 @@ impl Value {
         if let Self::Text(text) = self { Some(text) } else { None }
     }
 
+    pub(crate) fn as_bytes(&self) -> Option<&[u8]> {
+        if let Self::Bytes(bytes) = self { Some(bytes) } else { None }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
-        self.as_text().map_or(0, |text| text.len())
+        self.as_text().map(|text| text.as_bytes()).or(self.as_bytes()).map_or(0, <[u8]>::len)
     }
 }
 

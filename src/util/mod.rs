@@ -3,6 +3,7 @@
 pub(crate) mod background;
 pub(crate) mod budget;
 pub(crate) mod debugging;
+pub(crate) mod fingerprint;
 pub(crate) mod in_place;
 pub(crate) mod random;
 pub(crate) mod seq_map;

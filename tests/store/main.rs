@@ -11,6 +11,7 @@ mod errors;
 mod failures;
 mod fairness;
 mod files;
+mod index;
 mod ledger;
 mod loading;
 mod mail;

@@ -5,7 +5,7 @@
 //! 2. A process has dropped from its cache all that the entries up to its position have changed, and
 //!    has aborted the blocks that used it. So a row that a batch has read is as of that position, or
 //!    of a later entry that has changed it.
-//! 3. Under the lock, the server tests the keys that the batch has read against the entries after
+//! 3. Under the lock, the server tests the keys and ranges that the batch has read against the entries after
 //!    that position. If none has changed one, each read is still right, and the batch commits. If the
 //!    log cannot tell, that is a conflict too. The answer brings those entries, and the new position.
 //! 4. A batch is one statement, so it is written whole or not at all, whatever fails around it.
@@ -153,6 +153,7 @@ impl CommitLog {
                 bound.integer(random().cast_signed()),
                 bound.integer(batch.ids),
                 keys(&batch.reads, bound),
+                keys(batch.range_reads.iter().flat_map(|range| [&range.start, &range.end]), bound),
                 keys(batch.changed(), bound),
                 keys(&batch.added, bound),
             ]);

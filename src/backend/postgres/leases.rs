@@ -10,9 +10,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::link::Link;
 use super::pipeline::{self, Bounds, Statement};
-use super::values::{field, fingerprint};
+use super::values::field;
 use crate::backend::{Answer, Lease};
 use crate::table::RowKey;
+use crate::util::fingerprint::fingerprint;
 use crate::util::random::random;
 use crate::{Error, Result};
 

@@ -14,7 +14,7 @@ use super::pipeline::{self, Bounds, Statement, lock_timeout_ms, only_row};
 use super::values::{convert, field, kinds};
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, list};
-use crate::backend::{Answer, Found, Page, Scan, Size};
+use crate::backend::{Answer, Direction, Found, Page, Scan, Size};
 use crate::table::{Row, RowKey, Table, Type};
 use crate::{Error, Result};
 
@@ -148,12 +148,21 @@ impl Reads {
             })
         });
         let scans = self.scans.iter().map(|(scan, _)| {
+            let Scan { index, fixed, first, end, most_rows, most_bytes } = scan;
+            let (verb, limits) = match end {
+                None => ("scan", format!("{most_bytes}, {most_rows}")),
+                Some((_, Direction::Forward)) => ("forward", most_rows.to_string()),
+                Some((_, Direction::Backward)) => ("backward", most_rows.to_string()),
+            };
+            let columns = index.columns().chain(index.ordered.iter().copied());
+            let values = columns.zip(fixed.iter().chain(first).chain(end.iter().map(|end| &end.0)));
             Statement::new(|bound| {
-                let Scan { index, fixed, first, most_rows, most_bytes } = scan;
-                let values = index.columns().zip(fixed.iter().chain(first));
-                let values = values.map(|(name, value)| bound.value(index.table.column(name).1, value));
+                let values =
+                    values.map(|(name, value)| bound.value(index.table.column(name).1, value));
                 let (name, values) = (index.name, list(values));
-                format!("SELECT * FROM {schema}transactors_scan_{name}({most_bytes}, {most_rows}, {values}, {caller})")
+                format!(
+                    "SELECT * FROM {schema}transactors_{verb}_{name}({limits}, {values}, {caller})"
+                )
             })
         });
         gets.chain(scans).collect()

@@ -8,10 +8,11 @@
 
 use std::fmt::Write;
 
-use super::values::{fingerprint, type_name};
+use super::values::type_name;
 use crate::backend::format::{INDEXES, TABLES};
-use crate::backend::sql::{join, list, names, payload_bytes, updates, whole_or_stub};
+use crate::backend::sql::{join, list, names, on_conflict, payload_bytes, whole_or_stub};
 use crate::table::{Column, Index, Table, Type};
+use crate::util::fingerprint::fingerprint;
 
 /// Every statement is written for an index, which a plan made while the tables were empty would not
 /// use. Compiling a plan would take longer than running it.
@@ -35,6 +36,8 @@ impl Routines {
         let mut template = String::from(include_str!("routines.sql"));
         TABLES.iter().for_each(|table| add_table(&mut template, table));
         INDEXES.iter().for_each(|index| add_index(&mut template, index));
+        let of_keys = INDEXES.iter().filter(|index| index.is_of_keys());
+        of_keys.for_each(|index| add_key_scans(&mut template, index));
         let template = template.replace("{planning}", PLANNING);
         let fingerprint = fingerprint(template.bytes().chain(schema.bytes()));
         let marker = format!("{MARKER}{fingerprint:016x}");
@@ -156,8 +159,8 @@ fn add_table(sql: &mut String, table: &Table) {
         // No unique index can hold such a key.
         true => format!("{}; {insert}", delete(3)),
         false => {
-            let updates = updates(&table.columns[key.len()..]);
-            format!("{insert} ON CONFLICT ({}) DO UPDATE SET {updates}", names(key))
+            let action = on_conflict(&table.columns[key.len()..]);
+            format!("{insert} ON CONFLICT ({}) {action}", names(key))
         }
     };
     add_writer(sql, &format!("put_{name}"), &format!("boolean, {}", arrays(table.columns)), &put);
@@ -206,4 +209,27 @@ fn add_index(sql: &mut String, index: &Index) {
     );
     let types = arrays(bound.iter().chain(&bound[fixed..]).copied());
     add_writer(sql, &format!("clear_{name}"), &types, &delete);
+}
+
+/// Each takes the most rows, the fixed values, the first and the end. The fixed columns are not pinned,
+/// since only after equalities does PostgreSQL stop at the end of the range.
+fn add_key_scans(sql: &mut String, index: &Index) {
+    let (key, ordered) = (index.table.key(), list(index.ordered));
+    let types = list(key.iter().chain(key.last()).map(|column| type_name(column.1)));
+    let is_fixed = |(at, name): (usize, &&str)| format!("{name} = ${} AND ", at + 2);
+    let search = format!(
+        "SELECT {ordered}, 0::bigint, 0::bigint FROM {{schema}}transactors_{} \
+         WHERE {}{ordered} >= ${} AND {ordered} < ${}",
+        index.table.name,
+        join(index.fixed.iter().enumerate().map(is_fixed), ""),
+        key.len() + 1,
+        key.len() + 2,
+    );
+    for (direction, order) in [("forward", "ASC"), ("backward", "DESC")] {
+        let (name, query) = (
+            format!("{direction}_{}", index.name),
+            format!("{search} ORDER BY {ordered} {order} LIMIT $1"),
+        );
+        add_reader(sql, &name, &format!("bigint, {types}"), &index.selected(), &query);
+    }
 }

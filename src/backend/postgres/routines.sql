@@ -140,10 +140,11 @@ BEGIN
 END $$;
 
 -- Validates a batch under the lock, and adds its entry. Only then is `last_id` not null, and the
--- functions that write rows, which are strict, do anything.
+-- functions that write rows, which are strict, do anything. `bounds` has the start and the end of each
+-- range that the batch has read, in order, so a key is in one if an odd number of them are not after it.
 CREATE FUNCTION {schema}transactors_append(
     format bigint, timeout_ms bigint, numbers bigint[], marks bigint[],
-    own_mark bigint, ids bigint, reads bytea[], changes bytea[], additions bytea[],
+    own_mark bigint, ids bigint, reads bytea[], bounds bytea[], changes bytea[], additions bytea[],
     OUT number bigint, OUT mark bigint, OUT has_standby boolean, OUT changed bytea[], OUT added bytea[],
     OUT verdict text, OUT last_id bigint)
 LANGUAGE plpgsql {planning} AS $$
@@ -176,7 +177,9 @@ BEGIN
         ELSIF head.oldest > numbers[1] THEN
             verdict := 'pruned';
             RETURN;
-        ELSIF changed IS NULL OR EXISTS (SELECT unnest(reads) INTERSECT SELECT unnest(changed)) THEN
+        ELSIF changed IS NULL OR EXISTS (SELECT unnest(reads) INTERSECT SELECT unnest(changed))
+            OR cardinality(bounds) > 0 AND EXISTS (SELECT FROM unnest(changed) one WHERE width_bucket(one, bounds) % 2 = 1)
+        THEN
             verdict := 'conflict';
             RETURN;
         END IF;

@@ -28,9 +28,10 @@ impl<'a> Parameters<'a> {
     }
 
     pub(super) fn value(&mut self, kind: Type, value: &'a Value) -> String {
-        match kind.is_integer() {
-            true => self.bind(value.as_integer(), SqlType::INT8),
-            false => self.bind(encode(kind, value), SqlType::TEXT),
+        match kind {
+            Type::Integer | Type::Serial => self.bind(value.as_integer(), SqlType::INT8),
+            Type::Bytes => self.bind(value.as_bytes(), SqlType::BYTEA),
+            _ => self.bind(encode(kind, value), SqlType::TEXT),
         }
     }
 
@@ -40,6 +41,8 @@ impl<'a> Parameters<'a> {
             let values = rows.iter().map(|row| &row[at]);
             if kind.is_integer() {
                 self.bind(Vec::from_iter(values.map(Value::as_integer)), SqlType::INT8_ARRAY)
+            } else if kind == Type::Bytes {
+                self.bind(Vec::from_iter(values.map(Value::as_bytes)), SqlType::BYTEA_ARRAY)
             } else {
                 let texts = values.map(|value| encode(kind, value));
                 self.bind(Vec::from_iter(texts), SqlType::TEXT_ARRAY)
@@ -57,7 +60,11 @@ pub(super) fn kinds(columns: &[Column]) -> impl Iterator<Item = Type> {
 }
 
 pub(super) fn type_name(kind: Type) -> &'static str {
-    if kind.is_integer() { "bigint" } else { "text" }
+    match kind {
+        Type::Integer | Type::Serial => "bigint",
+        Type::Bytes => "bytea",
+        _ => "text",
+    }
 }
 
 /// Text cannot hold NUL. This keeps the order of texts, and which begins with which. JSON has no
@@ -83,15 +90,10 @@ pub(super) fn field<'a, T: FromSql<'a>>(row: &'a tokio_postgres::Row, at: usize)
 
 /// Converts the first columns of `row`.
 pub(super) fn convert(row: &tokio_postgres::Row, kinds: impl Iterator<Item = Type>) -> Result<Row> {
-    let value = |(at, kind): (usize, Type)| match kind.is_integer() {
-        true => field::<Option<i64>>(row, at).map(Value::from),
-        false => Ok(field::<Option<&str>>(row, at)?.map_or(Value::Null, |text| decode(kind, text))),
+    let value = |(at, kind): (usize, Type)| match kind {
+        Type::Integer | Type::Serial => field::<Option<i64>>(row, at).map(Value::from),
+        Type::Bytes => field::<&[u8]>(row, at).map(|bytes| Value::Bytes(bytes.into())),
+        _ => Ok(field::<Option<&str>>(row, at)?.map_or(Value::Null, |text| decode(kind, text))),
     };
     kinds.enumerate().map(value).collect()
-}
-
-/// FNV-1a, which all releases agree on.
-pub(super) fn fingerprint(bytes: impl Iterator<Item = u8>) -> u64 {
-    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
-    bytes.fold(0xcbf2_9ce4_8422_2325, step)
 }

@@ -7,8 +7,8 @@ use super::statements::{bind, for_index, for_table};
 use crate::backend::export::{Exporter, Portion};
 use crate::backend::format::TABLES;
 use crate::backend::sql::names;
-use crate::backend::{Found, Page, Scan, Size};
-use crate::table::{Column, Row, RowKey, Text, Value};
+use crate::backend::{Direction, Found, Page, Scan, Size};
+use crate::table::{Column, Row, RowKey, Text, Type, Value};
 
 pub(super) fn get(db: &Connection, key: &RowKey, size: Size) -> Result<Option<Found>> {
     let (table, values, most) = (key.table, key.values(), Value::Integer(size.bytes() as i64));
@@ -20,8 +20,14 @@ pub(super) fn get(db: &Connection, key: &RowKey, size: Size) -> Result<Option<Fo
 
 pub(super) fn scan(db: &Connection, scan: &Scan) -> Result<Page> {
     let (columns, most) = (scan.index.selected(), Value::Integer(scan.most_bytes as i64));
-    let parameters = bind([&most].into_iter().chain(&scan.fixed).chain(&scan.first));
-    let mut statement = db.prepare_cached(&for_index(scan.index).scan)?;
+    let sql = for_index(scan.index);
+    let (sql, end) = match &scan.end {
+        None => (&sql.scan, None),
+        Some((end, Direction::Forward)) => (&sql.forward, Some(end)),
+        Some((end, Direction::Backward)) => (&sql.backward, Some(end)),
+    };
+    let parameters = bind([&most].into_iter().chain(&scan.fixed).chain(&scan.first).chain(end));
+    let mut statement = db.prepare_cached(sql)?;
     Page::gather(scan, statement.query_map(parameters, |row| sized(row, columns.iter().copied()))?)
 }
 
@@ -57,9 +63,10 @@ fn convert<'a>(
     row: &rusqlite::Row<'_>,
     columns: impl IntoIterator<Item = &'a Column>,
 ) -> Result<Row> {
-    let value = |(at, column): (usize, &Column)| match column.1.is_integer() {
-        true => row.get::<_, Option<i64>>(at).map(Value::from),
-        false => row.get::<_, Option<Text>>(at).map(Value::from),
+    let value = |(at, column): (usize, &Column)| match column.1 {
+        Type::Integer | Type::Serial => row.get::<_, Option<i64>>(at).map(Value::from),
+        Type::Bytes => row.get::<_, Vec<u8>>(at).map(|bytes| Value::Bytes(bytes.into())),
+        _ => row.get::<_, Option<Text>>(at).map(Value::from),
     };
     columns.into_iter().enumerate().map(value).collect()
 }

@@ -6,7 +6,7 @@ use rusqlite::types::Null;
 use rusqlite::{Params, ToSql, params_from_iter};
 
 use crate::backend::format::{INDEXES, TABLES};
-use crate::backend::sql::{join, list, names, payload_bytes, updates, whole_or_stub};
+use crate::backend::sql::{join, list, names, on_conflict, payload_bytes, whole_or_stub};
 use crate::table::{Column, Index, Table, Value};
 
 pub(super) struct TableSql {
@@ -19,6 +19,9 @@ pub(super) struct TableSql {
 pub(super) struct IndexSql {
     /// Takes the most bytes to give for one row, the fixed values, and the first.
     pub(super) scan: String,
+    /// These take the end as well.
+    pub(super) forward: String,
+    pub(super) backward: String,
     /// Takes the fixed values, the first, and the last.
     pub(super) delete: String,
 }
@@ -38,6 +41,7 @@ pub(super) fn bind<'a>(values: impl Iterator<Item = &'a Value>) -> impl Params {
         Value::Null => &Null as &dyn ToSql,
         Value::Integer(number) => number,
         Value::Text(text) => text,
+        Value::Bytes(bytes) => bytes,
     }))
 }
 
@@ -59,10 +63,10 @@ impl TableSql {
         Self {
             get: format!("{} AND {has_key}", select(table, &Vec::from_iter(table.columns))),
             put: format!(
-                "INSERT INTO transactors_{name} ({}) VALUES ({}) ON CONFLICT ({key}) DO UPDATE SET {}",
+                "INSERT INTO transactors_{name} ({}) VALUES ({}) ON CONFLICT ({key}) {}",
                 names(table.columns),
                 marks(table.columns.len()),
-                updates(&table.columns[table.key_columns..]),
+                on_conflict(&table.columns[table.key_columns..]),
             ),
             delete: format!("DELETE FROM transactors_{name} WHERE {has_key}"),
         }
@@ -75,8 +79,11 @@ impl IndexSql {
         let fixed = join(index.fixed.iter().map(|name| format!("{name} = ? AND ")), "");
         let from_first = format!("{fixed}({ordered}) >= ({bound})");
         let select = select(index.table, &index.selected());
+        let between = format!("{select} AND {from_first} AND ({ordered}) < ({bound})");
         Self {
             scan: format!("{select} AND {from_first} ORDER BY {ordered}"),
+            forward: format!("{between} ORDER BY {ordered}"),
+            backward: format!("{between} ORDER BY {ordered} DESC"),
             delete: format!(
                 "DELETE FROM transactors_{} WHERE {from_first} AND ({ordered}) <= ({bound})",
                 index.table.name
@@ -104,7 +111,11 @@ mod tests {
             let sql = for_index(index);
             ([&sql.scan, &sql.delete], index.fixed.len())
         });
-        for (statements, fixed) in keyed.into_iter().chain(ranged) {
+        let of_keys = INDEXES.iter().filter(|index| index.is_of_keys()).map(|index| {
+            let sql = for_index(index);
+            ([&sql.forward, &sql.backward], index.fixed.len())
+        });
+        for (statements, fixed) in keyed.into_iter().chain(ranged).chain(of_keys) {
             for sql in statements {
                 let mut plan = db.prepare(&format!("EXPLAIN QUERY PLAN {sql}")).unwrap();
                 let steps = plan.raw_query().mapped(|row| row.get::<_, String>("detail"));

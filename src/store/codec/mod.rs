@@ -38,9 +38,9 @@ pub(super) fn check_key(what: &str, key: &str) -> Result<()> {
 
 pub(super) struct Encoded<T> {
     pub(super) json: Text,
-    /// The value as it was read back, if the original holds a handle that keeps a store open, or that
-    /// belongs to another store.
-    pub(super) replacement: Option<T>,
+    pub(super) read_back: T,
+    /// The original holds a handle that keeps a store open, or that belongs to another store.
+    pub(super) has_outside_handle: bool,
 }
 
 /// `what` names the value in an error.
@@ -58,7 +58,7 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
     let has_outside_handle = HAS_MET_OUTSIDE_HANDLE.get();
     let copy = within(store, || serde_json::from_str(&json));
     let copy = read_back::check(fingerprint, copy).map_err(|why| refuse(&why))?;
-    Ok(Encoded { json, replacement: has_outside_handle.then_some(copy) })
+    Ok(Encoded { json, read_back: copy, has_outside_handle })
 }
 
 /// Runs `work`, which is a user's code, so that the handles which it makes are of this store.

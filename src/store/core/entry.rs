@@ -9,14 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use futures::FutureExt;
-use futures::future::WeakShared;
+use futures::future::{BoxFuture, WeakShared};
 use parking_lot::Mutex;
 
 use crate::backend::Answer;
 use crate::stm::{Draft, View};
 use crate::table::RowKey;
 use crate::txn::{Deferred, Txn, context};
-use crate::{Error, Result, TVar};
+use crate::{Error, Result, TVar, atomic};
 
 /// A class of rows. Each has a cache of its own, so that neither pushes out the other.
 #[derive(Clone, Copy)]
@@ -155,6 +155,11 @@ pub(in crate::store) struct RowVar<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> RowVar<V> {
+    /// For a variable that other processes concern only through a range that the block has read.
+    pub(super) fn within_process(var: TVar<V>) -> Self {
+        Self { var, key: None, fault: None }
+    }
+
     pub(in crate::store) async fn with<R>(&self, read: impl FnOnce(&V) -> R) -> R {
         self.validated(self.var.with(read).await).await
     }
@@ -211,6 +216,9 @@ pub(super) trait AnyEntry: Any + Send + Sync {
 
     /// Whether a block has its variable.
     fn is_in_use(&self) -> bool;
+
+    /// If its key begins with `prefix` and blocks have written it: what waits until they have ended.
+    fn writers_under(&self, prefix: &RowKey) -> Option<BoxFuture<'static, ()>>;
 }
 
 impl<V: Clone + Send + Sync + 'static> AnyEntry for Entry<V> {
@@ -228,6 +236,15 @@ impl<V: Clone + Send + Sync + 'static> AnyEntry for Entry<V> {
 
     fn is_in_use(&self) -> bool {
         matches!(&*self.stage.lock(), Stage::Loaded(Fetched { var, .. }) if var.is_in_use())
+    }
+
+    fn writers_under(&self, prefix: &RowKey) -> Option<BoxFuture<'static, ()>> {
+        let Stage::Loaded(Fetched { var, .. }) = &*self.stage.lock() else {
+            return None;
+        };
+        let var = (self.key.starts_with(prefix) && var.has_writers()).then(|| var.clone())?;
+        // A block that reads it commits after them. It can only fail by stalling.
+        Some(Box::pin(async move { while atomic(|| var.with(|_| Ok(()))).await.is_err() {} }))
     }
 }
 

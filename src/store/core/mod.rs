@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | [`entry`], [`cache`] | the variable that stands for a row, and which of those stay in memory |
 //! | [`reads`], [`budget`] | reading rows, with bounded memory |
+//! | [`range_read`], [`ranges`], [`intervals`] | reading a range of keys in a block, without phantoms |
 //! | [`listeners`], [`schedule`] | hearing of new rows, and going through rows as they fall due |
 //! | [`queue`] | the clusters that wait for the writer |
 //! | [`clock`] | the time that timers follow |
@@ -14,8 +15,11 @@ mod budget;
 mod cache;
 mod clock;
 mod entry;
+mod intervals;
 mod listeners;
 mod queue;
+mod range_read;
+mod ranges;
 mod reads;
 mod schedule;
 
@@ -36,6 +40,8 @@ use self::listeners::Listeners;
 pub(super) use self::listeners::{Listener, Origin};
 use self::queue::Queue;
 pub(super) use self::queue::Queued;
+pub(super) use self::range_read::{KeyScan, confirm_snapshot};
+pub(super) use self::ranges::Ranges;
 pub(super) use self::schedule::{Rewinder, Schedule};
 use crate::backend::{Backend, Notice, Properties};
 use crate::table::{RowKey, Write};
@@ -61,6 +67,7 @@ pub(super) struct Core {
     pub(super) clock: Clock,
     pub(super) queue: Queue,
     pub(super) listeners: Listeners,
+    pub(super) ranges: Ranges,
     /// One for each [`Pool`].
     caches: [Cache; 2],
     large_reads: LargeReads,
@@ -83,6 +90,7 @@ impl Core {
             clock,
             queue: Queue::default(),
             listeners: Listeners::default(),
+            ranges: Ranges::default(),
             caches: [Cache::new(cache_rows, cache_bytes), others],
             large_reads: LargeReads::default(),
             resets: AtomicU64::new(0),
@@ -189,6 +197,14 @@ impl Core {
         entry.variable(is_shared, || Box::pin(fetch()), |bytes| self.resize(entry, bytes)).await
     }
 
+    /// Waits for the blocks that have written, by now, a row whose key begins with `prefix`.
+    pub(super) async fn await_writers(&self, prefix: &RowKey) {
+        let entries = self.caches.iter().flat_map(Cache::all);
+        for writers in Vec::from_iter(entries.filter_map(|entry| entry.writers_under(prefix))) {
+            writers.await;
+        }
+    }
+
     /// Tells the cache how large an entry's value now is.
     pub(super) fn resize<V>(&self, entry: &Entry<V>, bytes: usize) {
         self.caches[entry.pool as usize].resize(&entry.usage, bytes);
@@ -231,7 +247,7 @@ impl Core {
                 has_invalidated = true;
             }
         }
-        if has_invalidated {
+        if self.ranges.invalidate(&notices, lost, &mut deferred) | has_invalidated {
             self.queue.rerun_outdated(lost, &mut deferred);
         }
         drop(deferred);

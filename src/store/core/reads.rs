@@ -35,6 +35,14 @@ impl Core {
         self.ask(|backend| backend.scan(scan)).await
     }
 
+    /// For an index of keys. Also gives whether there may be more.
+    pub(in crate::store) async fn scan_keys(&self, scan: Scan) -> Result<(Vec<RowKey>, bool)> {
+        let (table, fixed) = (scan.index.table, scan.fixed.clone());
+        let page = self.scan(scan).await?;
+        let rows = page.rows.iter().map(|found| fixed.iter().chain(found.row().iter()));
+        Ok((rows.map(|values| RowKey::new(table, values)).collect(), page.has_more))
+    }
+
     /// Gives a stub for a large row.
     pub(in crate::store) async fn find(&self, key: RowKey) -> Result<Option<Found>> {
         self.ask(|backend| backend.get(key, Size::Small)).await

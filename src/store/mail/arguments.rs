@@ -18,7 +18,7 @@ use crate::store::handle::StoredHandle;
 use crate::store::stored::{Opened, Unopened};
 use crate::table::{Fields, Text};
 use crate::txn::{Method, context};
-use crate::{Error, Result, Stored};
+use crate::{Error, Result, Storable};
 
 /// A method, with its arguments.
 #[derive(Clone)]
@@ -87,12 +87,12 @@ pub(in crate::store) struct RecipientType {
 }
 
 impl RecipientType {
-    pub(in crate::store) fn of<T: Stored>() -> Self {
+    pub(in crate::store) fn of<T: Storable>() -> Self {
         Self { name: T::__NAME.into(), open: open::<T> }
     }
 }
 
-fn open<T: Stored>(store: &Arc<OpenStore>, key: &Text, call: &Call) -> Result<Opened> {
+fn open<T: Storable>(store: &Arc<OpenStore>, key: &Text, call: &Call) -> Result<Opened> {
     let arguments = serde_json::from_str(&call.arguments).map_err(Error::abort)?;
     let letter =
         Unopened { to: StoredHandle::inner(store, key.clone()), method: &call.method, arguments };
@@ -100,7 +100,7 @@ fn open<T: Stored>(store: &Arc<OpenStore>, key: &Text, call: &Call) -> Result<Op
     panic::catch_unwind(open).unwrap_or_else(|panic| Err(Error::panicked(&*panic)))
 }
 
-impl<'a, T: Stored> Unopened<'a, T> {
+impl<'a, T: Storable> Unopened<'a, T> {
     /// The name of its method.
     pub fn method(&self) -> &'a str {
         self.method

@@ -12,9 +12,9 @@ use crate::store::codec::check_key;
 use crate::store::core::Time;
 use crate::store::handle::StoredHandle;
 use crate::table::Text;
-use crate::{NamedTimer, Result, Stored, atomic};
+use crate::{NamedTimer, Result, Storable, atomic};
 
-impl<T: Stored> StoredHandle<T> {
+impl<T: Storable> StoredHandle<T> {
     /// For mail that is sent at once.
     pub fn mail(&self) -> T::Mail {
         T::__wrap_sender(Sender { to: self.clone(), timer: None })
@@ -43,7 +43,7 @@ impl<T: Stored> StoredHandle<T> {
     }
 }
 
-impl<T: Stored> Home for StoredHandle<T> {
+impl<T: Storable> Home for StoredHandle<T> {
     fn cancel_timer(self, name: Text) -> BoxFuture<'static, Result<bool>> {
         Box::pin(async move {
             let (core, of) = (&self.store().core, self.address()?);
@@ -61,7 +61,7 @@ impl<T: Stored> Home for StoredHandle<T> {
     }
 }
 
-impl<T: Stored> Sender<StoredHandle<T>> {
+impl<T: Storable> Sender<StoredHandle<T>> {
     /// Begins a letter for `method`.
     pub fn write(&self, method: &'static str) -> Writing<'_> {
         Writing::new(self.to.store(), method)

@@ -174,7 +174,9 @@ impl Writer {
         let (core, asked) = (self.core.clone(), Instant::now());
         let writes = clusters.iter().flat_map(|next| &next.cluster.changes);
         let reads = clusters.iter().flat_map(|next| &next.cluster.row_reads);
-        let batch = Batch::fold(writes, reads, core.clock.now().0);
+        let shared = clusters.iter().filter(|_| core.properties.is_shared);
+        let ranges = shared.flat_map(|next| &next.cluster.range_reads);
+        let batch = Batch::fold(writes, reads, core.clock.now().0).with_range_reads(ranges);
         let write = Arc::new(InFlight { clusters, batch });
         self.watchdog.watch(write.clone());
         let outcome = core.backend.commit(&write.batch).await;

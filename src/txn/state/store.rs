@@ -158,7 +158,6 @@ impl TxnLog {
 
     /// Returns the descriptor that is to watch the variables which writers make in a range. The
     /// block validates none of them, so it has to commit under the graph's lock, as they do.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn begin_range_read(&mut self) -> Arc<Txn> {
         if !self.txn.is_in_graph() {
             Deferred::new().graph().enrol_for_store(&self.txn);
@@ -167,26 +166,22 @@ impl TxnLog {
     }
 
     /// The block must have enlisted.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn note_range_read(&mut self, range: KeyRange, keys_found: usize) {
         self.store.range_reads.push(range);
         self.store.keys_found += keys_found;
     }
 
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn keys_found(&self) -> usize {
         self.store.keys_found
     }
 
     /// Aborts the block unless its reads fit with all that has been committed by now.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn confirm_reads(&mut self) {
         self.extend_snapshot(logical_clock::now(), &mut Deferred::new());
     }
 
     /// Aborts the attempt. The next begins after `suspension`, so the block holds nothing meanwhile.
     /// Unlike `retry`, it starts no second branch of `or_else`, and lets no message overtake.
-    #[allow(dead_code, reason = "for the range reads of stores")]
     pub(crate) fn suspend(&mut self, suspension: Suspension) {
         let rerun_state = self.rerun_mut();
         (rerun_state.suspension, rerun_state.stalled_since, rerun_state.defeats) =

@@ -21,13 +21,27 @@ CREATE TABLE transactors_suspects (
     process bigint NOT NULL,
     PRIMARY KEY (type, key, id)
 );
--- Whoever may use the mail may use the new table.
+CREATE TABLE transactors_catalogs (
+    type text COLLATE "C" PRIMARY KEY,
+    indexes text NOT NULL
+);
+CREATE TABLE transactors_index_builds (
+    id bigint PRIMARY KEY,
+    next_key text NOT NULL
+);
+CREATE TABLE transactors_index_entries (
+    id bigint NOT NULL,
+    entry bytea NOT NULL,
+    PRIMARY KEY (id, entry)
+);
+-- Whoever may use the mail may use the new tables.
 DO $$ DECLARE right_ record; BEGIN
     FOR right_ IN
         SELECT grantee, privilege_type FROM pg_class, aclexplode(coalesce(relacl, acldefault('r', relowner)))
         WHERE oid = 'transactors_mail'::regclass
     LOOP
-        EXECUTE format('GRANT %s ON transactors_suspects TO %s', right_.privilege_type,
+        EXECUTE format('GRANT %s ON transactors_suspects, transactors_catalogs, transactors_index_builds, '
+            'transactors_index_entries TO %s', right_.privilege_type,
             CASE right_.grantee WHEN 0 THEN 'PUBLIC' ELSE right_.grantee::regrole::text END);
     END LOOP;
 END $$;

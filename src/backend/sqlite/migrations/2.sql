@@ -55,4 +55,17 @@ CREATE TABLE transactors_suspects (
     process INTEGER NOT NULL,
     PRIMARY KEY (type, key, id)
 ) WITHOUT ROWID;
+CREATE TABLE transactors_catalogs (
+    type TEXT NOT NULL PRIMARY KEY,
+    indexes TEXT NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE transactors_index_builds (
+    id INTEGER PRIMARY KEY,
+    next_key TEXT NOT NULL
+);
+CREATE TABLE transactors_index_entries (
+    id INTEGER NOT NULL,
+    entry BLOB NOT NULL,
+    PRIMARY KEY (id, entry)
+) WITHOUT ROWID;
 UPDATE transactors_store SET format = 2;
