@@ -32,6 +32,9 @@ use crate::block::block_on;
 use crate::table::RowKey;
 use crate::{Error, Result};
 
+/// A transaction costs more than a small read does.
+const SMALL_READS_AT_ONCE: usize = 64;
+
 pub(super) struct Sqlite {
     path: PathBuf,
     timeout: Duration,
@@ -77,8 +80,8 @@ impl Sqlite {
                 writer.truncate_log();
             }
         };
-        let small = Reader::start(path.clone(), timeout, None)?;
-        let large = Reader::start(path.clone(), timeout, Some(Box::new(shorten_log)))?;
+        let small = Reader::start(path.clone(), timeout, SMALL_READS_AT_ONCE, None)?;
+        let large = Reader::start(path.clone(), timeout, 1, Some(Box::new(shorten_log)))?;
         Ok(Self { path, timeout, properties, writer, small, large })
     }
 }

@@ -1,5 +1,6 @@
 //! A thread that reads, on a connection of its own.
 
+use std::iter::once;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -18,7 +19,8 @@ const UPKEEP_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Reader(Sender<Job>);
 
-type Read = Box<dyn FnOnce(Result<&Connection>) + Send>;
+/// Returns what sends its answer.
+type Read = Box<dyn FnOnce(Result<&Connection>) -> Box<dyn FnOnce()> + Send>;
 
 enum Job {
     Read(Read),
@@ -28,9 +30,11 @@ enum Job {
 
 impl Reader {
     /// The thread connects at its first read. It also runs `upkeep`, if there is one, every second.
+    /// Up to `reads_at_once` reads that are waiting share a transaction.
     pub(super) fn start(
         path: PathBuf,
         timeout: Duration,
+        reads_at_once: usize,
         upkeep: Option<Box<dyn Fn() + Send>>,
     ) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded();
@@ -44,12 +48,27 @@ impl Reader {
                         recv(ticks) -> _ => { upkeep(); continue }
                     },
                 };
-                let Ok(Job::Read(read)) = job else {
-                    break job.ok().and_then(Job::into_closing);
-                };
-                let opened = connection.take().map(Ok);
-                let opened = opened.unwrap_or_else(|| connect(&path, OpenFlags::empty(), timeout));
-                read(opened.map(|opened| &*connection.insert(opened)));
+                let Ok(job) = job else { break None };
+                // All are taken before the transaction begins, so each sees what was committed before it.
+                let (mut reads, mut closing) = (Vec::new(), None);
+                for job in once(job).chain(queue.try_iter()).take(reads_at_once) {
+                    match job {
+                        Job::Read(read) => reads.push(read),
+                        Job::Close(sender) => {
+                            closing = Some(sender);
+                            break;
+                        }
+                    }
+                }
+                if !reads.is_empty() {
+                    let opened = connection.take().map(Ok);
+                    let opened =
+                        opened.unwrap_or_else(|| connect(&path, OpenFlags::empty(), timeout));
+                    read_together(opened.map(|opened| &*connection.insert(opened)), reads);
+                }
+                if closing.is_some() {
+                    break closing;
+                }
             };
             drop((queue, connection, upkeep));
         })?;
@@ -62,9 +81,11 @@ impl Reader {
     ) -> Answer<T> {
         let (answer, answered) = oneshot::channel();
         let _ = self.0.send(Job::Read(Box::new(move |connection| {
-            if !answer.is_closed() {
-                let _ = answer.send(connection.and_then(|db| read(db).map_err(from_driver)));
+            if answer.is_closed() {
+                return Box::new(|| ());
             }
+            let result = connection.and_then(|db| read(db).map_err(from_driver));
+            Box::new(move || drop(answer.send(result)))
         })));
         answered.map(|answer| answer.unwrap_or(Err(Error::Closed))).boxed()
     }
@@ -76,8 +97,12 @@ impl Reader {
     }
 }
 
-impl Job {
-    fn into_closing(self) -> Option<oneshot::Sender<()>> {
-        if let Self::Close(closing) = self { Some(closing) } else { None }
-    }
+/// The answers go out together, so that a task that waits for many is woken once.
+fn read_together(connection: Result<&Connection>, reads: Vec<Read>) {
+    let shared = connection.as_ref().ok().filter(|_| reads.len() > 1);
+    // If it cannot begin, each read has a transaction of its own.
+    let transaction = shared.map(|db| db.unchecked_transaction());
+    let answers = Vec::from_iter(reads.into_iter().map(|read| read(connection.clone())));
+    drop(transaction);
+    answers.into_iter().for_each(|send| send());
 }
