@@ -3,6 +3,8 @@
 //! `HISTORIES` sets how many histories each test records.
 
 mod client;
+#[path = "../store/support/index_list.rs"]
+mod index_list;
 mod journal;
 mod store;
 
@@ -11,14 +13,15 @@ use std::time::Duration;
 
 use adya::{Report, Valid};
 use fastrand::Rng;
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 use tokio::time::timeout;
-use transactors::atomic;
+use transactors::__private::{Check, Fault, Faults};
+use transactors::{StoreBuilder, atomic};
 
 use client::Client;
 use client::Style::{self, Bare, Block, Blocking, Joined, Nested, SharingCluster, WholeCluster};
 use journal::Journal;
-use store::Storage::{self, Chained, Methods, Plain, Served, Stored};
+use store::Storage::{self, Chained, Indexed, Methods, Plain, Served, Stored};
 use store::{Access, Kept, Store};
 
 const DEFAULT_HISTORIES: u64 = 5;
@@ -44,8 +47,8 @@ async fn check_histories(keys: &[Storage], styles: Styles) {
 }
 
 /// Its cache is too small, so that lists are evicted and loaded all the time.
-async fn disk(url: &str) -> transactors::Store {
-    transactors::Store::builder().with::<Kept>().cache(2).open(url).await.unwrap()
+fn disk() -> StoreBuilder {
+    transactors::Store::builder().with::<Kept>().with::<index_list::Element>().cache(2)
 }
 
 async fn history(seed: u64, keys: &[Storage], styles: Styles) -> Report {
@@ -54,8 +57,8 @@ async fn history(seed: u64, keys: &[Storage], styles: Styles) -> Report {
         0 => format!("sqlite:{}", folder.path().join("lists.db").display()),
         _ => "memory:".into(),
     };
-    let (store, journal) =
-        (Arc::new(Store::new(keys, &disk(&url).await)), Arc::new(Journal::default()));
+    let disk = disk().open(&url).await.unwrap();
+    let (store, journal) = (Arc::new(Store::new(keys, &disk)), Arc::new(Journal::default()));
     let mut rng = Rng::with_seed(seed);
     let clients = (1..).zip(styles).map(|(index, styles)| {
         let client = Client::new(index, rng.fork(), Arc::clone(&store), Arc::clone(&journal));
@@ -126,6 +129,16 @@ async fn stored_transactors_mix_with_all_else() {
     check_histories(&[Stored, Stored, Chained, Chained], [styles; CLIENTS]).await;
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn queries_are_strictly_serializable() {
+    check_histories(&[Indexed; 4], [ALONE; CLIENTS]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn queries_mix_with_all_else() {
+    check_histories(&[Indexed, Indexed, Indexed, Stored, Plain, Served], [EVERY; CLIENTS]).await;
+}
+
 /// Chains can tie two clusters into one, whose parts may interleave. So either the members are
 /// recorded one by one, as here, or only one client makes clusters, as in the next test.
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -142,8 +155,9 @@ async fn outsiders_see_all_of_a_chained_cluster_or_none() {
 
 /// Two clients each read the other's key and then append to their own. A gate holds both
 /// appends back until both reads are made.
-async fn write_skew(storage: Storage, in_blocks: bool) -> Report {
-    let (store, journal) = (Store::new(&[storage; 2], &disk("memory:").await), Journal::default());
+async fn write_skew(disk: StoreBuilder, storage: Storage, in_blocks: bool) -> Report {
+    let disk = disk.open("memory:").await.unwrap();
+    let (store, journal) = (Store::new(&[storage; 2], &disk), Journal::default());
     let reads_made = tokio::sync::watch::Sender::new([false; 2]);
     let client = async |key: usize| {
         let accesses = [Access::read(1 - key), Access::Append { key, element: 1 }];
@@ -165,8 +179,8 @@ async fn write_skew(storage: Storage, in_blocks: bool) -> Report {
 
 #[tokio::test]
 async fn write_skew_without_blocks_is_caught() {
-    for storage in [Plain, Chained, Served, Methods, Stored] {
-        let report = write_skew(storage, false).await;
+    for storage in [Plain, Chained, Served, Methods, Stored, Indexed] {
+        let report = write_skew(disk(), storage, false).await;
         assert_eq!(report.valid, Valid::False, "{storage:?}");
         assert_eq!(report.anomaly_types, ["G2-item"], "{storage:?}");
     }
@@ -174,7 +188,25 @@ async fn write_skew_without_blocks_is_caught() {
 
 #[tokio::test]
 async fn the_same_interleaving_within_blocks_passes() {
-    for storage in [Plain, Chained, Served, Methods, Stored] {
-        assert_eq!(write_skew(storage, true).await.valid, Valid::True, "{storage:?}");
+    for storage in [Plain, Chained, Served, Methods, Stored, Indexed] {
+        assert_eq!(write_skew(disk(), storage, true).await.valid, Valid::True, "{storage:?}");
     }
+}
+
+#[tokio::test]
+async fn it_is_caught_within_blocks_too_if_ranges_are_not_validated() {
+    struct Phantoms;
+
+    impl Faults for Phantoms {
+        fn write(&self) -> BoxFuture<'static, Fault> {
+            Box::pin(async { Fault::None })
+        }
+
+        fn skipped(&self) -> Option<Check> {
+            Some(Check::Ranges)
+        }
+    }
+
+    let report = write_skew(disk().__faults(Arc::new(Phantoms)), Indexed, true).await;
+    assert_eq!(report.anomaly_types, ["G2-item"]);
 }

@@ -4,6 +4,8 @@ use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 use transactors::{Addr, Mailbox, Reply, Result, TVar, Transactor, spawn, transactor};
 
+use crate::index_list;
+
 #[derive(Clone, Copy, Debug)]
 pub enum Storage {
     Plain,
@@ -11,6 +13,8 @@ pub enum Storage {
     Served,
     Methods,
     Stored,
+    /// A range of an index.
+    Indexed,
 }
 
 #[derive(Clone, Debug)]
@@ -81,6 +85,7 @@ enum List {
     Served(Addr<Request>),
     Methods(NumbersRef),
     Stored(KeptRef),
+    Indexed(transactors::Store, i64),
 }
 
 impl List {
@@ -91,6 +96,7 @@ impl List {
             Storage::Served => Self::Served(spawn(Keeper { list: TVar::new(Vec::new()) })),
             Storage::Methods => Self::Methods(NumbersRef::new(Numbers(Vec::new()))),
             Storage::Stored => Self::Stored(disk.get::<Kept>(key)),
+            Storage::Indexed => Self::Indexed(disk.clone(), key as i64),
         }
     }
 
@@ -100,6 +106,7 @@ impl List {
             Self::Served(keeper) => keeper.ask(Request::Read).await,
             Self::Methods(numbers) => numbers.read().await,
             Self::Stored(kept) => kept.read().await,
+            Self::Indexed(disk, key) => index_list::read(disk, *key).await,
         }
     }
 
@@ -111,6 +118,7 @@ impl List {
             (Self::Methods(numbers), 0) => numbers.append(element).await?,
             (Self::Methods(numbers), _) => numbers.append_slowly(element).await?,
             (Self::Stored(kept), _) => kept.append(element).await?,
+            (Self::Indexed(disk, key), _) => _ = index_list::append(disk, *key, element).await?,
         }
         Ok(())
     }

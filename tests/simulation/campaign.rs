@@ -12,6 +12,7 @@ use transactors::__simulation::Way;
 
 use crate::generate;
 use crate::judge::{self, Feature, Violation};
+use crate::program::StoreUse;
 use crate::run::run;
 use crate::shrink::shrink;
 
@@ -29,10 +30,10 @@ pub struct Coverage {
 }
 
 impl Coverage {
-    /// Names what no run has reached, of `features` and of all ways.
-    pub fn gaps(&self, features: &[Feature]) -> Vec<String> {
+    /// Names what no run has reached, of `features` and `ways`.
+    pub fn gaps(&self, features: &[Feature], ways: &[Way]) -> Vec<String> {
         let features = features.iter().filter(|(name, _)| !self.features.contains_key(name));
-        let ways = Way::ALL.iter().filter(|way| !self.ways.contains_key(way));
+        let ways = ways.iter().filter(|way| !self.ways.contains_key(way));
         let features = features.map(|(name, _)| name.to_string());
         features.chain(ways.map(|way| format!("{way:?}"))).collect()
     }
@@ -40,11 +41,11 @@ impl Coverage {
 
 type Report = (u64, Result<(Vec<&'static str>, Vec<Way>), Violation>);
 
-pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
+pub fn campaign(seeds: Range<u64>, store_use: StoreUse) -> Coverage {
     let (reports, inbox) = mpsc::channel();
     let next = Arc::new(AtomicU64::new(seeds.start));
     let workers: Vec<_> = (0..thread::available_parallelism().map_or(1, usize::from))
-        .map(|_| spawn_worker(Arc::clone(&next), seeds.end, has_store, reports.clone()))
+        .map(|_| spawn_worker(Arc::clone(&next), seeds.end, store_use, reports.clone()))
         .collect();
     drop(reports);
     let mut coverage = Coverage::default();
@@ -60,7 +61,7 @@ pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
             }
             Ok((seed, Err(violation))) => {
                 drop(inbox);
-                panic!("{}", explain(seed, has_store, &violation));
+                panic!("{}", explain(seed, store_use, &violation));
             }
             Err(error) => {
                 let running = workers.iter().map(|seed| seed.load(Relaxed));
@@ -79,7 +80,7 @@ pub fn campaign(seeds: Range<u64>, has_store: bool) -> Coverage {
 fn spawn_worker(
     next: Arc<AtomicU64>,
     end: u64,
-    has_store: bool,
+    store_use: StoreUse,
     reports: Sender<Report>,
 ) -> Arc<AtomicU64> {
     let running = Arc::new(AtomicU64::new(IDLE));
@@ -87,7 +88,7 @@ fn spawn_worker(
     thread::spawn(move || {
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&s| s < end) {
             running.store(seed, Relaxed);
-            let program = generate::program(seed, has_store);
+            let program = generate::program(seed, store_use);
             let (trace, verdict) = run(&program, seed);
             let ways = Way::drain().collect();
             let report = verdict.map(|()| (judge::features(&program, &trace), ways));
@@ -100,12 +101,12 @@ fn spawn_worker(
     shown
 }
 
-fn explain(seed: u64, has_store: bool, violation: &Violation) -> String {
+fn explain(seed: u64, store_use: StoreUse, violation: &Violation) -> String {
     // Said at once, in case a smaller program hangs.
     eprintln!("seed {seed} fails; shrinking");
     let started = Instant::now();
     let (program, schedule) =
-        shrink(generate::program(seed, has_store), seed, violation.rule, |program, s| {
+        shrink(generate::program(seed, store_use), seed, violation.rule, |program, s| {
             let verdict = (started.elapsed() < SHRINKING).then(|| run(program, s).1)?;
             verdict.err().map(|violation| violation.rule)
         });

@@ -5,12 +5,12 @@
 
 use fastrand::Rng;
 
-use crate::program::{Body, Colour, Fuse, Op, Polling, Program, VarKind};
+use crate::program::{Body, Colour, Fuse, Op, Polling, Program, StoreUse, VarKind};
 use crate::swarm::{self, Mix, pick};
 
 const MAX_DEPTH: u32 = 3;
 
-pub fn program(seed: u64, has_store: bool) -> Program {
+pub fn program(seed: u64, store_use: StoreUse) -> Program {
     let mut rng = Rng::with_seed(seed);
     let task_count = pick(&mut rng, &[2, 2, 3, 3, 3, 4, 4, 6]);
     let chained_percent = pick(&mut rng, &[0, 0, 50, 50, 100]);
@@ -28,7 +28,7 @@ pub fn program(seed: u64, has_store: bool) -> Program {
         mailboxes: capacities(&mut rng, 3, bounded_percent),
         servers: capacities(&mut rng, 2, bounded_percent),
         barrier_parties: rng.usize(2..=task_count.min(4)),
-        has_store,
+        store_use,
         tuning,
         is_short_of_budget: rng.u8(..4) == 0,
         tasks: Vec::new(),
@@ -259,6 +259,9 @@ impl Generator<'_> {
 
     fn outside_blocks(&mut self, op: Op) -> Op {
         match op {
+            Op::Get(var) | Op::Update(var) | Op::Apply(var) if self.shape.is_range(var) => {
+                Op::Atomic([op].into())
+            }
             Op::Get(var) if self.rng.bool() => Op::Load(var),
             Op::Rewrite(_) | Op::WaitUntil(..) | Op::Join(..) => Op::Atomic([op].into()),
             op => op,
@@ -271,10 +274,11 @@ impl Generator<'_> {
         }
         let mut ops = Vec::new();
         for _ in 0..self.rng.usize(2..=4) {
-            let write = Op::Update(self.rng.usize(..self.shape.vars.len()));
+            let var = self.rng.usize(..self.shape.vars.len());
+            let write = Op::Update(var);
             ops.push(Op::SleepMillis(self.millis()));
             ops.push(match self.rng.u8(..3) {
-                0 => write,
+                0 if !self.shape.is_range(var) => write,
                 1 if !self.shape.servers.is_empty() => Op::Tell(0, [write].into()),
                 _ => Op::Atomic([write].into()),
             });

@@ -11,6 +11,8 @@ mod campaign;
 mod controls;
 mod dead_letters;
 mod generate;
+#[path = "../store/support/index_list.rs"]
+mod index_list;
 mod judge;
 mod program;
 mod record;
@@ -23,7 +25,13 @@ mod swarm;
 mod trace;
 mod world;
 
+use transactors::__simulation::Way;
+
+use program::StoreUse;
+
 const DEFAULT_RUNS: u64 = 2_000;
+/// Programs with queries take longer, and leave the ways of giving way to the other campaigns.
+const QUERY_RUNS: u64 = 500;
 
 fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
@@ -31,33 +39,53 @@ fn setting(name: &str) -> Option<u64> {
     Some(number.unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
 }
 
-fn run_campaign(has_store: bool, features: &[judge::Feature]) {
+fn run_campaign(store_use: StoreUse, features: &[judge::Feature]) {
+    let usual = if store_use.has_queries() { QUERY_RUNS } else { DEFAULT_RUNS };
     let (start, runs) = match setting("SIM_SEED") {
         Some(seed) => (seed, 1),
-        None => (setting("SIM_START").unwrap_or(0), setting("SIM_RUNS").unwrap_or(DEFAULT_RUNS)),
+        None => (setting("SIM_START").unwrap_or(0), setting("SIM_RUNS").unwrap_or(usual)),
     };
-    let coverage = campaign::campaign(start..start + runs, has_store);
+    let coverage = campaign::campaign(start..start + runs, store_use);
     println!("{runs} runs; those that showed each behaviour: {coverage:#?}");
-    if runs >= DEFAULT_RUNS {
-        let gaps = coverage.gaps(features);
+    if runs >= usual {
+        let gaps = coverage.gaps(features, if store_use.has_queries() { &[] } else { Way::ALL });
         assert!(gaps.is_empty(), "no run showed {gaps:?}");
     }
 }
 
 #[test]
 fn random_programs_keep_every_guarantee() {
-    run_campaign(false, judge::FEATURES);
+    run_campaign(StoreUse::None, judge::FEATURES);
 }
 
 #[test]
 fn stored_programs_keep_every_guarantee() {
-    run_campaign(true, judge::STORE_FEATURES);
+    run_campaign(StoreUse::Writes, judge::STORE_FEATURES);
+}
+
+#[test]
+fn querying_programs_keep_every_guarantee() {
+    run_campaign(StoreUse::Queries, judge::QUERY_FEATURES);
+}
+
+#[test]
+fn phantoms_are_caught_if_ranges_are_not_validated() {
+    let breaks_isolation = |seed| {
+        let (_, verdict) = run::run(&generate::program(seed, StoreUse::UnvalidatedQueries), seed);
+        verdict.is_err_and(|violation| violation.rule == judge::Rule::Isolation)
+    };
+    assert!((0..100).any(breaks_isolation));
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..100 {
-        let trace = || format!("{:?}", run::run(&generate::program(seed, seed % 4 == 0), seed).0);
+        let store_use = match seed % 4 {
+            0 => StoreUse::Writes,
+            1 => StoreUse::Queries,
+            _ => StoreUse::None,
+        };
+        let trace = || format!("{:?}", run::run(&generate::program(seed, store_use), seed).0);
         assert!(trace() == trace(), "two runs of seed {seed} differ");
     }
 }

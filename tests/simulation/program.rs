@@ -75,6 +75,24 @@ pub enum VarKind {
     Chained,
 }
 
+/// What the programs of a campaign have to do with a store.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StoreUse {
+    None,
+    /// Their blocks also write to one that misbehaves.
+    Writes,
+    /// Besides, each plain variable is a range of an index, and so is used only inside blocks.
+    Queries,
+    /// The same with the validation of ranges turned off, for a control.
+    UnvalidatedQueries,
+}
+
+impl StoreUse {
+    pub fn has_queries(self) -> bool {
+        matches!(self, Self::Queries | Self::UnvalidatedQueries)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Program {
     pub vars: Vec<VarKind>,
@@ -83,13 +101,22 @@ pub struct Program {
     /// The same for the mailboxes that are served.
     pub servers: Vec<Option<usize>>,
     pub barrier_parties: usize,
-    /// Whether its blocks also write to a store that misbehaves.
-    pub has_store: bool,
+    pub store_use: StoreUse,
     pub tuning: Tuning,
     /// Whether tasks often begin a turn with tokio's budget all but spent.
     pub is_short_of_budget: bool,
     /// A task goes on to its next operation however the last one ended.
     pub tasks: Vec<Vec<Op>>,
+}
+
+impl Program {
+    pub fn has_store(&self) -> bool {
+        self.store_use != StoreUse::None
+    }
+
+    pub fn is_range(&self, var: usize) -> bool {
+        self.store_use.has_queries() && self.vars[var] == VarKind::Plain
+    }
 }
 
 impl Default for Program {
@@ -99,7 +126,7 @@ impl Default for Program {
             mailboxes: Vec::new(),
             servers: Vec::new(),
             barrier_parties: 2,
-            has_store: false,
+            store_use: StoreUse::None,
             tuning: Tuning::DEFAULT,
             is_short_of_budget: false,
             tasks: Vec::new(),

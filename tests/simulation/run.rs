@@ -32,7 +32,7 @@ pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
         .expect("a runtime without I/O can always be built");
     let recorder = runtime.block_on(async { Recorder::start() });
     let (trace, verdict) = LocalSet::new().block_on(&runtime, async {
-        let storage = program.has_store.then(|| Storage::open(schedule, &recorder));
+        let storage = program.has_store().then(|| Storage::open(program, schedule, &recorder));
         let storage = OptionFuture::from(storage).await;
         let mut run = Run {
             program,
@@ -41,8 +41,9 @@ pub fn run(program: &Program, schedule: u64) -> (Trace, Verdict) {
             scheduler: Scheduler::new(schedule, program.is_short_of_budget),
             tasks: Vec::new(),
         };
-        let verdict = run.drive().await;
+        let mut verdict = run.drive().await;
         if let Some(storage) = run.world.storage.as_ref().filter(|_| verdict.is_ok()) {
+            verdict = storage.check_ranges().await;
             let stored = storage.close().await;
             recorder.trace().stored = stored;
         }

@@ -1,5 +1,7 @@
 //! A store that delays, fails or loses the answer to any write. Half of all scopes write to it.
+//! It also has the lists of the variables that are ranges of an index.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,9 +9,12 @@ use fastrand::Rng;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
-use transactors::__private::{Fault, Faults};
-use transactors::{Error, Store};
+use transactors::__private::{Check, Fault, Faults};
+use transactors::{Error, Result, Store, on_commit};
 
+use crate::index_list::{self, Element};
+use crate::judge::{Rule, Verdict, ensure};
+use crate::program::{Program, StoreUse};
 use crate::record::Recorder;
 use crate::schedule::yield_turn;
 use crate::trace::Id;
@@ -19,12 +24,17 @@ const OUTBOX: &str = "scopes";
 pub struct Storage {
     store: Store,
     weather: Arc<Weather>,
+    /// For each variable that is a range, the positions and elements that have been committed.
+    ranges: Vec<Option<Appends>>,
 }
+
+type Appends = Arc<Mutex<BTreeSet<(u64, Id)>>>;
 
 struct Weather {
     rng: Mutex<Rng>,
     fault_percent: u8,
-    /// Until the run is over.
+    store_use: StoreUse,
+    /// While the program runs.
     recorder: Mutex<Option<Recorder>>,
 }
 
@@ -38,6 +48,9 @@ impl Faults for Weather {
             }
             false => Fault::None,
         };
+        // The judge takes a list to hold just what `on_commit` has been told of.
+        let is_hidden = fault == Fault::LoseAnswer && self.store_use.has_queries();
+        let fault = if is_hidden { Fault::LoseRequest } else { fault };
         Box::pin(async move {
             for _ in 0..yields {
                 yield_turn().await;
@@ -51,16 +64,63 @@ impl Faults for Weather {
             fault
         })
     }
+
+    fn skipped(&self) -> Option<Check> {
+        (self.store_use == StoreUse::UnvalidatedQueries).then_some(Check::Ranges)
+    }
 }
 
 impl Storage {
-    pub async fn open(seed: u64, recorder: &Recorder) -> Self {
+    pub async fn open(program: &Program, seed: u64, recorder: &Recorder) -> Self {
         let mut rng = Rng::with_seed(seed.rotate_left(17));
-        let (fault_percent, recorder) =
-            ([0, 10, 30][rng.usize(..3)], Mutex::new(Some(recorder.clone())));
-        let weather = Arc::new(Weather { rng: Mutex::new(rng), fault_percent, recorder });
-        let store = Store::builder().__faults(weather.clone()).open("memory:").await.unwrap();
-        Self { store, weather }
+        let (fault_percent, store_use) = ([0, 10, 30][rng.usize(..3)], program.store_use);
+        let rng = Mutex::new(rng);
+        let weather =
+            Arc::new(Weather { rng, fault_percent, store_use, recorder: Mutex::default() });
+        let mut builder = Store::builder().__faults(weather.clone());
+        if store_use.has_queries() {
+            builder = builder.with::<Element>().cache(2);
+        }
+        let store = builder.open("memory:").await.unwrap();
+        store.ready().await.unwrap();
+        *weather.recorder.lock() = Some(recorder.clone());
+        let ranges = (0..program.vars.len()).map(|var| program.is_range(var).then(Arc::default));
+        Self { store, weather, ranges: ranges.collect() }
+    }
+
+    pub fn has_range(&self, var: usize) -> bool {
+        self.ranges[var].is_some()
+    }
+
+    pub async fn read(&self, var: usize) -> Result<Vec<Id>> {
+        let list = index_list::read(&self.store, var as i64).await?;
+        Ok(list.into_iter().map(|element| element as Id).collect())
+    }
+
+    pub async fn append(&self, var: usize, element: Id) -> Result<()> {
+        let position = index_list::append(&self.store, var as i64, element as i64).await?;
+        let appends = self.ranges[var].clone().expect("the variable is a range");
+        on_commit(move || _ = appends.lock().insert((position, element)));
+        Ok(())
+    }
+
+    /// `None` if the variable is no range.
+    pub fn committed(&self, var: usize) -> Option<Vec<Id>> {
+        Some(self.ranges[var].as_ref()?.lock().iter().map(|&(_, element)| element).collect())
+    }
+
+    /// Each append has seen the one before it, and the index holds them all.
+    pub async fn check_ranges(&self) -> Verdict {
+        for (var, appends) in self.ranges.iter().enumerate() {
+            let Some(appends) = appends.as_ref().map(|appends| appends.lock().clone()) else {
+                continue;
+            };
+            let is_serial = (0..).zip(&appends).all(|(next, (position, _))| next == *position);
+            ensure!(is_serial, Rule::Isolation, "the appends to {var} are at {appends:?}");
+            let stored = self.read(var).await.ok();
+            ensure!(stored == self.committed(var), Rule::Durability, "{var} holds {stored:?}");
+        }
+        Ok(())
     }
 
     pub async fn maybe_save(&self, scope: Id, recorder: &Recorder) {

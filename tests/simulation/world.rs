@@ -103,7 +103,11 @@ impl World {
     }
 
     pub fn committed_values(&self) -> Vec<Vec<Id>> {
-        self.vars.iter().map(|var| var.load().items).collect()
+        let value = |(index, var): (usize, &TVar<List>)| {
+            let stored = self.storage.as_ref().and_then(|storage| storage.committed(index));
+            stored.unwrap_or_else(|| var.load().items)
+        };
+        self.vars.iter().enumerate().map(value).collect()
     }
 
     pub fn drop_addrs(&self) {
@@ -200,6 +204,15 @@ impl World {
 
     pub fn perform<'a>(&'a self, place: Place, op: &'a Op) -> LocalBoxFuture<'a, Result<()>> {
         let begin = move |action| self.recorder.begin(place, action);
+        if let Op::Get(var)
+        | Op::Update(var)
+        | Op::Apply(var)
+        | Op::Rewrite(var)
+        | Op::WaitUntil(var, _) = *op
+            && let Some(storage) = self.storage.as_ref().filter(|storage| storage.has_range(var))
+        {
+            return Box::pin(self.perform_on_range(place, op, storage, var));
+        }
         Box::pin(async move {
             match *op {
                 Op::Get(var) => drop(self.read(place, var).await),
@@ -312,6 +325,34 @@ impl World {
             }
             Ok(())
         })
+    }
+
+    /// The same operations, as queries and inserts.
+    async fn perform_on_range(
+        &self,
+        place: Place,
+        op: &Op,
+        storage: &Storage,
+        var: usize,
+    ) -> Result<()> {
+        let begin = |action| self.recorder.begin(place, action);
+        if !matches!(op, Op::Apply(_)) {
+            let span = begin(Action::Read(var));
+            let list = storage.read(var).await.inspect(|list| span.saw(list));
+            let length = list.as_ref().map_or(0, Vec::len);
+            span.finish(list.map(drop))?;
+            match *op {
+                Op::WaitUntil(_, least) if length < least => {
+                    return begin(Action::Retry).finish(retry().await);
+                }
+                Op::Rewrite(_) => yield_turn().await,
+                Op::Update(_) => {}
+                _ => return Ok(()),
+            }
+        }
+        let span = begin(Action::Append(var));
+        let appended = storage.append(var, span.id).await;
+        span.finish(appended)
     }
 
     async fn read(&self, place: Place, var: usize) -> List {

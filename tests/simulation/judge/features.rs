@@ -58,11 +58,31 @@ pub const STORE_FEATURES: &[Feature] = &[
     ("a rerun after a mishap", |h| h.roots().any(|r| h.successor(r).is_some() && h.met_mishap(r))),
 ];
 
+pub const QUERY_FEATURES: &[Feature] = &[
+    ("a cluster that has added to a range", |h| {
+        any(h, |id, e| is_range_write(h, e) && h.kept(id)) && largest_cluster(h) > 1
+    }),
+    ("an entry added and rolled back", |h| {
+        any(h, |id, e| is_range_write(h, e) && e.is_ok() && !h.kept(id))
+    }),
+    ("a query that has seen a tentative entry", |h| tentative_read(h, VarKind::Plain)),
+    ("a retry that a range has woken", |h| {
+        let reads_only_ranges =
+            |root| !h.any_member(root, |e| e.var().is_some_and(|var| !h.program.is_range(var)));
+        h.roots().any(|r| h.retried(r) && h.successor(r).is_some() && reads_only_ranges(r))
+    }),
+];
+
+fn is_range_write(history: &History, event: &Event) -> bool {
+    matches!(event.action, Action::Append(var) if history.program.is_range(var))
+}
+
 pub fn features(program: &Program, trace: &Trace) -> Vec<&'static str> {
     let history = History::new(program, trace);
     FEATURES
         .iter()
         .chain(STORE_FEATURES)
+        .chain(QUERY_FEATURES.iter().filter(|_| program.store_use.has_queries()))
         .filter(|(_, test)| test(&history))
         .map(|(name, _)| *name)
         .collect()

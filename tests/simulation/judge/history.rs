@@ -128,7 +128,7 @@ impl<'a> History<'a> {
             Some(&time) => time,
             None if self[root].is_scope() => self.undone_by(root),
             // A drop cannot take back a barrier wait whose cluster is being written.
-            None if self.program.has_store
+            None if self.program.has_store()
                 && self[root].action == Action::Barrier
                 && !self.kept(root) =>
             {

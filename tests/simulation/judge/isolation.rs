@@ -248,7 +248,7 @@ impl Serial<'_> {
     fn is_ordered_only_by_load(&self, missed: usize, seen: usize, attempt: Id) -> bool {
         let history = self.history;
         let is_step = |root: Id| !matches!(history[root].action, Action::Read(_));
-        history.program.has_store
+        history.program.has_store()
             && history[self.roots[seen]].is_scope()
             && history[attempt].began < history.over_by(self.roots[seen])
             && !self.order(&self.dependencies, is_step).has(missed, seen)

@@ -138,7 +138,7 @@ fn same_sender(history: &History, a: Id, b: Id) -> bool {
         |id| history.lineage(id).find(|&up| matches!(history[up].action, Action::Handling { .. }));
     let root = &history[history[a].root];
     let went_on = root.parent.zip(root.commits.first()).is_some_and(|(call, &committed)| {
-        history.program.has_store && history[call].end() < committed
+        history.program.has_store() && history[call].end() < committed
     });
     (!went_on || history[a].root == history[b].root)
         && history[a].task == history[b].task

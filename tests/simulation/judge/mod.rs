@@ -13,7 +13,7 @@ mod waiting;
 
 use std::fmt;
 
-pub use features::{FEATURES, Feature, STORE_FEATURES, features};
+pub use features::{FEATURES, Feature, QUERY_FEATURES, STORE_FEATURES, features};
 
 use crate::program::Program;
 use crate::trace::Trace;

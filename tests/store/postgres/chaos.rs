@@ -18,9 +18,9 @@ use crate::support::*;
 const TIMEOUT: Duration = SECOND;
 /// For getting on after one blow. It tells a hang from a run that is long because the host is busy.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
-/// The checks that a history of states depends on. Each has a control without it.
-const CHECKS: [Check; 4] =
-    [Check::Reads("states"), Check::Absences, Check::Readers, Check::Invalidation];
+/// The checks that a history depends on. Each has a control without it.
+const CHECKS: [Check; 5] =
+    [Check::Reads("states"), Check::Absences, Check::Ranges, Check::Readers, Check::Invalidation];
 
 /// Children that run one test, and all that they report.
 struct Troop {
@@ -200,8 +200,12 @@ struct Event {
 async fn append_to_lists() {
     let Some([url, skipped]) = arguments() else { return };
     let disk = Disk::default();
-    skipped.parse().into_iter().for_each(|at: usize| disk.skip(CHECKS[at]));
-    let store = open_when_possible(disk.under(bank().timeout(TIMEOUT)), &url).await;
+    let skipped = skipped.parse().ok().map(|at: usize| CHECKS[at]);
+    skipped.into_iter().for_each(|check| disk.skip(check));
+    // A control has only the kind of list that its check protects.
+    let is_range = |key: i64| skipped.map_or(key % 3 == 0, |check| check == Check::Ranges);
+    let builder = bank().with::<index_list::Element>().timeout(TIMEOUT);
+    let store = open_when_possible(disk.under(builder), &url).await;
     let now = || UNIX_EPOCH.elapsed().unwrap();
     let client = async |client: i64| {
         let tell = |kind: &str, accesses: &[Access]| {
@@ -229,7 +233,7 @@ async fn append_to_lists() {
                 });
             }
             tell("invoked", &accesses);
-            match atomic(|| perform(&store, accesses.clone())).await {
+            match atomic(|| perform(&store, accesses.clone(), is_range)).await {
                 Ok(done) => tell("acknowledged", &done),
                 Err(Error::InDoubt(_)) => tell("in doubt", &accesses),
                 Err(Error::Store(_)) => tell("failed", &accesses),
@@ -240,9 +244,20 @@ async fn append_to_lists() {
     join_all((0..3).map(|index| client(i64::from(std::process::id()) * 4 + index))).await;
 }
 
-async fn perform(store: &Store, mut accesses: Vec<Access>) -> Result<Vec<Access>> {
+/// A list is a range of an index, or else one state.
+async fn perform(
+    store: &Store,
+    mut accesses: Vec<Access>,
+    is_range: impl Fn(i64) -> bool,
+) -> Result<Vec<Access>> {
     for access in &mut accesses {
         match access {
+            Access::Read(key, list) if is_range(*key) => {
+                *list = Some(index_list::read(store, *key).await?);
+            }
+            Access::Append(key, element) if is_range(*key) => {
+                index_list::append(store, *key, *element).await?;
+            }
             Access::Read(key, list) => *list = Some(store.get::<Account>(key).notes().await?),
             Access::Append(key, element) => store.get::<Account>(key).note(*element).await?,
         }
@@ -311,7 +326,7 @@ fn they_are_not_without_any_one_of_the_checks() {
                 if check(&troop.disband().await).valid == Valid::False {
                     return;
                 }
-                place.sql("TRUNCATE transactors_states");
+                place.sql("TRUNCATE transactors_states, transactors_index_entries");
             }
             panic!("nothing went wrong without {skipped:?}");
         });

@@ -5,6 +5,7 @@ mod account;
 pub mod cargo;
 pub mod child;
 mod disk;
+pub mod index_list;
 mod place;
 mod server;
 #[path = "../../rules/support/watchdog.rs"]
