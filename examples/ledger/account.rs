@@ -16,6 +16,11 @@ pub struct Account {
 
 #[transactor(stored = "account")]
 impl Account {
+    #[index]
+    pub fn by_balance(&self) -> u64 {
+        self.balance
+    }
+
     pub fn balance(&self) -> u64 {
         self.balance
     }

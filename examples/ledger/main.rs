@@ -5,6 +5,8 @@
 //! curl localhost:3000/deposit -d '{"account":"current","amount":50}'
 //! curl localhost:3000/transfer -H 'Idempotency-Key: 1' -d '{"from":"current","to":"savings","amount":5}'
 //! curl localhost:3000/audit -d '["current","savings"]'
+//! curl localhost:3000/accounts?limit=10
+//! curl localhost:3000/accounts/live
 //! ```
 
 mod account;
@@ -25,7 +27,7 @@ use account::Account;
 /// How long a client may take to finish its request after the signal to stop.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-/// Serves POST /deposit, POST /transfer and POST /audit.
+/// Serves POST /deposit, POST /transfer, POST /audit, GET /accounts and GET /accounts/live.
 #[derive(Parser)]
 struct Flags {
     /// The URL of the store. Any number of ledgers can share one that is `postgres://`.
@@ -43,14 +45,14 @@ struct Flags {
 async fn main() -> Result<()> {
     let Flags { store, listen, move_to } = Flags::parse();
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
-    let stop = stop_signal()?.shared();
+    let stop = stop_signal()?.boxed().shared();
 
     let listener =
         TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
     let store = Store::builder().with::<Account>().open(&store).await?;
     println!("listening on http://{}", listener.local_addr()?);
 
-    let server = axum::serve(listener, routes::router(store.clone()));
+    let server = axum::serve(listener, routes::router(store.clone(), stop.clone()));
     let is_drained = tokio::select! {
         drained = server.with_graceful_shutdown(stop.clone()) => drained.map(|()| true)?,
         () = stop.then(|()| tokio::time::sleep(DRAIN_LIMIT)) => false,

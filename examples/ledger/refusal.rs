@@ -36,7 +36,7 @@ impl fmt::Display for Refusal {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = match self {
-            // A name or a key that is too long for the store is misuse.
+            // A name or a key that is too long for the store is misuse, and so is a bad cursor.
             Self::BadInput(_) | Self::Block(Error::Misuse(_)) => StatusCode::BAD_REQUEST,
             Self::LackOfFunds => StatusCode::CONFLICT,
             Self::Overflow => StatusCode::UNPROCESSABLE_ENTITY,

@@ -1,27 +1,41 @@
 //! The routes. Each request is one block.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use axum::body::Bytes;
-use axum::extract::State;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
 use axum::http::HeaderMap;
-use axum::routing::post;
+use axum::response::IntoResponse;
+use axum::response::sse::{Event, KeepAlive, Sse};
+use axum::routing::{get, post};
 use axum::{Json, Router};
+use futures::StreamExt;
+use futures::future::{BoxFuture, Shared};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use transactors::{Store, try_atomic};
+use transactors::index::Entry;
+use transactors::{Store, try_atomic, watch};
 
-use crate::account::Account;
+use crate::account::{Account, AccountRef};
 use crate::refusal::Refusal;
 
-type Answer = Result<Json<Value>, Refusal>;
+const USUAL_PAGE: usize = 20;
+const LARGEST_PAGE: usize = 1000;
 
-pub fn router(store: Store) -> Router {
+type Answer = Result<Json<Value>, Refusal>;
+/// Ends when the server is told to stop.
+type Stop = Shared<BoxFuture<'static, ()>>;
+
+pub fn router(store: Store, stop: Stop) -> Router {
     Router::new()
         .route("/deposit", post(deposit))
         .route("/transfer", post(transfer))
         .route("/audit", post(audit))
+        .route("/accounts", get(accounts))
+        .route("/accounts/live", get(|store| top_ten(store, stop)))
         .with_state(store)
 }
 
@@ -75,6 +89,47 @@ async fn audit(State(store): State<Store>, headers: HeaderMap, body: Bytes) -> A
         Ok(balances.into())
     })
     .await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Page {
+    limit: Option<usize>,
+    after: Option<String>,
+}
+
+/// Richest first. A full page has a `next`, which is the `after` of the following one.
+async fn accounts(State(store): State<Store>, page: Result<Query<Page>, QueryRejection>) -> Answer {
+    let Query(Page { limit, after }) = page.map_err(|why| Refusal::BadInput(why.body_text()))?;
+    let limit = limit.unwrap_or(USUAL_PAGE);
+    if !(1..=LARGEST_PAGE).contains(&limit) {
+        return Err(Refusal::BadInput(format!("the limit is not in 1..={LARGEST_PAGE}")));
+    }
+    let mut richest = AccountRef::by_balance(&store).rev();
+    if let Some(cursor) = after {
+        richest = richest.after(&cursor.parse()?);
+    }
+    let entries = richest.take(limit).await?;
+    let next = entries.get(limit - 1).map(|last| last.cursor().to_string());
+    Ok(Json(json!({ "accounts": list(&entries), "next": next })))
+}
+
+/// Server-sent events: the ten richest now, and whenever they change.
+async fn top_ten(State(store): State<Store>, stop: Stop) -> impl IntoResponse {
+    let tops = watch(AccountRef::by_balance(&store).rev(), |richest| richest.take(10));
+    let events = tops.map(|top| match top {
+        Ok(top) => Event::default().data(list(&top).to_string()),
+        Err(why) => Event::default().event("error").data(json!(why.to_string()).to_string()),
+    });
+    // The server waits for all its responses to end before it stops.
+    Sse::new(events.take_until(stop).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default())
+}
+
+/// An entry has the balance as its key, so no account is loaded.
+fn list(entries: &[Entry<Account, u64>]) -> Value {
+    let show =
+        |entry: &Entry<Account, _>| json!({ "account": entry.handle.key(), "balance": entry.key });
+    entries.iter().map(show).collect()
 }
 
 /// Takes JSON under any content type, so that a bare `curl -d` works.

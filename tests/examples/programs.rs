@@ -77,6 +77,16 @@ async fn the_shop_sells_what_is_paid_for_and_takes_back_the_rest() {
 }
 
 #[tokio::test]
+async fn the_wholesaler_stays_consistent_from_run_to_run_and_refuses_another_size() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags = format!("--store sqlite:{} --seconds 1", folder.path().join("tpcc.db").display());
+    for size in ["--shrink 300", "--shrink 300 --warehouses 2"] {
+        assert_says("tpcc", &format!("{flags} {size}"), "conditions 1 to 4 hold").await;
+    }
+    assert_refuses("tpcc", &format!("{flags} --shrink 200"), "this store has 333 items").await;
+}
+
+#[tokio::test]
 async fn lee_routes_and_draws_its_own_board() {
     let picture = Path::new(env!("CARGO_TARGET_TMPDIR")).join("lee.svg");
     let text = stdout(run("lee", ["--svg", picture.to_str().unwrap()]).await);
@@ -103,6 +113,7 @@ async fn a_size_that_cannot_work_is_refused_with_the_range_that_can() {
         ("booking", "--places 0"),
         ("shop", "--customers 0"),
         ("lee", "--threads 0"),
+        ("tpcc", "--warehouses 0"),
     ] {
         assert_refuses(example, arguments, "is not in").await;
     }

@@ -1,4 +1,4 @@
-//! Drives the real `ledger` and `savings` examples.
+//! Drives the real `ledger`, `savings` and `tpcc` examples.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -16,7 +16,8 @@ use crate::support::*;
 fn example(name: &str) -> Command {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let mut cargo = cargo::cargo();
-        cargo.args("build --quiet --offline --example ledger --example savings".split(' '));
+        cargo.args(["build", "--quiet", "--offline"]);
+        cargo.args(["ledger", "savings", "tpcc"].map(|name| format!("--example={name}")));
         // In this test's own profile, whose dependencies have been built already.
         let profile = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
         cargo.args(profile.ends_with("release").then_some("--release"));
@@ -55,6 +56,28 @@ impl Ledger {
         post(self.address, route, key, &body.to_string()).await.unwrap()
     }
 
+    async fn get(&self, route: &str) -> (u16, Value) {
+        request(self.address, &format!("GET /{route}"), None, "").await.unwrap()
+    }
+
+    async fn give(&self, account: &str, amount: u64) {
+        let body = json!({ "account": account, "amount": amount });
+        assert_eq!(self.post("deposit", None, body).await.0, 200);
+    }
+
+    /// The data of the events of `/accounts/live`.
+    async fn listen(&self) -> impl futures::Stream<Item = Value> + Unpin + use<> {
+        let mut stream = TcpStream::connect(self.address).await.unwrap();
+        stream.write_all(b"GET /accounts/live HTTP/1.0\r\n\r\n").await.unwrap();
+        Box::pin(futures::stream::unfold(BufReader::new(stream).lines(), async |mut lines| {
+            loop {
+                if let Some(data) = lines.next_line().await.unwrap()?.strip_prefix("data: ") {
+                    return Some((serde_json::from_str(data).unwrap(), lines));
+                }
+            }
+        }))
+    }
+
     async fn audit(&self) -> Value {
         self.post("audit", None, json!(["ann", "bob"])).await.1
     }
@@ -67,15 +90,21 @@ impl Ledger {
     }
 }
 
-/// `None` if no answer comes.
 async fn post(to: SocketAddr, route: &str, key: Option<&str>, body: &str) -> Option<(u16, Value)> {
+    request(to, &format!("POST /{route}"), key, body).await
+}
+
+/// `None` if no answer comes.
+async fn request(
+    to: SocketAddr,
+    what: &str,
+    key: Option<&str>,
+    body: &str,
+) -> Option<(u16, Value)> {
     let key = key.map(|key| format!("Idempotency-Key: {key}\r\n")).unwrap_or_default();
     let head = format!("Host: ledger\r\nConnection: close\r\n{key}Content-Length: {}", body.len());
     let (mut stream, mut answer) = (TcpStream::connect(to).await.ok()?, String::new());
-    stream
-        .write_all(format!("POST /{route} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())
-        .await
-        .ok()?;
+    stream.write_all(format!("{what} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes()).await.ok()?;
     stream.read_to_string(&mut answer).await.ok()?;
     let (head, body) = answer.split_once("\r\n\r\n")?;
     Some((head[9..12].parse().unwrap(), serde_json::from_str(body).unwrap()))
@@ -133,6 +162,72 @@ async fn bad_input_is_refused_with_its_cause() {
         );
     }
     assert_eq!(ledger.audit().await, json!([u64::MAX, 0]));
+}
+
+#[apply(on_lasting_stores)]
+async fn accounts_come_richest_first_in_pages_whose_cursors_outlast_a_restart(place: &Place) {
+    let ledger = Ledger::start(&place.url, &[]).await;
+    for (account, amount) in [("ann", 5), ("bob & co", 9), ("cy", 5), ("di", 7), ("ed", 0)] {
+        ledger.give(account, amount).await;
+    }
+    let (_, first) = ledger.get("accounts?limit=3").await;
+    let row = |account, balance| json!({ "account": account, "balance": balance });
+    assert_eq!(first["accounts"], json!([row("bob & co", 9), row("di", 7), row("cy", 5)]));
+    ledger.stop("KILL").await;
+    let ledger = Ledger::start(&place.url, &[]).await;
+    let rest = ledger.get(&format!("accounts?after={}", first["next"].as_str().unwrap())).await;
+    assert_eq!(rest, (200, json!({ "accounts": [row("ann", 5), row("ed", 0)], "next": null })));
+}
+
+#[tokio::test]
+async fn a_bad_or_foreign_cursor_is_refused() {
+    let store = bank().open("memory:").await.unwrap();
+    store.get::<Account>("ann").deposit(1).await.unwrap();
+    let foreign = store.all::<Account>().first().await.unwrap().unwrap().cursor();
+    let ledger = Ledger::start("memory:", &[]).await;
+    for (query, cause) in [
+        (&*format!("after={foreign}"), "not one of `by_balance`"),
+        ("after=%00", "cursor"),
+        ("after=", "cursor"),
+        ("limit=0", "limit"),
+        ("limit=1001", "limit"),
+        ("limit=many", "limit"),
+        ("before=1", "before"),
+    ] {
+        let (status, answer) = ledger.get(&format!("accounts?{query}")).await;
+        assert!(status == 400 && answer.to_string().contains(cause), "{status} {answer}");
+    }
+}
+
+#[apply(on_lasting_stores)]
+async fn the_top_ten_follow_the_deposits_and_do_not_hold_up_a_move(place: &Place) {
+    let target = Place::new(Kind::Sqlite).unwrap();
+    let ledger = Ledger::start(&place.url, &["--move-to", &target.url]).await;
+    for amount in 10..21 {
+        ledger.give(&format!("saver {amount}"), amount).await;
+    }
+    let mut tops = ledger.listen().await;
+    let top = tops.next().await.unwrap();
+    assert_eq!(
+        [&top[0]["balance"], &top[9]["balance"], &top[10]],
+        [&json!(20), &json!(11), &json!(null)]
+    );
+    ledger.give("too poor", 1).await;
+    ledger.give("ann", 100).await;
+    assert_eq!(tops.next().await.unwrap()[0], json!({ "account": "ann", "balance": 100 }));
+    ledger.stop("TERM").await;
+    assert_eq!(tops.next().await, None);
+    let moved = Ledger::start(&target.url, &[]).await;
+    assert_eq!(moved.get("accounts?limit=1").await.1["accounts"][0]["account"], "ann");
+}
+
+#[apply(on_postgres)]
+async fn three_wholesalers_load_and_run_one_store_at_once(place: &Place) {
+    let flags = ["--store", &place.url, "--shrink", "300", "--clients", "4", "--seconds", "2"];
+    let runs = (0..3).map(|_| example("tpcc").args(flags).stderr(Stdio::piped()).output());
+    for output in try_join_all(runs).await.unwrap() {
+        assert!(output.status.success() && output.stdout.ends_with(b"hold.\n"), "{output:?}");
+    }
 }
 
 #[apply(on_lasting_stores)]
