@@ -88,6 +88,10 @@ impl Workload {
     }
 }
 
+pub fn runtime() -> Result<Runtime> {
+    Ok(Builder::new_multi_thread().worker_threads(2).enable_all().build()?)
+}
+
 /// An open store, and the runtime of its clients.
 pub struct Bench {
     pub runtime: Runtime,
@@ -96,7 +100,7 @@ pub struct Bench {
 
 impl Bench {
     pub fn open(url: &str) -> Result<Self> {
-        let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+        let runtime = runtime()?;
         let store =
             runtime.block_on(Store::builder().with::<Account>().with::<History>().open(url))?;
         Ok(Self { runtime, store })

@@ -1,8 +1,10 @@
 //! Stored transactors beside SQL written by hand.
 //!
-//! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling` or `-- opening` for one part.
+//! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling`, `-- opening`,
+//! `-- indexes` or `-- tpcc` for one part.
 //! `ROWS=TEXT` leaves out the rows whose names do not contain that text.
 
+mod indexes;
 mod load;
 mod opening;
 mod postgres;
@@ -12,6 +14,7 @@ mod scaling;
 #[path = "../../tests/store/support/server.rs"]
 mod server;
 mod sqlite;
+mod tpcc;
 
 use anyhow::{Result, ensure};
 
@@ -27,11 +30,13 @@ fn main() -> Result<()> {
     {
         return postgres::child(arguments);
     }
-    let parts: [(&str, Part); 4] = [
+    let parts: [(&str, Part); 6] = [
         ("sqlite", sqlite::compare),
         ("postgres", postgres::compare),
         ("scaling", scaling::compare),
         ("opening", opening::compare),
+        ("indexes", indexes::compare),
+        ("tpcc", tpcc::compare),
     ];
     for argument in &arguments {
         ensure!(parts.iter().any(|(name, _)| name == argument), "there is no part {argument:?}");

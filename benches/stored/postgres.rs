@@ -69,8 +69,11 @@ fn pgbench(server: &Server, url: &str, workload: Workload, clients: usize) -> Re
         _ => "--file=data/transfer.sql",
     };
     let (clients, seconds) = (format!("-c{clients}"), format!("-T{SECONDS}"));
-    let report =
-        server.run("pgbench", &["-Mprepared", "-j2", "-n", &clients, &seconds, script, url]);
+    rate_of(&server.run("pgbench", &["-Mprepared", "-j2", "-n", &clients, &seconds, script, url]))
+}
+
+/// From a report of `pgbench`.
+pub fn rate_of(report: &str) -> Result<f64> {
     let (_, rate) = report.split_once("tps = ").context("pgbench has given no rate")?;
     Ok(rate.split(' ').next().unwrap_or_default().parse()?)
 }
