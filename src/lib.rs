@@ -51,6 +51,10 @@
 #![cfg_attr(not(feature = "store"), allow(unused_imports, unused_macros))]
 #![cfg_attr(not(feature = "postgres"), allow(dead_code))]
 
+// For the code that `#[transactor]` generates in unit tests.
+#[cfg(test)]
+extern crate self as transactors;
+
 mod actor;
 #[cfg(feature = "store")]
 mod backend;
@@ -109,6 +113,9 @@ mod listings {
     struct Methods;
     #[doc = include_str!("../docs/pitfalls.md")]
     struct Pitfalls;
+    #[cfg(feature = "store")]
+    #[doc = include_str!("../docs/querying.md")]
+    struct Querying;
     #[cfg(feature = "store")]
     #[doc = include_str!("../docs/storing.md")]
     struct Storing;
