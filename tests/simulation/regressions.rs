@@ -309,5 +309,5 @@ fn a_holder_that_is_aborted_for_its_own_sender_does_not_keep_taking_the_variable
         tasks: vec![vec![sender], vec![reserver], vec![receiver]],
         ..Program::default()
     };
-    judged_under(0..crate::setting("SIM_RUNS").unwrap_or(SCHEDULES), &program);
+    judged_under(0..SCHEDULES, &program);
 }
