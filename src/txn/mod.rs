@@ -23,8 +23,9 @@
 //! 3. Anyone may abort a transaction that has not begun to commit. If the log is in the descriptor,
 //!    the aborter rolls it back. If not, the log's holder does so when it parks the log.
 //! 4. A transaction enters the dependency [`Graph`] when it first depends on another, or another on
-//!    it. From then on it ends, commits and aborts only under the graph's lock. A block that meets
-//!    no uncommitted block takes no global lock.
+//!    it. From then on it ends, commits and aborts only under the graph's lock. A block that writes
+//!    to a store, or reads a shared one, enters it when it ends. Any other that meets no
+//!    uncommitted block takes no global lock.
 //! 5. A commit first announces itself in the phase, then validates its reads, then passes its
 //!    commit point. A read is stale as soon as a later writer has announced itself, so of two
 //!    commits that overwrite each other's reads at least one notices.

@@ -159,7 +159,7 @@ impl<M> Queue<M> {
         let (key, _) = self.lanes.as_ref()?.one_ways.iter().find(|(_, pending)| {
             let sender = &pending.origin.txn;
             sender.id() != waiter.id()
-                && (sender.phase() == Phase::Ended || sender.contest().listens())
+                && (sender.phase() == Phase::Ended || sender.contest_and_get_state().listens())
         })?;
         let advice = format!(
             "in a `send` to {mailbox}, which is full of messages from blocks that wait for a \

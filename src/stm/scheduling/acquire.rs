@@ -67,7 +67,7 @@ impl<T: Data> Var<T> {
                     state.enqueue(waiter, ticket, log, &mut deferred.wakers, cx);
                     drop(state);
                     // From now on the holder reports its changes, and searches when it parks.
-                    holder.contest();
+                    holder.contest_and_get_state();
                     ticket.waiting.note(log, reason, || self.clone());
                     ticket.waiting.note_holder(log, &holder, holder.patience());
                     break;

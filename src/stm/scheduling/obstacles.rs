@@ -137,7 +137,7 @@ impl<T: Data> Awaited for Var<T> {
             blocker.mark_overstayed();
             // All parked reservers go at once, or the waiter would need a patience for each.
             let others = self.reservers_against(&state, reason, waiter, Some(graph));
-            let parked = others.filter(|other| other.contest() != WaitState::Active);
+            let parked = others.filter(|other| other.contest_and_get_state() != WaitState::Active);
             for other in parked.cloned().collect::<Vec<_>>() {
                 Way::ReservationsRevokedTogether.note();
                 state.contention().reservations.revoke(&other);

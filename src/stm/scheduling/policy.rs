@@ -79,10 +79,13 @@ impl<T: Data> Var<T> {
             Some(graph) if graph.are_linked(reserver, writer) => {
                 reserver.phase() == Phase::Running
                     && graph.depends_one_way(writer, reserver)
-                    && !reserver.contest().listens()
+                    && !reserver.contest_and_get_state().listens()
             }
             // On a chain, the writer may be the partner that the reserver waits for.
-            _ => their_age < age && !(self.is_chained() && reserver.contest().listens()),
+            _ => {
+                their_age < age
+                    && !(self.is_chained() && reserver.contest_and_get_state().listens())
+            }
         };
         let limit = if graph.is_some() { u64::MAX } else { age };
         let all = state.contention.iter().map(|contention| &contention.reservations);
@@ -127,8 +130,9 @@ impl<T: Data> Var<T> {
             AccessMode::Write => false,
         };
         // A writer that waits for a partner is not kept from one, unless that starves the queue.
-        let writer_listens =
-            || state.versions.last().is_some_and(|last| last.owner.contest().listens());
+        let writer_listens = || {
+            state.versions.last().is_some_and(|last| last.owner.contest_and_get_state().listens())
+        };
         if passes || !first.is_overdue && writer_listens() {
             return None;
         }
@@ -140,10 +144,11 @@ impl<T: Data> Var<T> {
 
 /// Why `writer` is aborted for the transaction of `log` without any wait, if it is.
 fn gives_way_at_once(writer: &Txn, log: &TxnLog, graph: Option<&Graph>) -> Option<RerunCause> {
-    match writer.contest() {
+    match writer.contest_and_get_state() {
         _ if !writer.phase().can_be_aborted() => None,
         WaitState::Idle => Some(RerunCause::Idle),
-        // Not for a younger block that the writer may itself be waiting for.
+        // A writer that is itself queued gives way, unless the waiter is younger, has written and
+        // is contested: the two may be on a cycle, which the older should win.
         WaitState::Preemptible
             if !log.txn.is_contested() || !log.has_writes() || log.txn.age() < writer.age() =>
         {
@@ -178,7 +183,7 @@ fn abort_instead_of_following(
         return Some(Conflict::Abort(last.clone(), RerunCause::Cycle));
     }
     let is_expendable = || match phase {
-        Phase::Running => !last.contest().listens(),
+        Phase::Running => !last.contest_and_get_state().listens(),
         // An ended block with partners is about to commit, unless it has overstayed before.
         _ => !graph.has_links(last) || last.patience() > tuning().patience,
     };

@@ -51,6 +51,6 @@ impl Reservations {
 
     /// Whether the oldest reserver waits for a partner, which the next reader may be.
     pub(super) fn oldest_listens(&self) -> bool {
-        self.0.first().is_some_and(|(_, oldest)| oldest.contest().listens())
+        self.0.first().is_some_and(|(_, oldest)| oldest.contest_and_get_state().listens())
     }
 }

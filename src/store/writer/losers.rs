@@ -41,7 +41,7 @@ impl Losers {
 
     pub(super) fn note(&mut self, txn: &Txn, round_trip: Duration) {
         // A block that waits in `retry`, or idles in `receive`, is not about to come back.
-        let only_waits = txn.is_retrying() || txn.contest() == WaitState::Idle;
+        let only_waits = txn.is_retrying() || txn.contest_and_get_state() == WaitState::Idle;
         if only_waits || self.awaited.contains_key(&txn.block_id()) {
             return;
         }

@@ -22,11 +22,12 @@ use crate::{Error, Result};
 
 /// How often an idle process asks what the others have written.
 const POLL: Duration = Duration::from_millis(100);
-/// After so many, the writer takes the lock before each batch, until one has no losers to wait for.
-/// Otherwise blocks that are not stale could be held back for ever by new ones that are, and on keys
-/// that stay hot each batch would be sent twice in vain.
+/// After so many batches in a row have lost, the writer takes the lock before each batch, until one
+/// has no losers to wait for. Otherwise blocks that are not stale could be held back for ever by new
+/// ones that are, and on keys that stay hot each batch would be sent twice in vain.
 const CONFLICTS_BEFORE_LOCKING: u32 = 2;
-/// Under one hold of the graph's lock, for which blocks that hold hot transactors may be waiting.
+/// How many clusters commit under one hold of the graph's lock, for which blocks that hold hot
+/// transactors may be waiting.
 const COMMITS_AT_ONCE: usize = 8;
 
 pub(super) struct Writer {
@@ -190,6 +191,8 @@ impl Writer {
         let into_clusters =
             |write| Arc::into_inner(write).map_or(Vec::new(), |own: InFlight| own.clusters);
         let outcome = match outcome {
+            // The watchdog has given the write up and failed its clusters. It may have been written
+            // all the same.
             _ if !self.watchdog.finish() => {
                 core.is_stuck.store(false, SeqCst);
                 announce(&write);

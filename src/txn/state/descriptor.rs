@@ -39,7 +39,8 @@ pub(crate) enum Phase {
     Committing,
     /// Like `Committing`, but as a member of a cluster, under the graph's lock.
     Clustered,
-    /// The transaction is valid, and waits for a store, which alone can abort it.
+    /// The transaction is valid, and waits for a store. Only the store, or the abort of a cluster
+    /// that it follows, can abort it.
     Prepared,
     Committed,
     Aborted,
@@ -318,7 +319,7 @@ impl Txn {
     }
 
     /// Marks the transaction contested, and returns its wait state. No later change goes unreported.
-    pub(crate) fn contest(&self) -> WaitState {
+    pub(crate) fn contest_and_get_state(&self) -> WaitState {
         let parking = self.parking.lock();
         self.mark_contested();
         parking.wait_state

@@ -138,7 +138,7 @@ impl Graph {
             let is_source = ahead.phase() == Phase::Running
                 && self.are_linked(txn, ahead)
                 && (edge.on.is_chain() || self.depends_one_way(txn, ahead))
-                && !ahead.contest().listens();
+                && !ahead.contest_and_get_state().listens();
             is_source.then_some(ahead)
         })
     }

@@ -127,7 +127,7 @@ impl TxnLog {
             }
         };
 
-        let holder_state = holder.contest();
+        let holder_state = holder.contest_and_get_state();
         let awaits_partner = holder_state.listens() || holder.phase() == Phase::Ended;
         let stuck_at = std::mem::replace(&mut check.stuck_at, awaits_partner.then_some(commits));
         if earlier.map(|earlier| earlier.key) != Some(holder.block_id()) {
