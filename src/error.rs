@@ -53,8 +53,8 @@ pub enum Error {
 pub enum StoreErrorKind {
     /// The database is down, slow, full or failing over. Try again later.
     Unavailable,
-    /// The database has refused this block's data, by a constraint or a trigger. No other block
-    /// fails for it.
+    /// The database has refused this block's data or SQL, as by a constraint or a trigger. No
+    /// other block fails for it.
     Rejected,
     /// A key that has to be unique is taken. No other block fails for it.
     Duplicate,
@@ -170,6 +170,15 @@ impl Error {
         };
         let text = format!("{subject}: {}", inner.text);
         Self::Store(Detail(Arc::new(Explanation { text, ..Explanation::clone(inner) })))
+    }
+
+    /// The same cause, as the fault of one block.
+    pub(crate) fn into_rejection(self) -> Self {
+        let Self::Store(Detail(inner)) = &self else {
+            return self;
+        };
+        let kind = Some(StoreErrorKind::Rejected);
+        Self::Store(Detail(Arc::new(Explanation { kind, ..Explanation::clone(inner) })))
     }
 
     /// The same cause, for a write that may have happened all the same.

@@ -29,7 +29,8 @@
 //! | commit together | [`Barrier`], or blocks that send to each other in a cycle |
 //! | write an actor with a mailbox | [`Transactor`], [`Mailbox::serve`], [`spawn`], [`Options`] |
 //! | run a service | [`Supervisor`], [`registry`], [`Addr::send_after`], [`DeadLetters`] |
-//! | survive a crash, or run several processes | `Store`, `Outbox` |
+//! | survive a crash, or run several processes | `Store` |
+//! | reach the world outside | `Outbox` and its workers, `Statement`, `Feed` |
 //! | find stored transactors by what they hold | `index` |
 //! | see why a block is stuck | [`inspect`] |
 //! | drive a transaction step by step | [`manual`] |
@@ -43,6 +44,7 @@
 //! | `store` | stored transactors, and the `memory:` store |
 //! | `sqlite` | those, and a store in a file |
 //! | `postgres` | those, and a store that several processes share |
+//! | `cron` | timers that follow a cron expression |
 //!
 //! The `docs` folder of the package has a guide, the exact guarantees and limits, and the pitfalls.
 
@@ -86,7 +88,10 @@ pub use methods::{Context, Methods, NamedTimer};
 pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
 #[cfg(feature = "store")]
-pub use store::{Outbox, Storable, Store, StoreBuilder, Stored, StoredLetter, index};
+pub use store::{
+    Feed, Outbox, SqlValue, Statement, Storable, Store, StoreBuilder, Stored, StoredLetter, index,
+    outbox,
+};
 #[cfg(feature = "macros")]
 pub use transactors_macros::transactor;
 
@@ -105,6 +110,9 @@ mod listings {
     struct Readme;
     #[doc = include_str!("../docs/collections.md")]
     struct Collections;
+    #[cfg(all(feature = "store", feature = "cron"))]
+    #[doc = include_str!("../docs/effects.md")]
+    struct Effects;
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
     #[doc = include_str!("../docs/inspecting.md")]

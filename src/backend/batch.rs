@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ops::Bound::{Included, Unbounded};
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::format::TABLES;
-use crate::table::{Announce, KeyRange, Range, Row, RowKey, Table, Write};
+use crate::table::{Announce, KeyRange, Range, Row, RowKey, Statement, Table, Type, Value, Write};
 
 /// A database deletes the ranges first. The rest is in any order.
 #[derive(Clone, Default)]
@@ -12,7 +14,7 @@ pub(crate) struct Batch {
     pub(super) ranges: Vec<Range>,
     /// `None` deletes the row.
     rows: BTreeMap<RowKey, Option<Row>>,
-    /// Their ids count from 1. The database adds the last id that it has given out.
+    /// Their ids and ordinals count from 1. The database adds the last that it has given out.
     appended: BTreeMap<RowKey, Row>,
     /// How many ids it takes.
     pub(super) ids: i64,
@@ -24,6 +26,18 @@ pub(crate) struct Batch {
     pub(super) reads: HashSet<RowKey>,
     /// Nor any key in these, which are in order and apart.
     pub(super) range_reads: Vec<KeyRange>,
+    /// They run in this order, after the rows have been written.
+    pub(super) scripts: Vec<Script>,
+    /// How long one of their statements may wait for a lock.
+    pub(super) lock_wait: Duration,
+}
+
+/// Statements that succeed or fail together. Deferred constraints must hold after the last.
+#[derive(Clone)]
+pub(crate) struct Script {
+    /// Tells the batch's sender whose they are.
+    pub(crate) origin: usize,
+    pub(crate) statements: Vec<Arc<Statement>>,
 }
 
 /// What a commit means to a process that caches rows, or waits for new ones.
@@ -49,16 +63,12 @@ impl Batch {
                 Write::PutDelayed(key, row, column) => {
                     batch.set(key, Some(row.plus(key.table.position(column), now)));
                 }
-                Write::Append(table, row) => {
-                    batch.ids += 1;
-                    let row = with_ids_after(table, row, batch.ids);
-                    batch.appended.insert(RowKey::of(table, &row), row);
-                }
+                Write::Append(table, row) => batch.append(table, row),
                 Write::Delete(key) => batch.set(key, None),
                 Write::DeleteRange(range) => batch.delete_range(range),
                 Write::Touch(key) => drop(batch.touched.insert(key.clone())),
                 Write::Invalidate(key) => drop(batch.invalidated.insert(key.clone())),
-                Write::Barrier => {}
+                Write::Execute(_) | Write::Barrier => {}
             }
         }
         batch.added = batch.announcements();
@@ -80,6 +90,20 @@ impl Batch {
         self
     }
 
+    pub(crate) fn with_scripts(self, scripts: Vec<Script>, lock_wait: Duration) -> Self {
+        Self { scripts, lock_wait, ..self }
+    }
+
+    fn append(&mut self, table: &'static Table, row: &Row) {
+        let row = if let Some(ordinal) = table.find(Type::Ordinal) {
+            row.plus(ordinal, last_ordinal(&self.appended, table, &row[..ordinal]) + 1)
+        } else {
+            self.ids += 1;
+            with_ids_after(table, row, self.ids)
+        };
+        self.appended.insert(RowKey::of(table, &row), row);
+    }
+
     fn set(&mut self, key: &RowKey, row: Option<Row>) {
         self.rows.insert(key.clone(), row);
     }
@@ -94,8 +118,11 @@ impl Batch {
         for key in keys_in(range, put) {
             self.rows.insert(key, None);
         }
-        for key in keys_in(range, under(&self.appended, &prefix)) {
-            self.appended.remove(&key);
+        // No range can name an ordinal that has yet to be given out.
+        if table.find(Type::Ordinal).is_none() {
+            for key in keys_in(range, under(&self.appended, &prefix)) {
+                self.appended.remove(&key);
+            }
         }
         self.ranges.push(range.clone());
     }
@@ -110,6 +137,30 @@ impl Batch {
 
     pub(super) fn appends(&self, table: &Table) -> impl Iterator<Item = &Row> {
         of_table(&self.appended, table).map(|(_, row)| row)
+    }
+
+    /// Its appended rows, as they are to be written. `last_ordinal` gives the greatest ordinal that the
+    /// table has after these first values of a key, or zero.
+    pub(super) fn numbered_appends<E>(
+        &self,
+        table: &Table,
+        last_id: i64,
+        mut last_ordinal: impl FnMut(&[Value]) -> Result<i64, E>,
+    ) -> Result<Vec<Row>, E> {
+        let Some(ordinal) = table.find(Type::Ordinal) else {
+            return Ok(self
+                .appends(table)
+                .map(|row| with_ids_after(table, row, last_id))
+                .collect());
+        };
+        let mut last = 0;
+        let number = |row: &Row| {
+            if row[ordinal] == Value::Integer(1) {
+                last = last_ordinal(&row[..ordinal])?;
+            }
+            Ok(row.plus(ordinal, last))
+        };
+        self.appends(table).map(number).collect()
     }
 
     /// The keys under which other processes may have cached what it changes.
@@ -145,8 +196,19 @@ impl Batch {
 }
 
 /// Adds `last_id` to the serial column of `row`.
-pub(super) fn with_ids_after(table: &Table, row: &Row, last_id: i64) -> Row {
-    table.serial().map_or_else(|| row.clone(), |serial| row.plus(serial, last_id))
+fn with_ids_after(table: &Table, row: &Row, last_id: i64) -> Row {
+    table.find(Type::Serial).map_or_else(|| row.clone(), |serial| row.plus(serial, last_id))
+}
+
+/// The greatest ordinal among those of `rows` whose keys begin with `first`, or zero.
+pub(super) fn last_ordinal(
+    rows: &BTreeMap<RowKey, Row>,
+    table: &'static Table,
+    first: &[Value],
+) -> i64 {
+    let end = RowKey::new(table, first.iter().chain([&Value::Integer(i64::MAX)]));
+    let last = rows.range(RowKey::new(table, first)..end).next_back();
+    last.and_then(|(_, row)| row[first.len()].as_integer()).unwrap_or(0)
 }
 
 pub(super) fn of_table<'a, V>(

@@ -3,10 +3,12 @@
 //! A new kind of record needs a table here, a migration for each database, and no other code in any
 //! backend. Times are microseconds since 1970.
 
-use crate::table::Type::{Bytes, HashedName, Integer, Json, Name, Prose, Serial};
+use crate::table::Type::{
+    Bytes, HashedName, Identity, Integer, Json, Name, Ordinal, Prose, Serial,
+};
 use crate::table::{Announce, Column, Index, Table};
 
-pub(crate) static TABLES: [&Table; 10] = [
+pub(crate) static TABLES: [&Table; 12] = [
     &STATES,
     &MAIL,
     &TIMERS,
@@ -17,9 +19,11 @@ pub(crate) static TABLES: [&Table; 10] = [
     &CATALOGS,
     &INDEX_BUILDS,
     &INDEX_ENTRIES,
+    &EVENTS,
+    &INBOX,
 ];
 
-pub(crate) static INDEXES: [&Index; 11] = [
+pub(crate) static INDEXES: [&Index; 14] = [
     &STATE_KEYS,
     &STATES_BY_KEY,
     &RECIPIENTS,
@@ -31,6 +35,9 @@ pub(crate) static INDEXES: [&Index; 11] = [
     &ONCE_BY_EXPIRY,
     &OUTBOX_BY_DUE,
     &INDEX_ENTRY_KEYS,
+    &EVENTS_BY_NUMBER,
+    &EVENT_NUMBERS,
+    &INBOX_BY_ID,
 ];
 
 pub(crate) static STATES: Table = Table {
@@ -106,6 +113,8 @@ pub(crate) static TIMERS: Table = Table {
         Column("period", Integer),
         Column("method", Name),
         Column("arguments", Json),
+        Column("cron", Name),
+        Column("zone", Name),
     ],
     key_columns: 3,
     is_cached: true,
@@ -153,6 +162,7 @@ pub(crate) static SUSPECTS_BY_RECIPIENT: Index = Index {
     only: None,
 };
 
+/// For an outbox's job, `outbox` is not null, `key` is the job's id and `arguments` its item.
 pub(crate) static DEAD_LETTERS: Table = Table {
     tag: b'd',
     name: "dead_letters",
@@ -164,6 +174,7 @@ pub(crate) static DEAD_LETTERS: Table = Table {
         Column("arguments", Json),
         Column("error", Prose),
         Column("time", Integer),
+        Column("outbox", Name),
     ],
     key_columns: 1,
     is_cached: true,
@@ -195,6 +206,7 @@ pub(crate) static ONCE_BY_EXPIRY: Index = Index {
     only: Some(&["expires"]),
 };
 
+/// `failures` also counts an attempt of a worker that is under way.
 pub(crate) static OUTBOX: Table = Table {
     tag: b'o',
     name: "outbox",
@@ -257,3 +269,49 @@ pub(crate) static INDEX_ENTRY_KEYS: Index = Index {
     ordered: &["entry"],
     only: Some(&["entry"]),
 };
+
+/// A feed that has been trimmed begins with a row whose event is null. It has the last number that
+/// was removed, so that the numbers go on.
+pub(crate) static EVENTS: Table = Table {
+    tag: b'e',
+    name: "events",
+    columns: &[Column("feed", Name), Column("number", Ordinal), Column("event", Json)],
+    key_columns: 2,
+    is_cached: false,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static EVENTS_BY_NUMBER: Index = Index {
+    name: "events_by_number",
+    table: &EVENTS,
+    fixed: &["feed"],
+    ordered: &["number"],
+    only: None,
+};
+
+pub(crate) static EVENT_NUMBERS: Index = Index {
+    name: "event_numbers",
+    table: &EVENTS,
+    fixed: &["feed"],
+    ordered: &["number"],
+    only: Some(&["number"]),
+};
+
+/// Mail that other programs have inserted. Nothing about its text can be trusted.
+pub(crate) static INBOX: Table = Table {
+    tag: b'n',
+    name: "inbox",
+    columns: &[
+        Column("id", Identity),
+        Column("type", Prose),
+        Column("key", Prose),
+        Column("method", Prose),
+        Column("arguments", Prose),
+    ],
+    key_columns: 1,
+    is_cached: false,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static INBOX_BY_ID: Index =
+    Index { name: "inbox_by_id", table: &INBOX, fixed: &[], ordered: &["id"], only: None };

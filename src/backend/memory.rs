@@ -8,7 +8,7 @@ use futures::future::{BoxFuture, ready};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::batch::{of_table, with_ids_after};
+use super::batch::{last_ordinal, of_table};
 use super::export::{Portion, not_empty};
 use super::format::{INDEXES, TABLES};
 use super::{Answer, Backend, Batch, Contents, Failure, Found, Page, Properties, Scan, Size};
@@ -51,9 +51,10 @@ impl Tables {
         for table in TABLES {
             batch.deletes(table).for_each(|key| self.delete(key));
             batch.puts(table).for_each(|row| self.put(table, row.clone()));
-            for row in batch.appends(table) {
-                self.put(table, with_ids_after(table, row, self.last_id));
-            }
+            let last =
+                |first: &[Value]| Ok::<_, Infallible>(last_ordinal(&self.rows, table, first));
+            let Ok(appends) = batch.numbered_appends(table, self.last_id, last);
+            appends.into_iter().for_each(|row| self.put(table, row));
         }
         self.last_id += batch.ids;
     }

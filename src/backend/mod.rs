@@ -25,7 +25,7 @@ mod sqlite;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
-pub(crate) use self::batch::{Batch, Notice};
+pub(crate) use self::batch::{Batch, Notice, Script};
 pub(crate) use self::export::Contents;
 pub(crate) use self::open::open;
 pub(crate) use self::page::{Direction, Found, Page, Scan, Size};
@@ -50,6 +50,10 @@ pub(crate) enum Failure {
     InDoubt(Error),
     /// Nothing was written, since another process has changed something that the batch has read.
     Conflict,
+    /// Nothing was written, since a statement of the script with this origin has failed.
+    Script(usize, Error),
+    /// The same, but the statement has only waited too long, as for another connection's lock.
+    Busy(usize, Error),
 }
 
 /// Other processes leave some work alone until this is dropped. Safety never rests on that.

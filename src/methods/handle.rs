@@ -9,6 +9,7 @@ use super::teardown::Teardown;
 use super::{Context, Methods};
 use crate::TVar;
 use crate::stm::{Draft, View};
+use crate::util::timer::calendar;
 
 /// A counted reference to a transactor.
 // Behind `dyn`. Otherwise the compiler proves a handle `Send` by walking every state that this one
@@ -69,7 +70,10 @@ impl<T: Methods> Handle<T> {
     where
         T: Methods<__Home = Self>,
     {
-        Context::new(T::__wrap_handle(self.clone()))
+        Context::new(T::__wrap_handle(self.clone()), |_| {
+            calendar::note_seen();
+            calendar::now()
+        })
     }
 
     /// The transactor's mail and timers, made if it has none.

@@ -26,6 +26,7 @@ mod timer;
 use std::fmt;
 use std::hash::Hash;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 pub(crate) use call::Callee;
 pub(crate) use demands::CallError;
@@ -33,7 +34,7 @@ pub(crate) use demands::CallError;
 pub(crate) use demands::OnceFuture;
 pub(crate) use sender::{Home, Sender};
 pub use timer::NamedTimer;
-pub(crate) use timer::When;
+pub(crate) use timer::{TimerRequest, When};
 
 /// The state of a transactor that is written as a struct with methods.
 ///
@@ -79,13 +80,14 @@ pub trait Methods: Clone + Send + Sync + 'static {
 /// ```
 pub struct Context<T: Methods> {
     me: T::Ref,
+    clock: fn(&T::Ref) -> SystemTime,
     /// The method has asked for its stored transactor to be removed.
     is_removed: AtomicBool,
 }
 
 impl<T: Methods> Context<T> {
-    pub(crate) fn new(me: T::Ref) -> Self {
-        Self { me, is_removed: AtomicBool::new(false) }
+    pub(crate) fn new(me: T::Ref, clock: fn(&T::Ref) -> SystemTime) -> Self {
+        Self { me, clock, is_removed: AtomicBool::new(false) }
     }
 
     pub(crate) fn mark_removed(&self) {
@@ -101,6 +103,14 @@ impl<T: Methods> Context<T> {
     /// Unless it is stored, a state that keeps its own handle is never dropped.
     pub fn me(&self) -> &T::Ref {
         &self.me
+    }
+
+    /// The time on the clock that the transactor's timers follow.
+    ///
+    /// That is the system's, or tokio's while that is paused. A store in a database always follows
+    /// the system's.
+    pub fn now(&self) -> SystemTime {
+        (self.clock)(&self.me)
     }
 }
 

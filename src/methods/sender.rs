@@ -1,13 +1,14 @@
 //! What a generated mail type wraps: it sends a transactor mail, at once or by a timer.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures::future::BoxFuture;
 
 use super::Methods;
 use super::handle::Handle;
 use super::letter::{DynInvocation, Invocation, Letter};
-use super::timer::When;
+use super::timer::TimerRequest;
 use crate::Result;
 use crate::txn::Method;
 
@@ -15,6 +16,9 @@ use crate::txn::Method;
 pub trait Home: Clone + Send + Sync + 'static {
     /// Cancels the timer called `name`, and returns whether it was pending.
     fn cancel_timer(self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
+
+    /// When the timer called `name` fires next, if it is pending.
+    fn timer_due(self, name: Arc<str>) -> BoxFuture<'static, Result<Option<SystemTime>>>;
 }
 
 /// Where mail goes, and under which timer.
@@ -25,7 +29,7 @@ pub trait Home: Clone + Send + Sync + 'static {
 #[expect(missing_debug_implementations, reason = "only generated code sees it")]
 pub struct Sender<H> {
     pub(crate) to: H,
-    pub(crate) timer: Option<(Arc<str>, When)>,
+    pub(crate) timer: Option<TimerRequest>,
 }
 
 impl<T: Methods<__Home = Self>> Handle<T> {
@@ -59,7 +63,7 @@ impl<T: Methods<__Home = Handle<T>>> Sender<Handle<T>> {
                 let letter = Letter::new(self.to.mail_state(), invocation, None);
                 letter.address().send(letter.clone()).await
             }
-            Some((name, when)) => self.to.set_timer(name, *when, invocation).await,
+            Some(request) => self.to.set_timer(request, invocation).await,
         }
     }
 }

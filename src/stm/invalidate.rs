@@ -1,7 +1,7 @@
 //! Variables that stand for something in a store, and so can turn out to be wrong.
 
 use super::TVar;
-use crate::txn::{AbortCause, Deferred, RerunCause, Txn, Variable, VersionId};
+use crate::txn::{AbortCause, Deferred, Read, RerunCause, Txn, Variable, VersionId, context};
 use crate::util::sync::Arc;
 
 impl<T: Clone + Send + Sync + 'static> TVar<T> {
@@ -43,6 +43,15 @@ impl<T: Clone + Send + Sync + 'static> TVar<T> {
     /// Whether a block has written it, and has yet to commit or roll back.
     pub(crate) fn has_writers(&self) -> bool {
         !self.var.lock().versions.is_empty()
+    }
+
+    /// Has the current block woken from `retry` once the variable is invalidated. It is no read, so a
+    /// block that does not retry is not aborted for it. Gives false if that has happened already.
+    pub(crate) fn wake_on_invalidation(&self) -> bool {
+        let read = Read { var: self.var.clone(), seen: self.var.committed_version() };
+        let is_valid = read.seen != VersionId::INVALIDATED;
+        context::with(|log| log.filter(|_| is_valid).map(|log| log.note_read_for_retry(read)));
+        is_valid
     }
 
     #[inline]

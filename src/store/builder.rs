@@ -10,7 +10,7 @@ use futures::future::join_all;
 use super::core::{Clock, Core, Settings};
 use super::front::{OpenStore, StoredType};
 use super::index::{IndexedType, read_keys};
-use super::mail::{Dispatcher, RecipientType};
+use super::mail::{Dispatcher, Inbox, RecipientType};
 use super::once::Expiry;
 use super::writer::Writer;
 use super::{Storable, Store};
@@ -133,7 +133,7 @@ impl StoreBuilder {
     /// | URL | Feature | Store |
     /// | --- | --- | --- |
     /// | `memory:` | `store` | a new one, which is lost when it closes |
-    /// | `sqlite:PATH` | `sqlite` | a file, which one `Store` at a time may have open |
+    /// | `sqlite:PATH` | `sqlite` | a file, which one `Store` at a time may have open, and which may have the application's tables too |
     /// | `postgres://USER@HOST/DATABASE` | `postgres` | tables that any number of processes share |
     ///
     /// Mail and timers are handled on the current runtime from now on.
@@ -162,6 +162,9 @@ impl StoreBuilder {
                 .await?;
         }
         background::spawn(Dispatcher::new(open, self.recipient_types));
+        if !core.properties.is_in_memory {
+            background::spawn(Inbox(core.clone()));
+        }
         background::spawn(Expiry(core));
         Ok(store)
     }

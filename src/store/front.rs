@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures::future::{BoxFuture, ok};
 use futures::stream::BoxStream;
@@ -123,7 +123,7 @@ struct CloseOnDrop(Arc<Core>);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.begin_closing();
+        self.0.request_closing();
     }
 }
 
@@ -169,6 +169,14 @@ impl Store {
         pages.try_flatten().boxed()
     }
 
+    /// The time on the clock that this store's timers follow.
+    ///
+    /// That is the system's, but a `memory:` store follows tokio's clock while that is paused.
+    #[must_use]
+    pub fn now(&self) -> SystemTime {
+        self.open.core.clock.now().into()
+    }
+
     /// Writes a copy of this store, as it is at one instant, into the empty store at `url`.
     ///
     /// This store goes on working meanwhile. The copy has all that was committed before this call,
@@ -200,8 +208,9 @@ impl Store {
 
     /// Waits for the writes that are under way, and frees the file or the connections.
     ///
-    /// From now on, calls through any clone or handle give [`Error::Closed`], as do blocks that
-    /// have yet to end. Mail that is being handled stays in the store.
+    /// The attempts that [workers](super::outbox::Worker) have in flight first get up to the store's
+    /// timeout to end. From then on, calls through any clone or handle give [`Error::Closed`], as do
+    /// blocks that have yet to end. Mail that is being handled stays in the store.
     ///
     /// # Errors
     ///
@@ -212,7 +221,8 @@ impl Store {
     /// The store closes all the same.
     pub async fn close(self) -> Result<()> {
         refuse_in_block("Store::close")?;
-        self.open.core.begin_closing();
+        self.open.core.request_closing();
+        self.open.core.end_graces().await;
         // One write may be under way, and another wait behind it.
         let limit = self.open.core.timeout.saturating_mul(3);
         let closed = crate::util::timer::within(limit, self.open.core.closed.wait()).await;

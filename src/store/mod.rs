@@ -10,7 +10,9 @@
 //! | Part | Job |
 //! | --- | --- |
 //! | [`builder`] | opening a store, and starting its tasks |
-//! | [`entity`], [`mail`], [`once`], [`outbox`] | the features |
+//! | [`resend`] | listing dead letters, and giving them back to mail or an outbox |
+//! | [`entity`], [`mail`], [`once`], [`outbox`], [`feed`], [`sql`] | the features |
+//! | [`dead_letter`] | the row of a letter or job that has failed |
 //! | [`call`], [`prefetch`], [`removals`] | one call of a stored transactor, and its removal |
 //! | [`index`] | indexes and queries: the feature that each call has to keep up |
 //! | [`slot`], [`stored`], [`handle`], [`address`] | a state in memory, a stored type, and a handle |
@@ -24,22 +26,28 @@ mod call;
 mod catalog;
 mod codec;
 mod core;
+mod dead_letter;
 mod entity;
+mod feed;
 mod front;
 mod handle;
 pub mod index;
 mod mail;
 mod once;
-mod outbox;
+pub mod outbox;
 pub(crate) mod plumbing;
 mod prefetch;
 mod removals;
+mod resend;
 mod slot;
+mod sql;
 mod stored;
 mod writer;
 
 pub use builder::StoreBuilder;
+pub use dead_letter::StoredLetter;
+pub use feed::Feed;
 pub use front::Store;
-pub use mail::StoredLetter;
 pub use outbox::Outbox;
+pub use sql::{SqlValue, Statement};
 pub use stored::{Storable, Stored};

@@ -133,7 +133,7 @@ impl<T: Storable> StoredHandle<T> {
         } else {
             self.clone()
         };
-        Context::new(T::__wrap_handle(me))
+        Context::new(T::__wrap_handle(me), |me| T::__handle(me).location().store.now())
     }
 }
 

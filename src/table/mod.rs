@@ -4,10 +4,12 @@
 
 mod key;
 mod row;
+mod statement;
 mod write;
 
 pub(crate) use key::{KeyRange, RowKey};
 pub(crate) use row::{Fields, Row, Text, Value, values};
+pub(crate) use statement::{Parameter, Statement};
 pub(crate) use write::{Range, Write};
 
 pub(crate) struct Table {
@@ -18,7 +20,7 @@ pub(crate) struct Table {
     pub(crate) columns: &'static [Column],
     /// So many of the first columns are the key.
     pub(crate) key_columns: usize,
-    /// Whether processes cache its rows by key, and so have to hear of each change.
+    /// Whether blocks read its rows by key or by range, so that processes have to hear of each change.
     pub(crate) is_cached: bool,
     pub(crate) announce: Announce,
 }
@@ -30,6 +32,11 @@ pub(crate) enum Type {
     Integer,
     /// An integer that [`Write::Append`] draws from the store's one sequence.
     Serial,
+    /// The last part of a key. [`Write::Append`] makes it one more than the greatest that the table has
+    /// with the same first parts.
+    Ordinal,
+    /// An integer that the database gives to a row which another program inserts.
+    Identity,
     /// Any text of up to 1 KiB.
     Name,
     /// The same, as the last part of a key that is too long for PostgreSQL's indexes.
@@ -38,7 +45,7 @@ pub(crate) enum Type {
     Bytes,
     /// JSON, which may be large.
     Json,
-    /// Any text, which may be large.
+    /// Any text, which may be large. Bytes that are not UTF-8 are read as escapes, such as `\xff`.
     Prose,
 }
 
@@ -66,7 +73,7 @@ pub(crate) struct Index {
 
 impl Type {
     pub(crate) fn is_integer(self) -> bool {
-        matches!(self, Self::Integer | Self::Serial)
+        matches!(self, Self::Integer | Self::Serial | Self::Ordinal | Self::Identity)
     }
 
     /// Whether it counts towards the size of its row, and is left out of a stub.
@@ -89,8 +96,9 @@ impl Table {
         &self.columns[self.position(name)]
     }
 
-    pub(crate) fn serial(&self) -> Option<usize> {
-        self.columns.iter().position(|column| column.1 == Type::Serial)
+    /// The position of its column of this type, if it has one.
+    pub(crate) fn find(&self, kind: Type) -> Option<usize> {
+        self.columns.iter().position(|column| column.1 == kind)
     }
 
     /// The bytes in the columns of `row` that may be large.

@@ -105,7 +105,11 @@ pub(crate) struct Fields<'a>(std::slice::Iter<'a, Value>);
 
 impl Fields<'_> {
     pub(crate) fn text(&mut self) -> Text {
-        self.0.next().and_then(Value::as_text).cloned().unwrap_or_default()
+        self.optional_text().unwrap_or_default()
+    }
+
+    pub(crate) fn optional_text(&mut self) -> Option<Text> {
+        self.0.next()?.as_text().cloned()
     }
 
     pub(crate) fn integer(&mut self) -> i64 {

@@ -2,8 +2,9 @@
 
 use std::collections::HashSet;
 use std::hash::Hash;
+use std::sync::Arc;
 
-use super::{Index, Row, RowKey, Table, Value};
+use super::{Index, Row, RowKey, Statement, Table, Value};
 
 /// What a write is taken to need besides its texts.
 const OVERHEAD_BYTES: usize = 64;
@@ -13,7 +14,8 @@ pub(crate) enum Write {
     Put(RowKey, Row),
     /// The same, but the time in the column of this name counts from when it is written.
     PutDelayed(RowKey, Row, &'static str),
-    /// Inserts the row, with the next id in its serial column. Ids rise in the order of commits.
+    /// Inserts the row, with the next number in its serial or ordinal column. Numbers rise in the
+    /// order of commits.
     Append(&'static Table, Row),
     Delete(RowKey),
     DeleteRange(Box<Range>),
@@ -21,6 +23,8 @@ pub(crate) enum Write {
     Touch(RowKey),
     /// Has every process take this key for changed, this one included.
     Invalidate(RowKey),
+    /// Runs after the batch's rows have been written.
+    Execute(Arc<Statement>),
     /// Changes nothing, but waits for the blocks that are ahead.
     Barrier,
 }
@@ -65,6 +69,7 @@ impl Write {
                     key.as_bytes().len()
                 }
                 Self::DeleteRange(range) => range.fixed.iter().map(Value::bytes).sum(),
+                Self::Execute(statement) => statement.bytes(),
                 Self::Barrier => 0,
             }
     }

@@ -8,7 +8,8 @@
 //! 3. Under the lock, the server tests the keys and ranges that the batch has read against the entries after
 //!    that position. If none has changed one, each read is still right, and the batch commits. If the
 //!    log cannot tell, that is a conflict too. The answer brings those entries, and the new position.
-//! 4. A batch is one statement, so it is written whole or not at all, whatever fails around it.
+//! 4. A batch is one statement, so it is written whole or not at all, whatever fails around it. One
+//!    that has the application's SQL is more, and [`scripts`] keeps that whole.
 //! 5. It has a random mark. One whose answer is lost is sent again as it is, and the server, finding
 //!    its mark, does not write it twice. A late first copy meets the same verdict as the second.
 //! 6. An entry can be visible before the synchronous standbys have it, if the wait for them has been
@@ -28,6 +29,7 @@ use super::connect::Connection;
 use super::history::{KnownHistory, Position};
 use super::link::{Link, Server, is_transient, pause_before};
 use super::pipeline::{self, Bounds, Replies, Statement, only_row};
+use super::scripts::{self, Ending};
 use super::values::{Parameters, field};
 use super::writes::Writes;
 use crate::backend::format::TABLES;
@@ -104,7 +106,7 @@ impl CommitLog {
 
     pub(super) async fn commit(&self, batch: &Batch) -> Result<(), Failure> {
         let (limit, began, seen) = (self.link.server.timeout, Instant::now(), self.history.seen());
-        let writes = Writes::new(batch);
+        let (server, writes) = (&*self.link.server, Writes::new(batch));
         let statement = [self.append(batch, &seen, &writes)];
         // Whether a copy of the batch may have been committed.
         let (mut is_in_doubt, mut locked) = (false, self.locked.lock().take());
@@ -113,17 +115,29 @@ impl CommitLog {
                 (is_in_doubt, Bounds { begins: locked.is_none(), commits: true });
             let patience = (Instant::now() + limit / 2).min(began + limit + limit / 8);
             let sent = self.link.attempt(patience, locked.take(), async |connection| {
-                is_in_doubt = true;
-                let replies = pipeline::send(&connection, &statement, bounds).await;
+                let replies = if batch.scripts.is_empty() {
+                    is_in_doubt = true;
+                    pipeline::send(&connection, &statement, bounds).await
+                } else {
+                    let run = scripts::run(server, &connection, bounds, &statement[0], batch);
+                    // The transaction may still be open.
+                    match run.await.inspect_err(|_| connection.close())? {
+                        Ending::RolledBack(failure) => return Ok(Err(failure)),
+                        Ending::Open(transaction) => {
+                            is_in_doubt = true;
+                            transaction.commit().await
+                        }
+                    }
+                };
                 is_in_doubt = was_in_doubt || !has_rolled_back(&replies);
-                read_verdict(replies)
+                read_verdict(replies).map(Ok)
             });
             let error = match sent.await {
-                Ok((Verdict::Pruned, _)) if was_in_doubt => {
+                Ok(Ok((Verdict::Pruned, _))) if was_in_doubt => {
                     let why = "the commit log no longer tells whether it was written";
                     return Err(Failure::InDoubt(Error::in_doubt(why)));
                 }
-                Ok(answer) => break answer,
+                Ok(answer) => break answer?,
                 Err(error) => error,
             };
             // Another wait for the lock must end with the server's word, or it would be in doubt.

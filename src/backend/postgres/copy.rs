@@ -18,6 +18,7 @@ use crate::backend::Contents;
 use crate::backend::export::{Exporter, Portion, not_empty};
 use crate::backend::format::TABLES;
 use crate::backend::sql::{FORMAT, is_used, names};
+use crate::table::{Column, Type};
 use crate::util::random::random;
 use crate::{Error, Result};
 
@@ -92,6 +93,19 @@ pub(super) async fn import(server: &Server, mut contents: Contents) -> Result<()
                 });
                 server.step(put.run(&connection)).await?;
             }
+        }
+    }
+    for table in TABLES {
+        if let Some(Column(name, _)) = table.find(Type::Identity).map(|at| &table.columns[at]) {
+            let table = format!("{schema}transactors_{}", table.name);
+            let continue_ids = Statement::new(|bound| {
+                format!(
+                    "SELECT setval(pg_get_serial_sequence({}, '{name}'), max({name})) FROM {table} \
+                     HAVING max({name}) > 0",
+                    bound.bind(table.clone(), SqlType::TEXT)
+                )
+            });
+            server.step(continue_ids.run(&connection)).await?;
         }
     }
     // The log begins anew, so any process that has the store open drops all that it has cached.

@@ -9,6 +9,7 @@
 //! | [`error`], [`values`] | between the driver's types and ours |
 //! | [`migrations`], [`routines`] | the tables and functions on the server |
 //! | [`commit_log`], [`writes`], [`history`] | committing, and why that is safe |
+//! | [`scripts`], [`parameter`] | the application's SQL in a commit |
 //! | [`reader`], [`leases`], [`copy`] | the rest |
 
 mod commit_log;
@@ -19,9 +20,11 @@ mod history;
 mod leases;
 mod link;
 mod migrations;
+mod parameter;
 mod pipeline;
 mod reader;
 mod routines;
+mod scripts;
 mod values;
 mod writes;
 

@@ -4,7 +4,7 @@
 //! `COMMIT` keep it from changing sessions in the middle of a pipeline. They cost the server about as
 //! much as a load, so a lone statement on an idle connection goes without them.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::future::{OptionFuture, maybe_done, poll_immediate};
@@ -154,6 +154,22 @@ async fn send_pipeline(
         committed,
         has_warning: connection.warnings() > warnings,
     }
+}
+
+/// Sends all `requests` in one go and in order, and then waits for their answers. The driver sends a
+/// request when its future is first polled.
+pub(super) async fn in_order<F: Future + Unpin>(
+    requests: impl Iterator<Item = F>,
+) -> Vec<F::Output> {
+    let (mut requests, mut answers) = (Vec::from_iter(requests.map(maybe_done)), Vec::new());
+    for request in &mut requests {
+        poll_immediate(request).await;
+    }
+    for mut request in requests {
+        (&mut request).await;
+        answers.extend(Pin::new(&mut request).take_output());
+    }
+    answers
 }
 
 /// The first row of the first statement.

@@ -160,10 +160,29 @@ fn add_table(sql: &mut String, table: &Table) {
         true => format!("{}; {insert}", delete(3)),
         false => {
             let action = on_conflict(&table.columns[key.len()..]);
-            format!("{insert} ON CONFLICT ({}) {action}", names(key))
+            format!("{}{insert} ON CONFLICT ({}) {action}", add_last_ordinals(table), names(key))
         }
     };
     add_writer(sql, &format!("put_{name}"), &format!("boolean, {}", arrays(table.columns)), &put);
+}
+
+/// A statement that makes the ordinals of appended rows count from the last in the table. It comes
+/// before the insert, whose own rows each search would otherwise have to pass.
+fn add_last_ordinals(table: &Table) -> String {
+    let Some(ordinal) = table.find(Type::Ordinal) else {
+        return String::new();
+    };
+    let is_given = |(at, column): (usize, &Column)| format!("{} = given_{at}", column.0);
+    format!(
+        "IF $2 THEN ${} := ARRAY (SELECT given_{ordinal} + coalesce(( \
+         SELECT {number} FROM {{schema}}transactors_{} WHERE {} ORDER BY {number} DESC LIMIT 1), 0) \
+         FROM {} ORDER BY place); END IF; ",
+        ordinal + 3,
+        table.name,
+        join(table.columns[..ordinal].iter().enumerate().map(is_given), " AND "),
+        given(3, ordinal + 1),
+        number = table.columns[ordinal].0,
+    )
 }
 
 fn add_index(sql: &mut String, index: &Index) {

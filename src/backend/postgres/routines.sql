@@ -72,6 +72,9 @@ BEGIN
     last_id := head.last_id;
 END $$;
 
+-- `numbers` and `marks` name entries that the caller has seen: its position, and then those that its
+-- loads were as of.
+--
 -- What the entries after the first of `numbers`, up to `head`, have changed and added. Both are null
 -- if the log lacks any of the entries that the caller has seen, or if there is too much to tell.
 -- `has_own_mark` says whether one of them is an earlier copy of the caller's batch.

@@ -29,7 +29,7 @@ impl<'a> Parameters<'a> {
 
     pub(super) fn value(&mut self, kind: Type, value: &'a Value) -> String {
         match kind {
-            Type::Integer | Type::Serial => self.bind(value.as_integer(), SqlType::INT8),
+            _ if kind.is_integer() => self.bind(value.as_integer(), SqlType::INT8),
             Type::Bytes => self.bind(value.as_bytes(), SqlType::BYTEA),
             _ => self.bind(encode(kind, value), SqlType::TEXT),
         }
@@ -61,7 +61,7 @@ pub(super) fn kinds(columns: &[Column]) -> impl Iterator<Item = Type> {
 
 pub(super) fn type_name(kind: Type) -> &'static str {
     match kind {
-        Type::Integer | Type::Serial => "bigint",
+        _ if kind.is_integer() => "bigint",
         Type::Bytes => "bytea",
         _ => "text",
     }
@@ -91,7 +91,7 @@ pub(super) fn field<'a, T: FromSql<'a>>(row: &'a tokio_postgres::Row, at: usize)
 /// Converts the first columns of `row`.
 pub(super) fn convert(row: &tokio_postgres::Row, kinds: impl Iterator<Item = Type>) -> Result<Row> {
     let value = |(at, kind): (usize, Type)| match kind {
-        Type::Integer | Type::Serial => field::<Option<i64>>(row, at).map(Value::from),
+        _ if kind.is_integer() => field::<Option<i64>>(row, at).map(Value::from),
         Type::Bytes => field::<&[u8]>(row, at).map(|bytes| Value::Bytes(bytes.into())),
         _ => Ok(field::<Option<&str>>(row, at)?.map_or(Value::Null, |text| decode(kind, text))),
     };

@@ -15,7 +15,7 @@ use crate::{Error, Result};
 
 /// A store that has been dropped, or whose process has been killed, takes a moment to let go.
 const WAIT_FOR_LOCK: Duration = Duration::from_millis(500);
-const CACHED_STATEMENTS: usize = 64;
+const CACHED_STATEMENTS: usize = 256;
 /// Twice what the log reaches between two of SQLite's own checkpoints.
 const LOG_BYTES: u64 = 8 << 20;
 
@@ -45,7 +45,8 @@ impl Writer {
         let lock = Lock::take(&path)?;
         set_journal_mode(&connection, "wal")?;
         let pragmas = format!(
-            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA journal_size_limit = {LOG_BYTES}"
+            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; \
+             PRAGMA journal_size_limit = {LOG_BYTES}"
         );
         connection.execute_batch(&pragmas).map_err(from_driver)?;
         migrations::migrate(&mut connection)?;

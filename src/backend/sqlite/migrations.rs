@@ -12,16 +12,17 @@ const MIGRATIONS: [&str; FORMAT] =
 
 pub(super) const NO_DATABASE: &str = "it is not a store, nor any SQLite database";
 
-/// How many migrations it has had, which is none for an empty database.
+/// How many migrations it has had, which is none for a database that has only the application's tables.
 pub(super) fn applied(db: &Connection) -> Result<usize> {
-    let tables = "SELECT count(*), total(name = 'transactors_store') > 0 FROM sqlite_schema";
+    let tables = "SELECT count(*), total(name = 'transactors_store') > 0 FROM sqlite_schema \
+        WHERE lower(name) GLOB 'transactors_*'";
     match db.query_row(tables, [], |row| row.try_into()) {
         Ok((0_i64, _)) => Ok(0),
         Ok((_, true)) => {
             let format = db.query_row("SELECT format FROM transactors_store", [], |row| row.get(0));
             check_format(format.map_err(from_driver)?)
         }
-        Ok((_, false)) => Err(setup("it is not a store, but a database with other tables")),
+        Ok((_, false)) => Err(setup("it is not a store, yet has a table of one's name")),
         Err(error) if error.sqlite_error_code() == Some(ErrorCode::NotADatabase) => {
             Err(setup(NO_DATABASE))
         }

@@ -7,6 +7,7 @@ mod linger;
 mod migrations;
 mod read;
 mod reader;
+mod scripts;
 mod statements;
 mod url;
 mod write;

@@ -8,7 +8,7 @@ use crate::backend::export::{Exporter, Portion};
 use crate::backend::format::TABLES;
 use crate::backend::sql::names;
 use crate::backend::{Direction, Found, Page, Scan, Size};
-use crate::table::{Column, Row, RowKey, Text, Type, Value};
+use crate::table::{Column, Row, RowKey, Table, Text, Type, Value};
 
 pub(super) fn get(db: &Connection, key: &RowKey, size: Size) -> Result<Option<Found>> {
     let (table, values, most) = (key.table, key.values(), Value::Integer(size.bytes() as i64));
@@ -33,6 +33,12 @@ pub(super) fn scan(db: &Connection, scan: &Scan) -> Result<Page> {
 
 pub(super) fn last_id(db: &Connection) -> Result<i64> {
     db.prepare_cached("SELECT last_id FROM transactors_store")?.query_row([], |row| row.get(0))
+}
+
+/// The greatest ordinal among the rows whose keys begin with `first`, or zero.
+pub(super) fn last_ordinal(db: &Connection, table: &Table, first: &[Value]) -> Result<i64> {
+    let mut statement = db.prepare_cached(&for_table(table).last)?;
+    Ok(statement.query_row(bind(first.iter()), |row| row.get(0)).optional()?.unwrap_or(0))
 }
 
 pub(super) async fn export(db: &Connection, exporter: &mut Exporter) -> crate::Result<()> {
@@ -64,9 +70,17 @@ fn convert<'a>(
     columns: impl IntoIterator<Item = &'a Column>,
 ) -> Result<Row> {
     let value = |(at, column): (usize, &Column)| match column.1 {
-        Type::Integer | Type::Serial => row.get::<_, Option<i64>>(at).map(Value::from),
+        kind if kind.is_integer() => row.get::<_, Option<i64>>(at).map(Value::from),
         Type::Bytes => row.get::<_, Vec<u8>>(at).map(|bytes| Value::Bytes(bytes.into())),
+        Type::Prose => Ok(row.get_ref(at)?.as_bytes_or_null()?.map(escape_invalid).into()),
         _ => row.get::<_, Option<Text>>(at).map(Value::from),
     };
     columns.into_iter().enumerate().map(value).collect()
+}
+
+/// SQLite lets another program write any bytes as text.
+fn escape_invalid(bytes: &[u8]) -> Text {
+    let chunks = bytes.utf8_chunks();
+    let parts = chunks.map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii()));
+    String::from_iter(parts).into()
 }

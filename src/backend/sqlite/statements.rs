@@ -14,6 +14,8 @@ pub(super) struct TableSql {
     pub(super) get: String,
     pub(super) put: String,
     pub(super) delete: String,
+    /// Takes all of a key but its last part, and gives the greatest last part.
+    pub(super) last: String,
 }
 
 pub(super) struct IndexSql {
@@ -60,7 +62,13 @@ impl TableSql {
     fn new(table: &Table) -> Self {
         let (name, key) = (table.name, names(table.key()));
         let has_key = format!("({key}) = ({})", marks(table.key_columns));
+        let (first, last) = table.key().split_at(table.key_columns - 1);
+        let has_first = join(first.iter().map(|column| format!(" AND {} = ?", column.0)), "");
         Self {
+            last: format!(
+                "SELECT {0} FROM transactors_{name} WHERE true{has_first} ORDER BY {0} DESC LIMIT 1",
+                names(last)
+            ),
             get: format!("{} AND {has_key}", select(table, &Vec::from_iter(table.columns))),
             put: format!(
                 "INSERT INTO transactors_{name} ({}) VALUES ({}) ON CONFLICT ({key}) {}",

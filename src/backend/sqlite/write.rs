@@ -5,9 +5,9 @@ use rusqlite::{Connection, Params, Result, ffi};
 
 use super::error::{extended_code, from_driver};
 use super::file::set_journal_mode;
-use super::read::last_id;
+use super::read::{last_id, last_ordinal};
+use super::scripts;
 use super::statements::{bind, for_index, for_table};
-use crate::backend::batch::with_ids_after;
 use crate::backend::export::{Portion, not_empty};
 use crate::backend::format::TABLES;
 use crate::backend::sql::is_used;
@@ -16,26 +16,26 @@ use crate::table::{Row, Table};
 
 pub(super) fn write(connection: &Connection, batch: &Batch) -> Result<(), Failure> {
     let applied = run(connection, "BEGIN IMMEDIATE").and_then(|()| apply(connection, batch));
-    if let Err(error) = applied {
-        roll_back(connection);
-        return Err(Failure::Refused(from_driver(error)));
-    }
-    commit(connection)
+    applied
+        .map_err(|error| Failure::Refused(from_driver(error)))
+        .and_then(|()| scripts::run(connection, &batch.scripts))
+        .inspect_err(|_| roll_back(connection))?;
+    run(connection, "COMMIT").map_err(|error| failed_commit(connection, error))
 }
 
 /// A commit that has failed may lie whole in the log, where recovery would find it. That is ruled
-/// out if it failed while it was being written, or once another has been written over it.
-fn commit(connection: &Connection) -> Result<(), Failure> {
-    let Err(error) = run(connection, "COMMIT") else {
-        return Ok(());
-    };
+/// out if it failed before or while it was being written, or once another has been written over it.
+fn failed_commit(connection: &Connection, error: rusqlite::Error) -> Failure {
     roll_back(connection);
-    let code = extended_code(&error);
+    let is_unwritten = matches!(
+        extended_code(&error),
+        Some(ffi::SQLITE_CONSTRAINT_FOREIGNKEY | ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)
+    );
     let fence = || run(connection, "UPDATE transactors_store SET fences = fences + 1").is_ok();
-    Err(match matches!(code, Some(ffi::SQLITE_FULL | ffi::SQLITE_IOERR_WRITE)) || fence() {
+    match is_unwritten || fence() {
         true => Failure::Refused(from_driver(error)),
         false => Failure::InDoubt(from_driver(error).into_doubt()),
-    })
+    }
 }
 
 /// SQLite does so itself after some errors. If this fails, so does the next `BEGIN`, and tries again.
@@ -76,8 +76,10 @@ fn apply(db: &Connection, batch: &Batch) -> Result<()> {
     let last_id = if batch.ids > 0 { last_id(db)? } else { 0 };
     for table in TABLES {
         for_each(db, &for_table(table).delete, batch.deletes(table).map(|key| key.values()))?;
-        let appends = batch.appends(table).map(|row| with_ids_after(table, row, last_id));
-        put(db, table, batch.puts(table).cloned().chain(appends))?;
+        put(db, table, batch.puts(table).cloned())?;
+        let appends =
+            batch.numbered_appends(table, last_id, |first| last_ordinal(db, table, first))?;
+        put(db, table, appends.into_iter())?;
     }
     if batch.ids > 0 { raise_last_id(db, last_id + batch.ids) } else { Ok(()) }
 }
@@ -111,18 +113,13 @@ fn for_each(db: &Connection, sql: &str, rows: impl Iterator<Item = Row>) -> Resu
 mod tests {
     use super::*;
 
-    /// A deferred constraint fails the commit itself, as a failed sync would.
     fn fail_to_commit(trigger: &str) -> (Failure, i64) {
         let db = Connection::open_in_memory().unwrap();
         db.execute_batch(include_str!("migrations/1.sql")).unwrap();
         db.execute_batch(trigger).unwrap();
-        db.execute_batch(
-            "PRAGMA foreign_keys = ON; CREATE TABLE parents (id PRIMARY KEY); \
-             CREATE TABLE orphans (id REFERENCES parents DEFERRABLE INITIALLY DEFERRED); \
-             BEGIN; INSERT INTO orphans VALUES (1)",
-        )
-        .unwrap();
-        let Err(failure) = commit(&db) else { panic!("it has committed") };
+        db.execute_batch("BEGIN; UPDATE transactors_once SET expires = 0").unwrap();
+        let failed_sync = ffi::Error::new(ffi::SQLITE_IOERR_FSYNC);
+        let failure = failed_commit(&db, rusqlite::Error::SqliteFailure(failed_sync, None));
         (failure, db.query_row("SELECT fences FROM transactors_store", [], |r| r.get(0)).unwrap())
     }
 

@@ -1,5 +1,6 @@
 //! Named timers: the public handle, and setting and cancelling a timer of a transactor in memory.
 
+mod request;
 mod task;
 mod variable;
 
@@ -15,9 +16,10 @@ use crate::methods::handle::Handle;
 use crate::methods::letter::DynInvocation;
 use crate::methods::sender::{Home, Sender};
 use crate::util::background;
+use crate::util::timer::calendar;
 use crate::{Result, atomic, on_commit};
+pub(crate) use request::{TimerRequest, When};
 use task::TimerTask;
-pub(crate) use task::When;
 use variable::TimerVar;
 pub(super) use variable::{TimerSetting, Timers};
 
@@ -57,21 +59,27 @@ pub(super) use variable::{TimerSetting, Timers};
 pub struct NamedTimer<T: Methods> {
     of: Arc<dyn DynHome<T> + Send + Sync>,
     name: Arc<str>,
+    if_absent: bool,
 }
 
 /// A timer's transactor, in memory or stored, as a trait object.
 trait DynHome<T: Methods> {
-    fn mail(&self, name: Arc<str>, when: When) -> T::Mail;
+    fn mail(&self, request: TimerRequest) -> T::Mail;
     fn cancel(&self, name: Arc<str>) -> BoxFuture<'static, Result<bool>>;
+    fn due(&self, name: Arc<str>) -> BoxFuture<'static, Result<Option<SystemTime>>>;
 }
 
 impl<T: Methods<__Home = H>, H: Home> DynHome<T> for H {
-    fn mail(&self, name: Arc<str>, when: When) -> T::Mail {
-        T::__wrap_sender(Sender { to: self.clone(), timer: Some((name, when)) })
+    fn mail(&self, request: TimerRequest) -> T::Mail {
+        T::__wrap_sender(Sender { to: self.clone(), timer: Some(request) })
     }
 
     fn cancel(&self, name: Arc<str>) -> BoxFuture<'static, Result<bool>> {
         self.clone().cancel_timer(name)
+    }
+
+    fn due(&self, name: Arc<str>) -> BoxFuture<'static, Result<Option<SystemTime>>> {
+        self.clone().timer_due(name)
     }
 }
 
@@ -98,6 +106,55 @@ impl<T: Methods> NamedTimer<T> {
         self.mail(When::Every(period))
     }
 
+    /// Fires at the local times in `zone` that `expression` names, until it is cancelled or replaced,
+    /// also after its method has failed. If it has missed several, it fires once for them all.
+    ///
+    /// The expression has five fields (minute, hour, day of the month, month, day of the week), or
+    /// six with the second in front. The zone is a name of the IANA database, or `UTC`.
+    ///
+    /// When summer time skips a named time, it fires as the clocks change. When a named time comes
+    /// twice, it fires at the first. An expression with `*` for the hour goes on through both changes,
+    /// by elapsed time.
+    ///
+    /// With a bad expression or zone, the method gives [`Error::Misuse`](crate::Error::Misuse) and
+    /// sets nothing.
+    ///
+    /// ```
+    /// # use transactors::transactor;
+    /// # #[derive(Clone)] struct Reports;
+    /// # #[transactor] impl Reports { #[mail] pub fn send(&self) {} }
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> transactors::Result<()> {
+    /// let nightly = ReportsRef::new(Reports).timer("nightly");
+    /// nightly.cron("0 3 * * *", "Europe/Berlin").send().await?;
+    /// assert!(nightly.due().await?.is_some());
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "cron")]
+    pub fn cron(&self, expression: &str, zone: &str) -> T::Mail {
+        let (expression, zone) = (expression.into(), zone.into());
+        self.mail(When::Cron(crate::util::timer::Cron { expression, zone }))
+    }
+
+    /// Has a setting leave the timer alone if it is pending.
+    ///
+    /// Use it for a timer that a program sets at each start. Otherwise a stored one with a period of
+    /// a day would never fire in a program that is restarted more often.
+    pub fn if_absent(self) -> Self {
+        Self { if_absent: true, ..self }
+    }
+
+    /// When the timer fires next, or `None` if it is not pending.
+    ///
+    /// The time has passed if the timer waits to be handled. A delay whose block has yet to commit is
+    /// counted from now.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`atomic`], if it is a block of its own.
+    pub fn due(&self) -> impl Future<Output = Result<Option<SystemTime>>> + Send + use<T> {
+        self.of.due(self.name.clone())
+    }
+
     /// Makes sure that the timer does not fire again, and returns whether it was pending.
     ///
     /// # Errors
@@ -112,11 +169,11 @@ impl<T: Methods> NamedTimer<T> {
     }
 
     pub(crate) fn new(of: T::__Home, name: impl fmt::Display) -> Self {
-        Self { of: Arc::new(of), name: name.to_string().into() }
+        Self { of: Arc::new(of), name: name.to_string().into(), if_absent: false }
     }
 
     fn mail(&self, when: When) -> T::Mail {
-        self.of.mail(self.name.clone(), when)
+        self.of.mail(TimerRequest { name: self.name.clone(), when, if_absent: self.if_absent })
     }
 }
 
@@ -133,6 +190,14 @@ impl<T: Methods> Home for Handle<T> {
             atomic(|| async { Ok(timer_var.cancel().await) }).await
         })
     }
+
+    fn timer_due(self, name: Arc<str>) -> BoxFuture<'static, Result<Option<SystemTime>>> {
+        Box::pin(async move {
+            calendar::note_seen();
+            let timer_var = TimerVar::named(&name, &self.mail_state());
+            atomic(|| async { Ok(timer_var.due().await) }).await
+        })
+    }
 }
 
 impl<T: Methods<__Home = Self>> Handle<T> {
@@ -141,30 +206,26 @@ impl<T: Methods<__Home = Self>> Handle<T> {
         NamedTimer::new(self.clone(), name)
     }
 
-    /// Replaces the setting of the timer called `name`. The new setting's task starts on commit.
+    /// Replaces the setting of a timer. The new setting's task starts on commit.
     pub(super) async fn set_timer(
         &self,
-        name: &Arc<str>,
-        when: When,
+        request: &TimerRequest,
         invocation: Arc<dyn DynInvocation<T>>,
     ) -> Result<()> {
-        let when = when.checked(name)?;
-        let timer_var = TimerVar::named(name, &self.mail_state());
+        request.check(calendar::now())?;
+        let timer_var = TimerVar::named(&request.name, &self.mail_state());
         atomic(|| async {
+            if request.if_absent && timer_var.is_pending().await {
+                return Ok(());
+            }
             let (abort, cancellation) = AbortHandle::new_pair();
-            let setting = timer_var.set(abort, matches!(when, When::Every(_))).await;
+            let setting = timer_var.set(abort, request.when.clone()).await;
             let (recipient, invocation) = (self.clone(), invocation.clone());
             let runtime = runtime::Handle::try_current().ok();
             on_commit(move || {
                 // The commit may be on a thread that has neither this runtime nor its clock.
                 let _entered = runtime.as_ref().map(runtime::Handle::enter);
-                background::spawn(TimerTask::start(
-                    recipient,
-                    invocation,
-                    setting,
-                    when,
-                    cancellation,
-                ));
+                background::spawn(TimerTask::start(recipient, invocation, setting, cancellation));
             });
             Ok(())
         })

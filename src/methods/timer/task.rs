@@ -10,34 +10,15 @@ use futures::future::{AbortRegistration, Abortable, select};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::request::When;
 use super::variable::TimerSetting;
+use crate::Error;
 use crate::methods::Methods;
 use crate::methods::handle::Handle;
 use crate::methods::letter::{DynInvocation, Firing, Letter};
 use crate::txn::context;
 use crate::util::background::BackgroundTask;
-use crate::util::timer::{Stopwatch, sleep_for, wall};
-use crate::{Error, Result};
-
-/// When a timer fires.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum When {
-    After(Duration),
-    At(SystemTime),
-    Every(Duration),
-}
-
-impl When {
-    /// Refuses a period of zero.
-    pub(crate) fn checked(self, name: &str) -> Result<Self> {
-        match self {
-            Self::Every(Duration::ZERO) => {
-                Err(Error::misuse(format_args!("timer {name:?} needs a period longer than zero")))
-            }
-            _ => Ok(self),
-        }
-    }
-}
+use crate::util::timer::{self, Stopwatch, calendar, sleep_for, wall};
 
 /// The background task of one [`TimerSetting`].
 pub(super) struct TimerTask<T: Methods> {
@@ -53,7 +34,6 @@ struct Progress<T: Methods> {
     recipient: Option<Handle<T>>,
     invocation: Arc<dyn DynInvocation<T>>,
     setting: TimerSetting<T>,
-    when: When,
     stopwatch: Stopwatch,
     /// When the task started, in real time.
     began: Instant,
@@ -76,17 +56,18 @@ impl<T: Methods> TimerTask<T> {
         recipient: Handle<T>,
         invocation: Arc<dyn DynInvocation<T>>,
         setting: TimerSetting<T>,
-        when: When,
         cancellation: AbortRegistration,
     ) -> Self {
-        let step = Step::Waiting(match when {
-            When::After(delay) | When::Every(delay) => delay,
-            When::At(time) => time.duration_since(wall::now()).unwrap_or_default(),
-        });
+        setting.set_due(setting.when().first_due());
         let (recipient, began, mut stopwatch) =
             (Some(recipient), Instant::now(), Stopwatch::default());
         stopwatch.start();
-        let progress = Progress { recipient, invocation, setting, when, stopwatch, began, step };
+        let mut progress =
+            Progress { recipient, invocation, setting, stopwatch, began, step: Step::Finished };
+        progress.step = match progress.setting.when() {
+            When::After(delay) | When::Every(delay) => Step::Waiting(*delay),
+            When::At(_) | When::Cron(_) => progress.wait_for_time_of_day(),
+        };
         Self { progress, cancelled: Abortable::new(pending(), cancellation) }
     }
 }
@@ -109,11 +90,11 @@ impl<T: Methods> Progress<T> {
             self.step = match &mut self.step {
                 &mut Step::Waiting(due) => {
                     let sleep = sleep_for(due.saturating_sub(self.stopwatch.elapsed()));
-                    match self.when {
-                        When::At(time) => _ = select(pin!(sleep), pin!(wall::reached(time))).await,
-                        When::After(_) | When::Every(_) => sleep.await,
+                    match self.time_of_day() {
+                        Some(time) => _ = select(pin!(sleep), pin!(wall::reached(time))).await,
+                        None => sleep.await,
                     }
-                    self.extended_deadline(due).map_or_else(|| self.send(), Step::Waiting)
+                    if self.is_early(due) { self.wait_for_time_of_day() } else { self.send() }
                 }
                 // The next period counts only from here, so those that are missed do not pile up.
                 Step::Sent(outcome) => outcome.await.map_or_else(|_| self.next(), Step::Failed),
@@ -128,22 +109,29 @@ impl<T: Methods> Progress<T> {
         }
     }
 
-    /// A later time to wake at, if the sleep is over but the system's clock has been set back.
-    /// `None` if the sleep ended early in real time, which means that tokio's clock is paused.
-    fn extended_deadline(&self, due: Duration) -> Option<Duration> {
-        let When::At(time) = self.when else {
-            return None;
-        };
-        let left = time.duration_since(wall::now()).ok().filter(|left| !left.is_zero())?;
-        (self.began.elapsed() >= due).then(|| self.stopwatch.elapsed().saturating_add(left))
+    /// When it fires next, if that is set by the calendar rather than by a delay.
+    fn time_of_day(&self) -> Option<SystemTime> {
+        self.setting.due().filter(|_| matches!(self.setting.when(), When::At(_) | When::Cron(_)))
+    }
+
+    fn wait_for_time_of_day(&self) -> Step {
+        self.time_of_day().map_or(Step::Finished, |time| {
+            let left = time.duration_since(calendar::now()).unwrap_or_default();
+            Step::Waiting(self.stopwatch.elapsed().saturating_add(left))
+        })
+    }
+
+    /// Whether the system's clock has been set back during the sleep until `due`. A sleep that has
+    /// ended early in real time has followed a paused clock, which alone says what is due.
+    fn is_early(&self, due: Duration) -> bool {
+        let is_real = || self.began.elapsed() >= due && timer::paused_now().is_none();
+        self.time_of_day().is_some_and(|time| wall::now() < time && is_real())
     }
 
     /// Sends the timer's letter.
     fn send(&mut self) -> Step {
-        let recipient = match self.when {
-            When::Every(_) => self.recipient.clone(),
-            When::After(_) | When::At(_) => self.recipient.take(),
-        };
+        let repeats = self.setting.when().repeats();
+        let recipient = if repeats { self.recipient.clone() } else { self.recipient.take() };
         let Some(recipient) = recipient else {
             return Step::Finished;
         };
@@ -159,8 +147,20 @@ impl<T: Methods> Progress<T> {
 
     /// The step after a letter has been handled or reported.
     fn next(&self) -> Step {
-        match self.when {
-            When::Every(period) => Step::Waiting(self.stopwatch.next_multiple_of(period)),
+        match self.setting.when() {
+            When::Every(period) => {
+                let next = self.stopwatch.next_multiple_of(*period);
+                let left = next.saturating_sub(self.stopwatch.elapsed());
+                self.setting.set_due(Some(calendar::later(calendar::now(), left)));
+                Step::Waiting(next)
+            }
+            When::Cron(cron) => {
+                let now = calendar::now();
+                let fired = self.setting.due().map_or(now, |due| due.max(now));
+                let warn = |error: &Error| tracing::warn!(%error, "a cron timer has stopped");
+                self.setting.set_due(cron.next_after(fired).inspect_err(warn).ok());
+                self.wait_for_time_of_day()
+            }
             When::After(_) | When::At(_) => Step::Finished,
         }
     }
@@ -170,7 +170,7 @@ impl<T: Methods> Progress<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{transactor, wait_until};
+    use crate::{Result, transactor, wait_until};
 
     const HOUR: Duration = Duration::from_secs(3600);
 

@@ -5,12 +5,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures::future::AbortHandle;
 use parking_lot::Mutex;
 
+use super::request::When;
 use crate::methods::Methods;
 use crate::methods::mail::MailState;
+use crate::util::timer::calendar;
 use crate::{TVar, WeakTVar, on_commit};
 
 /// A transactor's timer variables, by name.
@@ -27,9 +30,31 @@ impl<T: Methods> Default for Timers<T> {
 /// The value of a timer's variable.
 #[derive(Clone)]
 struct TimerState<T: Methods> {
-    /// Stops the task of the pending setting. Its address also identifies that setting.
-    pending: Option<Arc<AbortHandle>>,
+    /// Its address identifies the setting.
+    pending: Option<Arc<Pending>>,
     _guard: Arc<NameGuard<T>>,
+}
+
+/// What a setting's variable shares with its task.
+struct Pending {
+    when: When,
+    /// Stops the task.
+    abort: AbortHandle,
+    /// When it fires next. The task sets it, so it is `None` until the setting has committed.
+    due: Mutex<Option<SystemTime>>,
+}
+
+impl When {
+    /// When a setting that commits now fires first.
+    pub(super) fn first_due(&self) -> Option<SystemTime> {
+        match self {
+            Self::After(delay) | Self::Every(delay) => {
+                Some(calendar::later(calendar::now(), *delay))
+            }
+            Self::At(time) => Some(calendar::interpret(*time)),
+            Self::Cron(cron) => cron.next_after(calendar::now()).ok(),
+        }
+    }
 }
 
 /// Removes a name from [`Timers`] when its variable is dropped.
@@ -66,15 +91,25 @@ impl<T: Methods> TimerVar<T> {
     }
 
     /// Replaces the pending setting with one whose task `abort` stops.
-    pub(super) async fn set(&self, abort: AbortHandle, repeats: bool) -> TimerSetting<T> {
-        let abort = Arc::new(abort);
-        self.replace(Some(abort.clone())).await;
-        TimerSetting { timer_var: self.clone(), abort, repeats }
+    pub(super) async fn set(&self, abort: AbortHandle, when: When) -> TimerSetting<T> {
+        let pending = Arc::new(Pending { when, abort, due: Mutex::default() });
+        self.replace(Some(pending.clone())).await;
+        TimerSetting { timer_var: self.clone(), pending }
+    }
+
+    pub(super) async fn is_pending(&self) -> bool {
+        self.0.with(|state| state.pending.is_some()).await
+    }
+
+    pub(super) async fn due(&self) -> Option<SystemTime> {
+        let pending = self.0.with(|state| state.pending.clone()).await?;
+        let due = *pending.due.lock();
+        due.or_else(|| pending.when.first_due())
     }
 
     /// Cancels the pending setting, and returns whether there was one. Must run in a block.
     pub(super) async fn cancel(&self) -> bool {
-        let is_pending = self.0.with(|state| state.pending.is_some()).await;
+        let is_pending = self.is_pending().await;
         if is_pending {
             self.replace(None).await;
         }
@@ -82,27 +117,38 @@ impl<T: Methods> TimerVar<T> {
     }
 
     /// Stores the new setting, and stops the old one's task on commit.
-    async fn replace(&self, pending: Option<Arc<AbortHandle>>) {
+    async fn replace(&self, pending: Option<Arc<Pending>>) {
         let earlier = self.0.update(|state| std::mem::replace(&mut state.pending, pending)).await;
-        if let Some(abort) = earlier {
-            on_commit(move || abort.abort());
+        if let Some(earlier) = earlier {
+            on_commit(move || earlier.abort.abort());
         }
     }
 }
 
-/// One setting of a timer: what a single `after`, `at` or `every` has set.
+/// One setting of a timer: what a single `after`, `at`, `every` or `cron` has set.
 #[derive(Clone)]
 pub(in crate::methods) struct TimerSetting<T: Methods> {
     timer_var: TimerVar<T>,
-    abort: Arc<AbortHandle>,
-    repeats: bool,
+    pending: Arc<Pending>,
 }
 
 impl<T: Methods> TimerSetting<T> {
+    pub(super) fn when(&self) -> &When {
+        &self.pending.when
+    }
+
+    pub(super) fn due(&self) -> Option<SystemTime> {
+        *self.pending.due.lock()
+    }
+
+    pub(super) fn set_due(&self, due: Option<SystemTime>) {
+        *self.pending.due.lock() = due;
+    }
+
     /// Returns whether this setting is still the pending one, and uses it up unless it repeats.
     pub(in crate::methods) async fn fire(&self) -> bool {
-        let is_this = |pending: &Arc<AbortHandle>| Arc::ptr_eq(pending, &self.abort);
-        match self.repeats {
+        let is_this = |pending: &Arc<Pending>| Arc::ptr_eq(pending, &self.pending);
+        match self.when().repeats() {
             true => {
                 self.timer_var.0.with(|state| state.pending.as_ref().is_some_and(is_this)).await
             }

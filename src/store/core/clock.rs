@@ -13,7 +13,7 @@ use tokio::time::Instant;
 #[cfg(feature = "__faults")]
 use crate::backend::faults::Faults;
 use crate::table::Value;
-use crate::util::timer::{self, Timer};
+use crate::util::timer::{self, Timer, calendar};
 
 /// Sleeps follow a clock that does not step, nor run during a suspend. So a sleeper looks at the
 /// system's this often.
@@ -97,15 +97,10 @@ impl Clock {
     }
 
     /// The time on this clock that a caller means by `time`.
-    ///
-    /// Only a paused clock, which runs ahead of the system's, makes that a question: the caller may have
-    /// counted from either. A time that is still to come on the system's clock, but has passed on this
-    /// one, is taken as a delay from the system's. Otherwise a job that sets itself for
-    /// `SystemTime::now()` plus a day would fire without pause. Any other time stands as it is.
     pub(in crate::store) fn interpret(&self, time: SystemTime) -> Time {
-        match (self.paused(), time.duration_since(SystemTime::now())) {
-            (Some((_, gone)), Ok(delay)) if delay <= gone => self.now().plus(delay),
-            _ => time.into(),
+        match self.paused() {
+            Some(_) => calendar::interpret_on_paused(time, self.now().into()).into(),
+            None => time.into(),
         }
     }
 

@@ -197,6 +197,12 @@ impl<V: Clone + Send + Sync + 'static> RowVar<V> {
         result
     }
 
+    /// Has the current block woken from `retry` once the row is invalidated, without reading it. Gives
+    /// false if it is stale already.
+    pub(in crate::store) fn wake_on_invalidation(&self) -> bool {
+        self.var.wake_on_invalidation()
+    }
+
     /// The last committed value. It is no read, so nothing that commits may rest on it alone.
     pub(in crate::store) fn peek(&self) -> V {
         self.var.load()

@@ -10,10 +10,12 @@
 //! | [`listeners`], [`schedule`] | hearing of new rows, and going through rows as they fall due |
 //! | [`queue`] | the clusters that wait for the writer |
 //! | [`clock`] | the time that timers follow |
+//! | [`closing`] | letting work end before the store closes |
 
 mod budget;
 mod cache;
 mod clock;
+mod closing;
 mod entry;
 mod intervals;
 mod listeners;
@@ -23,18 +25,17 @@ mod ranges;
 mod reads;
 mod schedule;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use futures::future::{Either, select};
 use tokio::sync::SetOnce;
 
 pub(super) use self::budget::Budget;
 use self::budget::LargeReads;
 use self::cache::Cache;
 pub(super) use self::clock::{Clock, Time, micros};
+use self::closing::Closing;
 pub(super) use self::entry::{Entry, Fetched, Pool, RowVar};
 use self::listeners::Listeners;
 pub(super) use self::listeners::{Listener, Origin};
@@ -75,7 +76,7 @@ pub(super) struct Core {
     resets: AtomicU64,
     /// A write has outlasted the timeout, and may yet happen.
     pub(super) is_stuck: AtomicBool,
-    closing: SetOnce<()>,
+    closing: Closing,
     pub(super) closed: SetOnce<Result<()>>,
 }
 
@@ -95,26 +96,8 @@ impl Core {
             large_reads: LargeReads::default(),
             resets: AtomicU64::new(0),
             is_stuck: AtomicBool::new(false),
-            closing: SetOnce::new(),
+            closing: Closing::default(),
             closed: SetOnce::new(),
-        }
-    }
-
-    pub(super) fn is_closing(&self) -> bool {
-        self.closing.initialized()
-    }
-
-    pub(super) fn begin_closing(&self) {
-        if self.closing.set(()).is_ok() {
-            self.queue.wake_writer();
-        }
-    }
-
-    /// Gives `None` if the store begins to close first.
-    pub(super) async fn while_open<F: Future>(&self, work: F) -> Option<F::Output> {
-        match select(pin!(self.closing.wait()), pin!(work)).await {
-            Either::Left(_) => None,
-            Either::Right((output, _)) => Some(output),
         }
     }
 

@@ -22,9 +22,9 @@ use crate::{Error, Result, Storable};
 
 /// A method, with its arguments.
 #[derive(Clone)]
-pub(super) struct Call {
-    pub(super) method: Text,
-    pub(super) arguments: Text,
+pub(in crate::store) struct Call {
+    pub(in crate::store) method: Text,
+    pub(in crate::store) arguments: Text,
 }
 
 impl Call {

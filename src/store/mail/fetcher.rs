@@ -248,9 +248,13 @@ impl<'a> Fetcher<'a> {
     ) -> Option<Letter> {
         let Recipient { scheduler, to, .. } = &**self.recipient;
         let killed = (treatment == Treatment::DeadLetter).then(killed_the_process);
+        let decode = || {
+            delivery.timer.iter().try_for_each(|timing| timing.next_due(timing.due).map(drop))?;
+            (self.recipient_type.open)(&scheduler.store, &to.key, &delivery.call)
+        };
         let opened = match self.failed.get(&delivery.id).cloned().or(killed) {
             Some(failure) => Err(failure),
-            None => match (self.recipient_type.open)(&scheduler.store, &to.key, &delivery.call) {
+            None => match decode() {
                 Ok(opened) => Ok(opened),
                 Err(error) => {
                     if scheduler.is_news(delivery.id) {

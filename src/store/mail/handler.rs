@@ -3,21 +3,21 @@
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::dead_letters::note_dead_letter;
+use super::arguments::Call;
 use super::delivery::{Delivery, DeliveryId, Timing, letter_key, timer_row};
 use super::scheduler::{LETTER_BYTES, Scheduler, TIME_SLICE};
 use super::suspects::delete_count;
-use super::timer::TimerCell;
+use super::timer::{Due, TimerCell};
 use crate::actor::Handler;
 use crate::mailbox::Cell;
 use crate::store::address::Address;
-use crate::store::core::{RowVar, Time, micros, note};
+use crate::store::core::{RowVar, note};
+use crate::store::dead_letter::{Failed, note_dead_letter};
 use crate::store::removals::touch;
 use crate::store::stored::Opened;
 use crate::table::Write;
@@ -142,13 +142,12 @@ impl Envelope {
                 if cell.pending().await != Some(*id) {
                     return Ok(());
                 }
-                match timing.period {
+                match timing.next_due(store.core.clock.now())? {
                     None => cell.clear().await,
-                    Some(period) => {
-                        let due = next_firing(timing.due, period, store.core.clock.now());
+                    Some(due) => {
                         let (id, timing) =
                             (store.next_timer_id(), Timing { due, ..timing.clone() });
-                        cell.set(id, timer_row(to, id, &timing, call), false).await;
+                        cell.set(id, Due::At(due), timer_row(to, id, &timing, call)).await;
                     }
                 }
             }
@@ -173,7 +172,9 @@ impl Envelope {
     /// The block then succeeds, and so commits the letter's removal.
     fn make_dead_letter(&self, error: &Error) -> Result<()> {
         let now = self.recipient.scheduler.store.core.clock.now();
-        note_dead_letter(&self.recipient.to, &self.delivery.call, error, now);
+        let Call { method, arguments } = self.delivery.call.clone();
+        let failed = Failed::Mail { to: self.recipient.to.clone(), method, arguments };
+        note_dead_letter(failed, error, now);
         Ok(())
     }
 
@@ -192,12 +193,6 @@ impl Envelope {
         }
         retry().await
     }
-}
-
-/// The first of a periodic timer's times that is still to come.
-fn next_firing(due: Time, period: Duration, now: Time) -> Time {
-    let (late, step) = (micros(now.since(due)), micros(period).max(1));
-    Time(due.0.saturating_add((late / step + 1).saturating_mul(step)))
 }
 
 /// How a server treats stored letters.

@@ -8,19 +8,19 @@
 //! | [`arguments`], [`delivery`] | a call as JSON, and a letter or timer as a row |
 //! | [`timer`] | the variable through which blocks read a timer |
 //! | [`sending`] | sending mail, and setting timers |
+//! | [`inbox`] | mail that other programs send by SQL |
 //! | [`signals`], [`dispatcher`] | finding out who has mail |
 //! | [`scheduler`] | sharing out the process among transactors |
 //! | [`activation`], [`fetcher`], [`server`] | serving one transactor |
 //! | [`handler`], [`suspects`] | handling one letter, also if it kills the process |
-//! | [`dead_letters`] | letters that have failed |
 
 mod activation;
 mod arguments;
-mod dead_letters;
 mod delivery;
 mod dispatcher;
 mod fetcher;
 mod handler;
+mod inbox;
 mod scheduler;
 mod sending;
 mod server;
@@ -28,6 +28,7 @@ mod signals;
 mod suspects;
 mod timer;
 
-pub(super) use arguments::RecipientType;
-pub use dead_letters::StoredLetter;
+pub(super) use arguments::{Call, RecipientType};
+pub(super) use delivery::send;
 pub(super) use dispatcher::Dispatcher;
+pub(super) use inbox::Inbox;

@@ -1,13 +1,14 @@
 //! Sending mail to a stored transactor, and setting and cancelling its timers.
 
 use std::fmt::Display;
+use std::time::SystemTime;
 
 use futures::future::BoxFuture;
 
 use super::arguments::{Call, Writing};
-use super::delivery::{Timing, send, timer_row};
-use super::timer::TimerCell;
-use crate::methods::{Home, Sender, When};
+use super::delivery::{Repeat, Timing, send, timer_row};
+use super::timer::{Due, TimerCell};
+use crate::methods::{Home, Sender, TimerRequest, When};
 use crate::store::codec::check_key;
 use crate::store::core::Time;
 use crate::store::handle::StoredHandle;
@@ -25,18 +26,29 @@ impl<T: Storable> StoredHandle<T> {
         NamedTimer::new(self.clone(), name)
     }
 
-    async fn set_timer(&self, name: &Text, when: When, call: Call) -> Result<()> {
-        let (store, of) = (self.store(), self.address()?);
+    async fn set_timer(&self, request: &TimerRequest, call: Call) -> Result<()> {
+        let (store, of, name) = (self.store(), self.address()?, &request.name);
+        let clock = &store.core.clock;
         check_key("name", name)?;
-        let (due, period, is_delay) = match when.checked(name)? {
-            When::After(delay) => (Time(0).plus(delay), None, true),
-            When::At(time) => (store.core.clock.interpret(time), None, false),
-            When::Every(period) => (Time(0).plus(period), Some(period), true),
+        request.check(clock.now().into())?;
+        let (due, repeat) = match &request.when {
+            When::After(delay) => (Due::After(*delay), Repeat::Never),
+            When::At(time) => (Due::At(clock.interpret(*time)), Repeat::Never),
+            When::Every(period) => (Due::After(*period), Repeat::Every(*period)),
+            When::Cron(cron) => {
+                (Due::At(cron.next_after(clock.now().into())?.into()), Repeat::Cron(cron.clone()))
+            }
         };
-        let timing = Timing { name: name.clone(), due, period };
+        let column = match due {
+            Due::At(time) => time,
+            Due::After(delay) => Time(0).plus(delay),
+        };
+        let timing = Timing { name: name.clone(), due: column, repeat };
         atomic(|| async {
             let (id, cell) = (store.next_timer_id(), TimerCell::find(&store.core, of, name).await?);
-            cell.set(id, timer_row(of, id, &timing, &call), is_delay).await;
+            if !request.if_absent || cell.pending().await.is_none() {
+                cell.set(id, due, timer_row(of, id, &timing, &call)).await;
+            }
             Ok(())
         })
         .await
@@ -59,6 +71,15 @@ impl<T: Storable> Home for StoredHandle<T> {
             .await
         })
     }
+
+    fn timer_due(self, name: Text) -> BoxFuture<'static, Result<Option<SystemTime>>> {
+        Box::pin(async move {
+            let (core, of) = (&self.store().core, self.address()?);
+            check_key("name", &name)?;
+            let due = atomic(|| async { TimerCell::find(core, of, &name).await?.due(core).await });
+            Ok(due.await?.map(SystemTime::from))
+        })
+    }
 }
 
 impl<T: Storable> Sender<StoredHandle<T>> {
@@ -74,7 +95,7 @@ impl<T: Storable> Sender<StoredHandle<T>> {
             let (address, call) = (to.address()?, call?);
             match timer {
                 None => to.store().core.write(|| [send(address, &call)]).await,
-                Some((name, when)) => Box::pin(to.set_timer(&name, when, call)).await,
+                Some(request) => Box::pin(to.set_timer(&request, call)).await,
             }
         }
     }

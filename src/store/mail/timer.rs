@@ -3,17 +3,25 @@
 //! A setting is pending only under the count of [`removals`] that it was made or loaded with.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::delivery::{Delivery, DeliveryId, timer_key};
 use crate::Result;
 use crate::store::address::Address;
-use crate::store::core::{Core, Fetched, Pool, RowVar, note};
+use crate::store::core::{Core, Fetched, Pool, RowVar, Time, note, note_refusal};
 use crate::store::removals::removals;
 use crate::table::{Row, RowKey, Text, Write};
 
+#[derive(Clone, Copy)]
+pub(super) enum Due {
+    At(Time),
+    /// It counts from when the row is written, so only the row has the time.
+    After(Duration),
+}
+
 #[derive(Clone)]
 struct TimerState {
-    setting: Option<DeliveryId>,
+    setting: Option<(DeliveryId, Due)>,
     count: u64,
     removals: RowVar<u64>,
 }
@@ -41,15 +49,32 @@ impl TimerCell {
     }
 
     pub(super) async fn pending(&self) -> Option<DeliveryId> {
+        self.setting().await.map(|(id, _)| id)
+    }
+
+    /// When the pending setting fires. A delay that is not written yet is counted from now.
+    pub(super) async fn due(&self, core: &Core) -> Result<Option<Time>> {
+        let (id, delay) = match self.setting().await {
+            None => return Ok(None),
+            Some((_, Due::At(time))) => return Ok(Some(time)),
+            Some((id, Due::After(delay))) => (id, delay),
+        };
+        Ok(Some(match read(core, self.key.clone()).await.map_err(note_refusal)? {
+            Some((written, Due::At(time))) if written == id => time,
+            _ => core.clock.now().plus(delay),
+        }))
+    }
+
+    async fn setting(&self) -> Option<(DeliveryId, Due)> {
         self.state.with(|state| state.setting.filter(|_| state.count == self.count)).await
     }
 
-    /// With `is_delay`, the row's `due` counts from when it is written.
-    pub(super) async fn set(&self, id: i64, row: Row, is_delay: bool) {
-        self.update(Some(DeliveryId::Timer(id))).await;
-        note(match is_delay {
-            true => Write::PutDelayed(self.key.clone(), row, "due"),
-            false => Write::Put(self.key.clone(), row),
+    /// `row` has the time or the delay of `due`.
+    pub(super) async fn set(&self, id: i64, due: Due, row: Row) {
+        self.update(Some((DeliveryId::Timer(id), due))).await;
+        note(match due {
+            Due::After(_) => Write::PutDelayed(self.key.clone(), row, "due"),
+            Due::At(_) => Write::Put(self.key.clone(), row),
         });
     }
 
@@ -58,7 +83,7 @@ impl TimerCell {
         note(Write::Delete(self.key.clone()));
     }
 
-    async fn update(&self, setting: Option<DeliveryId>) {
+    async fn update(&self, setting: Option<(DeliveryId, Due)>) {
         self.state.update(|state| (state.setting, state.count) = (setting, self.count)).await;
     }
 }
@@ -67,6 +92,11 @@ async fn fetch(core: Arc<Core>, key: RowKey, removals: RowVar<u64>) -> Result<Fe
     // The count of removals is read before the row. A removal that the row's read misses then raises
     // the count. One that it sees has left no setting, since a later `set` would have loaded this variable.
     let count = removals.peek();
-    let setting = core.find(key).await?.map(|found| Delivery::of_timer(found.row()).id);
+    let setting = read(&core, key).await?;
     Ok(Fetched::new("a stored timer", TimerState { setting, count, removals }, 0))
+}
+
+async fn read(core: &Core, key: RowKey) -> Result<Option<(DeliveryId, Due)>> {
+    let delivery = core.find(key).await?.map(|found| Delivery::of_timer(found.row()));
+    Ok(delivery.and_then(|Delivery { id, timer, .. }| Some((id, Due::At(timer?.due)))))
 }

@@ -1,19 +1,29 @@
-//! Items that a block leaves for the world outside.
+//! Items that a block leaves for the world outside, and the workers that take them there.
+//!
+//! Start with [`Outbox`] and [`Worker`]. `docs/effects.md` in the package says which tool fits which need.
 
+mod attempt;
 mod delivery;
+mod item;
+mod job;
+mod worker;
 
 use std::fmt::{self, Display};
+use std::future::ready;
 use std::marker::PhantomData;
 
+use futures::TryFutureExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::delivery::{Deliverer, Item};
+use self::attempt::Policy;
+pub(super) use self::item::push;
+pub use self::job::{Failure, Job};
+pub use self::worker::Worker;
 use super::core::refuse_in_block;
 use super::{Store, codec};
 use crate::Result;
-use crate::backend::format::OUTBOX;
-use crate::table::{Text, Write};
+use crate::table::Text;
 
 /// A stored queue of effects on the world outside, from [`Store::outbox`].
 ///
@@ -61,18 +71,19 @@ impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> 
         codec::check_key("name", name)?;
         let json = codec::encode(store, &item, format_args!("an item of outbox {name:?}"))?.json;
         let (token, due) = (store.next_token(), store.core.clock.now());
-        let row = Item { id: 0, outbox: name.clone(), token, json, failures: 0, due }.row();
-        store.core.write(|| [Write::Append(&OUTBOX, row.clone())]).await
+        store.core.write(|| [push(name.clone(), token.clone(), json.clone(), due)]).await
     }
 
     /// Gives each item to `handler`, outside any block, until the store closes.
+    ///
+    /// It is a [`worker`](Self::worker) that has no timeout and never gives up.
     ///
     /// An item may be delivered again after a crash. The handler gets an id that stays the same, to
     /// pass on as an idempotency key. After an `Err` or a panic the item is repeated, with a pause
     /// that doubles from 100 ms to 5 minutes, and holds up no other. So items have no order. Up to 64
     /// are in flight at once, and fewer if they have over 64 MiB together.
     ///
-    /// A second `deliver` of the same outbox in this process waits until the first has ended.
+    /// A second `deliver` or worker of the same outbox in this process waits until the first has ended.
     ///
     /// # Errors
     ///
@@ -88,16 +99,8 @@ impl<M: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Outbox<M> 
         E: Display,
     {
         refuse_in_block("Outbox::deliver")?;
-        codec::check_key("name", &self.name)?;
-        let store = &self.store.open;
-        store.core.enlist()?;
-        let lock = store.named_lock(&self.name);
-        let work = async {
-            let _only_one = lock.lock().await;
-            Deliverer::run(store, &self.name, handler).await;
-        };
-        store.core.while_open(work).await;
-        Ok(())
+        let handler = move |job: Job<M>| handler(job.id, job.item).map_err(Failure::retry);
+        worker::run(self, Policy::DELIVER, handler, |_, _| ready(Ok(()))).await
     }
 }
 

@@ -4,7 +4,9 @@
 //! process has not heard of. So the writer applies each notice before it takes the next batch, and
 //! lets a cluster that only reads commit only after it has caught up.
 
+mod lock_waits;
 mod losers;
+mod suspects;
 mod watchdog;
 
 use std::future::poll_fn;
@@ -12,10 +14,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
+use self::lock_waits::{LockWaits, OWN_WAIT, SHARED_WAIT};
 use self::losers::Losers;
+use self::suspects::Suspects;
 use self::watchdog::{InFlight, Watchdog};
 use super::core::{Core, Origin, Queued};
-use crate::backend::{Batch, Failure, Notice};
+use crate::backend::{Batch, Failure, Notice, Script};
+use crate::table::Write;
 use crate::txn::{Deferred, Prepared};
 use crate::util::timer;
 use crate::{Error, Result};
@@ -37,9 +42,8 @@ pub(super) struct Writer {
     /// Batches in a row that have lost to other processes, or have had to wait under the lock for
     /// blocks that have. See [`CONFLICTS_BEFORE_LOCKING`].
     conflicts: u32,
-    /// So many clusters at the front of the queue have been rejected together. Half of
-    /// them are written at a time, until the one that is to blame is alone.
-    rejected: usize,
+    suspects: Suspects,
+    lock_waits: LockWaits,
     /// About the shortest time that the database has lately taken to answer.
     round_trip: Duration,
     /// When the present round of work began.
@@ -53,7 +57,8 @@ impl Writer {
             // Several processes may wait so long in turn, and must not use up another's timeout.
             losers: Losers::new(core.timeout / 4),
             conflicts: 0,
-            rejected: 0,
+            suspects: Suspects::default(),
+            lock_waits: LockWaits::new(core.timeout),
             round_trip: POLL,
             began: Instant::now(),
             core,
@@ -106,17 +111,36 @@ impl Writer {
             count = usize::MAX;
         }
         self.losers.stop_waiting();
-        if self.rejected > 0 {
-            count = count.min(self.rejected.div_ceil(2));
-            self.rejected -= count;
-        }
-        let clusters = self.core.queue.take(count);
+        let mut clusters = self.core.queue.take(self.suspects.limit(count));
+        let lock_wait = self.set_lock_waiter_apart(&mut clusters);
         if clusters.iter().any(Queued::writes) {
-            return self.write(clusters, had_losers).await;
+            return self.write(clusters, had_losers, lock_wait).await;
         }
         let clusters = self.validate(clusters).await?;
         self.commit(&clusters);
         Ok(())
+    }
+
+    /// Shortens a batch so that a cluster which has met a lock before is alone in it, or not in it.
+    /// Gives how long the batch's statements may wait for a lock.
+    fn set_lock_waiter_apart(&mut self, clusters: &mut Vec<Queued>) -> Duration {
+        let Self { core, lock_waits, .. } = self;
+        if lock_waits.is_empty() {
+            return SHARED_WAIT;
+        }
+        if lock_waits.is_resting() {
+            for Queued { cluster, .. } in clusters.iter().filter(|next| next.cluster.is_live()) {
+                if let Some((_, error)) = lock_waits.earlier(cluster).cloned() {
+                    lock_waits.postpone(cluster, &error);
+                }
+            }
+            clusters.retain(|next| next.cluster.is_live());
+        }
+        let first = clusters.iter().position(|next| lock_waits.earlier(&next.cluster).is_some());
+        if let Some(at) = first {
+            core.queue.put_back(clusters.split_off(at.max(1)));
+        }
+        if first == Some(0) { OWN_WAIT } else { SHARED_WAIT }
     }
 
     /// Catches up, and gives back those of `clusters` that have read nothing stale.
@@ -171,13 +195,19 @@ impl Writer {
         }
     }
 
-    async fn write(&mut self, clusters: Vec<Queued>, had_losers: bool) -> Result<()> {
+    async fn write(
+        &mut self,
+        clusters: Vec<Queued>,
+        had_losers: bool,
+        lock_wait: Duration,
+    ) -> Result<()> {
         let (core, asked) = (self.core.clone(), Instant::now());
         let writes = clusters.iter().flat_map(|next| &next.cluster.changes);
         let reads = clusters.iter().flat_map(|next| &next.cluster.row_reads);
         let shared = clusters.iter().filter(|_| core.properties.is_shared);
         let ranges = shared.flat_map(|next| &next.cluster.range_reads);
         let batch = Batch::fold(writes, reads, core.clock.now().0).with_range_reads(ranges);
+        let batch = batch.with_scripts(scripts(&clusters), lock_wait);
         let write = Arc::new(InFlight { clusters, batch });
         self.watchdog.watch(write.clone());
         let outcome = core.backend.commit(&write.batch).await;
@@ -210,7 +240,24 @@ impl Writer {
             }
             Err(Failure::Refused(error)) if error.is_rejection() => {
                 self.apply(notices);
-                return self.reject(into_clusters(write), &error).await;
+                return self.reject(into_clusters(write), None, &error).await;
+            }
+            Err(Failure::Script(at, error)) => {
+                self.apply(notices);
+                return self.reject(into_clusters(write), Some(at), &error).await;
+            }
+            Err(Failure::Busy(at, error)) => {
+                let clusters = into_clusters(write);
+                if lock_wait == OWN_WAIT {
+                    self.lock_waits.rest_after(asked.elapsed());
+                }
+                self.suspects.slow_down(at);
+                clusters
+                    .get(at)
+                    .into_iter()
+                    .for_each(|own| self.lock_waits.postpone(&own.cluster, &error));
+                core.queue.put_back(clusters);
+                Ok(())
             }
             Err(Failure::Refused(error)) => {
                 self.fail(&write.clusters, &error, &mut Deferred::new());
@@ -227,22 +274,33 @@ impl Writer {
     }
 
     fn commit(&mut self, clusters: &[Queued]) {
-        clusters.iter().for_each(|next| self.losers.note_commit(&next.cluster));
+        for Queued { cluster, .. } in clusters {
+            self.losers.note_commit(cluster);
+            self.lock_waits.forget(cluster);
+        }
         for some in clusters.chunks(COMMITS_AT_ONCE) {
             let mut deferred = Deferred::new();
             some.iter().for_each(|next| next.cluster.commit(&mut deferred));
         }
     }
 
-    /// The database has refused something in `clusters`. Only the one that is to blame fails, and
-    /// those that have used its values run again.
-    async fn reject(&mut self, clusters: Vec<Queued>, error: &Error) -> Result<()> {
+    /// The database has refused something in `clusters`, perhaps at a known position. Only the one
+    /// that is to blame fails, and those that have used its values run again.
+    async fn reject(
+        &mut self,
+        clusters: Vec<Queued>,
+        at: Option<usize>,
+        error: &Error,
+    ) -> Result<()> {
         if clusters.len() > 1 {
-            self.rejected = clusters.len();
+            match at {
+                Some(at) => self.suspects.suspect(at),
+                None => self.suspects.suspect_all(clusters.len()),
+            }
             self.core.queue.put_back(clusters);
             return Ok(());
         }
-        self.rejected = 0;
+        self.suspects.note_found();
         // Like any error, it must rest on nothing that is stale, or could still be lost.
         let culprit = self.validate(clusters).await?;
         Prepared::fail(culprit.iter().map(|next| &next.cluster), error, &mut Deferred::new());
@@ -257,4 +315,16 @@ impl Writer {
             false => Prepared::fail(clusters.iter().map(|next| &next.cluster), error, deferred),
         }
     }
+}
+
+/// The statements of each cluster that has any, with that cluster's position.
+fn scripts(clusters: &[Queued]) -> Vec<Script> {
+    let script = |(origin, next): (usize, &Queued)| {
+        let statements = next.cluster.changes.iter().filter_map(|write| match write {
+            Write::Execute(statement) => Some(statement.clone()),
+            _ => None,
+        });
+        Script { origin, statements: statements.collect() }
+    };
+    clusters.iter().enumerate().map(script).filter(|own| !own.statements.is_empty()).collect()
 }

@@ -7,7 +7,8 @@ use super::cluster::{complete, pass_commit_point};
 use super::steps::transition_all;
 use crate::Error;
 use crate::txn::state::{
-    AbortCause, Deferred, Member, Phase, Prepared, RerunCause, StoreUse, Subject, Txn, VersionId,
+    AbortCause, Deferred, Member, Phase, Prepared, RerunCause, StoreUse, Subject, Suspension, Txn,
+    VersionId,
 };
 
 impl Prepared {
@@ -50,6 +51,18 @@ impl Prepared {
             |_| AbortCause::new(RerunCause::Conflict, Subject::StaleRow(None)),
             deferred,
         );
+    }
+
+    /// Has the blocks run again. Those that have changed the store first await a `suspension` each.
+    pub(crate) fn postpone(&self, suspension: impl Fn() -> Suspension, deferred: &mut Deferred) {
+        deferred.graph();
+        let writers = self.members.iter().filter(|member| member.store_use == StoreUse::Changes);
+        for Member { txn, .. } in writers.filter(|member| member.txn.is_prepared()) {
+            if let Some(log) = &mut txn.parking.lock().log {
+                log.set_suspension(suspension());
+            }
+        }
+        Self::abort([self], |_| AbortCause::withdrawn(), deferred);
     }
 
     /// Ends with `error` the blocks of `clusters` that have needed the store. The others run again.

@@ -183,10 +183,14 @@ impl TxnLog {
     /// Aborts the attempt. The next begins after `suspension`, so the block holds nothing meanwhile.
     /// Unlike `retry`, it starts no second branch of `or_else`, and lets no message overtake.
     pub(crate) fn suspend(&mut self, suspension: Suspension) {
+        self.set_suspension(suspension);
+        self.abort(&AbortCause::withdrawn());
+    }
+
+    pub(in crate::txn) fn set_suspension(&mut self, suspension: Suspension) {
         let rerun_state = self.rerun_mut();
         (rerun_state.suspension, rerun_state.stalled_since, rerun_state.defeats) =
             (Some(suspension), None, 0);
-        self.abort(&AbortCause::withdrawn());
     }
 
     /// Whether the block's commit would change a variable, a mailbox or a store.
@@ -214,12 +218,16 @@ impl TxnLog {
         self.store.refusal.is_some()
     }
 
+    /// The outage that the block has met, whatever it has made of the error.
+    pub(crate) fn outage(&self) -> Option<Error> {
+        self.store.refusal.clone().filter(Error::is_outage)
+    }
+
     /// For a block that has failed and been rolled back. After an outage, a block that
     /// `outwaits_store` ends with the store's own error instead, so that its message is put back.
     pub(crate) fn note_failure(&mut self) {
         self.flags.has_failed = true;
-        let outage = self.store.refusal.clone().filter(Error::is_outage);
-        if let Some(outage) = outage.filter(|_| self.flags.outwaits_store) {
+        if let Some(outage) = self.outage().filter(|_| self.flags.outwaits_store) {
             self.abort(&AbortCause::fatal(outage));
         }
     }

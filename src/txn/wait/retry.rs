@@ -5,7 +5,7 @@
 //! block. The variable calls one sleeper at a time, whose task then rechecks the need.
 
 use crate::Error;
-use crate::txn::state::{AbortCause, Deferred, Finding, RerunCause, TxnLog, VarId};
+use crate::txn::state::{AbortCause, Deferred, Finding, Read, RerunCause, TxnLog, VarId};
 use crate::txn::tuning::tuning;
 
 impl TxnLog {
@@ -13,6 +13,12 @@ impl TxnLog {
     pub(crate) fn note_unmet(&mut self, var: VarId, need: usize) {
         self.has_extras = true;
         self.scheduling.findings.push((var, Finding::Unmet(need)));
+    }
+
+    /// Notes a read that counts only if the block calls `retry`.
+    pub(crate) fn note_read_for_retry(&mut self, read: Read) {
+        self.has_extras = true;
+        self.undone_reads.push(read);
     }
 
     /// Notes that the first write to `var` will show the block only that a need was met.

@@ -3,6 +3,8 @@
 //! One thread of the library's serves them all. Only a paused clock, which tests use, is left to
 //! tokio.
 
+pub(crate) mod calendar;
+mod cron;
 mod paused;
 mod real;
 mod reminder;
@@ -19,6 +21,7 @@ use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 use crate::util::sync::LOOM;
+pub(crate) use cron::Cron;
 pub(crate) use reminder::Reminder;
 pub(crate) use stopwatch::Stopwatch;
 

@@ -32,9 +32,11 @@ CREATE TABLE transactors_new (
     period INTEGER,
     method TEXT NOT NULL,
     arguments TEXT NOT NULL,
+    cron TEXT,
+    zone TEXT,
     PRIMARY KEY (type, key, name)
 );
-INSERT INTO transactors_new SELECT * FROM transactors_timers;
+INSERT INTO transactors_new SELECT *, NULL, NULL FROM transactors_timers;
 DROP TABLE transactors_timers;
 ALTER TABLE transactors_new RENAME TO transactors_timers;
 
@@ -47,6 +49,7 @@ INSERT INTO transactors_new SELECT * FROM transactors_once;
 DROP TABLE transactors_once;
 ALTER TABLE transactors_new RENAME TO transactors_once;
 
+ALTER TABLE transactors_dead_letters ADD outbox TEXT;
 CREATE TABLE transactors_suspects (
     type TEXT NOT NULL,
     key TEXT NOT NULL,
@@ -68,4 +71,17 @@ CREATE TABLE transactors_index_entries (
     entry BLOB NOT NULL,
     PRIMARY KEY (id, entry)
 ) WITHOUT ROWID;
+CREATE TABLE transactors_events (
+    feed TEXT NOT NULL,
+    number INTEGER NOT NULL,
+    event TEXT,
+    PRIMARY KEY (feed, number)
+);
+CREATE TABLE transactors_inbox (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    type TEXT NOT NULL CHECK (length(CAST(type AS BLOB)) <= 1024),
+    key TEXT NOT NULL CHECK (length(CAST(key AS BLOB)) <= 1024),
+    method TEXT NOT NULL CHECK (length(CAST(method AS BLOB)) <= 1024),
+    arguments TEXT NOT NULL DEFAULT '{}' CHECK (length(CAST(arguments AS BLOB)) <= 16777216)
+);
 UPDATE transactors_store SET format = 2;
