@@ -41,9 +41,11 @@ impl Cron {
         let rule = if is_hourly { FixedTimeRule::SingleValue } else { FixedTimeRule::All };
         let parser = CronParser::builder().year(Year::Disallowed).fixed_time_rule(rule).build();
         let pattern = parser.parse(expression).map_err(|why| refuse(&why))?;
-        let start = jiff::Timestamp::try_from(time).map_err(|why| refuse(&why))?.to_zoned_datetime(zone);
+        let start =
+            jiff::Timestamp::try_from(time).map_err(|why| refuse(&why))?.to_zoned_datetime(zone);
         let next = pattern.find_next_occurrence(&start, false);
-        Ok(next.map_err(|_| refuse(&"no day fits it"))?.timestamp().into())
+        let next = next.map_err(|_| refuse(&"no day fits it"))?;
+        next.timestamp().try_into().map_err(|why| refuse(&why))
     }
 }
 
