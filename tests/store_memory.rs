@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::{BoxFuture, try_join_all};
 use serde::{Deserialize, Serialize};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
@@ -83,11 +84,15 @@ async fn peak(table: &str, columns: &str, count: usize) -> usize {
     let outbox = store.outbox::<u8>("out");
     let delivery =
         outbox.deliver(|_, _| async { Ok::<_, Error>(_ = HANDLED.fetch_add(1, SeqCst)) });
+    let handle = |_| async { Ok(_ = HANDLED.fetch_add(1, SeqCst)) };
+    let worker = store.outbox::<u8>("jobs").worker().run(handle);
+    let mut events = store.feed::<u8>("feed").follow(0);
     let watch = async {
         // The large store goes on for longer, so that anything that piles up shows.
         while HANDLED.load(SeqCst) < count.min(5 * FEW) {
             match table {
                 "states" => store.get::<Counter>(HANDLED.load(SeqCst)).bump().await.unwrap(),
+                "events" => HANDLED.store(events.next().await.unwrap().unwrap().0 as usize, SeqCst),
                 _ => tokio::task::yield_now().await,
             }
             let change = region.change();
@@ -97,6 +102,7 @@ async fn peak(table: &str, columns: &str, count: usize) -> usize {
     tokio::select! {
         () = watch => {}
         ended = delivery => panic!("{ended:?}"),
+        ended = worker => panic!("{ended:?}"),
     }
     store.close().await.unwrap();
     peak
@@ -188,9 +194,11 @@ async fn a_large_store_takes_no_more_memory_than_a_small_one() {
         ("mail", "'counter', 'one', id, 'bump', '{}'"),
         ("mail", "'counter', id, id, 'bump', '{}'"),
         ("mail", "'counter', id % 500, id, 'bump', '{}'"),
-        ("timers", "'counter', 'one', id, id, id, NULL, 'bump', '{}'"),
-        ("timers", "'counter', id, 'one', id, id, NULL, 'bump', '{}'"),
+        ("timers", "'counter', 'one', id, id, id, NULL, 'bump', '{}', NULL, NULL"),
+        ("timers", "'counter', id, 'one', id, id, NULL, 'bump', '{}', NULL, NULL"),
         ("outbox", "id, 'out', id, '0', 0, id"),
+        ("outbox", "id, 'jobs', id, '0', 0, id"),
+        ("events", "'feed', id, '0'"),
     ] {
         let both = async { (peak(table, columns, FEW).await, peak(table, columns, many).await) };
         let (small, large) = tokio::time::timeout(Duration::from_secs(300), both).await.unwrap();

@@ -120,13 +120,25 @@ impl Bench {
 
     /// Commits a second.
     pub fn rate(&self, workload: Workload, clients: usize, length: Duration) -> Result<f64> {
+        self.rate_of(clients, length, move |store, mut random| async move {
+            workload.commit(&store, &mut random).await
+        })
+    }
+
+    /// The same for any `commit`, which each client repeats.
+    pub fn rate_of<F: Future<Output = transactors::Result<()>> + Send>(
+        &self,
+        clients: usize,
+        length: Duration,
+        commit: impl Fn(Store, Rng) -> F + Copy + Send + 'static,
+    ) -> Result<f64> {
         let began = Instant::now();
         let client = |_| {
             let (store, mut random) = (self.store.clone(), Rng::new());
             self.runtime.spawn(async move {
                 let mut commits = 0;
                 while began.elapsed() < length {
-                    workload.commit(&store, &mut random).await?;
+                    commit(store.clone(), random.fork()).await?;
                     commits += 1;
                 }
                 transactors::Result::Ok(commits)

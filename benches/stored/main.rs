@@ -1,9 +1,10 @@
 //! Stored transactors beside SQL written by hand.
 //!
 //! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling`, `-- opening`,
-//! `-- indexes` or `-- tpcc` for one part.
+//! `-- indexes`, `-- effects` or `-- tpcc` for one part.
 //! `ROWS=TEXT` leaves out the rows whose names do not contain that text.
 
+mod effects;
 mod indexes;
 mod load;
 mod opening;
@@ -30,12 +31,13 @@ fn main() -> Result<()> {
     {
         return postgres::child(arguments);
     }
-    let parts: [(&str, Part); 6] = [
+    let parts: [(&str, Part); 7] = [
         ("sqlite", sqlite::compare),
         ("postgres", postgres::compare),
         ("scaling", scaling::compare),
         ("opening", opening::compare),
         ("indexes", indexes::compare),
+        ("effects", effects::compare),
         ("tpcc", tpcc::compare),
     ];
     for argument in &arguments {
@@ -62,14 +64,18 @@ fn row(
     mut ours: impl FnMut() -> Result<f64>,
     mut peer: impl FnMut() -> Result<f64>,
 ) -> Result<()> {
+    row_of_pairs(name, |index| match index % 2 {
+        0 => Ok((ours()?, peer()?)),
+        _ => peer().and_then(|peer| Ok((ours()?, peer))),
+    })
+}
+
+/// `pair` gives our rate and the peer's.
+fn row_of_pairs(name: &str, pair: impl FnMut(usize) -> Result<(f64, f64)>) -> Result<()> {
     if !is_row_wanted(name) {
         return Ok(());
     }
-    let mut pair = |index| match index % 2 {
-        0 => Ok((ours()?, peer()?)),
-        _ => peer().and_then(|peer| Ok((ours()?, peer))),
-    };
-    let mut pairs = (0..PAIRS).map(&mut pair).collect::<Result<Vec<_>>>()?;
+    let mut pairs = (0..PAIRS).map(pair).collect::<Result<Vec<_>>>()?;
     pairs.sort_by(|(a, b), (c, d)| (a / b).total_cmp(&(c / d)));
     let [low, median, high] = [0, PAIRS / 2, PAIRS - 1].map(|at| pairs[at].0 / pairs[at].1);
     let (ours, peer) = pairs[PAIRS / 2];

@@ -7,6 +7,7 @@
 //! curl localhost:3000/audit -d '["current","savings"]'
 //! curl localhost:3000/accounts?limit=10
 //! curl localhost:3000/accounts/live
+//! curl localhost:3000/history?after=0
 //! ```
 
 mod account;
@@ -27,7 +28,7 @@ use account::Account;
 /// How long a client may take to finish its request after the signal to stop.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-/// Serves POST /deposit, POST /transfer, POST /audit, GET /accounts and GET /accounts/live.
+/// Serves POST /deposit, /transfer and /audit, and GET /accounts, /accounts/live and /history.
 #[derive(Parser)]
 struct Flags {
     /// The URL of the store. Any number of ledgers can share one that is `postgres://`.

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use transactors::index::Entry;
 use transactors::{Store, try_atomic, watch};
 
-use crate::account::{Account, AccountRef};
+use crate::account::{Account, AccountRef, Change};
 use crate::refusal::Refusal;
 
 const USUAL_PAGE: usize = 20;
@@ -36,6 +36,7 @@ pub fn router(store: Store, stop: Stop) -> Router {
         .route("/audit", post(audit))
         .route("/accounts", get(accounts))
         .route("/accounts/live", get(|store| top_ten(store, stop)))
+        .route("/history", get(history))
         .with_state(store)
 }
 
@@ -93,18 +94,24 @@ async fn audit(State(store): State<Store>, headers: HeaderMap, body: Bytes) -> A
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Page {
+struct Page<Position> {
     limit: Option<usize>,
-    after: Option<String>,
+    after: Option<Position>,
+}
+
+type PageQuery<Position> = Result<Query<Page<Position>>, QueryRejection>;
+
+fn page_size(limit: Option<usize>) -> Result<usize, Refusal> {
+    match limit.unwrap_or(USUAL_PAGE) {
+        limit @ 1..=LARGEST_PAGE => Ok(limit),
+        _ => Err(Refusal::BadInput(format!("the limit is not in 1..={LARGEST_PAGE}"))),
+    }
 }
 
 /// Richest first. A full page has a `next`, which is the `after` of the following one.
-async fn accounts(State(store): State<Store>, page: Result<Query<Page>, QueryRejection>) -> Answer {
+async fn accounts(State(store): State<Store>, page: PageQuery<String>) -> Answer {
     let Query(Page { limit, after }) = page.map_err(|why| Refusal::BadInput(why.body_text()))?;
-    let limit = limit.unwrap_or(USUAL_PAGE);
-    if !(1..=LARGEST_PAGE).contains(&limit) {
-        return Err(Refusal::BadInput(format!("the limit is not in 1..={LARGEST_PAGE}")));
-    }
+    let limit = page_size(limit)?;
     let mut richest = AccountRef::by_balance(&store).rev();
     if let Some(cursor) = after {
         richest = richest.after(&cursor.parse()?);
@@ -112,6 +119,16 @@ async fn accounts(State(store): State<Store>, page: Result<Query<Page>, QueryRej
     let entries = richest.take(limit).await?;
     let next = entries.get(limit - 1).map(|last| last.cursor().to_string());
     Ok(Json(json!({ "accounts": list(&entries), "next": next })))
+}
+
+/// Oldest first. `next` is the `after` with which to ask for what follows, now or later.
+async fn history(State(store): State<Store>, page: PageQuery<u64>) -> Answer {
+    let Query(Page { limit, after }) = page.map_err(|why| Refusal::BadInput(why.body_text()))?;
+    let after = after.unwrap_or(0);
+    let events = Change::feed(&store).read(after, page_size(limit)?).await?;
+    let next = events.last().map_or(after, |(number, _)| *number);
+    let show = |(number, change)| json!({ "number": number, "change": change });
+    Ok(Json(json!({ "events": Vec::from_iter(events.into_iter().map(show)), "next": next })))
 }
 
 /// Server-sent events: the ten richest now, and whenever they change.

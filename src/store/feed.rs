@@ -29,7 +29,7 @@ use crate::txn::context;
 use crate::{Error, Result, StoreErrorKind, atomic, wait_until};
 
 /// The most events of one scan.
-const PAGE: usize = 4096;
+const PAGE: usize = 1024;
 /// Outside a block, so many events are removed by one commit, for which all writers wait.
 const TRIMMED_AT_ONCE: u64 = 10_000;
 const PAUSE_AFTER_OUTAGE: Duration = Duration::from_millis(250);

@@ -72,6 +72,27 @@ async fn transfers_that_wait_half_way_stay_cheap() {
 }
 
 #[apply(on_both_runtimes)]
+async fn transfers_that_have_piled_up_behind_one_slow_block_stay_cheap() {
+    let (balances, arrivals) = (balances(5), counter());
+    let slow = atomic(|| async {
+        for balance in balances {
+            add(balance, 0).await;
+        }
+        while arrivals.get() < CROWD {
+            yield_now().await;
+        }
+        Ok(())
+    });
+    let transfer = move |from: usize, to: usize| async move {
+        arrivals.bump();
+        add(balances[from], -1).await;
+        Ok(add(balances[to], 1).await)
+    };
+    tokio::join!(biased; slow, assert_steady((CROWD, 5), transfer)).0.unwrap();
+    assert_eq!(total(balances), 0);
+}
+
+#[apply(on_both_runtimes)]
 async fn crossing_asks_stay_cheap() {
     for accounts in [2, 5, 100] {
         let (balances, servers) = (balances(accounts), servers(accounts).await);

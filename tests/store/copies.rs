@@ -58,6 +58,29 @@ async fn a_copy_has_everything_and_only_an_empty_store_takes_one(place: &Place) 
 }
 
 #[apply(on_every_store)]
+async fn a_copy_keeps_feeds_cron_timers_and_failed_jobs(place: &Place) {
+    let store = place.open().await;
+    let (feed, outbox) = (store.feed::<i64>("feed"), store.outbox::<i64>("out"));
+    try_join_all((1..=3).map(|event| feed.append(event))).await.unwrap();
+    feed.trim(2).await.unwrap();
+    let timer = store.get::<Account>(0).timer("t");
+    timer.cron("0 0 29 2 *", "Asia/Tokyo").deposit(1).await.unwrap();
+    outbox.push(7).await.unwrap();
+    tokio::spawn(outbox.worker().attempts(1).run(|_| async { Err("no".into()) }));
+    has_dead_letters(&store, 1).await;
+    for target in targets() {
+        store.copy_to(&target.url).await.unwrap();
+        let copy = target.open().await;
+        let feed = copy.feed::<i64>("feed");
+        feed.append(4).await.unwrap();
+        assert!(feed.read(1, 10).await.is_err());
+        assert_eq!(feed.read(2, 10).await.unwrap(), [(3, 3), (4, 4)]);
+        assert_eq!(target.sql("SELECT zone FROM transactors_timers"), "Asia/Tokyo");
+        assert_eq!(dead_letters(&copy).await[0].outbox(), Some("out"));
+    }
+}
+
+#[apply(on_every_store)]
 async fn a_copy_of_a_busy_store_is_of_one_instant(place: &Place) {
     const ACCOUNTS: usize = 6000;
     let store = place.open().await;

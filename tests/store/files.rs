@@ -31,9 +31,21 @@ async fn what_is_not_a_store_is_refused_and_left_unchanged(place: &Place) {
     }
     for mode in ["DELETE", "WAL"] {
         fs::remove_file(&file).unwrap();
-        place.sql(&format!("PRAGMA journal_mode = {mode}; CREATE TABLE users (name)"));
+        place.sql(&format!("PRAGMA journal_mode = {mode}; CREATE TABLE transactors_mail (text)"));
         assert_refused_unchanged(place, "not a store").await;
     }
+}
+
+#[apply(on_sqlite)]
+async fn a_store_may_be_made_in_the_database_of_the_application(place: &Place) {
+    place.sql(
+        "PRAGMA user_version = 9; CREATE TABLE users (name); INSERT INTO users VALUES ('ann')",
+    );
+    let store = place.open().await;
+    store.get::<Account>(0).deposit(1).await.unwrap();
+    assert_eq!(balances(&place.reopen(store, bank()).await).await, [1]);
+    let own = ["SELECT name FROM users", "SELECT * FROM pragma_user_version"];
+    assert_eq!(own.map(|sql| place.sql(sql)), ["ann", "9"]);
 }
 
 #[apply(on_lasting_stores)]

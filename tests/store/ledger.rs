@@ -1,4 +1,4 @@
-//! Drives the real `ledger`, `savings` and `tpcc` examples.
+//! Drives the real `billing`, `ledger`, `savings` and `tpcc` examples.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,8 @@ fn example(name: &str) -> Command {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let mut cargo = cargo::cargo();
         cargo.args(["build", "--quiet", "--offline"]);
-        cargo.args(["ledger", "savings", "tpcc"].map(|name| format!("--example={name}")));
+        cargo
+            .args(["billing", "ledger", "savings", "tpcc"].map(|name| format!("--example={name}")));
         // In this test's own profile, whose dependencies have been built already.
         let profile = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
         cargo.args(profile.ends_with("release").then_some("--release"));
@@ -219,6 +220,43 @@ async fn the_top_ten_follow_the_deposits_and_do_not_hold_up_a_move(place: &Place
     assert_eq!(tops.next().await, None);
     let moved = Ledger::start(&target.url, &[]).await;
     assert_eq!(moved.get("accounts?limit=1").await.1["accounts"][0]["account"], "ann");
+}
+
+#[apply(on_lasting_stores)]
+async fn the_history_has_each_change_that_committed_and_goes_on_after_a_restart(place: &Place) {
+    let ledger = Ledger::start(&place.url, &[]).await;
+    ledger.give("ann", 10).await;
+    assert_eq!(ledger.post("transfer", None, transfer(11)).await.0, 409);
+    ledger.stop("KILL").await;
+    let ledger = Ledger::start(&place.url, &[]).await;
+    assert_eq!(ledger.post("transfer", None, transfer(3)).await.0, 200);
+    let event = |number, account, from, to| json!({ "number": number, "change": { "account": account, "from": from, "to": to } });
+    for (query, events, next) in [
+        ("limit=2", json!([event(1, "ann", 0, 10), event(2, "ann", 10, 7)]), 2),
+        ("after=2", json!([event(3, "bob", 0, 3)]), 3),
+        ("after=3", json!([]), 3),
+    ] {
+        let answer = ledger.get(&format!("history?{query}")).await;
+        assert_eq!(answer, (200, json!({ "events": events, "next": next })));
+    }
+    let (status, answer) = ledger.get("history?after=-1").await;
+    assert!(status == 400 && answer.to_string().contains("after"), "{status} {answer}");
+}
+
+#[apply(on_lasting_stores)]
+async fn billing_that_is_killed_and_run_again_charges_each_month_once(place: &Place) {
+    let billing = || {
+        let mut billing = example("billing");
+        billing.args(["--store", &place.url, "--customers", "20", "--months", "2"]);
+        billing.current_dir(&place.folder).stderr(Stdio::piped());
+        billing
+    };
+    let mut killed = billing().spawn().unwrap();
+    let mut output = BufReader::new(killed.stdout.take().unwrap()).lines();
+    while !output.next_line().await.unwrap().unwrap().contains("Renewed") {}
+    killed.kill().await.unwrap();
+    let output = billing().output().await.unwrap();
+    assert!(output.status.success() && output.stdout.ends_with(b"agree.\n"), "{output:?}");
 }
 
 #[apply(on_postgres)]

@@ -42,11 +42,11 @@ impl TxnLog {
 
     /// For an attempt that has been rolled back: lowers the limit on whatever it lost over.
     pub(super) fn throttle_what_it_lost_over(&mut self) {
-        // A block that never awaits is over sooner than it could get a permit.
-        if !self.scheduling.hints.has_awaited_other
-            || self.txn.may_have_partners()
-            || !self.txn.has_lost_conflict()
-        {
+        // A block that never awaits is over sooner than it could get a permit, unless it keeps losing
+        // in queues. Those form behind one slow writer, and a crowd that crosses never lets them drain.
+        let is_in_convoy = self.has_priority() && self.scheduling.waits.has(WaitKind::Variable);
+        let is_slow = self.scheduling.hints.has_awaited_other || is_in_convoy;
+        if !is_slow || self.txn.may_have_partners() || !self.txn.has_lost_conflict() {
             return;
         }
         let contested = self.contested();
