@@ -32,6 +32,7 @@
 //! | survive a crash, or run several processes | `Store` |
 //! | reach the world outside | `Outbox` and its workers, `Statement`, `Feed` |
 //! | find stored transactors by what they hold | `index` |
+//! | look into a store, or mend it | `Store::status`, `admin` |
 //! | see why a block is stuck | [`inspect`] |
 //! | drive a transaction step by step | [`manual`] |
 //!
@@ -45,6 +46,7 @@
 //! | `sqlite` | those, and a store in a file |
 //! | `postgres` | those, and a store that several processes share |
 //! | `cron` | timers that follow a cron expression |
+//! | `metrics` | counters, gauges and histograms, through the `metrics` crate |
 //!
 //! The `docs` folder of the package has a guide, the exact guarantees and limits, and the pitfalls.
 
@@ -89,8 +91,8 @@ pub use patterns::{Barrier, TMap, TQueue, TSemaphore, Topic};
 pub use stm::{TVar, WeakTVar, manual};
 #[cfg(feature = "store")]
 pub use store::{
-    Feed, Outbox, SqlValue, Statement, Storable, Store, StoreBuilder, Stored, StoredLetter, index,
-    outbox,
+    Feed, Outbox, SqlValue, Statement, Storable, Store, StoreBuilder, Stored, StoredLetter, admin,
+    index, outbox,
 };
 #[cfg(feature = "macros")]
 pub use transactors_macros::transactor;
@@ -113,12 +115,16 @@ mod listings {
     #[cfg(all(feature = "store", feature = "cron"))]
     #[doc = include_str!("../docs/effects.md")]
     struct Effects;
+    #[cfg(feature = "sqlite")]
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
     #[doc = include_str!("../docs/inspecting.md")]
     struct Inspecting;
     #[doc = include_str!("../docs/methods.md")]
     struct Methods;
+    #[cfg(feature = "store")]
+    #[doc = include_str!("../docs/operating.md")]
+    struct Operating;
     #[doc = include_str!("../docs/pitfalls.md")]
     struct Pitfalls;
     #[cfg(feature = "store")]

@@ -160,7 +160,7 @@ async fn large_states_take_turns(url: &str, padding: &str, run_sql: impl Fn(&str
     for by_mail in [false, true] {
         if by_mail {
             run_sql(&format!(
-                "{ids} INSERT INTO transactors_mail SELECT 'document', id, id, 'count', '{{}}' FROM ids"
+                "{ids} INSERT INTO transactors_mail (type, key, id, method, arguments) SELECT 'document', id, id, 'count', '{{}}' FROM ids"
             ));
         }
         HANDLED.store(0, SeqCst);
@@ -191,13 +191,13 @@ async fn a_large_store_takes_no_more_memory_than_a_small_one() {
     let many = 100_000 * rounds();
     for (table, columns) in [
         ("states", "'counter', id, 1, '0'"),
-        ("mail", "'counter', 'one', id, 'bump', '{}'"),
-        ("mail", "'counter', id, id, 'bump', '{}'"),
-        ("mail", "'counter', id % 500, id, 'bump', '{}'"),
+        ("mail", "'counter', 'one', id, 'bump', '{}', 0"),
+        ("mail", "'counter', id, id, 'bump', '{}', 0"),
+        ("mail", "'counter', id % 500, id, 'bump', '{}', 0"),
         ("timers", "'counter', 'one', id, id, id, NULL, 'bump', '{}', NULL, NULL"),
         ("timers", "'counter', id, 'one', id, id, NULL, 'bump', '{}', NULL, NULL"),
-        ("outbox", "id, 'out', id, '0', 0, id"),
-        ("outbox", "id, 'jobs', id, '0', 0, id"),
+        ("outbox", "id, 'out', id, '0', 0, id, id, NULL"),
+        ("outbox", "id, 'jobs', id, '0', 0, id, id, NULL"),
         ("events", "'feed', id, '0'"),
     ] {
         let both = async { (peak(table, columns, FEW).await, peak(table, columns, many).await) };

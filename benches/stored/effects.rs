@@ -182,7 +182,7 @@ fn backlogs() -> Result<()> {
             "WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids LIMIT {count})"
         );
         Connection::open(&file)?.execute_batch(&format!(
-            "{ids} INSERT INTO transactors_outbox SELECT id, 'jobs', id, id, 0, id FROM ids;
+            "{ids} INSERT INTO transactors_outbox SELECT id, 'jobs', id, id, 0, id, id, NULL FROM ids;
              {ids} INSERT INTO transactors_events SELECT 'events', id, id FROM ids;
              UPDATE transactors_store SET last_id = {count}"
         ))?;

@@ -1,7 +1,7 @@
 //! Stored transactors beside SQL written by hand.
 //!
 //! `cargo bench --bench stored`, or with `-- sqlite`, `-- postgres`, `-- scaling`, `-- opening`,
-//! `-- indexes`, `-- effects` or `-- tpcc` for one part.
+//! `-- indexes`, `-- effects`, `-- metrics` or `-- tpcc` for one part.
 //! `ROWS=TEXT` leaves out the rows whose names do not contain that text.
 
 mod effects;
@@ -9,6 +9,7 @@ mod indexes;
 mod load;
 mod opening;
 mod postgres;
+mod recording;
 mod relay;
 mod scaling;
 #[expect(dead_code, reason = "the tests use more of it")]
@@ -31,13 +32,14 @@ fn main() -> Result<()> {
     {
         return postgres::child(arguments);
     }
-    let parts: [(&str, Part); 7] = [
+    let parts: [(&str, Part); 8] = [
         ("sqlite", sqlite::compare),
         ("postgres", postgres::compare),
         ("scaling", scaling::compare),
         ("opening", opening::compare),
         ("indexes", indexes::compare),
         ("effects", effects::compare),
+        ("metrics", recording::compare),
         ("tpcc", tpcc::compare),
     ];
     for argument in &arguments {

@@ -17,7 +17,7 @@ pub fn compare() -> Result<()> {
     heading("Opening and a first call, with a million", "With a thousand");
     let tables = [
         ("transactors", "transactors_states", "'account', id, 1, '{\"balance\":0}'"),
-        ("letters as well", "transactors_mail", "'account', id, id, 'add', '{\"amount\":0}'"),
+        ("letters as well", "transactors_mail", "'account', id, id, 'add', '{\"amount\":0}', 0"),
     ];
     for (name, table, columns) in tables {
         let sample = |file: &Path, count: u32| {

@@ -8,9 +8,11 @@
 //! curl localhost:3000/accounts?limit=10
 //! curl localhost:3000/accounts/live
 //! curl localhost:3000/history?after=0
+//! curl localhost:3000/metrics
 //! ```
 
 mod account;
+mod monitoring;
 mod refusal;
 mod routes;
 
@@ -28,7 +30,8 @@ use account::Account;
 /// How long a client may take to finish its request after the signal to stop.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-/// Serves POST /deposit, /transfer and /audit, and GET /accounts, /accounts/live and /history.
+/// Serves POST /deposit, /transfer and /audit, and GET /accounts, /accounts/live, /history, /health
+/// and /metrics.
 #[derive(Parser)]
 struct Flags {
     /// The URL of the store. Any number of ledgers can share one that is `postgres://`.
@@ -50,10 +53,12 @@ async fn main() -> Result<()> {
 
     let listener =
         TcpListener::bind(listen).await.with_context(|| format!("cannot listen on {listen}"))?;
+    let monitoring = monitoring::install()?;
     let store = Store::builder().with::<Account>().open(&store).await?;
     println!("listening on http://{}", listener.local_addr()?);
 
-    let server = axum::serve(listener, routes::router(store.clone(), stop.clone()));
+    let router = routes::router(stop.clone()).merge(monitoring).with_state(store.clone());
+    let server = axum::serve(listener, router);
     let is_drained = tokio::select! {
         drained = server.with_graceful_shutdown(stop.clone()) => drained.map(|()| true)?,
         () = stop.then(|()| tokio::time::sleep(DRAIN_LIMIT)) => false,

@@ -29,7 +29,7 @@ type Answer = Result<Json<Value>, Refusal>;
 /// Ends when the server is told to stop.
 type Stop = Shared<BoxFuture<'static, ()>>;
 
-pub fn router(store: Store, stop: Stop) -> Router {
+pub fn router(stop: Stop) -> Router<Store> {
     Router::new()
         .route("/deposit", post(deposit))
         .route("/transfer", post(transfer))
@@ -37,7 +37,6 @@ pub fn router(store: Store, stop: Stop) -> Router {
         .route("/accounts", get(accounts))
         .route("/accounts/live", get(|store| top_ten(store, stop)))
         .route("/history", get(history))
-        .with_state(store)
 }
 
 #[derive(Deserialize)]

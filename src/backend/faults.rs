@@ -10,7 +10,8 @@ use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 
 use super::{
-    Answer, Backend, Batch, Contents, Failure, Found, Lease, Notice, Page, Properties, Scan, Size,
+    Answer, Backend, Batch, Contents, Failure, Found, Group, Lease, Notice, Page, Properties, Scan,
+    Size, Tally,
 };
 use crate::table::RowKey;
 use crate::{Error, Result};
@@ -162,6 +163,10 @@ impl Backend for Faulty {
 
     fn properties(&self) -> Properties {
         self.backend.properties()
+    }
+
+    fn tally(&self, tallies: Vec<Tally>) -> Answer<Vec<Vec<Group>>> {
+        self.backend.tally(tallies)
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {

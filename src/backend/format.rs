@@ -8,7 +8,10 @@ use crate::table::Type::{
 };
 use crate::table::{Announce, Column, Index, Table};
 
-pub(crate) static TABLES: [&Table; 12] = [
+/// The number of the format. Each database has this many migrations.
+pub(crate) const FORMAT: usize = 2;
+
+pub(crate) static TABLES: [&Table; 14] = [
     &STATES,
     &MAIL,
     &TIMERS,
@@ -21,23 +24,29 @@ pub(crate) static TABLES: [&Table; 12] = [
     &INDEX_ENTRIES,
     &EVENTS,
     &INBOX,
+    &REQUESTS,
+    &NOTES,
 ];
 
-pub(crate) static INDEXES: [&Index; 14] = [
+pub(crate) static INDEXES: [&Index; 18] = [
     &STATE_KEYS,
     &STATES_BY_KEY,
     &RECIPIENTS,
     &MAIL_BY_RECIPIENT,
+    &MAIL_BY_KEY,
     &TIMERS_BY_OWNER,
     &TIMERS_BY_DUE,
     &SUSPECTS_BY_RECIPIENT,
     &DEAD_LETTERS_BY_ID,
     &ONCE_BY_EXPIRY,
     &OUTBOX_BY_DUE,
+    &OUTBOX_BY_ID,
     &INDEX_ENTRY_KEYS,
     &EVENTS_BY_NUMBER,
     &EVENT_NUMBERS,
     &INBOX_BY_ID,
+    &REQUESTS_BY_ID,
+    &NOTES_BY_EXPIRY,
 ];
 
 pub(crate) static STATES: Table = Table {
@@ -79,6 +88,7 @@ pub(crate) static MAIL: Table = Table {
         Column("id", Serial),
         Column("method", Name),
         Column("arguments", Json),
+        Column("time", Integer),
     ],
     key_columns: 3,
     is_cached: false,
@@ -98,6 +108,14 @@ pub(crate) static MAIL_BY_RECIPIENT: Index = Index {
     table: &MAIL,
     fixed: &["type", "key"],
     ordered: &["id"],
+    only: None,
+};
+
+pub(crate) static MAIL_BY_KEY: Index = Index {
+    name: "mail_by_key",
+    table: &MAIL,
+    fixed: &[],
+    ordered: &["type", "key", "id"],
     only: None,
 };
 
@@ -206,7 +224,7 @@ pub(crate) static ONCE_BY_EXPIRY: Index = Index {
     only: Some(&["expires"]),
 };
 
-/// `failures` also counts an attempt of a worker that is under way.
+/// `failures` also counts an attempt of a worker that is under way. `error` is the start of the last.
 pub(crate) static OUTBOX: Table = Table {
     tag: b'o',
     name: "outbox",
@@ -217,6 +235,8 @@ pub(crate) static OUTBOX: Table = Table {
         Column("item", Json),
         Column("failures", Integer),
         Column("due", Integer),
+        Column("time", Integer),
+        Column("error", Name),
     ],
     key_columns: 1,
     is_cached: true,
@@ -230,6 +250,9 @@ pub(crate) static OUTBOX_BY_DUE: Index = Index {
     ordered: &["due", "id"],
     only: Some(&["due", "id"]),
 };
+
+pub(crate) static OUTBOX_BY_ID: Index =
+    Index { name: "outbox_by_id", table: &OUTBOX, fixed: &[], ordered: &["id"], only: None };
 
 /// The indexes that users have declared on each type, and that are active.
 pub(crate) static CATALOGS: Table = Table {
@@ -307,6 +330,7 @@ pub(crate) static INBOX: Table = Table {
         Column("key", Prose),
         Column("method", Prose),
         Column("arguments", Prose),
+        Column("time", Integer),
     ],
     key_columns: 1,
     is_cached: false,
@@ -315,3 +339,45 @@ pub(crate) static INBOX: Table = Table {
 
 pub(crate) static INBOX_BY_ID: Index =
     Index { name: "inbox_by_id", table: &INBOX, fixed: &[], ordered: &["id"], only: None };
+
+/// Changes that an operator has asked for. The `token` is the subject of the note that answers one.
+/// `key` is null only in one that changes nothing.
+pub(crate) static REQUESTS: Table = Table {
+    tag: b'q',
+    name: "requests",
+    columns: &[
+        Column("id", Serial),
+        Column("token", Name),
+        Column("time", Integer),
+        Column("type", Name),
+        Column("key", Name),
+        Column("action", Name),
+        Column("name", Name),
+        Column("version", Integer),
+        Column("json", Json),
+    ],
+    key_columns: 1,
+    is_cached: true,
+    announce: Announce::Nothing,
+};
+
+pub(crate) static REQUESTS_BY_ID: Index =
+    Index { name: "requests_by_id", table: &REQUESTS, fixed: &[], ordered: &["id"], only: None };
+
+/// What processes tell operators. No block reads it.
+pub(crate) static NOTES: Table = Table {
+    tag: b'w',
+    name: "notes",
+    columns: &[Column("subject", Name), Column("error", Prose), Column("expires", Integer)],
+    key_columns: 1,
+    is_cached: false,
+    announce: Announce::Earliest("expires"),
+};
+
+pub(crate) static NOTES_BY_EXPIRY: Index = Index {
+    name: "notes_by_expiry",
+    table: &NOTES,
+    fixed: &[],
+    ordered: &["expires"],
+    only: Some(&["expires"]),
+};

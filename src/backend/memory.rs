@@ -11,7 +11,9 @@ use parking_lot::Mutex;
 use super::batch::{last_ordinal, of_table};
 use super::export::{Portion, not_empty};
 use super::format::{INDEXES, TABLES};
-use super::{Answer, Backend, Batch, Contents, Failure, Found, Page, Properties, Scan, Size};
+use super::{
+    Answer, Backend, Batch, Contents, Failure, Found, Group, Page, Properties, Scan, Size, Tally,
+};
 use crate::Result;
 use crate::table::{Index, Row, RowKey, Table, Value};
 use crate::util::background::{self, BackgroundTask};
@@ -126,6 +128,13 @@ impl Backend for Memory {
             }
         };
         ready(Ok(page)).boxed()
+    }
+
+    fn tally(&self, tallies: Vec<Tally>) -> Answer<Vec<Vec<Group>>> {
+        let count = |tally: &Tally| {
+            tally.of_rows(of_table(&self.0.lock().rows, tally.table).map(|(_, row)| row))
+        };
+        ready(Ok(tallies.iter().map(count).collect())).boxed()
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {

@@ -3,7 +3,7 @@
 //! | Part | Job |
 //! | --- | --- |
 //! | [`mod@format`] | the tables |
-//! | [`batch`], [`page`], [`export`] | what is written, read and copied |
+//! | [`batch`], [`page`], [`tally`], [`export`] | what is written, read, counted and copied |
 //! | [`memory`], `sqlite`, `postgres` | the three databases, of which [`mod@open`] chooses one |
 //! | `sql` | what the last two share |
 
@@ -21,18 +21,29 @@ mod postgres;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+mod tally;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
 pub(crate) use self::batch::{Batch, Notice, Script};
-pub(crate) use self::export::Contents;
+pub(crate) use self::export::{Contents, Portion};
 pub(crate) use self::open::open;
 pub(crate) use self::page::{Direction, Found, Page, Scan, Size};
+pub(crate) use self::tally::{Filter, Group, Rank, Tally};
 use crate::table::RowKey;
 use crate::{Error, Result};
 
 pub(crate) type Answer<T> = BoxFuture<'static, Result<T>>;
+
+/// Who opens a store.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    /// It makes or migrates the store, and has a SQLite one to itself.
+    Service,
+    /// It does none of that. So it may write only rows that no service caches, or knows to be absent.
+    Operator,
+}
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Properties {
@@ -71,6 +82,9 @@ pub(crate) trait Backend: Send + Sync {
     fn get(&self, key: RowKey, size: Size) -> Answer<Option<Found>>;
 
     fn scan(&self, scan: Scan) -> Answer<Page>;
+
+    /// The groups of each. It may take long, and holds up nothing else.
+    fn tally(&self, tallies: Vec<Tally>) -> Answer<Vec<Vec<Group>>>;
 
     /// Runs the store's writer, which alone calls `commit`, `close` and the methods for a shared
     /// store but `lease`. So those may block, if it has a thread to itself.

@@ -2,12 +2,11 @@
 
 use std::fmt::Display;
 
+pub(super) use super::format::FORMAT;
 use super::format::TABLES;
+use super::{Filter, Rank, Tally};
 use crate::table::Column;
 use crate::{Error, Result, StoreErrorKind};
-
-/// Each database has this many migrations.
-pub(super) const FORMAT: usize = 2;
 
 /// How many migrations a store of this format has had. Refuses one that this release does not know.
 pub(super) fn check_format(format: i64) -> Result<usize> {
@@ -18,6 +17,18 @@ pub(super) fn check_format(format: i64) -> Result<usize> {
         }
         Ok(_) => Err(setup(format_args!(
             "it is a newer store, of format version {format}, and this release knows up to {FORMAT}"
+        ))),
+    }
+}
+
+/// For an operator, who neither makes a store nor migrates one.
+pub(super) fn require_latest(applied: usize) -> Result<()> {
+    match applied {
+        FORMAT => Ok(()),
+        0 => Err(setup("there is no store there")),
+        _ => Err(setup(format_args!(
+            "it has format version {applied}, and this release needs {FORMAT}. Start a service of \
+             this release first, which migrates it"
         ))),
     }
 }
@@ -42,7 +53,7 @@ pub(super) fn names<'a>(columns: impl IntoIterator<Item = &'a Column>) -> String
 /// The size of a row's payload. Neither database reads a value to learn its length.
 pub(super) fn payload_bytes(columns: &[&Column]) -> String {
     let payload = columns.iter().filter(|column| column.1.is_payload());
-    let lengths = payload.map(|column| format!("octet_length({})", column.0));
+    let lengths = payload.map(|column| format!("coalesce(octet_length({}), 0)", column.0));
     join(std::iter::once("0".to_owned()).chain(lengths), " + ")
 }
 
@@ -69,6 +80,35 @@ pub(super) fn is_used(schema: &str) -> String {
     let each =
         TABLES.map(|table| format!("EXISTS (SELECT 1 FROM {schema}transactors_{})", table.name));
     format!("SELECT {}", each.join(" OR "))
+}
+
+/// Gives each group's values, its count and its earliest time. `schema` is empty, or ends in a dot.
+pub(super) fn tally(schema: &str, tally: &Tally) -> String {
+    let Tally { table, groups, time, filter, rank, most_groups } = *tally;
+    let value = |Column(name, kind): &Column| match kind.is_payload() {
+        true => format!("substr({name}, 1, {}), ", Tally::CHARACTERS),
+        false => format!("{name}, "),
+    };
+    let (values, time) =
+        (join(tally.columns().map(value), ""), time.unwrap_or("CAST(NULL AS bigint)"));
+    let filter = match filter {
+        Filter::All => "true".into(),
+        Filter::Until(latest) => format!("{time} <= {latest}"),
+        Filter::Having(column) => format!("{column} IS NOT NULL"),
+    };
+    let grouping = match groups.len() {
+        0 => String::new(),
+        count => format!("GROUP BY {}", list(1..=count)),
+    };
+    let order = match rank {
+        Rank::Largest => "size DESC",
+        Rank::Oldest => "earliest",
+    };
+    format!(
+        "SELECT {values}count(*) AS size, min({time}) AS earliest FROM {schema}transactors_{} \
+         WHERE {filter} {grouping} ORDER BY {order} LIMIT {most_groups}",
+        table.name
+    )
 }
 
 pub(super) fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {

@@ -8,14 +8,16 @@ use std::time::Duration;
 use futures::future::join_all;
 
 use super::core::{Clock, Core, Settings};
+use super::expiry::Expiry;
 use super::front::{OpenStore, StoredType};
 use super::index::{IndexedType, read_keys};
 use super::mail::{Dispatcher, Inbox, RecipientType};
-use super::once::Expiry;
+use super::requests::{EditableType, Requests};
 use super::writer::Writer;
 use super::{Storable, Store};
-use crate::backend::{self, Backend};
-use crate::util::background;
+use crate::backend::format::{NOTES_BY_EXPIRY, ONCE_BY_EXPIRY};
+use crate::backend::{self, Backend, Role};
+use crate::util::{background, metric};
 use crate::{Error, Result};
 
 const CACHE_ROWS: usize = 100_000;
@@ -27,6 +29,7 @@ const CACHE_BYTES: usize = 256 << 20;
 pub struct StoreBuilder {
     types: Vec<StoredType>,
     recipient_types: Vec<RecipientType>,
+    editable_types: Vec<EditableType>,
     indexed_types: Vec<IndexedType>,
     dropped_indexes: Vec<(StoredType, String)>,
     cache: Option<usize>,
@@ -56,6 +59,7 @@ impl StoreBuilder {
         Self {
             types: Vec::new(),
             recipient_types: Vec::new(),
+            editable_types: Vec::new(),
             indexed_types: Vec::new(),
             dropped_indexes: Vec::new(),
             cache: None,
@@ -73,6 +77,7 @@ impl StoreBuilder {
         if self.types.iter().all(|known| known.id != new.id) {
             self.types.push(new);
             self.recipient_types.push(RecipientType::of::<T>());
+            self.editable_types.push(EditableType::of::<T>());
             self.indexed_types.push(IndexedType::of::<T>());
         }
         self
@@ -145,7 +150,7 @@ impl StoreBuilder {
     /// types under one name, or `drop_index` for a type that has not been given.
     pub async fn open(self, url: &str) -> Result<Store> {
         self.check()?;
-        let backend = backend::open(url, self.timeout).await?;
+        let backend = backend::open(url, self.timeout, Role::Service).await?;
         let catalogs =
             join_all(self.indexed_types.iter().map(|of| of.read_catalog(&*backend))).await;
         let core = Arc::new(self.core(backend));
@@ -161,11 +166,26 @@ impl StoreBuilder {
             IndexedType::start(&open, at, catalog, dropped.map(|(_, name)| name.clone()).collect())
                 .await?;
         }
-        background::spawn(Dispatcher::new(open, self.recipient_types));
+        metric::describe();
+        #[cfg(feature = "metrics")]
+        background::spawn(super::gauges::Gauges::new(&open));
         if !core.properties.is_in_memory {
             background::spawn(Inbox(core.clone()));
+            background::spawn(Requests::new(open.clone(), self.editable_types));
         }
-        background::spawn(Expiry(core));
+        background::spawn(Dispatcher::new(open, self.recipient_types));
+        for index in [&ONCE_BY_EXPIRY, &NOTES_BY_EXPIRY] {
+            background::spawn(Expiry(core.clone(), index));
+        }
+        Ok(store)
+    }
+
+    /// A store that has no types, and no task but its writer.
+    pub(super) async fn open_as_operator(self, url: &str) -> Result<Store> {
+        let core = Arc::new(self.core(backend::open(url, self.timeout, Role::Operator).await?));
+        let open = OpenStore::new(core.clone(), Vec::new(), Vec::new(), self.remember);
+        let store = Store::keeping(Arc::new(open));
+        core.backend.host(Box::pin(Writer::new(core.clone()).run()))?;
         Ok(store)
     }
 

@@ -16,6 +16,7 @@ use crate::methods::{CallError, Callee};
 use crate::stm::{Draft, View};
 use crate::table::{Write, values};
 use crate::txn::Method;
+use crate::util::metric::counted;
 use crate::{Context, Error, Result, StoreErrorKind};
 
 /// A transactor that is about to be called.
@@ -49,7 +50,7 @@ pub fn refused<R, E: CallError>(error: Error) -> Result<R, E> {
 }
 
 impl<T: Storable> StoredHandle<T> {
-    fn unloaded(&self) -> Unloaded<T> {
+    pub(super) fn unloaded(&self) -> Unloaded<T> {
         Unloaded { handle: self.clone(), entry: self.entry() }
     }
 
@@ -125,7 +126,7 @@ impl<T: Storable> Loaded<T> {
 
     #[cold]
     fn error(&self, kind: StoreErrorKind, what: &str) -> Error {
-        Error::store(kind, format_args!("{} {what}", self.handle.location().address))
+        counted(Error::store(kind, format_args!("{} {what}", self.handle.location().address)))
     }
 
     /// For a method that asks for it.
@@ -183,12 +184,28 @@ impl<T: Storable> Loaded<T> {
 
     pub(super) async fn insert(&self, state: T) -> Result<()> {
         let mut draft = self.draft_slot().await;
-        let slot = draft.0.get_mut();
-        if slot.exists {
+        if draft.0.get_mut().exists {
             return Err(self.error(StoreErrorKind::Duplicate, "exists already"));
         }
-        slot.state = Some(state);
+        self.overwrite(draft, state).await
+    }
+
+    /// The old state may be absent, or one that cannot be decoded.
+    pub(super) async fn replace(&self, state: T) -> Result<()> {
+        let draft = self.draft_slot().await;
+        self.refuse_if_newer()?;
+        self.overwrite(draft, state).await
+    }
+
+    async fn overwrite(&self, mut draft: Drafted<'_, T>, state: T) -> Result<()> {
+        draft.0.get_mut().state = Some(state);
         self.finish(Some(draft), None, Ok(())).await
+    }
+
+    /// A newer program can still use the state, so this one must not destroy it.
+    fn refuse_if_newer(&self) -> Result<()> {
+        let is_newer = |fault: &Error| fault.store_kind() == Some(StoreErrorKind::NewerVersion);
+        self.var.fault.clone().filter(is_newer).map_or(Ok(()), |fault| Err(note_refusal(fault)))
     }
 
     /// Returns whether it had a state.
@@ -197,11 +214,7 @@ impl<T: Storable> Loaded<T> {
             Some(draft) => draft,
             None => self.draft_slot().await,
         };
-        // A newer program can still use it, so this one must not destroy it.
-        let is_newer = |fault: &Error| fault.store_kind() == Some(StoreErrorKind::NewerVersion);
-        if let Some(fault) = self.var.fault.clone().filter(is_newer) {
-            return Err(note_refusal(fault));
-        }
+        self.refuse_if_newer()?;
         let existed = std::mem::replace(draft.get_mut(), Slot::absent()).exists;
         let after = Listing::after(draft.get_mut());
         draft.store();

@@ -9,6 +9,7 @@ use super::address::Address;
 use super::core::{Time, note};
 use crate::backend::format::DEAD_LETTERS;
 use crate::table::{Row, RowKey, Text, Value, Write, values};
+use crate::util::metric;
 use crate::{Error, on_commit};
 
 /// Stored mail, one firing of a stored timer, or a job of an outbox, that has failed.
@@ -122,6 +123,7 @@ pub(super) fn note_dead_letter(failed: Failed, error: &Error, now: Time) {
     };
     note(Write::Append(&DEAD_LETTERS, row.into()));
     note(Write::Invalidate(unused_ids()));
+    on_commit(metric::count_dead_letter);
     on_commit(move || match failed {
         Failed::Mail { to, method, .. } => {
             tracing::warn!(%to, ?method, ?error, "a stored dead letter");

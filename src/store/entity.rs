@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use futures::stream::BoxStream;
 use futures::{Stream, TryFutureExt};
 
 use super::call::Unloaded;
@@ -113,11 +114,20 @@ impl Store {
         &self,
         prefix: &str,
     ) -> impl Stream<Item = Result<String>> + Send + Unpin + use<T> {
+        self.keys_of(self.open.name_of::<T>(), prefix)
+    }
+
+    /// An error in place of the type's name is the stream's one item.
+    pub(super) fn keys_of(
+        &self,
+        type_name: Result<Text>,
+        prefix: &str,
+    ) -> BoxStream<'static, Result<String>> {
         let prefix = Text::from(prefix);
         self.pages("Store::keys", prefix.clone(), move |store, first| {
-            let prefix = prefix.clone();
+            let (type_name, prefix) = (type_name.clone(), prefix.clone());
             async move {
-                let of_type = values![store.name_of::<T>()?];
+                let of_type = values![type_name?];
                 let scan = Scan::new(&STATE_KEYS, of_type, values![first], KEYS_AT_ONCE);
                 let page = store.core.scan(scan).await?;
                 let keys = page.rows.iter().map(|found| found.row().fields().text().to_string());

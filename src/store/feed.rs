@@ -26,6 +26,7 @@ use crate::backend::format::{EVENT_NUMBERS, EVENTS, EVENTS_BY_NUMBER};
 use crate::backend::{Direction, Found, Scan};
 use crate::table::{Range, Row, RowKey, Text, Value, Write, values};
 use crate::txn::context;
+use crate::util::metric::counted;
 use crate::{Error, Result, StoreErrorKind, atomic, wait_until};
 
 /// The most events of one scan.
@@ -250,7 +251,7 @@ impl<M: Serialize + DeserializeOwned + Send + 'static> Feed<M> {
 
     fn not_found(&self, trimmed: u64) -> Error {
         let why = format!("feed {:?} has been trimmed through event {trimmed}", self.name);
-        Error::store(StoreErrorKind::NotFound, why)
+        counted(Error::store(StoreErrorKind::NotFound, why))
     }
 
     fn core(&self) -> &Arc<Core> {

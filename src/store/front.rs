@@ -14,9 +14,10 @@ use parking_lot::Mutex;
 
 use super::catalog::{IndexKeys, TypeIndexes};
 use super::core::{Core, refuse_in_block};
+use crate::backend::{self, Portion, Role};
 use crate::table::Text;
 use crate::util::random::random;
-use crate::{Error, Result, backend};
+use crate::{Error, Result};
 
 /// Where stored transactors live: in memory, in a SQLite file, or in PostgreSQL.
 ///
@@ -188,11 +189,24 @@ impl Store {
     /// fails. [`Error::InDoubt`] if PostgreSQL is cut off as it commits the copy. [`Error::Misuse`]
     /// inside a block.
     pub async fn copy_to(&self, url: &str) -> Result<()> {
+        self.copy(url, |_| ()).await
+    }
+
+    /// `progress` is told of each portion's number of rows.
+    pub(super) async fn copy(
+        &self,
+        url: &str,
+        mut progress: impl FnMut(usize) + Send + 'static,
+    ) -> Result<()> {
         refuse_in_block("Store::copy_to")?;
         let core = self.open.core.clone();
         core.check()?;
-        let copy = backend::open(url, core.timeout).await?;
+        let copy = backend::open(url, core.timeout, Role::Service).await?;
         let (resets, contents) = (core.resets(), core.backend.export());
+        let contents = contents.inspect_ok(move |portion| match portion {
+            Portion::Rows(_, rows) => progress(rows.len()),
+            Portion::LastId(_) => {}
+        });
         // Again, since a store in memory that has closed meanwhile would seem empty.
         let is_open = core.check();
         let confirmed = stream::once(async move {

@@ -9,10 +9,12 @@
 //!
 //! | Part | Job |
 //! | --- | --- |
+//! | [`admin`] | an operator's way into a store |
 //! | [`builder`] | opening a store, and starting its tasks |
+//! | [`requests`], [`status`], `gauges` | applying what operators ask for, and what they can see |
 //! | [`resend`] | listing dead letters, and giving them back to mail or an outbox |
 //! | [`entity`], [`mail`], [`once`], [`outbox`], [`feed`], [`sql`] | the features |
-//! | [`dead_letter`] | the row of a letter or job that has failed |
+//! | [`notes`], [`dead_letter`], [`expiry`] | rows that several features write, and deleting those that expire |
 //! | [`call`], [`prefetch`], [`removals`] | one call of a stored transactor, and its removal |
 //! | [`index`] | indexes and queries: the feature that each call has to keep up |
 //! | [`slot`], [`stored`], [`handle`], [`address`] | a state in memory, a stored type, and a handle |
@@ -21,6 +23,7 @@
 //! | [`writer`], [`core`] | the machinery, which knows no feature: rows as variables, and their commit |
 
 mod address;
+pub mod admin;
 mod builder;
 mod call;
 mod catalog;
@@ -28,19 +31,25 @@ mod codec;
 mod core;
 mod dead_letter;
 mod entity;
+mod expiry;
 mod feed;
 mod front;
+#[cfg(feature = "metrics")]
+mod gauges;
 mod handle;
 pub mod index;
 mod mail;
+mod notes;
 mod once;
 pub mod outbox;
 pub(crate) mod plumbing;
 mod prefetch;
 mod removals;
+mod requests;
 mod resend;
 mod slot;
 mod sql;
+mod status;
 mod stored;
 mod writer;
 

@@ -2,22 +2,17 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::core::{Core, Fetched, Pool, Schedule, Time, note};
+use super::core::{Core, Fetched, Pool, Time, note};
 use super::front::OpenStore;
 use super::{Store, codec};
-use crate::backend::format::{ONCE, ONCE_BY_EXPIRY};
+use crate::backend::format::ONCE;
 use crate::methods::OnceFuture;
-use crate::table::{Range, Row, RowKey, Text, Write, values};
-use crate::util::background::BackgroundTask;
+use crate::table::{Row, RowKey, Text, Write, values};
 use crate::{Error, Result, try_atomic};
-
-/// Between two deletions of expired results, unless there are many.
-const PAUSE: Duration = Duration::from_secs(1);
 
 /// What an id stands for.
 #[derive(Clone)]
@@ -130,28 +125,4 @@ async fn fetch(core: Arc<Core>, key: RowKey) -> Result<Fetched<Outcome>> {
     };
     let (bytes, outcome) = core.get(key, |row| row.map_or((0, Outcome::None), decode)).await?;
     Ok(Fetched::new("the id of a `once`", outcome, bytes))
-}
-
-/// Deletes results as they expire. No cache has to hear of that, since an expired one counts as none.
-pub(super) struct Expiry(pub(super) Arc<Core>);
-
-impl BackgroundTask for Expiry {
-    async fn run(&mut self) {
-        let core = &self.0;
-        let mut schedule = Schedule::new(core.clone(), &ONCE_BY_EXPIRY, Vec::new());
-        let work = async {
-            loop {
-                let expired = schedule.next_due().await;
-                let [first, last] = [0, expired.len() - 1].map(|at| expired[at].to_vec());
-                let range = Range { index: &ONCE_BY_EXPIRY, fixed: Vec::new(), first, last };
-                while core.write(|| [Write::DeleteRange(range.clone().into())]).await.is_err() {
-                    core.clock.sleep(PAUSE).await;
-                }
-                if !schedule.is_behind() {
-                    core.clock.sleep(PAUSE).await;
-                }
-            }
-        };
-        core.while_open(work).await;
-    }
 }

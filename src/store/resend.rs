@@ -48,13 +48,12 @@ impl Store {
             let Some(dead) = take(&self.open.core, id).await? else {
                 return Ok(false);
             };
+            let now = self.open.core.clock.now();
             note(match dead.failed {
                 Failed::Mail { to, method, arguments } => {
-                    mail::send(&to, &mail::Call { method, arguments })
+                    mail::send(&to, &mail::Call { method, arguments }, now)
                 }
-                Failed::Job { outbox, token, item } => {
-                    outbox::push(outbox, token, item, self.open.core.clock.now())
-                }
+                Failed::Job { outbox, token, item } => outbox::push(outbox, token, item, now),
             });
             Ok(true)
         })

@@ -122,12 +122,12 @@ fn decode<T: Storable>(
 }
 
 /// Others wait for a load too, so a panic in the user's code must not pass through it.
-fn guarded<R>(store: &Arc<OpenStore>, make: impl FnOnce() -> Result<R>) -> Result<R> {
+pub(super) fn guarded<R>(store: &Arc<OpenStore>, make: impl FnOnce() -> Result<R>) -> Result<R> {
     let made = panic::catch_unwind(AssertUnwindSafe(|| codec::within(store, make)));
     made.unwrap_or_else(|panic| Err(undecodable(Error::panicked(&*panic))))
 }
 
-fn parse<T: Storable>(version: i64, json: &str) -> Result<T> {
+pub(super) fn parse<T: Storable>(version: i64, json: &str) -> Result<T> {
     let known = T::__VERSION;
     if version > known.into() {
         let why = format_args!(

@@ -5,6 +5,7 @@ pub(crate) mod budget;
 pub(crate) mod debugging;
 pub(crate) mod fingerprint;
 pub(crate) mod in_place;
+pub(crate) mod metric;
 pub(crate) mod random;
 pub(crate) mod seq_map;
 pub(crate) mod sync;

@@ -121,8 +121,8 @@ async fn mail_for_thousands_of_states_that_cannot_be_read_holds_up_no_other(plac
         "WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < 1500)";
     place.sql(&format!(
         r#"{ids} INSERT INTO transactors_states SELECT 'account', 'bad ' || id, 1, '[' FROM ids;
-        {ids} INSERT INTO transactors_mail SELECT 'account', 'bad ' || id, id, 'note', '{{"number":0}}' FROM ids;
-        INSERT INTO transactors_mail VALUES ('account', 'good', -1, 'note', '{{"number":1}}')"#
+        {ids} INSERT INTO transactors_mail (type, key, id, method, arguments) SELECT 'account', 'bad ' || id, id, 'note', '{{"number":0}}' FROM ids;
+        INSERT INTO transactors_mail (type, key, id, method, arguments) VALUES ('account', 'good', -1, 'note', '{{"number":1}}')"#
     ));
     let store = place.open().await;
     let account = store.get::<Account>("good");

@@ -254,7 +254,7 @@ mod older {
 async fn mail_goes_by_names_and_what_cannot_be_decoded_is_left_with_all_behind_it(place: &Place) {
     place.open_with(Store::builder()).await.close().await.unwrap();
     place.sql(
-        r#"INSERT INTO transactors_mail VALUES
+        r#"INSERT INTO transactors_mail (type, key, id, method, arguments) VALUES
         ('account', '0', 1, 'note', '{"number":7}'), ('account', '0', 2, 'pay', '{"to":"9","amount":0}'),
         ('account', '1', 3, 'pay', '{"to":"9","amount":0,"newer":1}'),
         ('account', '2', 4, 'pay', '{"to":"9","amount":5}'), ('unknown', '0', 5, 'pay', '{}')"#,

@@ -3,6 +3,7 @@
 
 mod support;
 
+mod command;
 mod copies;
 mod crashes;
 mod cron;
@@ -21,11 +22,13 @@ mod loading;
 mod mail;
 mod migrations;
 mod misuse;
+mod monitoring;
 mod once;
 mod outbox;
 mod overwriting;
 mod poison;
 mod postgres;
+mod requests;
 mod seeded;
 mod serving;
 mod sharing;

@@ -7,7 +7,7 @@ use crate::postgres::proxy::Proxy;
 use crate::support::child::{arguments, report};
 use crate::support::*;
 
-fn make_format_1(place: &Place) {
+pub fn make_format_1(place: &Place) {
     if place.kind == Kind::Postgres {
         place.sql(&format!("SET ROLE app; {}", include_str!("../data/format-1.sql")));
         return;

@@ -96,7 +96,7 @@ async fn after_a_crash_a_letter_that_waits_for_its_state_is_not_taken_for_the_ca
     place.open().await.close().await.unwrap();
     place.sql(
         r#"INSERT INTO transactors_states VALUES ('account', '0', 9, '{"balance":0,"notes":[]}');
-        INSERT INTO transactors_mail VALUES ('account', '0', 1, 'deposit', '{"amount":1}');
+        INSERT INTO transactors_mail (type, key, id, method, arguments) VALUES ('account', '0', 1, 'deposit', '{"amount":1}');
         UPDATE transactors_store SET last_id = 1"#,
     );
     // As a process that has died leaves it.

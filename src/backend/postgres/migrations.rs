@@ -9,7 +9,8 @@ use super::history::Position;
 use super::pipeline::{self, BEGIN, Bounds, Statement, lock_timeout_ms, only_row};
 use super::routines::{MARKER, Routines};
 use super::values::field;
-use crate::backend::sql::{FORMAT, check_format, list, setup};
+use crate::backend::Role;
+use crate::backend::sql::{FORMAT, check_format, list, require_latest, setup};
 use crate::{Error, Result};
 
 /// A migration never changes once it is released.
@@ -24,12 +25,19 @@ const UNDEFINED_COLUMN: &str = "42703";
 
 /// Returns the store's schema, quoted and with a dot, and the last entry of its log. If it fails, the
 /// caller must close the connection.
-pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(String, Position)> {
+pub(super) async fn open(
+    connection: &Connection,
+    timeout_ms: i64,
+    role: Role,
+) -> Result<(String, Position)> {
     let limit = format!("SET LOCAL lock_timeout = {}", lock_timeout_ms(timeout_ms));
     let alone = Session { connection, limit: Some(&limit) };
     let schema = Schema::find(alone).await?;
-    if schema.inspect(alone).await? != (FORMAT, true) {
-        schema.migrate(Session { connection, limit: None }, &limit, timeout_ms).await?;
+    match schema.inspect(alone).await? {
+        (FORMAT, true) => {}
+        // The functions of any release of this format will do.
+        (applied, _) if role == Role::Operator => require_latest(applied)?,
+        _ => schema.migrate(Session { connection, limit: None }, &limit, timeout_ms).await?,
     }
     let prefix = schema.prefix;
     let statements = [
@@ -44,7 +52,9 @@ pub(super) async fn open(connection: &Connection, timeout_ms: i64) -> Result<(St
         ),
     ];
     let statements = statements.map(|sql| Statement::new(|_| sql));
-    let rows = pipeline::send(connection, &statements, Bounds::WHOLE).await.into_rows()?;
+    // An operator may have no right to write.
+    let statements = if role == Role::Operator { &statements[..2] } else { &statements };
+    let rows = pipeline::send(connection, statements, Bounds::WHOLE).await.into_rows()?;
     Ok((prefix, Position::of(only_row(&rows[1..])?, 0)?))
 }
 

@@ -10,7 +10,7 @@
 //! | [`migrations`], [`routines`] | the tables and functions on the server |
 //! | [`commit_log`], [`writes`], [`history`] | committing, and why that is safe |
 //! | [`scripts`], [`parameter`] | the application's SQL in a commit |
-//! | [`reader`], [`leases`], [`copy`] | the rest |
+//! | [`reader`], [`leases`], [`tally`], [`copy`] | the rest |
 
 mod commit_log;
 mod connect;
@@ -25,6 +25,7 @@ mod pipeline;
 mod reader;
 mod routines;
 mod scripts;
+mod tally;
 mod values;
 mod writes;
 
@@ -47,7 +48,8 @@ use self::reader::Reader;
 use super::export::Exporter;
 use super::sql::spawn_thread;
 use super::{
-    Answer, Backend, Batch, Contents, Failure, Found, Lease, Notice, Page, Properties, Scan, Size,
+    Answer, Backend, Batch, Contents, Failure, Found, Group, Lease, Notice, Page, Properties, Role,
+    Scan, Size, Tally,
 };
 use crate::table::RowKey;
 use crate::util::timer;
@@ -71,7 +73,7 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
-    pub(super) async fn open(url: &str, timeout: Duration) -> Result<Self> {
+    pub(super) async fn open(url: &str, timeout: Duration, role: Role) -> Result<Self> {
         let ((answer, answered), url) = (oneshot::channel(), url.to_owned());
         spawn_thread("transactors-postgres", move || {
             let runtime = match Builder::new_current_thread().enable_all().build() {
@@ -80,7 +82,8 @@ impl Postgres {
             };
             runtime.block_on(async {
                 let (running, ended) = oneshot::channel();
-                let _ = answer.send(Self::start(&url, timeout.min(LONGEST_TIMEOUT), running).await);
+                let timeout = timeout.min(LONGEST_TIMEOUT);
+                let _ = answer.send(Self::start(&url, timeout, role, running).await);
                 let _ = ended.await;
             });
             runtime.shutdown_background();
@@ -89,13 +92,18 @@ impl Postgres {
         opened.map_err(|error| error.context("cannot open the PostgreSQL store"))
     }
 
-    async fn start(url: &str, timeout: Duration, running: oneshot::Sender<()>) -> Result<Self> {
+    async fn start(
+        url: &str,
+        timeout: Duration,
+        role: Role,
+        running: oneshot::Sender<()>,
+    ) -> Result<Self> {
         let (connector, deadline) = (Connector::new(url, timeout)?, Instant::now() + timeout);
         let mut server = Server { connector, timeout, schema: String::new(), epoch: 0.into() };
         let (connection, (schema, position)) = loop {
             let opened = until(deadline, async {
                 let connection = server.connector.connect().await?;
-                let found = migrations::open(&connection, server.timeout_ms()).await?;
+                let found = migrations::open(&connection, server.timeout_ms(), role).await?;
                 Ok((connection, found))
             });
             match opened.await {
@@ -138,6 +146,11 @@ impl Backend for Postgres {
 
     fn scan(&self, scan: Scan) -> Answer<Page> {
         self.small.scan(scan)
+    }
+
+    fn tally(&self, tallies: Vec<Tally>) -> Answer<Vec<Vec<Group>>> {
+        let server = self.server.clone();
+        self.spawn(async move { tally::run(&server, &tallies).await })
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {

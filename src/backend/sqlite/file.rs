@@ -10,7 +10,7 @@ use rusqlite::{Connection, OpenFlags};
 use super::error::{from_driver, from_system};
 use super::migrations::{self, NO_DATABASE};
 use super::url::Location;
-use crate::backend::sql::setup;
+use crate::backend::sql::{require_latest, setup};
 use crate::{Error, Result};
 
 /// A store that has been dropped, or whose process has been killed, takes a moment to let go.
@@ -24,38 +24,34 @@ pub(super) struct Writer {
     pub(super) connection: Connection,
     pub(super) path: PathBuf,
     timeout: Duration,
-    /// Last, so that the database is closed when the next `Store` gets it.
-    lock: Lock,
+    /// Last, so that the database is closed when the next `Store` gets it. An operator has none.
+    lock: Option<Lock>,
 }
 
 impl Writer {
     pub(super) fn open(location: &Location, timeout: Duration) -> Result<Self> {
-        // SQLite would take a file of one byte for an empty one.
-        if location.path.metadata().is_ok_and(|file| file.len() == 1) {
-            return Err(setup(NO_DATABASE));
-        }
-        // An absolute path is never taken for `:memory:` or a URI.
-        let path = std::path::absolute(&location.path).map_err(from_system)?;
-        let mut flags = OpenFlags::empty();
-        flags.set(OpenFlags::SQLITE_OPEN_CREATE, location.may_create);
-        let mut connection = connect(&path, flags, timeout)?;
+        let (mut connection, path) = find(location, location.may_create, timeout)?;
         // First, so that nothing is left beside a file that is not ours.
         migrations::applied(&connection)?;
-        let path = path.canonicalize().map_err(from_system)?;
-        let lock = Lock::take(&path)?;
+        let lock = Some(Lock::take(&path)?);
         set_journal_mode(&connection, "wal")?;
-        let pragmas = format!(
-            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; \
-             PRAGMA journal_size_limit = {LOG_BYTES}"
-        );
-        connection.execute_batch(&pragmas).map_err(from_driver)?;
+        configure(&connection)?;
         migrations::migrate(&mut connection)?;
         Ok(Self { connection, path, timeout, lock })
     }
 
+    /// For an operator, beside the `Store` that may have the file open.
+    pub(super) fn visit(location: &Location, timeout: Duration) -> Result<Self> {
+        location.path.metadata().map_err(from_system)?;
+        let (connection, path) = find(location, false, timeout)?;
+        require_latest(migrations::applied(&connection)?)?;
+        configure(&connection)?;
+        Ok(Self { connection, path, timeout, lock: None })
+    }
+
     /// Whether the last process to open the store has ended without closing it.
     pub(super) fn follows_crash(&self) -> bool {
-        self.lock.was_abandoned
+        self.lock.as_ref().is_some_and(|lock| lock.was_abandoned)
     }
 
     /// Empties the log, unless a reader still needs it. SQLite itself does so only at a later write.
@@ -64,6 +60,27 @@ impl Writer {
         let _ = self.connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()));
         let _ = self.connection.busy_timeout(busy_timeout(self.timeout));
     }
+}
+
+/// Connects to the file, and gives its one true path.
+fn find(location: &Location, may_create: bool, timeout: Duration) -> Result<(Connection, PathBuf)> {
+    // SQLite would take a file of one byte for an empty one.
+    if location.path.metadata().is_ok_and(|file| file.len() == 1) {
+        return Err(setup(NO_DATABASE));
+    }
+    // An absolute path is never taken for `:memory:` or a URI.
+    let path = std::path::absolute(&location.path).map_err(from_system)?;
+    let mut flags = OpenFlags::empty();
+    flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create);
+    Ok((connect(&path, flags, timeout)?, path.canonicalize().map_err(from_system)?))
+}
+
+fn configure(writer: &Connection) -> Result<()> {
+    let pragmas = format!(
+        "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; \
+         PRAGMA journal_size_limit = {LOG_BYTES}"
+    );
+    writer.execute_batch(&pragmas).map_err(from_driver)
 }
 
 pub(super) fn has_long_log(path: &Path) -> bool {

@@ -28,7 +28,10 @@ use self::reader::Reader;
 use self::url::Location;
 use super::export::Exporter;
 use super::sql::spawn_thread;
-use super::{Answer, Backend, Batch, Contents, Failure, Found, Page, Properties, Scan, Size};
+use super::{
+    Answer, Backend, Batch, Contents, Failure, Found, Group, Page, Properties, Role, Scan, Size,
+    Tally,
+};
 use crate::block::block_on;
 use crate::table::RowKey;
 use crate::{Error, Result};
@@ -57,11 +60,15 @@ fn aside<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -
 }
 
 impl Sqlite {
-    pub(super) async fn open(location: &str, timeout: Duration) -> Result<Self> {
+    pub(super) async fn open(location: &str, timeout: Duration, role: Role) -> Result<Self> {
         let location = location.to_owned();
         aside(move || {
             let location = Location::parse(&location)?;
-            let opened = Writer::open(&location, timeout).and_then(|own| Self::start(own, timeout));
+            let writer = match role {
+                Role::Service => Writer::open(&location, timeout),
+                Role::Operator => Writer::visit(&location, timeout),
+            };
+            let opened = writer.and_then(|writer| Self::start(writer, timeout));
             opened.map_err(|error| error.context(format_args!("cannot open {:?}", location.path)))
         })
         .await
@@ -99,6 +106,14 @@ impl Backend for Sqlite {
 
     fn scan(&self, scan: Scan) -> Answer<Page> {
         self.small.read(move |db| read::scan(db, &scan))
+    }
+
+    fn tally(&self, tallies: Vec<Tally>) -> Answer<Vec<Vec<Group>>> {
+        let (path, timeout) = (self.path.clone(), self.timeout);
+        aside(move || {
+            let db = file::connect(&path, OpenFlags::empty(), timeout)?;
+            tallies.iter().map(|tally| read::tally(&db, tally).map_err(from_driver)).collect()
+        })
     }
 
     fn host(&self, writer: BoxFuture<'static, ()>) -> Result<()> {

@@ -6,8 +6,8 @@ use super::error::from_driver;
 use super::statements::{bind, for_index, for_table};
 use crate::backend::export::{Exporter, Portion};
 use crate::backend::format::TABLES;
-use crate::backend::sql::names;
-use crate::backend::{Direction, Found, Page, Scan, Size};
+use crate::backend::sql::{self, names};
+use crate::backend::{Direction, Found, Group, Page, Scan, Size, Tally};
 use crate::table::{Column, Row, RowKey, Table, Text, Type, Value};
 
 pub(super) fn get(db: &Connection, key: &RowKey, size: Size) -> Result<Option<Found>> {
@@ -29,6 +29,14 @@ pub(super) fn scan(db: &Connection, scan: &Scan) -> Result<Page> {
     let parameters = bind([&most].into_iter().chain(&scan.fixed).chain(&scan.first).chain(end));
     let mut statement = db.prepare_cached(sql)?;
     Page::gather(scan, statement.query_map(parameters, |row| sized(row, columns.iter().copied()))?)
+}
+
+pub(super) fn tally(db: &Connection, tally: &Tally) -> Result<Vec<Group>> {
+    let group = |row: &rusqlite::Row<'_>| {
+        let (values, count) = (convert(row, tally.columns())?, row.get::<_, i64>("size")?);
+        Ok(Group { values, count: count.cast_unsigned(), earliest: row.get("earliest")? })
+    };
+    db.prepare(&sql::tally("", tally))?.query_map([], group)?.collect()
 }
 
 pub(super) fn last_id(db: &Connection) -> Result<i64> {

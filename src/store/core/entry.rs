@@ -16,6 +16,7 @@ use crate::backend::Answer;
 use crate::stm::{Draft, View};
 use crate::table::RowKey;
 use crate::txn::{Deferred, Txn, context};
+use crate::util::metric;
 use crate::{Error, Result, TVar, atomic};
 
 /// A class of rows. Each has a cache of its own, so that neither pushes out the other.
@@ -93,7 +94,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         loaded: impl Fn(usize),
     ) -> Result<RowVar<V>> {
         // Keeps a transient value in use until the next pass has taken it.
-        let mut _own = None;
+        let mut own = None;
         loop {
             let (loading, ticket, _replaced) = {
                 let mut stage = self.stage.lock();
@@ -102,7 +103,12 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
                         if !is_transient || var.is_in_use() =>
                     {
                         let key = is_shared.then(|| self.key.clone());
-                        return Ok(RowVar { var: var.clone(), key, fault: fault.clone() });
+                        let var = RowVar { var: var.clone(), key, fault: fault.clone() };
+                        drop(stage);
+                        if matches!(self.pool, Pool::Main) {
+                            metric::count_cache_lookup(own.is_none());
+                        }
+                        return Ok(var);
                     }
                     Stage::Loading(loading, ticket) => {
                         loading.upgrade().map(|loading| (loading, ticket.clone(), Stage::Empty))
@@ -125,7 +131,7 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
                 *stage = fetched.clone().map_or(Stage::Empty, Stage::Loaded);
             }
             drop(stage);
-            let fetched = _own.insert(fetched?);
+            let fetched = own.insert(fetched?);
             if is_first {
                 loaded(fetched.bytes);
             }

@@ -8,6 +8,7 @@
 //! | [`reads`], [`budget`] | reading rows, with bounded memory |
 //! | [`range_read`], [`ranges`], [`intervals`] | reading a range of keys in a block, without phantoms |
 //! | [`listeners`], [`schedule`] | hearing of new rows, and going through rows as they fall due |
+//! | [`polling`] | looking for rows that nothing announces |
 //! | [`queue`] | the clusters that wait for the writer |
 //! | [`clock`] | the time that timers follow |
 //! | [`closing`] | letting work end before the store closes |
@@ -19,6 +20,7 @@ mod closing;
 mod entry;
 mod intervals;
 mod listeners;
+mod polling;
 mod queue;
 mod range_read;
 mod ranges;
@@ -47,6 +49,7 @@ pub(super) use self::schedule::{Rewinder, Schedule};
 use crate::backend::{Backend, Notice, Properties};
 use crate::table::{RowKey, Write};
 use crate::txn::{CommitSink, Deferred, Prepared, Txn, context};
+use crate::util::metric;
 use crate::util::wakers::Wakers;
 use crate::{Error, Result, atomic};
 
@@ -266,7 +269,7 @@ pub(super) fn note(write: Write) {
 /// Tells the current block that the store has failed it, whatever its code makes of the error.
 pub(super) fn note_refusal(error: Error) -> Error {
     context::with(|log| log.map(|log| log.note_refusal(&error)));
-    error
+    metric::counted(error)
 }
 
 pub(super) fn refuse_in_block(what: &str) -> Result<()> {

@@ -12,7 +12,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Core;
 use super::budget::LargeReads;
-use crate::backend::{Answer, Backend, Found, Page, Scan, Size};
+use crate::backend::{Answer, Backend, Found, Group, Page, Scan, Size, Tally};
 use crate::table::{Row, RowKey};
 use crate::util::timer;
 use crate::{Error, Result, StoreErrorKind};
@@ -33,6 +33,17 @@ impl Core {
 
     pub(in crate::store) async fn scan(&self, scan: Scan) -> Result<Page> {
         self.ask(|backend| backend.scan(scan)).await
+    }
+
+    /// It may take longer than the timeout.
+    pub(in crate::store) async fn tally<const N: usize>(
+        &self,
+        tallies: [Tally; N],
+    ) -> Result<[Vec<Group>; N]> {
+        self.check()?;
+        let groups = self.while_open(self.backend.tally(tallies.into())).await;
+        let mut groups = groups.ok_or(Error::Closed)??.into_iter();
+        Ok(std::array::from_fn(|_| groups.next().unwrap_or_default()))
     }
 
     /// For an index of keys. Also gives whether there may be more.

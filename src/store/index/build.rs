@@ -19,7 +19,7 @@ use crate::backend::format::{INDEX_BUILDS, INDEX_ENTRY_KEYS, STATES_BY_KEY};
 use crate::backend::{Direction, Lease, Scan};
 use crate::store::address::Address;
 use crate::store::catalog::{Active, Build, BuildEnd, Catalog, Stage};
-use crate::store::core::{Fetched, Pool, RowVar, note};
+use crate::store::core::{Core, Fetched, Pool, RowVar, note};
 use crate::table::{Range, Row, RowKey, Text, Write, values};
 use crate::txn::Suspension;
 use crate::util::background::{self, BackgroundTask};
@@ -282,6 +282,11 @@ impl Indexed {
         }
         Ok(())
     }
+}
+
+/// The last transactor that the build of the index `id` has listed, if that has begun and not ended.
+pub(in crate::store) async fn last_key(core: &Core, id: i64) -> Result<Option<String>> {
+    core.get(build_key(id), |row| Some(row?[1].as_text()?.strip_suffix('\0')?.into())).await
 }
 
 fn build_key(id: i64) -> RowKey {

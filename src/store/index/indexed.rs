@@ -17,6 +17,7 @@ use crate::store::front::OpenStore;
 use crate::store::handle::StoredHandle;
 use crate::table::{KeyRange, RowKey, Text, Value, Write, values};
 use crate::txn::{Suspension, context};
+use crate::util::metric::counted;
 use crate::{Error, Result, StoreErrorKind};
 
 #[derive(Clone)]
@@ -142,7 +143,7 @@ impl Indexed {
         let (own, name, key) = (self.address(owner), &index.signature.name, key::describe(key));
         let why =
             format_args!("{own} and {other} cannot both have {key} in the unique index `{name}`");
-        Err(Error::store(StoreErrorKind::Duplicate, why))
+        Err(counted(Error::store(StoreErrorKind::Duplicate, why)))
     }
 }
 

@@ -47,6 +47,7 @@ pub(super) mod query;
 mod source;
 mod update;
 
+pub(super) use build::last_key;
 pub use cursor::Cursor;
 pub(super) use indexed::read_keys;
 pub use key::{Key, Prefix};

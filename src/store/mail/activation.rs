@@ -9,6 +9,7 @@ use super::arguments::RecipientType;
 use super::delivery::DeliveryId;
 use super::fetcher::Fetcher;
 use super::handler::{Letter, LetterHandler, Recipient, Stop};
+use super::obstacle::note_obstacle;
 use super::scheduler::{Scheduler, Wakeup, Work};
 use super::server::Server;
 use super::suspects::Suspects;
@@ -83,6 +84,7 @@ impl Activation {
             has_leftover: Default::default(),
             slice_began: Default::default(),
             stop: Default::default(),
+            undecodable: Default::default(),
         });
         let (addr, mailbox) = mailbox::open_quiet(Name::Shared(recipient_type.name.clone()));
         let serve = Serve::new(&mailbox, LetterHandler(Letter::handle));
@@ -100,6 +102,14 @@ impl Activation {
             // A removal that has stopped it may be undecided too.
             let _ = core.flush().await;
             let _ = suspects.clear_all().await;
+        }
+        let obstacle = match &outcome {
+            Err(Stop::Store(Error::InDoubt(_))) => None,
+            Err(Stop::Store(error)) => Some(error).filter(|error| !error.is_outage()),
+            _ => recipient.undecodable.get(),
+        };
+        if let Some(error) = obstacle {
+            let _ = note_obstacle(core, to, error).await;
         }
         if core.resets() != resets {
             // After a failover, the ids of failed letters may have been given to other letters.

@@ -83,7 +83,7 @@ impl Opened {
 pub(in crate::store) struct RecipientType {
     pub(super) name: Text,
     /// Decodes a letter to the transactor of this key.
-    pub(super) open: fn(&Arc<OpenStore>, &Text, &Call) -> Result<Opened>,
+    pub(in crate::store) open: fn(&Arc<OpenStore>, &Text, &Call) -> Result<Opened>,
 }
 
 impl RecipientType {

@@ -76,8 +76,9 @@ impl Delivery {
     }
 }
 
-pub(in crate::store) fn send(to: &Address, call: &Call) -> Write {
-    Write::Append(&MAIL, values![&to.type_name, &to.key, 0, &call.method, &call.arguments].into())
+pub(in crate::store) fn send(to: &Address, call: &Call, time: Time) -> Write {
+    let row = values![&to.type_name, &to.key, 0, &call.method, &call.arguments, time];
+    Write::Append(&MAIL, row.into())
 }
 
 pub(super) fn letter_key(to: &Address, id: i64) -> RowKey {

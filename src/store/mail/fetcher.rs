@@ -261,6 +261,9 @@ impl<'a> Fetcher<'a> {
                         let (method, error) = (&delivery.call.method, error.to_string());
                         tracing::warn!(%to, ?method, ?error, "stored mail cannot be decoded, and is left");
                     }
+                    let method = delivery.call.method.escape_debug();
+                    let why = format!("mail for `{method}` cannot be decoded: {error}");
+                    let _ = self.recipient.undecodable.set(Error::abort(why));
                     if scheduler.store.core.properties.is_shared {
                         // Another process may take it, and leave those behind it to this one.
                         scheduler.signals.leftover.push(to.clone());

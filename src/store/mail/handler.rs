@@ -50,6 +50,8 @@ pub(super) struct Recipient {
     /// When the first letter has begun since the transactor got its slot.
     pub(super) slice_began: Mutex<Option<Instant>>,
     pub(super) stop: OnceLock<Stop>,
+    /// Why a letter that has been left in the store cannot be decoded.
+    pub(super) undecodable: OnceLock<Error>,
 }
 
 impl Recipient {

@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 use std::future::ready;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::de::IgnoredAny;
 
@@ -15,32 +14,19 @@ use super::delivery::send;
 use crate::backend::Scan;
 use crate::backend::format::{INBOX, INBOX_BY_ID};
 use crate::store::address::Address;
-use crate::store::core::{Core, Fetched, Pool, note};
+use crate::store::core::{Core, Fetched, Pool, Time, note};
 use crate::store::dead_letter::{Failed, note_dead_letter};
 use crate::table::{Row, RowKey, Value, Write, values};
 use crate::util::background::BackgroundTask;
 use crate::{Error, Result, atomic};
 
-/// No database tells of another program's commit, so each process looks this often.
-const POLL: Duration = Duration::from_millis(250);
 const PAGE: usize = 1024;
 
 pub(in crate::store) struct Inbox(pub(in crate::store) Arc<Core>);
 
 impl BackgroundTask for Inbox {
     async fn run(&mut self) {
-        let core = &self.0;
-        let work = async {
-            loop {
-                core.clock.sleep(POLL).await;
-                if let Err(error) = drain(core).await
-                    && !error.is_outage()
-                {
-                    tracing::warn!(%error, "mail from SQL is waiting");
-                }
-            }
-        };
-        core.while_open(work).await;
+        self.0.keep_polling("mail from SQL", || drain(&self.0)).await;
     }
 }
 
@@ -79,7 +65,7 @@ fn forward(core: &Core, row: &Row) {
     let mut fields = row.fields();
     let (_id, to, call) = (fields.integer(), Address::read(&mut fields), Call::read(&mut fields));
     match serde_json::from_str::<HashMap<String, IgnoredAny>>(&call.arguments) {
-        Ok(_) => note(send(&to, &call)),
+        Ok(_) => note(send(&to, &call, Time(fields.integer()))),
         Err(why) => {
             let error = Error::abort(format!("its arguments are not a JSON object: {why}"));
             // A column for JSON cannot hold NUL.

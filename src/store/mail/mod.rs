@@ -9,6 +9,7 @@
 //! | [`timer`] | the variable through which blocks read a timer |
 //! | [`sending`] | sending mail, and setting timers |
 //! | [`inbox`] | mail that other programs send by SQL |
+//! | [`obstacle`] | why a transactor's mail waits, for operators |
 //! | [`signals`], [`dispatcher`] | finding out who has mail |
 //! | [`scheduler`] | sharing out the process among transactors |
 //! | [`activation`], [`fetcher`], [`server`] | serving one transactor |
@@ -21,6 +22,7 @@ mod dispatcher;
 mod fetcher;
 mod handler;
 mod inbox;
+mod obstacle;
 mod scheduler;
 mod sending;
 mod server;
@@ -32,3 +34,5 @@ pub(super) use arguments::{Call, RecipientType};
 pub(super) use delivery::send;
 pub(super) use dispatcher::Dispatcher;
 pub(super) use inbox::Inbox;
+pub(super) use obstacle::obstacle;
+pub(super) use timer::cancel_timer;

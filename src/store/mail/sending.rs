@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 
 use super::arguments::{Call, Writing};
 use super::delivery::{Repeat, Timing, send, timer_row};
-use super::timer::{Due, TimerCell};
+use super::timer::{Due, TimerCell, cancel_timer};
 use crate::methods::{Home, Sender, TimerRequest, When};
 use crate::store::codec::check_key;
 use crate::store::core::Time;
@@ -60,15 +60,7 @@ impl<T: Storable> Home for StoredHandle<T> {
         Box::pin(async move {
             let (core, of) = (&self.store().core, self.address()?);
             check_key("name", &name)?;
-            atomic(|| async {
-                let cell = TimerCell::find(core, of, &name).await?;
-                let is_pending = cell.pending().await.is_some();
-                if is_pending {
-                    cell.clear().await;
-                }
-                Ok(is_pending)
-            })
-            .await
+            atomic(|| cancel_timer(core, of, &name)).await
         })
     }
 
@@ -92,9 +84,9 @@ impl<T: Storable> Sender<StoredHandle<T>> {
     pub fn post(&self, letter: Writing<'_>) -> impl Future<Output = Result<()>> + Send + use<T> {
         let (Self { to, timer }, call) = (self.clone(), letter.finish());
         async move {
-            let (address, call) = (to.address()?, call?);
+            let (core, address, call) = (&to.store().core, to.address()?, call?);
             match timer {
-                None => to.store().core.write(|| [send(address, &call)]).await,
+                None => core.write(|| [send(address, &call, core.clock.now())]).await,
                 Some(request) => Box::pin(to.set_timer(&request, call)).await,
             }
         }

@@ -88,6 +88,20 @@ impl TimerCell {
     }
 }
 
+/// In the current block. Gives whether the timer was pending.
+pub(in crate::store) async fn cancel_timer(
+    core: &Arc<Core>,
+    of: &Address,
+    name: &Text,
+) -> Result<bool> {
+    let cell = TimerCell::find(core, of, name).await?;
+    let is_pending = cell.pending().await.is_some();
+    if is_pending {
+        cell.clear().await;
+    }
+    Ok(is_pending)
+}
+
 async fn fetch(core: Arc<Core>, key: RowKey, removals: RowVar<u64>) -> Result<Fetched<TimerState>> {
     // The count of removals is read before the row. A removal that the row's read misses then raises
     // the count. One that it sees has left no setting, since a later `set` would have loaded this variable.

@@ -27,6 +27,8 @@ use crate::{Error, Result, atomic, or_else};
 
 /// The large items in flight have at most so many bytes together.
 const LARGE_BYTES: u32 = 64 << 20;
+/// So much of its last failure is kept with an item.
+const ERROR_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Policy {
@@ -144,7 +146,9 @@ impl<'a> Attempts<'a> {
             let (outbox, id, error) = (self.outbox, &item.token, failure.to_string());
             tracing::warn!(?outbox, ?id, ?error, ?pause, "an outbox item is to be repeated");
             let due = self.core.clock.now().plus(pause);
-            outwait(self.core, || atomic(|| self.put_off(&item, due))).await;
+            let error = Some(error[..error.floor_char_boundary(ERROR_BYTES)].into());
+            let item = Item { due, error, ..item };
+            outwait(self.core, || atomic(|| self.put_off(&item))).await;
             return Some(due);
         }
         let finished = match job {
@@ -225,11 +229,11 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    async fn put_off(&self, item: &Item, due: Time) -> Result<()> {
+    async fn put_off(&self, item: &Item) -> Result<()> {
         if let Some(cell) = ItemCell::find_again(self.core, item).await? {
             // Another process may have made an attempt meanwhile.
             let attempts = cell.item.attempts.max(item.attempts);
-            cell.replace(&Item { attempts, due, ..item.clone() }).await;
+            cell.replace(&Item { attempts, ..item.clone() }).await;
         }
         Ok(())
     }

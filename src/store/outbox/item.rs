@@ -10,29 +10,34 @@ use crate::table::{Row, RowKey, Text, Write, values};
 
 /// One row of the table.
 #[derive(Clone)]
-pub(super) struct Item {
-    pub(super) id: i64,
-    pub(super) outbox: Text,
+pub(in crate::store) struct Item {
+    pub(in crate::store) id: i64,
+    pub(in crate::store) outbox: Text,
     /// The id that its handler gets. No other store gives it out, not even a restored copy.
-    pub(super) token: Text,
-    pub(super) json: Text,
+    pub(in crate::store) token: Text,
+    pub(in crate::store) json: Text,
     /// The attempts that have been counted.
-    pub(super) attempts: u32,
-    pub(super) due: Time,
+    pub(in crate::store) attempts: u32,
+    pub(in crate::store) due: Time,
+    pub(in crate::store) pushed: Time,
+    /// The start of its last failure.
+    pub(in crate::store) error: Option<Text>,
 }
 
 impl Item {
-    pub(super) fn read(row: &Row) -> Self {
+    pub(in crate::store) fn read(row: &Row) -> Self {
         let mut fields = row.fields();
         let (id, outbox, token, json) =
             (fields.integer(), fields.text(), fields.text(), fields.text());
         let attempts = fields.integer().max(0).try_into().unwrap_or(u32::MAX);
-        Self { id, outbox, token, json, attempts, due: Time(fields.integer()) }
+        let (due, pushed) = (Time(fields.integer()), Time(fields.integer()));
+        Self { id, outbox, token, json, attempts, due, pushed, error: fields.optional_text() }
     }
 
     fn row(&self) -> Row {
-        let Self { id, outbox, token, json, attempts, due } = self;
-        values![*id, outbox, token, json, i64::from(*attempts), *due].into()
+        let Self { id, outbox, token, json, attempts, due, pushed, error } = self;
+        values![*id, outbox, token, json, i64::from(*attempts), *due, *pushed, error.as_ref()]
+            .into()
     }
 }
 
@@ -40,8 +45,9 @@ pub(super) fn key(id: i64) -> RowKey {
     RowKey::new(&OUTBOX, values![id])
 }
 
-pub(in crate::store) fn push(outbox: Text, token: Text, json: Text, due: Time) -> Write {
-    Write::Append(&OUTBOX, Item { id: 0, outbox, token, json, attempts: 0, due }.row())
+pub(in crate::store) fn push(outbox: Text, token: Text, json: Text, now: Time) -> Write {
+    let item = Item { id: 0, outbox, token, json, attempts: 0, due: now, pushed: now, error: None };
+    Write::Append(&OUTBOX, item.row())
 }
 
 /// An item that the current block has found in the store.

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::attempt::Policy;
-pub(super) use self::item::push;
+pub(super) use self::item::{Item, push};
 pub use self::job::{Failure, Job};
 pub use self::worker::Worker;
 use super::core::refuse_in_block;

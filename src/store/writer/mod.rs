@@ -22,7 +22,7 @@ use super::core::{Core, Origin, Queued};
 use crate::backend::{Batch, Failure, Notice, Script};
 use crate::table::Write;
 use crate::txn::{Deferred, Prepared};
-use crate::util::timer;
+use crate::util::{metric, timer};
 use crate::{Error, Result};
 
 /// How often an idle process asks what the others have written.
@@ -229,6 +229,7 @@ impl Writer {
                 Ok(())
             }
             Ok(()) => {
+                metric::record_batch(write.clusters.len(), asked.elapsed());
                 // First, so that no caller hears of a commit and then misses what it has added.
                 announce(&write);
                 self.commit(&write.clusters);

@@ -10,6 +10,7 @@ use crate::txn::state::{
     AbortCause, Deferred, Member, Phase, Prepared, RerunCause, StoreUse, Subject, Suspension, Txn,
     VersionId,
 };
+use crate::util::metric;
 
 impl Prepared {
     /// False once the cluster has been aborted, as with an earlier one that it depends on.
@@ -76,7 +77,11 @@ impl Prepared {
             (StoreUse::Reads, Error::InDoubt(why)) => AbortCause::fatal(Error::Store(why.clone())),
             _ => AbortCause::fatal(error.clone()),
         };
+        let mut failed = 0;
+        let clusters = clusters.into_iter().inspect(|next| failed += u64::from(next.is_live()));
         Self::abort(clusters, cause, deferred);
+        let error = error.clone();
+        deferred.later(move || metric::count_store_errors(&error, failed));
     }
 
     /// Aborts every member with its own cause, before any abort can spread to it from another.

@@ -69,11 +69,9 @@ impl RerunCause {
         use RerunCause::{Bystander, Conflict, Cycle, Order, Patience};
         matches!(self, Conflict | Cycle | Patience | Order | Bystander)
     }
-}
 
-impl fmt::Display for RerunCause {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
+    pub(super) fn name(self) -> &'static str {
+        match self {
             Self::Conflict => "conflict",
             Self::Cycle => "cycle",
             Self::Patience => "patience",
@@ -84,7 +82,13 @@ impl fmt::Display for RerunCause {
             Self::Retry => "retry",
             Self::Restart => "restart",
             Self::Interrupted => "interrupted",
-        })
+        }
+    }
+}
+
+impl fmt::Display for RerunCause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
     }
 }
 

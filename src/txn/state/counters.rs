@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 
 use super::RerunCause;
+use crate::util::metric;
 use crate::util::sync::{Arc, Padded, Relaxed};
 
 /// Clusters are counted by the power of two that their size rounds up to.
@@ -53,10 +54,12 @@ fn count(pick: impl FnOnce(&Counts<AtomicU64>) -> &AtomicU64) {
 #[inline]
 pub(in crate::txn) fn count_end(has_failed: bool) {
     count(|counts| if has_failed { &counts.failures } else { &counts.commits });
+    metric::count_end(has_failed);
 }
 
 pub(in crate::txn) fn count_rerun(cause: RerunCause) {
     count(|counts| &counts.reruns[cause as usize]);
+    metric::count_rerun(cause.name());
 }
 
 pub(in crate::txn) fn count_cluster(members: usize) {

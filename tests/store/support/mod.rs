@@ -7,6 +7,7 @@ pub mod child;
 mod disk;
 pub mod index_list;
 mod place;
+pub mod programs;
 mod server;
 #[path = "../../rules/support/watchdog.rs"]
 mod watchdog;

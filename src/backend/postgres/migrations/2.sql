@@ -15,6 +15,8 @@ ALTER TABLE transactors_claims RENAME process TO holder;
 
 ALTER TABLE transactors_timers ADD cron text, ADD zone text;
 ALTER TABLE transactors_dead_letters ADD outbox text;
+ALTER TABLE transactors_mail ADD time bigint NOT NULL DEFAULT extract(epoch FROM now()) * 1000000;
+ALTER TABLE transactors_outbox ADD time bigint DEFAULT extract(epoch FROM now()) * 1000000, ADD error text;
 CREATE TABLE transactors_suspects (
     type text COLLATE "C" NOT NULL,
     key text COLLATE "C" NOT NULL,
@@ -47,8 +49,26 @@ CREATE TABLE transactors_inbox (
     type text NOT NULL CHECK (octet_length(type) <= 1024),
     key text NOT NULL CHECK (octet_length(key) <= 1024),
     method text NOT NULL CHECK (octet_length(method) <= 1024),
-    arguments text NOT NULL DEFAULT '{}' CHECK (octet_length(arguments) <= 16777216)
+    arguments text NOT NULL DEFAULT '{}' CHECK (octet_length(arguments) <= 16777216),
+    time bigint NOT NULL DEFAULT extract(epoch FROM now()) * 1000000
 );
+CREATE TABLE transactors_requests (
+    id bigint PRIMARY KEY,
+    token text NOT NULL,
+    time bigint NOT NULL,
+    type text NOT NULL,
+    key text,
+    action text NOT NULL,
+    name text,
+    version bigint,
+    json text
+);
+CREATE TABLE transactors_notes (
+    subject text COLLATE "C" PRIMARY KEY,
+    error text,
+    expires bigint NOT NULL
+);
+CREATE INDEX transactors_notes_by_expiry ON transactors_notes (expires);
 -- Whoever may use the mail may use the new tables.
 DO $$ DECLARE right_ record; BEGIN
     FOR right_ IN
@@ -56,7 +76,8 @@ DO $$ DECLARE right_ record; BEGIN
         WHERE oid = 'transactors_mail'::regclass
     LOOP
         EXECUTE format('GRANT %s ON transactors_suspects, transactors_catalogs, transactors_index_builds, '
-            'transactors_index_entries, transactors_events, transactors_inbox TO %s', right_.privilege_type,
+            'transactors_index_entries, transactors_events, transactors_inbox, transactors_requests, '
+            'transactors_notes TO %s', right_.privilege_type,
             CASE right_.grantee WHEN 0 THEN 'PUBLIC' ELSE right_.grantee::regrole::text END);
     END LOOP;
 END $$;

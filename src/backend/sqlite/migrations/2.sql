@@ -17,9 +17,10 @@ CREATE TABLE transactors_new (
     id INTEGER NOT NULL,
     method TEXT NOT NULL,
     arguments TEXT NOT NULL,
+    time INTEGER NOT NULL DEFAULT (strftime('%s', 'now') * 1000000),
     PRIMARY KEY (type, key, id)
 );
-INSERT INTO transactors_new SELECT * FROM transactors_mail;
+INSERT INTO transactors_new (type, key, id, method, arguments) SELECT * FROM transactors_mail;
 DROP TABLE transactors_mail;
 ALTER TABLE transactors_new RENAME TO transactors_mail;
 
@@ -50,6 +51,9 @@ DROP TABLE transactors_once;
 ALTER TABLE transactors_new RENAME TO transactors_once;
 
 ALTER TABLE transactors_dead_letters ADD outbox TEXT;
+ALTER TABLE transactors_outbox ADD time INTEGER;
+ALTER TABLE transactors_outbox ADD error TEXT;
+UPDATE transactors_outbox SET time = min(due, strftime('%s', 'now') * 1000000);
 CREATE TABLE transactors_suspects (
     type TEXT NOT NULL,
     key TEXT NOT NULL,
@@ -82,6 +86,24 @@ CREATE TABLE transactors_inbox (
     type TEXT NOT NULL CHECK (length(CAST(type AS BLOB)) <= 1024),
     key TEXT NOT NULL CHECK (length(CAST(key AS BLOB)) <= 1024),
     method TEXT NOT NULL CHECK (length(CAST(method AS BLOB)) <= 1024),
-    arguments TEXT NOT NULL DEFAULT '{}' CHECK (length(CAST(arguments AS BLOB)) <= 16777216)
+    arguments TEXT NOT NULL DEFAULT '{}' CHECK (length(CAST(arguments AS BLOB)) <= 16777216),
+    time INTEGER NOT NULL DEFAULT (strftime('%s', 'now') * 1000000) CHECK (typeof(time) = 'integer')
 );
+CREATE TABLE transactors_requests (
+    id INTEGER PRIMARY KEY,
+    token TEXT NOT NULL,
+    time INTEGER NOT NULL,
+    type TEXT NOT NULL,
+    key TEXT,
+    action TEXT NOT NULL,
+    name TEXT,
+    version INTEGER,
+    json TEXT
+);
+CREATE TABLE transactors_notes (
+    subject TEXT NOT NULL PRIMARY KEY,
+    error TEXT,
+    expires INTEGER NOT NULL
+);
+CREATE INDEX transactors_notes_by_expiry ON transactors_notes (expires);
 UPDATE transactors_store SET format = 2;
