@@ -108,6 +108,7 @@ pub mod __simulation {
 /// The listings in the README and the docs run as tests.
 #[cfg(doctest)]
 mod listings {
+    #[cfg(feature = "store")]
     #[doc = include_str!("../README.md")]
     struct Readme;
     #[doc = include_str!("../docs/collections.md")]
@@ -115,7 +116,7 @@ mod listings {
     #[cfg(all(feature = "store", feature = "cron"))]
     #[doc = include_str!("../docs/effects.md")]
     struct Effects;
-    #[cfg(feature = "sqlite")]
+    #[cfg(feature = "store")]
     #[doc = include_str!("../docs/guide.md")]
     struct Guide;
     #[doc = include_str!("../docs/inspecting.md")]

@@ -9,6 +9,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 
+use super::format::{INBOX, NOTES, REQUESTS};
 use super::{
     Answer, Backend, Batch, Contents, Failure, Found, Group, Lease, Notice, Page, Properties, Scan,
     Size, Tally,
@@ -117,7 +118,10 @@ impl Backend for Faulty {
     }
 
     fn scan(&self, scan: Scan) -> Answer<Page> {
-        self.read(self.backend.scan(scan))
+        // A store looks at these by itself, which would blur a test's count of reads.
+        let is_routine = [&INBOX, &REQUESTS, &NOTES].contains(&scan.index.table);
+        let page = self.backend.scan(scan);
+        if is_routine { page } else { self.read(page) }
     }
 
     fn commit<'a>(&'a self, batch: &'a Batch) -> BoxFuture<'a, Result<(), Failure>> {

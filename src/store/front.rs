@@ -175,6 +175,7 @@ impl Store {
     /// That is the system's, but a `memory:` store follows tokio's clock while that is paused.
     #[must_use]
     pub fn now(&self) -> SystemTime {
+        self.open.core.clock.note_seen();
         self.open.core.clock.now().into()
     }
 

@@ -280,7 +280,7 @@ async fn it_neither_makes_nor_migrates_a_store(place: &Place) {
 
 #[apply(on_postgres)]
 async fn no_mistake_shows_a_password(place: &Place) {
-    place.open().await.close().await.unwrap();
+    place.open().await.get::<Account>(0).deposit(1).await.unwrap();
     let (url, wrong) = (&*place.url, place.url.replace("/db", "/none"));
     let in_query = format!("postgres://app@127.0.0.1/db?password={PASSWORD}");
     for arguments in

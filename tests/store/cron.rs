@@ -160,4 +160,7 @@ async fn the_time_of_a_store_in_memory_follows_a_paused_clock() {
     let began = store.now();
     sleep(DAY).await;
     assert!((began + DAY..began + DAY + 5 * MS).contains(&store.now()));
+    let (bell, soon) = (store.get::<StoredBell>(""), store.now() + Duration::from_micros(1));
+    bell.timer("t").at(soon).ring().await.unwrap();
+    assert!((soon..soon + 5 * MS).contains(&bell.rung(1).await.unwrap()[0]));
 }

@@ -115,6 +115,8 @@ async fn scrape(ledger: &Ledger) -> HashMap<String, f64> {
 #[apply(on_lasting_stores)]
 async fn the_metrics_of_the_ledger_agree_with_what_it_has_done(place: &Place) {
     let ledger = Ledger::start(&place.url, &[]).await;
+    // The store runs one block of its own as it opens.
+    eventually(|| async { scrape(&ledger).await.contains_key("transactors_commits_total") }).await;
     for _ in 0..5 {
         ledger.give("ann", 1).await;
     }
@@ -122,7 +124,7 @@ async fn the_metrics_of_the_ledger_agree_with_what_it_has_done(place: &Place) {
     assert_eq!(ledger.post("transfer", None, transfer).await.0, 409);
     let samples = scrape(&ledger).await;
     for (name, count) in [
-        ("commits_total", 5),
+        ("commits_total", 1 + 5),
         ("failures_total", 1),
         ("batch_size_sum", 5),
         ("batch_duration_seconds_count", 5),

@@ -26,8 +26,9 @@ use crate::server::Server;
 use crate::{heading, is_row_wanted, row};
 use example::input::Scale;
 
-const WAREHOUSES: u32 = 1;
-const CLIENTS: u32 = 32;
+const WAREHOUSES: u32 = 2;
+/// Long enough to bring most of what is hot into the cache.
+const WARM_UP: Duration = Duration::from_secs(5);
 const SECONDS: u64 = 2;
 const SAMPLE: Duration = Duration::from_secs(SECONDS);
 
@@ -52,43 +53,90 @@ pub fn compare() -> Result<()> {
 }
 
 fn on_sqlite() -> Result<()> {
-    let rows = [("SQLite, beside a commit for each", 1), ("SQLite, beside a commit for 64", 64)];
+    let rows =
+        [("SQLite, 1 client; a commit for each", 1), ("SQLite, 64 clients; 64 to a commit", 64)];
     if !rows.iter().any(|(name, _)| is_row_wanted(name)) {
         return Ok(());
     }
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
     let ours = Ours::open(&format!("sqlite:{}", folder.path().join("ours.db").display()))?;
     let peer = sqlite::Peer::open(&folder.path().join("peer.db"), scale())?;
-    for (name, batch) in rows {
-        row(name, || ours.rate(), || Ok(peer.rate(batch, SAMPLE)?))?;
+    for (name, clients) in rows {
+        let (mut own, mut theirs) = (Vec::new(), Vec::new());
+        row(
+            name,
+            || ours.rate(clients, &mut own),
+            || Ok(peer.rate(clients, SAMPLE, &mut theirs)?),
+        )?;
+        print_tails(own, theirs);
     }
     ensure!(peer.violations()? == [0; 4], "the peer's tables are inconsistent");
     ours.finish()
 }
 
 fn on_postgres() -> Result<()> {
-    let name = "PostgreSQL, beside functions at READ COMMITTED";
-    let files = [&SQL[..], &SCRIPTS].concat();
-    let Some(server) = is_row_wanted(name).then(|| Server::start("", &files)).flatten() else {
+    let rows = [
+        ("PostgreSQL, 1 client; 1", 1, 1, "read committed"),
+        ("PostgreSQL, 64 clients; 16 at `READ COMMITTED`", 64, 16, "read committed"),
+        ("PostgreSQL, 64 clients; 4 at `SERIALIZABLE`", 64, 4, "serializable"),
+    ];
+    let (files, is_wanted) =
+        ([&SQL[..], &SCRIPTS].concat(), rows.iter().any(|row| is_row_wanted(row.0)));
+    let Some(server) = is_wanted.then(|| Server::start("", &files)).flatten() else {
         return Ok(());
     };
-    let (ours, peer) =
-        (Ours::open(&server.url(&server.database()))?, server.url(&server.database()));
+    let (ours, database) = (Ours::open(&server.url(&server.database()))?, server.database());
+    let peer = server.url(&database);
     let psql = |file: &str| {
         server
             .run("psql", &["-XAtq", &format!("-vw={WAREHOUSES}"), &format!("-fdata/{file}"), &peer])
     };
     psql("schema.sql");
     psql("procedures.sql");
-    let mut arguments = vec![format!("-c{CLIENTS}"), format!("-T{SECONDS}")];
+    for (name, clients, sessions, isolation) in rows {
+        let setting = format!("default_transaction_isolation = '{isolation}'");
+        server.sql(&database, &format!("ALTER DATABASE {database} SET {setting}"));
+        let (mut own, mut theirs) = (Vec::new(), Vec::new());
+        row(
+            name,
+            || ours.rate(clients, &mut own),
+            || pgbench(&server, &peer, sessions, &mut theirs),
+        )?;
+        print_tails(own, theirs);
+    }
+    ensure!(psql("check.sql") == "0|0|0|0", "the peer's tables are inconsistent");
+    ours.finish()
+}
+
+/// Transactions a second. It adds how long each has taken to `latencies`.
+fn pgbench(server: &Server, url: &str, clients: u32, latencies: &mut Vec<Duration>) -> Result<f64> {
+    let mut arguments = vec![format!("-c{clients}"), format!("-T{SECONDS}")];
     arguments.push(format!("-Dwarehouses={WAREHOUSES}"));
     let scripts = SCRIPTS.iter().zip(WEIGHTS);
     arguments.extend(scripts.map(|((name, _), weight)| format!("-fdata/{name}@{weight}")));
-    arguments.extend(["-Mprepared", "-j2", "-n", "--max-tries=1000", &peer].map(String::from));
-    let arguments = Vec::from_iter(arguments.iter().map(String::as_str));
-    row(name, || ours.rate(), || rate_of(&server.run("pgbench", &arguments)))?;
-    ensure!(psql("check.sql") == "0|0|0|0", "the peer's tables are inconsistent");
-    ours.finish()
+    arguments
+        .extend(["-Mprepared", "-j2", "-n", "--max-tries=1000", "--log", url].map(String::from));
+    let report = server.run("pgbench", &Vec::from_iter(arguments.iter().map(String::as_str)));
+    for file in std::fs::read_dir(&server.folder)? {
+        let file = file?;
+        if file.file_name().as_encoded_bytes().starts_with(b"pgbench_log") {
+            let micros = |line: &str| line.split(' ').nth(2)?.parse().ok();
+            let log = std::fs::read_to_string(file.path())?;
+            latencies.extend(log.lines().filter_map(micros).map(Duration::from_micros));
+            std::fs::remove_file(file.path())?;
+        }
+    }
+    rate_of(&report)
+}
+
+fn print_tails(ours: Vec<Duration>, theirs: Vec<Duration>) {
+    let tail = |mut all: Vec<Duration>| {
+        all.sort_unstable();
+        all.get(all.len() * 99 / 100).copied()
+    };
+    if let Some((ours, theirs)) = tail(ours).zip(tail(theirs)) {
+        println!("| its 99th percentile | {ours:.1?} | {theirs:.1?} | |");
+    }
 }
 
 fn scale() -> Scale {
@@ -104,12 +152,14 @@ impl Ours {
     fn open(url: &str) -> Result<Self> {
         let runtime = runtime()?;
         let store = runtime.block_on(example::load::open(url, scale(), &ProgressBar::hidden()))?;
+        runtime.block_on(example::clients::run(&store, scale(), 64, WARM_UP))?;
         Ok(Self { runtime, store })
     }
 
-    fn rate(&self) -> Result<f64> {
-        let run = example::clients::run(&self.store, scale(), CLIENTS, SAMPLE);
+    fn rate(&self, clients: u32, latencies: &mut Vec<Duration>) -> Result<f64> {
+        let run = example::clients::run(&self.store, scale(), clients, SAMPLE);
         let (samples, took) = self.runtime.block_on(run)?;
+        latencies.extend(samples.iter().map(|sample| sample.latency));
         Ok(samples.len() as f64 / took.as_secs_f64())
     }
 

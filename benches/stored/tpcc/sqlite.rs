@@ -93,10 +93,12 @@ impl Peer {
         Ok(peer)
     }
 
-    /// Transactions a second, with one commit for each `batch` of them.
-    pub fn rate(&self, batch: u32, length: Duration) -> Result<f64> {
+    /// Transactions a second, with one commit for each `batch` of them. It adds how long each batch
+    /// has taken to `latencies`, since that is how long so many clients would wait.
+    pub fn rate(&self, batch: u32, length: Duration, latencies: &mut Vec<Duration>) -> Result<f64> {
         let (began, mut rng, mut done) = (Instant::now(), Rng::new(), 0);
         while began.elapsed() < length {
+            let start = Instant::now();
             self.run("BEGIN", [])?;
             for _ in 0..batch {
                 self.run("SAVEPOINT one", [])?;
@@ -106,6 +108,7 @@ impl Peer {
                 self.run("RELEASE one", [])?;
             }
             self.run("COMMIT", [])?;
+            latencies.push(start.elapsed());
             done += batch;
         }
         Ok(f64::from(done) / began.elapsed().as_secs_f64())

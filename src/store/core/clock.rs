@@ -5,6 +5,7 @@
 use std::future::poll_fn;
 #[cfg(feature = "__faults")]
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::runtime::Handle;
@@ -61,6 +62,7 @@ impl From<Time> for Value {
 pub(in crate::store) struct Clock {
     /// The runtime whose paused clock it would follow, and the store's opening on both clocks.
     follows: Option<(Handle, Time, Instant)>,
+    is_seen: AtomicBool,
     #[cfg(feature = "__faults")]
     faults: Option<Arc<dyn Faults>>,
 }
@@ -70,6 +72,7 @@ impl Clock {
         let runtime = Handle::try_current().ok().filter(|_| follows_runtime);
         Self {
             follows: runtime.map(|runtime| (runtime, SystemTime::now().into(), timer::now())),
+            is_seen: AtomicBool::new(false),
             #[cfg(feature = "__faults")]
             faults: None,
         }
@@ -96,11 +99,22 @@ impl Clock {
         Some((*time, timer::paused_now()? - *instant))
     }
 
+    /// Call it before giving a program a time of this clock.
+    pub(in crate::store) fn note_seen(&self) {
+        self.is_seen.store(true, Relaxed);
+    }
+
     /// The time on this clock that a caller means by `time`.
+    ///
+    /// Only a paused clock makes that a question. A program that has not seen it has counted from the
+    /// system's: from the present if that gives a delay which the paused clock has already run through.
     pub(in crate::store) fn interpret(&self, time: SystemTime) -> Time {
-        match self.paused() {
-            Some(_) => calendar::interpret_on_paused(time, self.now().into()).into(),
-            None => time.into(),
+        match (self.paused(), time.duration_since(SystemTime::now())) {
+            (Some(_), _) if self.is_seen.load(Relaxed) => {
+                calendar::interpret_on_paused(time, self.now().into()).into()
+            }
+            (Some((_, gone)), Ok(delay)) if delay <= gone => self.now().plus(delay),
+            _ => time.into(),
         }
     }
 

@@ -68,6 +68,7 @@ impl<T: Storable> Home for StoredHandle<T> {
         Box::pin(async move {
             let (core, of) = (&self.store().core, self.address()?);
             check_key("name", &name)?;
+            core.clock.note_seen();
             let due = atomic(|| async { TimerCell::find(core, of, &name).await?.due(core).await });
             Ok(due.await?.map(SystemTime::from))
         })
