@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use fastrand::Rng;
 use futures::future::try_join_all;
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use rusqlite::Connection;
 use tokio::sync::watch;
 use transactors::{Store, StoreErrorKind, atomic, on_commit, wait_until};
@@ -139,7 +139,8 @@ fn work(Bench { runtime, store }: &Bench) -> Result<f64> {
     runtime.block_on(async {
         tokio::select! {
             ended = worker => bail!("the worker has ended: {ended:?}"),
-            _ = count.wait_for(|count| *count >= JOBS) => Ok(()),
+            // The count must be unlocked before the worker is dropped, which may run its last actions.
+            () = count.wait_for(|count| *count >= JOBS).map(drop) => Ok(()),
         }
     })?;
     Ok(JOBS as f64 / began.elapsed().as_secs_f64())

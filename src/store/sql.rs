@@ -161,11 +161,13 @@ macro_rules! convert {
 
 convert! {
     bool => |value| Ok(Parameter::Bool(*value));
-    i8, i16, i32, i64, u8, u16, u32 => |value| Ok(Parameter::Integer(i64::from(*value)));
+    i64 => |value| Ok(Parameter::Integer(*value));
+    i8, i16, i32, u8, u16, u32 => |value| Ok(Parameter::Integer(i64::from(*value)));
     i128, isize, u64, u128, usize => |value| {
         i64::try_from(*value).map(Parameter::Integer).map_err(|_| "it does not fit in an `i64`")
     };
-    f32, f64 => |value| Ok(Parameter::Float(f64::from(*value)));
+    f32 => |value| Ok(Parameter::Float(f64::from(*value)));
+    f64 => |value| Ok(Parameter::Float(*value));
     str, String => |value| check_size(value.len()).map(|()| Parameter::Text(value[..].into()));
     [u8], Vec<u8> => |value| check_size(value.len()).map(|()| Parameter::Bytes(value[..].into()));
     SystemTime => |value| check_range(*value).map(Parameter::Time);
