@@ -86,5 +86,5 @@ async fn those_far_back_in_a_slow_line_are_seldom_woken() {
         Ok(sleep(90 * MS).await)
     };
     // A look at every patience would make 450 polls.
-    assert_effort(5 * CROWD, (1, 100), block).await;
+    assert_effort(5 * CROWD, (1, 40), block).await;
 }

@@ -89,18 +89,20 @@ impl<T: Data> Awaited for Var<T> {
         let writer = self
             .writer_against(&state, reason, own)
             .and_then(|last| state.holder(graph.is_some_and(|graph| graph.are_linked(own, last))));
+        let first = state.contention.as_ref().and_then(|c| Some(&c.queue.ahead_of(own.age())?.txn));
         // Reservers come first, since a revoked reservation stays away. A writer that gave way while
         // one stood would be back before the waiter could get in, each time with more patience.
         let holder = self
             .reservers_against(&state, reason, own, graph)
             .find(|reserver| writer.is_none() || !state.has_version_of(reserver))
             .or(writer)
-            .or_else(|| Some(&state.contention.as_ref()?.queue.ahead_of(own.age())?.txn));
+            .or(first);
         holder.map(|txn| Obstacle::Block {
             txn: txn.clone(),
             patience: txn.patience(),
             commits: self.committed_id().0,
             over: state.subject(),
+            is_behind_others: first.is_some(),
         })
     }
 

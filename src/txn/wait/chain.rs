@@ -40,7 +40,8 @@ impl Awaited for Chain {
         let edge = ahead.find(|edge| graph.owns_chain(edge.to))?;
         let txn = graph.nodes[edge.to].txn.clone();
         let over = waiter.variable_of(&edge.on).unwrap_or_default();
-        Some(Obstacle::Block { patience: txn.patience(), txn, commits: 0, over })
+        let patience = txn.patience();
+        Some(Obstacle::Block { txn, patience, commits: 0, over, is_behind_others: false })
     }
 }
 

@@ -65,7 +65,13 @@ impl Awaited for Group {
     fn obstacle(&self, _: WaitReason, waiter: &TxnLog, _: &mut Deferred) -> Option<Obstacle> {
         let txn = self.lock.lock().ahead_of(&waiter.txn)?.clone();
         let patience = waiter.group_patience();
-        Some(Obstacle::Block { txn, patience, commits: 0, over: Subject::Partner })
+        Some(Obstacle::Block {
+            txn,
+            patience,
+            commits: 0,
+            over: Subject::Partner,
+            is_behind_others: false,
+        })
     }
 
     fn admit_anyway(&self, _: WaitReason, waiter: &Txn, wakers: &mut Wakers) -> bool {

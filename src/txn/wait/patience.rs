@@ -14,12 +14,14 @@ use crate::txn::state::{
     AbortCause, Deferred, Obstacle, ObstacleId, Phase, RerunCause, RerunState, TxnKind, TxnLog,
     Wait, WaitCheck, WaitState,
 };
-use crate::txn::tuning::tuning;
 use crate::util::timer::{self, Timer};
 
 /// What a check means for the waiter. The texts are advice for the user.
 #[must_use]
 enum Verdict {
+    /// Wait on behind others in a queue that moves, where another try would only cost a poll.
+    Sleep,
+    /// Try again, and wait on if that fails.
     Wait,
     Warn(String),
     Stall(String),
@@ -73,10 +75,12 @@ impl TxnLog {
             if check.due.is_some_and(|due| due <= now) {
                 let wait = wait.clone();
                 let verdict = self.check_wait(check, &wait, now, deferred);
-                // The waiter is woken only after this park's search for cycles, which skips waiters
-                // that are awake. One that is always polled late would be skipped by every search.
-                let txn = self.txn.clone();
-                deferred.later(move || wait.on.wake(&txn));
+                if !matches!(verdict, Verdict::Sleep) {
+                    // The wake comes after this park's search for cycles, which skips waiters that
+                    // are awake. One that is always polled late would be skipped by every search.
+                    let txn = self.txn.clone();
+                    deferred.later(move || wait.on.wake(&txn));
+                }
                 self.carry_out(verdict, deferred);
             }
             self.scheduling.waits.check_by(check.due);
@@ -103,9 +107,9 @@ impl TxnLog {
             }
         });
         let earlier = std::mem::replace(&mut check.obstacle_id, obstacle_id);
-        let (holder, patience, commits, over) = match obstacle {
-            Some(Obstacle::Block { txn, patience, commits, over }) => {
-                (txn, patience, commits, over)
+        let (holder, patience, commits, over, is_behind_others) = match obstacle {
+            Some(Obstacle::Block { txn, patience, commits, over, is_behind_others }) => {
+                (txn, patience, commits, over, is_behind_others)
             }
             Some(Obstacle::Lasting { advice, .. }) if earlier == obstacle_id => {
                 Way::StalledAtMailbox.note();
@@ -130,11 +134,13 @@ impl TxnLog {
         let holder_state = holder.contest_and_get_state();
         let awaits_partner = holder_state.listens() || holder.phase() == Phase::Ended;
         let stuck_at = std::mem::replace(&mut check.stuck_at, awaits_partner.then_some(commits));
+        let mut may_sleep = false;
         if earlier.map(|earlier| earlier.key) != Some(holder.block_id()) {
             if stuck_at == Some(commits) {
                 // Holders that take turns at waiting for their partners are no progress.
                 check.block_since = now;
             } else {
+                may_sleep = is_behind_others;
                 self.note_queue_moved(check, now);
             }
         }
@@ -154,7 +160,7 @@ impl TxnLog {
         let has_stalled = now - check.block_since >= rerun_state.stall_limit()
             || earlier == obstacle_id && rerun_state.has_stalled(now);
         if !(has_limit && has_stalled) {
-            return Verdict::Wait;
+            return if may_sleep { Verdict::Sleep } else { Verdict::Wait };
         }
         Way::StalledBehindBlock.note();
         Verdict::Stall(RerunState::advice_on(&over))
@@ -163,7 +169,7 @@ impl TxnLog {
     /// Time in a queue that moves does not count towards the stall limit.
     fn note_queue_moved(&mut self, check: &mut WaitCheck, now: Instant) {
         // Checks grow rare in a long wait, or everyone in a long queue would wake at each patience.
-        let delay = ((now - check.began) / 8).saturating_sub(tuning().patience);
+        let delay = (now - check.began) / 8;
         check.due = check.due.and_then(|due| due.checked_add(delay));
         let waited = now + delay - std::mem::replace(&mut check.block_since, now + delay);
         self.scheduling.rerun.stalled_since.iter_mut().for_each(|since| *since += waited);
@@ -172,7 +178,7 @@ impl TxnLog {
     fn carry_out(&self, verdict: Verdict, deferred: &mut Deferred) {
         let (block, limit) = (self.scheduling.rerun.name, self.scheduling.rerun.stall_limit());
         match verdict {
-            Verdict::Wait => {}
+            Verdict::Sleep | Verdict::Wait => {}
             Verdict::Warn(advice) => {
                 let warn = move || tracing::warn!(block, "a block has waited {limit:?} {advice}");
                 deferred.later(warn);

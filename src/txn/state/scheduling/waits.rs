@@ -62,8 +62,8 @@ impl Blocker {
 /// What the timer finds in the way of a wait that has lasted.
 pub(crate) enum Obstacle {
     /// A block, which gives way after its patience. `commits` changes whenever the awaited thing is
-    /// written.
-    Block { txn: Arc<Txn>, patience: Duration, commits: u64, over: Subject },
+    /// written. `is_behind_others` is set if the waiter is not first in a variable's queue.
+    Block { txn: Arc<Txn>, patience: Duration, commits: u64, over: Subject, is_behind_others: bool },
     /// Something that stalls the waiter if it is still there, under the same `key`, half a stall
     /// limit later.
     Lasting { key: u64, advice: String },
