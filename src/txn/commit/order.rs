@@ -81,8 +81,7 @@ fn precedences<'a>(logs: &[&'a TxnLog]) -> Vec<Precedence<'a>> {
             found.push(Precedence { first, second, var });
         }
     };
-    // A block that has read a range watches the variables made in it since, without reading them.
-    let has_range_reads = logs.iter().any(|log| !log.store.range_reads.is_empty());
+    let has_range_reads = logs.iter().any(|log| log.store.watches_ranges);
     for (own, log) in logs.iter().enumerate() {
         for read in &log.reads {
             let writers = read.var.neighbours(read.seen);
@@ -145,14 +144,15 @@ fn watch_source(txn: &Arc<Txn>, deferred: &mut Deferred) {
 }
 
 impl Graph {
-    /// Whether another block has overwritten a read of `log`, or of one of its sources. Only then can
-    /// the serialization graph have a cycle.
+    /// Whether another block may have overwritten a read of `log`, or of one of its sources. Only then
+    /// can the serialization graph have a cycle. A write into a range leaves no trace in the log.
     fn may_be_unordered(&self, node: NodeId, log: &TxnLog) -> bool {
         let overwritten = log.reads.iter().any(|read| {
             let next = read.var.neighbours(read.seen).after;
             next.is_some_and(|writer| writer != log.txn.id())
         });
         overwritten
+            || log.store.watches_ranges
             || self.value_sources(node).any(|n| self.nodes[n].may_be_unordered == Some(true))
     }
 

@@ -67,6 +67,8 @@ pub(in crate::txn) struct StoreWrites {
     /// No rollback undoes a read of a row or a range.
     pub(in crate::txn) row_reads: Vec<RowKey>,
     pub(in crate::txn) range_reads: Vec<KeyRange>,
+    /// Set as a read of a range begins. The block then watches variables that are not among its reads.
+    pub(in crate::txn) watches_ranges: bool,
     /// How many keys the block has found in those ranges.
     keys_found: usize,
     /// The bytes that `changes` had when it was last compacted, and those that have been added since.
@@ -102,7 +104,7 @@ impl StoreWrites {
         self.changes.shrink_to(super::KEPT_ENTRIES);
         self.row_reads.clear();
         self.row_reads.shrink_to(super::KEPT_ENTRIES);
-        self.range_reads = Vec::new();
+        (self.range_reads, self.watches_ranges) = (Vec::new(), false);
         (self.kept_bytes, self.added_bytes, self.keys_found) = (0, 0, 0);
     }
 
@@ -162,6 +164,7 @@ impl TxnLog {
         if !self.txn.is_in_graph() {
             Deferred::new().graph().enrol_for_store(&self.txn);
         }
+        self.store.watches_ranges = true;
         self.txn.clone()
     }
 
