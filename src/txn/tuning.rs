@@ -34,7 +34,7 @@ thresholds! {
 
     // The search for deadlocks.
 
-    /// How many edges a search for a path between two blocks may visit. The answer only picks a
+    /// How many edges a search among the dependencies of a block may visit. The answer only picks a
     /// victim, and an unbounded search would make a long ring quadratic.
     reach_budget: usize = 256;
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 use crate::program::Colour::{Blue, Red};
 use crate::program::Fuse::Polls;
 use crate::program::Op::{self, *};
-use crate::program::Program;
 use crate::program::VarKind::{self, Chained, Plain};
+use crate::program::{Program, StoreUse};
 use crate::run::run;
 use crate::trace::{Action, Event, Outcome, Trace};
 
@@ -310,4 +310,36 @@ fn a_holder_that_is_aborted_for_its_own_sender_does_not_keep_taking_the_variable
         ..Program::default()
     };
     judged_under(0..SCHEDULES, &program);
+}
+
+#[test]
+fn a_block_never_takes_a_partners_value_after_a_query_that_missed_the_partners_write() {
+    let writer = block([Receive(0, None), Update(0)]);
+    let sender = block([Send(0, Red), Send(0, Red), Yield]);
+    let reader = block([Get(0), Receive(0, None), Update(0)]);
+    let program = Program {
+        vars: vec![Plain],
+        mailboxes: vec![None],
+        store_use: StoreUse::Queries,
+        tasks: vec![vec![writer], vec![sender], vec![reader]],
+        ..Program::default()
+    };
+    judged_under(0..10 * SCHEDULES, &program);
+}
+
+#[test]
+fn partners_that_are_older_and_younger_than_a_rival_do_not_take_turns_with_it_for_ever() {
+    let ask = |server, body: &[Op]| Ask(server, body.into());
+    let older = block([Barrier, ask(0, &[Get(0)])]);
+    let slow = ask(1, &[SleepMillis(450), Update(0)]);
+    let younger = block([Barrier, slow, ask(0, &[]), SleepMillis(450)]);
+    let rival = block([ask(0, &[ask(1, &[Update(0)])]), SleepMillis(150), ask(0, &[])]);
+    let program = Program {
+        vars: vec![Plain],
+        servers: vec![None; 2],
+        barrier_parties: 2,
+        tasks: vec![vec![older], vec![younger], vec![rival]],
+        ..Program::default()
+    };
+    assert!(!judged_under(97_000_622_213..97_000_622_213 + SCHEDULES, &program).iter().any(stalls));
 }

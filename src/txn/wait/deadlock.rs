@@ -6,9 +6,10 @@
 use smallvec::SmallVec;
 
 use crate::txn::state::{
-    AbortCause, Blocker, CycleSearch, Deferred, Graph, RerunCause, Route, Step, Txn, Until, Wait,
-    WaitKind,
+    AbortCause, Blocker, CycleSearch, Deferred, Dependency, Graph, RerunCause, Route, Step, Txn,
+    Until, Wait, WaitKind,
 };
+use crate::txn::tuning::tuning;
 use crate::util::in_place::PushInPlace;
 use crate::util::sync::{Arc, Relaxed};
 
@@ -111,6 +112,24 @@ impl Graph {
         let edges = self.node_of(txn).into_iter().flat_map(|node| self.dependencies(node));
         edges.map(|edge| &self.nodes[edge.to].txn)
     }
+
+    /// The age of the oldest block that an abort of `txn` would roll back. By their own ages, partners
+    /// and a rival whose age lies between theirs could abort each other in turn for ever.
+    fn inherited_age(&self, txn: &Txn) -> u64 {
+        let mut falling = SmallVec::<[_; 16]>::from_iter(self.node_of(txn));
+        let (mut next, mut budget) = (0, tuning().reach_budget);
+        while let Some(&node) = falling.get(next) {
+            next += 1;
+            for edge in self.nodes[node].dependents.iter().take(budget).map(|&id| self.edge(id)) {
+                budget -= 1;
+                if !matches!(edge.on, Dependency::Order(_)) && !falling.contains(&edge.from) {
+                    falling.push(edge.from);
+                }
+            }
+        }
+        let ages = falling.iter().filter_map(|&node| self.nodes[node].txn.known_age());
+        ages.fold(txn.age(), u64::min)
+    }
 }
 
 /// One wait on a cycle.
@@ -168,7 +187,8 @@ fn choose_victim<'e, 'a>(
         let (waiter, blocker) = (edge.waiter, &edge.blocker.txn);
         let is_dependent = graph.depends_one_way(blocker, waiter);
         let is_depended_on = graph.depends_one_way(waiter, blocker);
-        (edge.blocker.can_yield, is_dependent, !is_depended_on, blocker.age())
+        let age = (graph.inherited_age(blocker), blocker.age());
+        (edge.blocker.can_yield, is_dependent, !is_depended_on, age)
     })
 }
 
