@@ -220,6 +220,26 @@ fn seeing_half_a_cluster_is_rejected_whether_or_not_the_reader_commits() {
 }
 
 #[test]
+fn a_doomed_receiver_that_missed_a_call_which_its_sender_saw_is_rejected() {
+    let mut s = Script::new();
+    let receiver = s.block(2);
+    s.read(receiver, X, &[]);
+    let call = s.0.begin(Some(1), None, Action::Append(X));
+    s.0.values[X].push(call);
+    let sender = s.block(0);
+    s.read(sender, X, &[call]);
+    let (written, go) = (s.append(sender, Y), s.send(sender));
+    s.receive(receiver, go);
+    s.commit(&[sender]);
+    s.read(receiver, Y, &[written]);
+    s.0.end(call, Outcome::Ok);
+    let again = s.rerun(receiver);
+    s.receive(again, go);
+    s.commit(&[again]);
+    assert_eq!(s.broken(), Some(Rule::ConsistentReads));
+}
+
+#[test]
 fn committing_half_a_cluster_is_rejected() {
     let mut s = Script::new();
     let (a, b) = s.pair();

@@ -302,7 +302,8 @@ impl Serial<'_> {
             let last_read = reads.map(|(_, event)| event.end()).max().unwrap_or(0);
             after.retain(|&missed| {
                 let writer = &history[self.roots[missed]];
-                !writer.is_scope() || writer.end() < last_read
+                // An operation outside a block may take effect as soon as it begins.
+                last_read > if writer.is_scope() { writer.end() } else { writer.began }
             });
         }
         let order = if outsider { &self.steps } else { &self.accesses };
