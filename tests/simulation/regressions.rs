@@ -6,7 +6,7 @@ use crate::program::Colour::{Blue, Red};
 use crate::program::Fuse::Polls;
 use crate::program::Op::{self, *};
 use crate::program::VarKind::{self, Chained, Plain};
-use crate::program::{Program, StoreUse};
+use crate::program::{Polling, Program, StoreUse};
 use crate::run::run;
 use crate::trace::{Action, Event, Outcome, Trace};
 
@@ -342,4 +342,23 @@ fn partners_that_are_older_and_younger_than_a_rival_do_not_take_turns_with_it_fo
         ..Program::default()
     };
     assert!(!judged_under(97_000_622_213..97_000_622_213 + SCHEDULES, &program).iter().any(stalls));
+}
+
+#[test]
+fn a_handler_is_not_aborted_for_an_ask_that_must_wait_for_a_message_behind_another() {
+    let tell = |server, body: &[Op]| Tell(server, body.into());
+    let nested = block([Ask(0, [Ask(1, [].into())].into())]);
+    let asks = [Ask(1, [Yield].into()), Ask(0, [].into())];
+    let joined = block([Update(0), Update(1), Join(Polling::InOrder, asks.into())]);
+    let ahead_of_ask = tell(0, &[SleepMillis(20), tell(1, &[SleepMillis(100), Update(1)])]);
+    let slow = OrElse([tell(1, &[Update(0)]), SleepMillis(450)].into(), [].into());
+    let program = Program {
+        vars: vec![Chained; 2],
+        servers: vec![None; 2],
+        tasks: vec![vec![nested], vec![joined], vec![block([ahead_of_ask, tell(1, &[slow])])]],
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    let schedules = 98_200_260_337..98_200_260_337 + SCHEDULES;
+    assert!(!judged_under(schedules, &program).iter().any(stalls));
 }

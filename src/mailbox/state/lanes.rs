@@ -63,6 +63,9 @@ pub(in crate::mailbox) struct ServerState {
     pub(in crate::mailbox) handover_guards: usize,
     /// The ask to serve first, and the sender of the message whose handler was aborted for it.
     pub(super) priority_ask: Option<(u64, MessageFrom)>,
+    /// The last cell that has been served out of turn. Messages that have been put back lie up to
+    /// there or at the front, so no search for them walks a long backlog.
+    pub(super) furthest_job: u64,
     /// Limits how many blocks may ask at once, while their asks keep deadlocking.
     pub(super) throttle: Weak<Throttle>,
 }

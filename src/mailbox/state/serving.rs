@@ -32,9 +32,9 @@ impl<M> Queue<M> {
         let until = if message_from.is_some() { Until::Finished } else { Until::Ended };
         // An ask may not overtake its own sender's message, even one whose handler has been aborted
         // and which is back in the queue.
-        let put_back = self
-            .stable
-            .first()
+        let furthest = lanes.server.furthest_job;
+        let put_back = (self.stable.iter())
+            .take_while(|(seq, cell)| cell.rerun_state.is_some() || *seq <= furthest)
             .filter(|(seq, cell)| cell.rerun_state.is_some() && ask > Some(*seq));
         let mut senders = message_from.iter().copied().chain(put_back.map(|(_, cell)| cell.task));
         let can_yield =
@@ -137,6 +137,8 @@ impl<M> Queue<M> {
         let mut asks = lanes.asks.iter().map(|(seq, ask)| (seq, &ask.cell));
         let message = messages.find(|(_, cell)| goes_first(cell));
         let firsts = message.into_iter().chain(asks.find(|(_, cell)| cell.task == task));
-        firsts.map(|(seq, _)| seq).min()
+        let job = firsts.map(|(seq, _)| seq).min()?;
+        lanes.server.furthest_job = lanes.server.furthest_job.max(job);
+        Some(job)
     }
 }
