@@ -362,3 +362,14 @@ fn a_handler_is_not_aborted_for_an_ask_that_must_wait_for_a_message_behind_anoth
     let schedules = 98_200_260_337..98_200_260_337 + SCHEDULES;
     assert!(!judged_under(schedules, &program).iter().any(stalls));
 }
+
+#[test]
+fn an_older_block_that_keeps_failing_does_not_keep_opening_the_queue_to_its_partner() {
+    let holder = block([Send(1, Blue), Get(0), Apply(0), Receive(0, None)]);
+    let partner = block([Get(0), Send(0, Red), Receive(1, None), Apply(0)]);
+    let waiter = vec![SleepMillis(450), block([Update(0)])];
+    let tasks = vec![vec![holder], vec![partner], waiter];
+    let program =
+        Program { vars: vec![Plain], mailboxes: vec![None; 2], tasks, ..Program::default() };
+    judged_under(97_300_060_289..97_300_060_289 + SCHEDULES, &program);
+}

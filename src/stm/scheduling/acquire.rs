@@ -59,6 +59,10 @@ impl<T: Data> Var<T> {
                     let waiter = Waiter {
                         txn: log.txn.clone(),
                         mode: request.mode(),
+                        is_passed: log
+                            .txn
+                            .known_age()
+                            .is_some_and(|own| holder.known_age() > Some(own)),
                         follows: self.follows_strangers(log),
                         may_link: log.may_link(),
                         is_overdue: self.is_chained() && ticket.waiting.is_overdue(log),

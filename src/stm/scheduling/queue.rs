@@ -17,6 +17,8 @@ use crate::util::wakers::Wakers;
 pub(super) struct Waiter {
     pub(super) txn: Arc<Txn>,
     pub(super) mode: AccessMode,
+    /// The waiter has been woken, at some time, to find a younger block in its way.
+    pub(super) is_passed: bool,
     /// The waiter could join the chain, if the queue let it.
     pub(super) follows: bool,
     /// The waiter has partners, or may come to, so it could use the value of a writer that has ended.
@@ -96,11 +98,14 @@ impl Queue {
         }
     }
 
-    /// Notes that a block of this age writes the variable. If it has passed nobody, the queue opens.
+    /// Notes that a block of this age writes the variable. If it has passed nobody, the queue opens,
+    /// unless the next waiter has been passed already: an older block that keeps failing would
+    /// otherwise open it for ever.
     #[inline]
     pub(super) fn note_taken(&mut self, age: u64) {
-        if self.passes > 0 && self.ahead_of(age).is_none() {
-            self.passes = 0;
+        if self.ahead_of(age).is_none() {
+            let is_owed = self.first().is_some_and(|(_, next)| next.is_passed);
+            self.passes = if is_owed { tuning().queue_passes } else { 0 };
         }
     }
 
@@ -108,11 +113,15 @@ impl Queue {
     pub(super) fn wait(
         &mut self,
         ticket: &mut Ticket,
-        waiter: Waiter,
+        mut waiter: Waiter,
         log: &TxnLog,
         waker: &Waker,
     ) {
-        if let Some(number) = ticket.number.filter(|number| !self.waiters.is_asleep(*number)) {
+        let woken = ticket.number.filter(|number| !self.waiters.is_asleep(*number));
+        let known = ticket.number.and_then(|number| self.waiters.get(number));
+        waiter.is_passed =
+            waiter.is_passed && woken.is_some() || known.is_some_and(|known| known.is_passed);
+        if let Some(number) = woken {
             let is_first = self.first().is_some_and(|(first, _)| first == number);
             self.passes += u32::from(is_first && !self.is_closed());
         }
