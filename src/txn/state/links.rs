@@ -36,6 +36,23 @@ pub(in crate::txn) struct GroupWaiter {
     pub(in crate::txn) behind: Option<Arc<Txn>>,
 }
 
+impl Group {
+    /// The group that this one has been merged into.
+    pub(in crate::txn) fn parent(&self) -> Option<&Self> {
+        self.parent.get().map(|parent| &**parent)
+    }
+
+    /// The holder of the lock keeps it, or the block that it has just sent to could get ahead of it.
+    fn merge_into(&self, parent: &Arc<Self>) {
+        // Under this lock, so that a holder either has released it or will find the parent.
+        let lock = self.lock.lock();
+        self.parent.get_or_init(|| parent.clone());
+        if let Some(holder) = &lock.holder {
+            parent.lock.lock().holder.get_or_insert_with(|| holder.clone());
+        }
+    }
+}
+
 fn root(mut group: &Arc<Group>) -> &Arc<Group> {
     while let Some(parent) = group.parent.get() {
         group = parent;
@@ -91,7 +108,7 @@ impl Graph {
             (Some(one), Some(other)) => {
                 let swap = one.size.load(Relaxed) < other.size.load(Relaxed);
                 let (large, small) = if swap { (other, one) } else { (one, other) };
-                small.parent.get_or_init(|| large.clone());
+                small.merge_into(large);
                 (large.clone(), small.size.load(Relaxed))
             }
             (Some(group), None) | (None, Some(group)) => (group.clone(), 1),

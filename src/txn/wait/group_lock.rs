@@ -115,9 +115,13 @@ impl TxnLog {
     pub(in crate::txn) fn release_group_lock(&mut self, deferred: &mut Deferred) {
         #[cold]
         fn release(group: &Group, txn: &Txn, wakers: &mut Wakers) {
-            let mut lock = group.lock.lock();
-            lock.holder.take_if(|holder| holder.id() == txn.id());
-            lock.wake_next(wakers);
+            let mut next = Some(group);
+            while let Some(group) = next {
+                let mut lock = group.lock.lock();
+                lock.holder.take_if(|holder| holder.id() == txn.id());
+                lock.wake_next(wakers);
+                next = group.parent();
+            }
         }
         if self.scheduling.group_lock.is_some() {
             let group = self.scheduling.group_lock.take();
