@@ -3,7 +3,8 @@
 use smallvec::SmallVec;
 
 use crate::txn::state::{
-    Abort, AbortCause, Deferred, Dependency, EdgeId, Graph, NodeId, Phase, Rollbacks, Txn,
+    Abort, AbortCause, Deferred, Dependency, EdgeId, Graph, NodeId, Phase, RerunCause, Rollbacks,
+    Route, Txn,
 };
 use crate::util::sync::Arc;
 
@@ -96,9 +97,18 @@ impl Deferred {
         };
         let mut edges = graph.nodes[node].dependents.clone();
         edges.retain(|edge| undone(&graph.edge(*edge).on));
+        let txn = graph.nodes[node].txn.clone();
         // All the edges are cut before any abort, which could remove the remaining ones.
         let broken = edges.into_iter().map(|edge| graph.break_edge(edge, cause));
         for (dependent, cause) in broken.flatten().collect::<Vec<_>>() {
+            // A block that would fall with a stranger stands on a chain between that one and its
+            // partner. It must not come back to the same place.
+            if !graph.are_linked(&txn, &dependent)
+                && graph.reaches(&txn, &dependent, Route::Any) == Some(true)
+            {
+                let cause = AbortCause::new(RerunCause::Bystander, cause.subject.clone());
+                graph.abort(&txn, &cause, rollbacks);
+            }
             graph.abort(&dependent, &cause, rollbacks);
         }
     }
