@@ -178,7 +178,8 @@ impl Throttle {
                 (permits.epoch.0, permits.taken) = (permits.epoch.0.wrapping_add(1), 0);
                 permits.limit =
                     permits.limit.saturating_mul(2).min(permits.queue.len().max(permits.limit));
-                permits.period = permits.period.saturating_mul(2);
+                // It can take two periods to see that holders are stuck.
+                permits.period = permits.period.saturating_mul(2).min(tuning().stall_limit / 2);
                 permits.grant_free_permits(&mut wakers);
             }
             Some(count) if count >= tuning().blocks_per_permit => {
