@@ -345,6 +345,33 @@ fn a_stall_in_a_program_that_could_finish_is_rejected() {
 }
 
 #[test]
+fn a_server_excuses_its_askers_stall_only_while_its_handler_waits_for_a_message() {
+    for (is_still_waiting, rule) in [(true, None), (false, Some(Rule::NoSpin))] {
+        let mut s = Script::new();
+        let (_, handling) = s.told();
+        let wait = s.start(handling, Action::Receive(1, None));
+        let end_handling = |s: &mut Script| {
+            s.0.end(wait, Outcome::Dropped);
+            s.0.end(handling, Outcome::Ok);
+            s.0.commit(handling);
+        };
+        let asker = s.block(1);
+        s.step(asker, Action::Append(X));
+        let ask = s.start(asker, Action::Ask(0));
+        if !is_still_waiting {
+            end_handling(&mut s);
+        }
+        s.0.elapsed = STALL_LIMIT;
+        s.0.end(ask, Outcome::Dropped);
+        s.abandon(asker, Outcome::Stalled);
+        if is_still_waiting {
+            end_handling(&mut s);
+        }
+        assert_eq!(s.broken(), rule, "{is_still_waiting}");
+    }
+}
+
+#[test]
 fn a_stall_before_the_limit_is_rejected() {
     for (waited, rule) in [(STALL_LIMIT, None), (STALL_LIMIT / 2, Some(Rule::NoSpin))] {
         let mut s = Script::new();

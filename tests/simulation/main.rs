@@ -11,6 +11,7 @@ mod campaign;
 mod controls;
 mod dead_letters;
 mod generate;
+#[expect(dead_code, reason = "the simulation appends in two steps, to note what it has read")]
 #[path = "../store/support/index_list.rs"]
 mod index_list;
 mod judge;

@@ -1,6 +1,9 @@
 //! Small programs that are hard on the engine, each run under many schedules.
 
 use std::ops::Range;
+use std::time::Duration;
+
+use transactors::__simulation::Tuning;
 
 use crate::program::Colour::{Blue, Red};
 use crate::program::Fuse::Polls;
@@ -372,4 +375,89 @@ fn an_older_block_that_keeps_failing_does_not_keep_opening_the_queue_to_its_part
     let program =
         Program { vars: vec![Plain], mailboxes: vec![None; 2], tasks, ..Program::default() };
     judged_under(97_300_060_289..97_300_060_289 + SCHEDULES, &program);
+}
+
+#[test]
+fn a_block_keeps_its_groups_lock_when_the_group_is_merged_into_another() {
+    let receiver = block([Send(0, Blue), Receive(1, None), Apply(0)]);
+    let sender = block([
+        Barrier,
+        Barrier,
+        SleepMillis(150),
+        Apply(1),
+        Get(0),
+        Send(1, Red),
+        SleepMillis(450),
+        Apply(0),
+    ]);
+    let partners = [block([Receive(0, None), Apply(1)]), block([Barrier, Barrier])];
+    let program = Program {
+        vars: vec![Chained; 2],
+        mailboxes: vec![None; 3],
+        barrier_parties: 2,
+        tasks: [receiver, sender].into_iter().chain(partners).map(|op| vec![op]).collect(),
+        ..Program::default()
+    };
+    assert!(!judged_under(97_401_359_681..97_401_359_681 + SCHEDULES, &program).iter().any(stalls));
+}
+
+#[test]
+fn a_stranger_between_two_partners_on_a_chain_does_not_keep_aborting_them_and_itself() {
+    let (tell, ask) = (Tell(0, [Get(0)].into()), Ask(0, [Update(0)].into()));
+    let last = block([Barrier, SleepMillis(100), tell, ask, SleepMillis(150)]);
+    let stranger = block([Apply(0), SleepMillis(100), SleepMillis(150), Update(0)]);
+    let first = block([Barrier, Update(0)]);
+    let program = Program {
+        vars: vec![Chained],
+        mailboxes: vec![None],
+        servers: vec![None],
+        barrier_parties: 2,
+        tasks: vec![vec![last], vec![stranger], vec![first]],
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    assert!(!judged_under(98_400_616_356..98_400_616_356 + SCHEDULES, &program).iter().any(stalls));
+}
+
+#[test]
+fn a_throttle_whose_holders_are_stuck_keeps_nobody_out_for_longer_than_the_stall_limit() {
+    let asks = |body: &[Op]| [Ask(1, [].into()), Ask(0, body.into())].into();
+    let fills_mailbox = block([Send(1, Blue), Tell(0, [Apply(0)].into())]);
+    let sticks_server = block([Tell(1, [Send(1, Red)].into())]);
+    let program = Program {
+        vars: vec![Plain; 2],
+        mailboxes: vec![Some(1); 2],
+        servers: vec![Some(2), Some(1)],
+        tasks: vec![
+            vec![block([Apply(1), Join(Polling::InOrder, asks(&[Apply(0)]))])],
+            vec![block([Ask(0, [Get(1)].into())]), sticks_server],
+            vec![fills_mailbox, block([Update(0), Join(Polling::WhenWoken, asks(&[]))])],
+        ],
+        tuning: Tuning {
+            queue_passes: 1,
+            patience: Duration::from_millis(1),
+            losing_streak: 2,
+            attempts_between_backoffs: 1,
+            defeats_for_priority: 1,
+            wakes_for_priority: 1,
+            operations_per_unit: 3,
+            ..Tuning::DEFAULT
+        },
+        ..Program::default()
+    };
+    judged_under(97_402_453_010..97_402_453_010 + SCHEDULES, &program);
+}
+
+#[test]
+fn an_undone_append_to_a_range_still_depends_on_the_partners_element_that_it_read() {
+    let receiver = block([Receive(1, None), Apply(2), Get(0)]);
+    let sender = block([Send(1, Red), undone([Yield, Apply(2)]), Apply(0)]);
+    let program = Program {
+        vars: vec![Plain; 3],
+        mailboxes: vec![None; 2],
+        tasks: vec![vec![receiver], vec![sender]],
+        store_use: StoreUse::Queries,
+        ..Program::default()
+    };
+    judged_under(99_400_029_593..99_400_029_593 + SCHEDULES, &program);
 }

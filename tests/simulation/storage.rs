@@ -1,7 +1,8 @@
 //! A store that delays, fails or loses the answer to any write. Half of all scopes write to it.
 //! It also has the lists of the variables that are ranges of an index.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::iter::successors;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use transactors::__private::{Check, Fault, Faults};
-use transactors::{Error, Result, Store, on_commit};
+use transactors::{Error, Result, Store, atomic, on_commit};
 
 use crate::index_list::{self, Element};
 use crate::judge::{Rule, Verdict, ensure};
@@ -26,6 +27,8 @@ pub struct Storage {
     weather: Arc<Weather>,
     /// For each variable that is a range, the positions and elements that have been committed.
     ranges: Vec<Option<Appends>>,
+    /// For each element, committed or not, the one that it was put behind.
+    predecessors: Mutex<BTreeMap<Id, Option<Id>>>,
 }
 
 type Appends = Arc<Mutex<BTreeSet<(u64, Id)>>>;
@@ -85,7 +88,7 @@ impl Storage {
         store.ready().await.unwrap();
         *weather.recorder.lock() = Some(recorder.clone());
         let ranges = (0..program.vars.len()).map(|var| program.is_range(var).then(Arc::default));
-        Self { store, weather, ranges: ranges.collect() }
+        Self { store, weather, ranges: ranges.collect(), predecessors: Mutex::default() }
     }
 
     pub fn has_range(&self, var: usize) -> bool {
@@ -97,8 +100,23 @@ impl Storage {
         Ok(list.into_iter().map(|element| element as Id).collect())
     }
 
+    /// Reads only the last element, as `append` does, and gives the list that ends with it.
+    pub async fn read_end(&self, var: usize) -> Result<Vec<Id>> {
+        let last = index_list::last(&self.store, var as i64).await?.map(|last| last.key.2 as Id);
+        let predecessors = self.predecessors.lock();
+        let mut list: Vec<Id> = successors(last, |element| predecessors[element]).collect();
+        list.reverse();
+        Ok(list)
+    }
+
     pub async fn append(&self, var: usize, element: Id) -> Result<()> {
-        let position = index_list::append(&self.store, var as i64, element as i64).await?;
+        let (store, list) = (&self.store, var as i64);
+        let block = atomic(|| async {
+            let last = index_list::last(store, list).await?;
+            self.predecessors.lock().insert(element, last.as_ref().map(|last| last.key.2 as Id));
+            index_list::append_after(store, list, last, element as i64).await
+        });
+        let position = block.await?;
         let appends = self.ranges[var].clone().expect("the variable is a range");
         on_commit(move || _ = appends.lock().insert((position, element)));
         Ok(())

@@ -336,19 +336,21 @@ impl World {
         var: usize,
     ) -> Result<()> {
         let begin = |action| self.recorder.begin(place, action);
-        if !matches!(op, Op::Apply(_)) {
-            let span = begin(Action::Read(var));
-            let list = storage.read(var).await.inspect(|list| span.saw(list));
-            let length = list.as_ref().map_or(0, Vec::len);
-            span.finish(list.map(drop))?;
-            match *op {
-                Op::WaitUntil(_, least) if length < least => {
-                    return begin(Action::Retry).finish(retry().await);
-                }
-                Op::Rewrite(_) => yield_turn().await,
-                Op::Update(_) => {}
-                _ => return Ok(()),
+        let span = begin(Action::Read(var));
+        // An append reads the list's end, and the judge must know that even if the append is undone.
+        let list = match op {
+            Op::Apply(_) => storage.read_end(var).await,
+            _ => storage.read(var).await,
+        };
+        let length = list.as_ref().inspect(|list| span.saw(list)).map_or(0, Vec::len);
+        span.finish(list.map(drop))?;
+        match *op {
+            Op::WaitUntil(_, least) if length < least => {
+                return begin(Action::Retry).finish(retry().await);
             }
+            Op::Rewrite(_) => yield_turn().await,
+            Op::Update(_) | Op::Apply(_) => {}
+            _ => return Ok(()),
         }
         let span = begin(Action::Append(var));
         let appended = storage.append(var, span.id).await;

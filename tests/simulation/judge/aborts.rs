@@ -37,7 +37,8 @@ fn stall(history: &History, id: Id, time: Time, elapsed: Duration) -> Verdict {
         has_rested
             || is_hasty
             || history.roots().any(|root| can_obstruct(history, root))
-            || waits_through_a_partner(history, time),
+            || waits_through_a_partner(history, time)
+            || waits_through_a_server(history, time),
         Rule::NoSpin,
         "#{id} stalled, though every block could have committed"
     );
@@ -136,4 +137,24 @@ fn waits_through_a_partner(history: &History, time: Time) -> bool {
             && history.any_member(root, |event| event.var().is_some())
     };
     history.all().any(listens) && history.roots().any(holds)
+}
+
+/// Whether a block that holds a variable has asked a server whose handler, at this time, is waiting
+/// for a message or for room.
+fn waits_through_a_server(history: &History, time: Time) -> bool {
+    let is_parked = |event: &Event| {
+        (matches!(event.action, Action::Receive(..) | Action::Barrier) || history.takes_room(event))
+            && (event.began..event.end()).contains(&time)
+    };
+    let is_asked_by_holder = |server| {
+        history.roots().filter(|&root| !history.kept(root)).any(|root| {
+            history.any_member(root, |event| event.action == Action::Ask(server))
+                && history.any_member(root, |event| event.var().is_some())
+        })
+    };
+    history.all().filter(|(_, event)| is_parked(event)).any(|(id, _)| {
+        history.lineage(id).any(|up| {
+            matches!(history[up].action, Action::Handling { server, .. } if is_asked_by_holder(server))
+        })
+    })
 }
