@@ -240,6 +240,42 @@ fn a_doomed_receiver_that_missed_a_call_which_its_sender_saw_is_rejected() {
 }
 
 #[test]
+fn a_doomed_receiver_is_put_out_of_order_only_by_blocks_that_had_ended_when_it_read() {
+    for (has_ended, rule) in [(true, Some(Rule::ConsistentReads)), (false, None)] {
+        let mut s = Script::new();
+        let (between, sender, receiver) = (s.block(0), s.block(1), s.block(2));
+        // It precedes the sender, and will follow the call that the receiver misses.
+        s.read(between, Y, &[]);
+        let call = s.0.begin(Some(3), None, Action::Append(X));
+        s.0.values[X].push(call);
+        s.read(receiver, X, &[]);
+        let end_between = |s: &mut Script| {
+            s.0.end(call, Outcome::Ok);
+            s.read(between, X, &[call]);
+            s.0.end(between, Outcome::Ok);
+        };
+        if has_ended {
+            end_between(&mut s);
+        }
+        let (written, go) = (s.append(sender, Y), s.send(sender));
+        s.0.end(sender, Outcome::Ok);
+        s.receive(receiver, go);
+        s.read(receiver, Y, &[written]);
+        if !has_ended {
+            end_between(&mut s);
+        }
+        for block in [between, sender] {
+            s.0.commit(block);
+            s.0.end(s.call(block), Outcome::Ok);
+        }
+        let again = s.rerun(receiver);
+        s.receive(again, go);
+        s.commit(&[again]);
+        assert_eq!(s.broken(), rule, "{has_ended}");
+    }
+}
+
+#[test]
 fn committing_half_a_cluster_is_rejected() {
     let mut s = Script::new();
     let (a, b) = s.pair();
@@ -538,6 +574,32 @@ fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
         s.0.end(wait, Outcome::Ok);
         s.commit(&[waiter]);
         assert_eq!(s.broken(), rule, "{returns} returns, task {delayed} delayed");
+    }
+}
+
+#[test]
+fn a_reserver_excuses_passing_a_waiter_only_for_as_long_as_its_patience_can_last() {
+    // The three returns take five seconds, and a patience doubles with each loss.
+    for (losses, rule) in [(6, None), (3, Some(Rule::Fairness))] {
+        let mut s = Script::new();
+        let mut reserver = s.block(2);
+        let (mut holder, waiter) = (s.block(0), s.block(1));
+        for _ in 0..losses {
+            s.read(reserver, X, &[]);
+            reserver = s.rerun(reserver);
+        }
+        s.read(reserver, X, &[]);
+        s.step(holder, Action::Append(X));
+        let wait = s.start(waiter, Action::Append(X));
+        s.0.elapsed += Duration::from_secs(1);
+        for _ in 0..3 {
+            holder = s.rerun(holder);
+            s.step(holder, Action::Append(X));
+            s.0.elapsed += Duration::from_secs(2);
+        }
+        s.0.end(wait, Outcome::Dropped);
+        [reserver, holder, waiter].into_iter().for_each(|block| s.abandon(block, Outcome::Dropped));
+        assert_eq!(s.broken(), rule, "{losses} losses");
     }
 }
 

@@ -59,7 +59,28 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
         };
         wait.began < history[rerun].began
             && !history.delays.iter().any(was_absent)
+            && !is_reserved(history, wait, later)
             && later.lasted.end + LONG_HOLD <= until
             && !history.all().any(is_between)
     })
+}
+
+/// Whether, at the write `later`, a third block may have reserved the variable, and `wait` is for a
+/// write that has yet to outlast that block's patience. The waiter then loses nothing by being passed.
+fn is_reserved(history: &History, wait: &Event, later: &Event) -> bool {
+    let tuning = history.program.tuning;
+    let has_read = |root| {
+        history.any_member(root, |event| {
+            event.var() == wait.var() && event.is_ok() && event.end() < wait.began
+        })
+    };
+    let mut others = history.roots().filter(|&root| root != wait.root && root != later.root);
+    matches!(wait.action, Action::Append(_))
+        && others.any(|root| {
+            let losses = history.earlier_runs(root) as u32;
+            losses >= tuning.defeats_for_priority
+                && has_read(root)
+                && later.end() < history[root].end()
+                && later.lasted.end - wait.lasted.start < tuning.patience * (1 << losses.min(24))
+        })
 }

@@ -27,7 +27,9 @@ pub fn largest_cluster(history: &History) -> usize {
 struct Serial<'a> {
     history: &'a History<'a>,
     roots: Vec<Id>,
-    /// The order that variable accesses force.
+    /// Each writer and the next, each writer and its readers, and each reader and the next writer.
+    conflicts: Relation,
+    /// The order that variable accesses force: the closure of `conflicts`.
     accesses: Relation,
     /// Who needs whom, for a value, a message or a barrier.
     dependencies: Relation,
@@ -46,8 +48,8 @@ fn serialize<'a>(history: &'a History<'a>) -> Verdict<Serial<'a>> {
     let unsure = |id: Id| history[id].action == Action::Barrier && history[id].parent.is_none();
     let roots: Vec<Id> = history.roots().filter(|&id| history.kept(id) || unsure(id)).collect();
     let empty = Relation::new(roots.len());
-    let (accesses, dependencies) = (empty.clone(), empty.clone());
-    let mut serial = Serial { history, roots, accesses, dependencies, steps: empty };
+    let [conflicts, accesses, dependencies, steps] = std::array::from_fn(|_| empty.clone());
+    let mut serial = Serial { history, roots, conflicts, accesses, dependencies, steps };
     let dependencies = serial.relate_accesses()?;
     serial.replay()?;
 
@@ -82,7 +84,7 @@ impl Serial<'_> {
         })
     }
 
-    /// Fills in `accesses`, and returns who depends on whom for a value or a message.
+    /// Fills in `conflicts` and `accesses`, and returns who depends on whom for a value or a message.
     fn relate_accesses(&mut self) -> Verdict<Relation> {
         let history = self.history;
         let mut values = Relation::new(self.roots.len());
@@ -120,7 +122,8 @@ impl Serial<'_> {
                 }
             }
         }
-        self.accesses = overwrites.union(&values).closed();
+        self.conflicts = overwrites.union(&values);
+        self.accesses = self.conflicts.clone().closed();
         for (a, b) in self.accesses.pairs() {
             let (first, second) = (self.roots[a], self.roots[b]);
             ensure!(
@@ -295,18 +298,21 @@ impl Serial<'_> {
             before.extend(saw.last().map(|&last| self.index(last)));
             after.extend(list.get(saw.len()).map(|&next| self.index(next)));
         }
-        if !outsider {
+        let order = if outsider {
+            self.steps.clone()
+        } else {
             // It may have read from an ended partner, which a block that was still running comes to
             // precede only afterwards. The ended blocks alone give what it saw.
             let reads = history.members(root).filter(|(_, event)| event.saw.is_some());
             let last_read = reads.map(|(_, event)| event.end()).max().unwrap_or(0);
-            after.retain(|&missed| {
-                let writer = &history[self.roots[missed]];
+            let had_ended = |index: usize| {
+                let other = &history[self.roots[index]];
                 // An operation outside a block may take effect as soon as it begins.
-                last_read > if writer.is_scope() { writer.end() } else { writer.began }
-            });
-        }
-        let order = if outsider { &self.steps } else { &self.accesses };
+                last_read > if other.is_scope() { other.end() } else { other.began }
+            };
+            after.retain(|&missed| had_ended(missed));
+            self.conflicts.clone().closed_via(had_ended)
+        };
         let over = |&index: &usize| history.over_by(self.roots[index]) < history[root].began;
         before.extend((0..self.roots.len()).filter(over));
         for (&seen, &missed) in before.iter().flat_map(|b| after.iter().map(move |a| (b, a))) {

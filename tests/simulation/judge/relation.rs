@@ -32,8 +32,13 @@ impl Relation {
     }
 
     /// The transitive closure.
-    pub fn closed(mut self) -> Self {
-        for via in 0..self.0.len() {
+    pub fn closed(self) -> Self {
+        self.closed_via(|_| true)
+    }
+
+    /// Adds the paths whose inner transactions all `count`.
+    pub fn closed_via(mut self, count: impl Fn(usize) -> bool) -> Self {
+        for via in (0..self.0.len()).filter(|&via| count(via)) {
             let onward = self.0[via];
             for row in self.0.iter_mut().filter(|row| **row >> via & 1 == 1) {
                 *row |= onward;
