@@ -51,8 +51,9 @@ enum Chunk {
 
 /// Opens the store, and loads whatever it lacks.
 pub async fn open(url: &str, scale: Scale, bar: &ProgressBar) -> Result<Store> {
-    // All the items, and for each warehouse its stock, its customers and as many orders again.
-    let cache = scale.items + scale.warehouses * (scale.items + 2 * DISTRICTS * scale.customers);
+    // All the items. For each warehouse its stock and its customers, each with an order and a payment,
+    // and room for two more of those to come.
+    let cache = scale.items + scale.warehouses * (scale.items + 5 * DISTRICTS * scale.customers);
     let store = model::builder().with::<Progress>().cache(cache as usize).open(url).await?;
     let items = store.get::<Progress>("all").begin(scale.items).await?;
     ensure!(items == scale.items, "this store has {items} items, so it needs another `--shrink`");
