@@ -18,6 +18,9 @@ const WAIT_FOR_LOCK: Duration = Duration::from_millis(500);
 const CACHED_STATEMENTS: usize = 256;
 /// Twice what the log reaches between two of SQLite's own checkpoints.
 const LOG_BYTES: u64 = 8 << 20;
+/// The writer's page cache holds a large batch, and the upper levels of the trees. SQLite goes through
+/// all of it after it has reordered pages in a split, so a larger one costs as much as it saves.
+const CACHE_KIB: u32 = 8 << 10;
 
 /// The one connection that writes.
 pub(super) struct Writer {
@@ -78,7 +81,7 @@ fn find(location: &Location, may_create: bool, timeout: Duration) -> Result<(Con
 fn configure(writer: &Connection) -> Result<()> {
     let pragmas = format!(
         "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; \
-         PRAGMA journal_size_limit = {LOG_BYTES}"
+         PRAGMA journal_size_limit = {LOG_BYTES}; PRAGMA cache_size = -{CACHE_KIB}"
     );
     writer.execute_batch(&pragmas).map_err(from_driver)
 }
