@@ -16,6 +16,7 @@ use futures::StreamExt;
 use futures::future::{BoxFuture, try_join_all};
 use serde::{Deserialize, Serialize};
 use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use tokio::runtime::Handle;
 use transactors::__private::{Fault, Faults};
 use transactors::{Error, Store, transactor};
 
@@ -61,6 +62,15 @@ impl Counter {
     }
 }
 
+/// Starts to count bytes and `HANDLED` anew, once the tasks of stores that have closed can change neither.
+async fn start_counting() -> Region<'static, System> {
+    while Handle::current().metrics().num_alive_tasks() > 0 {
+        tokio::task::yield_now().await;
+    }
+    HANDLED.store(0, SeqCst);
+    Region::new(ALLOCATOR)
+}
+
 /// The most bytes in use, from opening a store with `count` such rows until some are dealt with.
 async fn peak(table: &str, columns: &str, count: usize) -> usize {
     let folder = tempfile::tempdir().unwrap();
@@ -78,8 +88,7 @@ async fn peak(table: &str, columns: &str, count: usize) -> usize {
     );
     rusqlite::Connection::open(&file).unwrap().execute_batch(&fill).unwrap();
 
-    HANDLED.store(0, SeqCst);
-    let (region, mut peak) = (Region::new(ALLOCATOR), 0);
+    let (region, mut peak) = (start_counting().await, 0);
     let store = open().await.unwrap();
     let outbox = store.outbox::<u8>("out");
     let delivery =
@@ -115,6 +124,7 @@ fn rounds() -> usize {
 #[tokio::test]
 async fn a_stores_memory_is_bounded() {
     a_large_store_takes_no_more_memory_than_a_small_one().await;
+    a_cached_state_takes_little_more_than_its_size().await;
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("store.db");
     let run_sql =
@@ -126,6 +136,31 @@ async fn a_stores_memory_is_bounded() {
         let run_sql = |sql: &str| drop(server.sql(&database, sql));
         large_states_take_turns(&server.url(&database), "repeat('x', SIZE)", run_sql).await;
     }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Grid([[u64; 32]; 8]);
+
+#[transactor(stored = "grid")]
+impl Grid {
+    pub fn mark(&mut self) {
+        self.0[0][0] = 1;
+    }
+}
+
+async fn a_cached_state_takes_little_more_than_its_size() {
+    let folder = tempfile::tempdir().unwrap();
+    let url = format!("sqlite:{}", folder.path().join("store.db").display());
+    let region = start_counting().await;
+    let store = Store::builder().with::<Grid>().open(&url).await.unwrap();
+    for key in 0..FEW {
+        store.get::<Grid>(key).mark().await.unwrap();
+    }
+    let change = region.change();
+    let each = change.bytes_allocated.saturating_sub(change.bytes_deallocated) / FEW;
+    println!("a cached state of {} bytes: {each} bytes", size_of::<Grid>());
+    assert!((size_of::<Grid>()..size_of::<Grid>() + 1024).contains(&each), "{each} bytes");
+    store.close().await.unwrap();
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -163,8 +198,7 @@ async fn large_states_take_turns(url: &str, padding: &str, run_sql: impl Fn(&str
                 "{ids} INSERT INTO transactors_mail (type, key, id, method, arguments) SELECT 'document', id, id, 'count', '{{}}' FROM ids"
             ));
         }
-        HANDLED.store(0, SeqCst);
-        let (region, mut peak, mut small_calls) = (Region::new(ALLOCATOR), 0, 0);
+        let (region, mut peak, mut small_calls) = (start_counting().await, 0, 0);
         let store = builder.clone().open(url).await.unwrap();
         let documents = (1..=count).filter(|_| !by_mail).map(|key| store.get::<Document>(key));
         let calls = try_join_all(

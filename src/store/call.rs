@@ -182,7 +182,7 @@ impl<T: Storable> Loaded<T> {
         self.var.with(|slot| slot.exists).await
     }
 
-    pub(super) async fn insert(&self, state: T) -> Result<()> {
+    pub(super) async fn insert(&self, state: Box<T>) -> Result<()> {
         let mut draft = self.draft_slot().await;
         if draft.0.get_mut().exists {
             return Err(self.error(StoreErrorKind::Duplicate, "exists already"));
@@ -191,13 +191,13 @@ impl<T: Storable> Loaded<T> {
     }
 
     /// The old state may be absent, or one that cannot be decoded.
-    pub(super) async fn replace(&self, state: T) -> Result<()> {
+    pub(super) async fn replace(&self, state: Box<T>) -> Result<()> {
         let draft = self.draft_slot().await;
         self.refuse_if_newer()?;
         self.overwrite(draft, state).await
     }
 
-    async fn overwrite(&self, mut draft: Drafted<'_, T>, state: T) -> Result<()> {
+    async fn overwrite(&self, mut draft: Drafted<'_, T>, state: Box<T>) -> Result<()> {
         draft.0.get_mut().state = Some(state);
         self.finish(Some(draft), None, Ok(())).await
     }
@@ -230,13 +230,13 @@ const HAS_STATE: &str = "a slot without a state is refused before its method run
 impl<T: Storable> Viewed<T> {
     /// The method's `&self`.
     pub fn get(&self) -> &T {
-        self.0.get().state.as_ref().expect(HAS_STATE)
+        self.0.get().state.as_deref().expect(HAS_STATE)
     }
 }
 
 impl<T: Storable> Drafted<'_, T> {
     /// The method's `&mut self`.
     pub fn get_mut(&mut self) -> &mut T {
-        self.0.get_mut().state.as_mut().expect(HAS_STATE)
+        self.0.get_mut().state.as_deref_mut().expect(HAS_STATE)
     }
 }

@@ -69,8 +69,8 @@ impl Store {
         let insert =
             |target: Unloaded<T>, state| async { target.load().await?.insert(state).await };
         let handle = self.handle(key);
-        let call =
-            handle.call(&Method { name: "Store::insert", writes: true }, state, T::clone, insert);
+        let method = &Method { name: "Store::insert", writes: true };
+        let call = handle.call(method, Box::new(state), Box::clone, insert);
         call.map_ok(|()| T::__wrap_handle(handle))
     }
 

@@ -21,8 +21,9 @@ use crate::{Error, Result, StoreErrorKind, TVar};
 /// The value of a transactor's variable.
 #[derive(Clone)]
 pub(super) struct Slot<T> {
-    /// `None` if it cannot be decoded, or does not exist and has no `Default`.
-    pub(super) state: Option<T>,
+    /// `None` if it cannot be decoded, or does not exist and has no `Default`. Boxed, since a variable
+    /// keeps room for two values, and the future of a call for several more.
+    pub(super) state: Option<Box<T>>,
     pub(super) exists: bool,
     /// The length of its JSON.
     pub(super) bytes: usize,
@@ -32,12 +33,12 @@ pub(super) struct Slot<T> {
 
 impl<T: Storable> Slot<T> {
     pub(super) fn absent() -> Self {
-        Self { state: T::__default(), exists: false, bytes: 0, index_keys: None }
+        Self { state: T::__default().map(Box::new), exists: false, bytes: 0, index_keys: None }
     }
 
     /// The state, if it exists and can be decoded.
     pub(super) fn stored(&self) -> Option<&T> {
-        self.state.as_ref().filter(|_| self.exists)
+        self.state.as_deref().filter(|_| self.exists)
     }
 
     pub(super) fn is_faulty(&self) -> bool {
@@ -116,7 +117,7 @@ fn decode<T: Storable>(
     let (_, version, json) = (Address::read(&mut fields), fields.integer(), fields.text());
     let slot = |state, bytes| Slot { state, exists: true, bytes, index_keys: None };
     Ok(match guarded(store, || parse(version, &json)) {
-        Ok(state) => (slot(Some(state), json.len()), None),
+        Ok(state) => (slot(Some(Box::new(state)), json.len()), None),
         Err(fault) => (slot(None, 0), Some(fault)),
     })
 }

@@ -16,6 +16,8 @@ use crate::table::Text;
 use crate::{Error, Result};
 
 pub(super) const MOST_VALUE_BYTES: usize = 16 << 20;
+/// Most values are encoded without growing a buffer of this size.
+const USUAL_VALUE_BYTES: usize = 1024;
 const MOST_KEY_BYTES: usize = 1024;
 
 thread_local! {
@@ -52,7 +54,7 @@ pub(super) fn encode<T: Serialize + DeserializeOwned>(
     let refuse = |why: &dyn fmt::Display| Error::misuse(format_args!("cannot store {what}: {why}"));
     let fingerprint = inspector::inspect(value).map_err(|why| refuse(&why))?;
     HAS_MET_OUTSIDE_HANDLE.set(false);
-    let mut text = Limited(Vec::with_capacity(128));
+    let mut text = Limited(Vec::with_capacity(USUAL_VALUE_BYTES));
     within(store, || serde_json::to_writer(&mut text, value)).map_err(|why| refuse(&why))?;
     let json = Text::from(str::from_utf8(&text.0).map_err(|why| refuse(&why))?);
     let has_outside_handle = HAS_MET_OUTSIDE_HANDLE.get();

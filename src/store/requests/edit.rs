@@ -36,7 +36,9 @@ impl EditableType {
 async fn apply<T: Storable>(store: &Arc<OpenStore>, to: &Address, edit: &Edit) -> Result<()> {
     let target = StoredHandle::<T>::inner(store, to.key.clone()).unloaded().load().await?;
     match edit {
-        Edit::Put { version, state } => target.replace(decode(store, *version, state)?).await,
+        Edit::Put { version, state } => {
+            target.replace(Box::new(decode(store, *version, state)?)).await
+        }
         Edit::Remove => target.remove(None).await.map(drop),
         Edit::Send(call) => {
             (RecipientType::of::<T>().open)(store, &to.key, call)?;
