@@ -59,9 +59,9 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
         };
         wait.began < history[rerun].began
             && !history.delays.iter().any(was_absent)
-            && !is_reserved(history, wait, later)
             && later.lasted.end + LONG_HOLD <= until
             && !history.all().any(is_between)
+            && !is_reserved(history, wait, later)
     })
 }
 

@@ -19,6 +19,8 @@ pub struct History<'a> {
     members: Vec<Vec<Id>>,
     /// For a scope, the next run of the same call or request.
     successors: Vec<Option<Id>>,
+    /// For a scope, the run before it, and how many runs came before it in all.
+    predecessors: Vec<Option<(Id, usize)>>,
 }
 
 impl Index<Id> for History<'_> {
@@ -34,6 +36,7 @@ impl<'a> History<'a> {
         let events = &trace.events[..];
         let mut members = vec![Vec::new(); events.len()];
         let mut successors = vec![None; events.len()];
+        let mut predecessors = vec![None; events.len()];
         let mut latest_run = vec![None; events.len()];
         for (id, event) in events.iter().enumerate() {
             members[event.root].push(id);
@@ -44,10 +47,12 @@ impl<'a> History<'a> {
             };
             if let Some(earlier) = call.and_then(|call| latest_run[call].replace(id)) {
                 successors[earlier] = Some(id);
+                let before = predecessors[earlier].map_or(0, |(_, runs)| runs);
+                predecessors[id] = Some((earlier, before + 1));
             }
         }
-        let Trace { values, rests, mishaps, .. } = trace;
-        Self { program, values, rests, mishaps, delays: &trace.delays, events, members, successors }
+        let Trace { values, rests, mishaps, delays, .. } = trace;
+        Self { program, values, rests, mishaps, delays, events, members, successors, predecessors }
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Id, &'a Event)> + Clone + use<'a> {
@@ -80,7 +85,7 @@ impl<'a> History<'a> {
     }
 
     pub fn predecessor(&self, scope: Id) -> Option<Id> {
-        self.successors.iter().position(|&next| next == Some(scope))
+        self.predecessors[scope].map(|(earlier, _)| earlier)
     }
 
     /// The handlings of a request, in order.
@@ -273,7 +278,7 @@ impl<'a> History<'a> {
 
     /// How often the same call or request had been run before this scope.
     pub fn earlier_runs(&self, scope: Id) -> usize {
-        std::iter::successors(self.predecessor(scope), |&later| self.predecessor(later)).count()
+        self.predecessors[scope].map_or(0, |(_, runs)| runs)
     }
 
     pub fn killed(&self, server: usize) -> bool {
