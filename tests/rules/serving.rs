@@ -137,6 +137,18 @@ async fn an_earlier_message_whose_handler_needs_the_askers_variable_does_not_han
 }
 
 #[apply(on_both_runtimes)]
+async fn an_ask_passes_an_earlier_message_whose_handler_has_received_from_the_asker() {
+    let (server, x, (addr, inbox)) = (server().await, var(0), channel::<()>());
+    let client = start(async move {
+        server.tell(move || async move { inbox.receive().await.and(append(x, 1).await) }).await?;
+        atomic(async || addr.send(()).await.and(server.add(x, 2).await)).await
+    })
+    .await;
+    assert_eq!(client.await.unwrap(), 2);
+    assert_eq!(server.add(x, 0).await.unwrap(), 21);
+}
+
+#[apply(on_both_runtimes)]
 async fn an_ask_in_a_block_needs_no_room() {
     let (server, x) = (server_on(bounded(1)).await, var(0));
     let _fills_it = hold(move || server.tell(async || Ok(()))).await;

@@ -461,3 +461,18 @@ fn an_undone_append_to_a_range_still_depends_on_the_partners_element_that_it_rea
     };
     judged_under(99_400_029_593..99_400_029_593 + SCHEDULES, &program);
 }
+
+#[test]
+fn an_ask_stays_behind_its_tasks_messages_if_another_servers_handler_can_leave_a_chain() {
+    let tells = block([Tell(1, [Ask(0, [].into())].into()), Tell(1, [].into())]);
+    let asks = block([Apply(0), Ask(1, [].into())]);
+    let starts_follower = block([Tell(1, [Tell(0, [Get(0)].into())].into())]);
+    let program = Program {
+        vars: vec![Chained],
+        servers: vec![Some(2), Some(1)],
+        tasks: vec![vec![tells, asks], vec![starts_follower]],
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    judged_under(100_200_144_148..100_200_144_148 + SCHEDULES, &program);
+}

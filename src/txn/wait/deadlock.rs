@@ -149,7 +149,7 @@ impl WaitForEdge<'_> {
 /// whether the cycle is broken.
 fn break_one_edge<'a>(
     edges: &[WaitForEdge<'a>],
-    members: impl Iterator<Item = &'a Arc<Txn>>,
+    members: impl Iterator<Item = &'a Arc<Txn>> + Clone,
     deferred: &mut Deferred,
 ) -> bool {
     let Some(chosen) = choose_victim(edges, deferred.graph()) else {
@@ -163,7 +163,7 @@ fn break_one_edge<'a>(
         return true;
     }
     let (graph, victim) = (&*deferred.graph(), &chosen.blocker.txn);
-    if let Some((follower, kind)) = victim_on_chain(chosen, members, graph) {
+    if let Some((follower, kind)) = victim_on_chain(chosen, edges, members, graph) {
         return deferred.abort(follower, &chosen.cause(kind));
     }
     let mut cause = chosen.cause(RerunCause::Cycle);
@@ -196,21 +196,27 @@ fn choose_victim<'e, 'a>(
 /// A block that is aborted as a `Bystander` follows no stranger from then on.
 fn victim_on_chain<'a>(
     chosen: &WaitForEdge<'a>,
-    mut members: impl Iterator<Item = &'a Arc<Txn>>,
+    edges: &[WaitForEdge<'a>],
+    members: impl Iterator<Item = &'a Arc<Txn>> + Clone,
     graph: &Graph,
 ) -> Option<(&'a Arc<Txn>, RerunCause)> {
     let (waiter, holder) = (chosen.waiter, &chosen.blocker.txn);
     if !chosen.blocker.can_yield {
-        // The holder may be on the cycle only for having followed a writer. Once it waits for that
-        // writer instead, the writer can be the victim.
+        // Then no holder can. One of them may be on the cycle only for having followed a writer. Once
+        // it waits for that writer instead, the writer can be the victim.
         if holder.joins_chains() {
             return Some((holder, RerunCause::Bystander));
         }
-        let is_source =
-            |member: &&Arc<Txn>| graph.reaches(holder, member, Route::Chains) == Some(true);
-        if let Some(source) = members.find(|member| member.id() != holder.id() && is_source(member))
-        {
-            return Some((source, RerunCause::Cycle));
+        for holder in std::iter::once(chosen).chain(edges).map(|edge| &edge.blocker.txn) {
+            let is_source = |member: &&Arc<Txn>| {
+                member.id() != holder.id()
+                    && graph.reaches(holder, member, Route::Chains) == Some(true)
+            };
+            match members.clone().find(is_source) {
+                Some(_) if holder.joins_chains() => return Some((holder, RerunCause::Bystander)),
+                Some(source) => return Some((source, RerunCause::Cycle)),
+                None => {}
+            }
         }
     }
     // The waiter depends on the holder's write, so aborting the holder would abort both and rebuild
