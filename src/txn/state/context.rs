@@ -105,11 +105,16 @@ pub(crate) fn outside<R>(work: impl FnOnce() -> R) -> R {
 
 /// Runs `work` in a transaction that is already aborted, so that nothing it sends is delivered.
 pub(crate) fn in_aborted_txn<R>(work: impl FnOnce() -> R) -> R {
-    let mut log = Some(pool::take(Phase::Aborted));
-    let result = enter(&mut log, work);
-    if let Some(log) = log {
-        pool::recycle(log);
+    // Not generic, or each block in a program would carry several copies of the pool's code.
+    fn take() -> Option<Box<TxnLog>> {
+        Some(pool::take(Phase::Aborted))
     }
+    fn recycle(log: Option<Box<TxnLog>>) {
+        log.into_iter().for_each(pool::recycle);
+    }
+    let mut log = take();
+    let result = enter(&mut log, work);
+    recycle(log);
     result
 }
 
