@@ -476,3 +476,19 @@ fn an_ask_stays_behind_its_tasks_messages_if_another_servers_handler_can_leave_a
     };
     judged_under(100_200_144_148..100_200_144_148 + SCHEDULES, &program);
 }
+
+#[test]
+fn an_ask_stays_behind_its_tasks_messages_if_its_own_block_can_give_way() {
+    let ask = |server, body: &[Op]| Ask(server, body.into());
+    let tells = block([ask(1, &[]), Tell(1, [ask(0, &[])].into()), Tell(1, [].into())]);
+    let joined = Join(Polling::Reversed, [ask(1, &[]), ask(0, &[Yield])].into());
+    let starts_follower = block([Tell(1, [Tell(0, [Get(0)].into())].into()), Tell(0, [].into())]);
+    let program = Program {
+        vars: vec![Chained],
+        servers: vec![Some(2), Some(1)],
+        tasks: vec![vec![tells, block([ask(0, &[Apply(0)]), joined])], vec![starts_follower]],
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    judged_under(100_200_144_304..100_200_144_304 + SCHEDULES, &program);
+}

@@ -6,8 +6,8 @@ use super::shared::Shared;
 use crate::mailbox::cell::Message;
 use crate::txn::coverage::Way;
 use crate::txn::{
-    AbortCause, Awaited, Blocker, Deferred, Graph, Obstacle, Phase, Subject, Txn, TxnLog, Until,
-    WaitReason,
+    AbortCause, AbortEffect, Awaited, Blocker, Deferred, Graph, Obstacle, Phase, Subject, Txn,
+    TxnLog, Until, WaitReason,
 };
 use crate::util::sync::{Acquire, Arc};
 use crate::util::wakers::Wakers;
@@ -53,7 +53,8 @@ impl<M: Message> Awaited for Shared<M> {
                     // A reader takes no more cells until its block is over. Aborting the reader
                     // would free no room.
                     let readers = lanes.takers().map(finished);
-                    found.extend(readers.map(|reader| Blocker { can_yield: false, ..reader }));
+                    let abort_effect = AbortEffect::LeavesWaiting;
+                    found.extend(readers.map(|reader| Blocker { abort_effect, ..reader }));
                 }
             }
             _ => {}

@@ -7,7 +7,7 @@ use super::queue::{Queue, ReadMode};
 use super::receivers::Interest;
 use super::shared::Shared;
 use crate::mailbox::cell::{Cell, Pending};
-use crate::txn::{Blocker, Throttle, Throttled, Until};
+use crate::txn::{AbortEffect, Blocker, Throttle, Throttled, Until};
 use crate::util::seq_map::SeqMap;
 use crate::util::sync::{Arc, Relaxed};
 
@@ -33,13 +33,18 @@ impl<M> Queue<M> {
         // An ask may not overtake its own sender's message, even one whose handler has been aborted
         // and which is back in the queue.
         let furthest = lanes.server.furthest_job;
-        let put_back = (self.stable.iter())
+        let mut put_back = (self.stable.iter())
             .take_while(|(seq, cell)| cell.rerun_state.is_some() || *seq <= furthest)
             .filter(|(seq, cell)| cell.rerun_state.is_some() && ask > Some(*seq));
-        let mut senders = message_from.iter().copied().chain(put_back.map(|(_, cell)| cell.task));
-        let can_yield =
-            ask.is_none_or(|ask| !senders.any(|task| lanes.carries_message_from(ask, task)));
-        Some(Blocker { can_yield, ..Blocker::new(txn, until) })
+        let is_askers = |task| ask.is_some_and(|ask| lanes.carries_message_from(ask, task));
+        let abort_effect = if message_from.is_some_and(is_askers) {
+            AbortEffect::Reorders
+        } else if put_back.any(|(_, cell)| is_askers(cell.task)) {
+            AbortEffect::LeavesWaiting
+        } else {
+            AbortEffect::Unblocks
+        };
+        Some(Blocker { abort_effect, ..Blocker::new(txn, until) })
     }
 }
 

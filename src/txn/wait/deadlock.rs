@@ -157,7 +157,7 @@ fn break_one_edge<'a>(
     };
     // A full mailbox keeps its bound if aborting a variable's holder frees the mailbox's reader.
     let is_over_variable = chosen.wait.reason.kind() == WaitKind::Variable;
-    let mut waivable = edges.iter().filter(|edge| edge.blocker.can_yield || !is_over_variable);
+    let mut waivable = edges.iter().filter(|edge| edge.blocker.can_yield() || !is_over_variable);
     let wakers = &mut deferred.wakers;
     if waivable.any(|edge| edge.wait.on.admit_anyway(edge.wait.reason, edge.waiter, wakers)) {
         return true;
@@ -171,14 +171,14 @@ fn break_one_edge<'a>(
         graph.are_linked(chosen.waiter, victim) && !graph.depends_one_way(victim, chosen.waiter);
     // A victim that stayed older than a block that cannot yield would win again, and close the same
     // cycle. So it takes a new age.
-    let mut unyielding = edges.iter().filter(|edge| !edge.blocker.can_yield);
+    let mut unyielding = edges.iter().filter(|edge| !edge.blocker.can_yield());
     cause.demotes = unyielding
         .any(|edge| edge.waiter.id() == victim.id() || victim.age() < edge.blocker.txn.age());
     chosen.wait.on.make_way(chosen.wait.reason, chosen.waiter, victim, &cause, deferred)
 }
 
-/// The edge whose blocker is the victim. Among blockers that can yield, that is one that depends on
-/// its waiter, or else one that its waiter does not depend on, and of equals the youngest.
+/// The edge whose blocker is the victim. Among blockers whose abort helps most, that is one that depends
+/// on its waiter, or else one that its waiter does not depend on, and of equals the youngest.
 fn choose_victim<'e, 'a>(
     edges: &'e [WaitForEdge<'a>],
     graph: &Graph,
@@ -188,7 +188,7 @@ fn choose_victim<'e, 'a>(
         let is_dependent = graph.depends_one_way(blocker, waiter);
         let is_depended_on = graph.depends_one_way(waiter, blocker);
         let age = (graph.inherited_age(blocker), blocker.age());
-        (edge.blocker.can_yield, is_dependent, !is_depended_on, age)
+        (edge.blocker.abort_effect, is_dependent, !is_depended_on, age)
     })
 }
 
@@ -201,7 +201,7 @@ fn victim_on_chain<'a>(
     graph: &Graph,
 ) -> Option<(&'a Arc<Txn>, RerunCause)> {
     let (waiter, holder) = (chosen.waiter, &chosen.blocker.txn);
-    if !chosen.blocker.can_yield {
+    if !chosen.blocker.can_yield() {
         // Then no holder can. One of them may be on the cycle only for having followed a writer. Once
         // it waits for that writer instead, the writer can be the victim.
         if holder.joins_chains() {

@@ -67,14 +67,7 @@ fn delivery(history: &History, message: Id, receipts: &[(Id, Id)]) -> Verdict {
 
 /// A committed one-way request is handled, unless its handler failed or set it aside.
 fn service(history: &History, request: Id, server: usize) -> Verdict {
-    let settled = history.handlings(request).last().is_some_and(|last| {
-        let cut_short = matches!(history[last].outcome(), Some(Outcome::Ok | Outcome::Dropped));
-        history.kept(last)
-            || !cut_short
-            || history.retried(last)
-            || history.has_stalled(last)
-            || history.may_be_unwritten(last)
-    });
+    let settled = history.handlings(request).last().is_some_and(|last| settles(history, last));
     ensure!(settled, Rule::ExactlyOnce, "server {server} lost #{request}");
     ensure!(
         history[request].given_up.is_none()
@@ -83,6 +76,16 @@ fn service(history: &History, request: Id, server: usize) -> Verdict {
         "#{request} became a dead letter with `Stalled`, but no handler of it had stalled"
     );
     Ok(())
+}
+
+/// Whether a handling has disposed of its one-way request, or set it aside, rather than put it back.
+fn settles(history: &History, handling: Id) -> bool {
+    let cut_short = matches!(history[handling].outcome(), Some(Outcome::Ok | Outcome::Dropped));
+    history.kept(handling)
+        || !cut_short
+        || history.retried(handling)
+        || history.has_stalled(handling)
+        || history.may_be_unwritten(handling)
 }
 
 fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
@@ -119,10 +122,8 @@ fn handling(history: &History, id: Id, server: usize, request: Id) -> Verdict {
             && event.end() < history[request].began
             && same_sender(history, earlier, request)
         {
-            let mut tries = history.handlings(earlier);
-            let stalled = |t| history.has_stalled(t) || history.may_be_unwritten(t);
             ensure!(
-                tries.any(|t| t < id && (history.kept(t) || !history[t].is_ok() || stalled(t))),
+                history.handlings(earlier).any(|other| other < id && settles(history, other)),
                 Rule::Order,
                 "#{request} was handled ahead of #{earlier}"
             );

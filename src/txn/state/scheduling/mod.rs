@@ -14,7 +14,7 @@ pub(crate) use contended::{AccessMode, Contended, HolderEvent, Ticket};
 pub(crate) use rerun::RerunState;
 pub(in crate::txn) use throttle::Epoch;
 pub(crate) use throttle::{Throttle, Throttled};
-pub(crate) use waits::{Awaited, Blocker, Obstacle, Until, WaitReason, Waiting};
+pub(crate) use waits::{AbortEffect, Awaited, Blocker, Obstacle, Until, WaitReason, Waiting};
 pub(in crate::txn) use waits::{ObstacleId, Wait, WaitCheck, WaitKind};
 
 use super::log::empty;

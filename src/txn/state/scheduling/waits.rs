@@ -45,17 +45,32 @@ pub(crate) enum Until {
     Finished,
 }
 
+/// What the abort of a blocker does for its waiter. The greater makes the better victim.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum AbortEffect {
+    /// The waiter's ask overtakes a message that its own task has sent, which is a last resort.
+    Reorders,
+    /// The waiter has something else to wait for first.
+    LeavesWaiting,
+    /// The waiter goes on.
+    Unblocks,
+}
+
 /// A transaction that is in the way of a waiter: the far end of a wait-for edge.
 pub(crate) struct Blocker {
     pub(crate) txn: Arc<Txn>,
     pub(crate) until: Until,
-    /// Whether aborting the blocker lets the waiter through.
-    pub(crate) can_yield: bool,
+    pub(crate) abort_effect: AbortEffect,
 }
 
 impl Blocker {
     pub(crate) fn new(txn: &Arc<Txn>, until: Until) -> Self {
-        Self { txn: txn.clone(), until, can_yield: true }
+        Self { txn: txn.clone(), until, abort_effect: AbortEffect::Unblocks }
+    }
+
+    /// Whether aborting the blocker lets the waiter through, in its turn.
+    pub(crate) fn can_yield(&self) -> bool {
+        self.abort_effect == AbortEffect::Unblocks
     }
 }
 
