@@ -492,3 +492,23 @@ fn an_ask_stays_behind_its_tasks_messages_if_its_own_block_can_give_way() {
     };
     judged_under(100_200_144_304..100_200_144_304 + SCHEDULES, &program);
 }
+
+#[test]
+fn a_slow_sender_gets_past_a_dependent_that_has_overwritten_its_read_and_ended() {
+    for store_use in [StoreUse::None, StoreUse::Queries] {
+        // The sender goes on to use the variable that it has read, or another.
+        for last in [0, 1] {
+            let sender = block([Get(0), SleepMillis(450), Send(1, Blue), Yield, Update(last)]);
+            let relay = block([Send(0, Blue), Yield, Receive(1, None)]);
+            let dependent = block([Receive(0, None), Update(0), Update(1)]);
+            let program = Program {
+                vars: vec![Plain; 2],
+                mailboxes: vec![None; 2],
+                tasks: vec![vec![sender], vec![relay], vec![dependent]],
+                store_use,
+                ..Program::default()
+            };
+            assert!(!judged_under(0..SCHEDULES, &program).iter().any(stalls));
+        }
+    }
+}

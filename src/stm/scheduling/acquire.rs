@@ -45,7 +45,12 @@ impl<T: Data> Var<T> {
                     break;
                 }
                 if self.needs_graph(&state, &log.txn) {
+                    let ended = writer.filter(|txn| txn.phase() == Phase::Ended).cloned();
                     drop(state);
+                    if ended.is_some_and(|ended| self.abort_later_dependent(&ended, log, deferred))
+                    {
+                        *deferred = Deferred::new();
+                    }
                     deferred.graph();
                     continue;
                 }

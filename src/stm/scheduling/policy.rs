@@ -7,7 +7,8 @@ use crate::stm::var::Var;
 use crate::txn::coverage::Way;
 use crate::txn::tuning::tuning;
 use crate::txn::{
-    AccessMode, Graph, Phase, RerunCause, Route, Txn, TxnKind, TxnLog, WaitReason, WaitState,
+    AbortCause, AccessMode, Deferred, Graph, Phase, RerunCause, Route, Txn, TxnKind, TxnLog,
+    WaitReason, WaitState, must_precede,
 };
 use crate::util::sync::Arc;
 
@@ -31,6 +32,26 @@ impl<T: Data> Var<T> {
                 state.holder(is_linked).unwrap_or(last).clone(),
                 WaitReason::Variable(request.mode()),
             ),
+        }
+    }
+
+    /// Aborts `writer`, which has ended, if it depends on the block of `log` and has to come after it.
+    /// To take its value would abort them both, and the same could happen in every attempt. The
+    /// variable must be unlocked.
+    pub(super) fn abort_later_dependent(
+        &self,
+        writer: &Arc<Txn>,
+        log: &TxnLog,
+        deferred: &mut Deferred,
+    ) -> bool {
+        let is_later_dependent = !self.is_chained()
+            && deferred.graph().depends_one_way(writer, &log.txn)
+            && writer.phase() == Phase::Ended
+            && must_precede(log, writer, deferred);
+        Way::DependentWriterEvicted.note_if(is_later_dependent);
+        is_later_dependent && {
+            let cause = AbortCause::new(RerunCause::Cycle, self.lock().subject());
+            deferred.abort(writer, &cause)
         }
     }
 

@@ -12,6 +12,6 @@ mod settle;
 mod single;
 mod steps;
 
-pub(crate) use order::confirm_source;
+pub(crate) use order::{confirm_source, must_precede};
 pub(super) use replay::{poll_replay, requeue};
 pub(super) use single::{Decision, commit_manual, commit_single};

@@ -130,6 +130,22 @@ pub(crate) fn confirm_source(log: &TxnLog, source: &Arc<Txn>, deferred: &mut Def
     }
 }
 
+/// Whether `writer`, an ended block, or one of its sources has overwritten what the block of `log` has
+/// read. If that block took a value from `writer`, `confirm_source` would abort it.
+pub(crate) fn must_precede(log: &TxnLog, writer: &Txn, deferred: &mut Deferred) -> bool {
+    let graph = deferred.graph();
+    let own = graph.node_of(&log.txn).filter(|&own| graph.may_be_unordered(own, log));
+    let Some(node) = own.and(graph.node_of(writer)) else {
+        return false;
+    };
+    let others = graph.sources(node).into_iter().chain([node]);
+    let others: Vec<_> = others.filter_map(|n| graph.nodes[n].txn.borrow_log()).collect();
+    let logs: Vec<_> = [log].into_iter().chain(others.iter().map(|log| &**log)).collect();
+    let precedes = precedences(&logs).iter().any(|precedence| precedence.first == 0);
+    others.into_iter().for_each(|log| deferred.return_log(log));
+    precedes
+}
+
 /// Watches the reads of `txn`, whose values another block has taken, so that `txn` is aborted before
 /// anyone can see a commit that overwrites them.
 fn watch_source(txn: &Arc<Txn>, deferred: &mut Deferred) {
