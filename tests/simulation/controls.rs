@@ -408,6 +408,22 @@ fn a_server_excuses_its_askers_stall_only_while_its_handler_waits_for_a_message(
 }
 
 #[test]
+fn an_ask_excuses_its_blocks_stall_only_if_its_handler_has_failed() {
+    for (outcome, rule) in [(Outcome::Failed, None), (Outcome::Dropped, Some(Rule::NoSpin))] {
+        let mut s = Script::new();
+        let (asker, partner) = s.pair();
+        let ask = s.start(asker, Action::Ask(0));
+        let handling = s.handle(ask, Some(ask));
+        s.send(handling);
+        s.0.end(handling, outcome.clone());
+        s.0.end(ask, Outcome::Dropped);
+        s.0.elapsed = STALL_LIMIT;
+        [asker, partner].into_iter().for_each(|block| s.abandon(block, Outcome::Stalled));
+        assert_eq!(s.broken(), rule, "{outcome:?}");
+    }
+}
+
+#[test]
 fn a_stall_before_the_limit_is_rejected() {
     for (waited, rule) in [(STALL_LIMIT, None), (STALL_LIMIT / 2, Some(Rule::NoSpin))] {
         let mut s = Script::new();
@@ -574,6 +590,36 @@ fn a_holder_that_keeps_taking_a_variable_back_from_its_waiter_is_rejected() {
         s.0.end(wait, Outcome::Ok);
         s.commit(&[waiter]);
         assert_eq!(s.broken(), rule, "{returns} returns, task {delayed} delayed");
+    }
+}
+
+#[test]
+fn a_partner_excuses_passing_a_waiter_only_if_the_two_may_be_taking_turns() {
+    let unfair = Some(Rule::Fairness);
+    for (has_lost, partners_var, rule) in [(true, Y, None), (false, Y, unfair), (true, X, unfair)] {
+        let mut s = Script::new();
+        let (mut holder, mut waiter, mut partner) = (s.block(0), s.block(1), s.block(2));
+        s.step(holder, Action::Append(X));
+        if has_lost {
+            for block in [&mut waiter, &mut partner] {
+                let read = s.start(*block, Action::Read(X));
+                s.0.end(read, Outcome::Dropped);
+                *block = s.rerun(*block);
+            }
+        }
+        let message = s.send(partner);
+        s.receive(waiter, message);
+        let waits = [(partner, partners_var), (waiter, X)];
+        let waits = waits.map(|(block, var)| s.start(block, Action::Read(var)));
+        s.0.elapsed += Duration::from_secs(1);
+        for _ in 0..3 {
+            holder = s.rerun(holder);
+            s.step(holder, Action::Append(X));
+            s.0.elapsed += Duration::from_secs(2);
+        }
+        waits.into_iter().for_each(|wait| s.0.end(wait, Outcome::Dropped));
+        [holder, waiter, partner].into_iter().for_each(|block| s.abandon(block, Outcome::Dropped));
+        assert_eq!(s.broken(), rule, "lost: {has_lost}, the partner waits for {partners_var}");
     }
 }
 

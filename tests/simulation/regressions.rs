@@ -60,6 +60,11 @@ fn stalls(trace: &Trace) -> bool {
 fn a_block_whose_inner_rollback_keeps_aborting_its_own_sender_stalls() {
     let asker = block([Send(0, Red), Receive(1, None)]);
     let waverer = block([Receive(0, None), undone([Send(1, Red), SleepMillis(1_000)])]);
+    assert!(judged(&[], [vec![asker.clone()], vec![waverer]]).iter().all(stalls));
+
+    // An ask that fails is an inner rollback too.
+    let failing = Ask(0, [Send(1, Red), SleepMillis(1_000), Fail].into());
+    let waverer = block([Receive(0, None), Catch(Box::new(failing))]);
     assert!(judged(&[], [vec![asker], vec![waverer]]).iter().all(stalls));
 }
 
@@ -495,20 +500,27 @@ fn an_ask_stays_behind_its_tasks_messages_if_its_own_block_can_give_way() {
 
 #[test]
 fn a_slow_sender_gets_past_a_dependent_that_has_overwritten_its_read_and_ended() {
-    for store_use in [StoreUse::None, StoreUse::Queries] {
-        // The sender goes on to use the variable that it has read, or another.
-        for last in [0, 1] {
-            let sender = block([Get(0), SleepMillis(450), Send(1, Blue), Yield, Update(last)]);
-            let relay = block([Send(0, Blue), Yield, Receive(1, None)]);
-            let dependent = block([Receive(0, None), Update(0), Update(1)]);
-            let program = Program {
-                vars: vec![Plain; 2],
-                mailboxes: vec![None; 2],
-                tasks: vec![vec![sender], vec![relay], vec![dependent]],
-                store_use,
-                ..Program::default()
-            };
-            assert!(!judged_under(0..SCHEDULES, &program).iter().any(stalls));
-        }
-    }
+    let sender = block([Get(0), SleepMillis(450), Send(1, Blue), Apply(0)]);
+    let relay = block([Send(0, Blue), Yield, Receive(1, None)]);
+    let dependent = block([Receive(0, None), Apply(0)]);
+    let program = Program {
+        vars: vec![Plain],
+        mailboxes: vec![None; 3],
+        tasks: vec![vec![sender], vec![relay], vec![dependent]],
+        // With these, one schedule in twenty leads to the livelock, rather than one in a thousand.
+        tuning: Tuning {
+            queue_passes: 1,
+            losing_streak: 1,
+            attempts_between_backoffs: 3,
+            defeats_for_priority: 1,
+            wakes_for_priority: 1,
+            initial_permits: 1,
+            throttle_lifetime: 1000,
+            throttle_period: Duration::from_millis(120),
+            operations_per_unit: 3,
+            ..Tuning::DEFAULT
+        },
+        ..Program::default()
+    };
+    assert!(!judged_under(0..100, &program).iter().any(stalls));
 }

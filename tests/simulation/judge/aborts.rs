@@ -101,6 +101,7 @@ fn can_obstruct(history: &History, root: Id) -> bool {
         event.action == Action::Retry
             || event.action == Action::Block && !event.is_ok()
             || event.action == Action::Attempt && event.outcome() == Some(&Outcome::Failed)
+            || has_failed_in_an_ask(event)
     };
     // A block that has ended waits too, for as long as a partner does.
     let keeps_it_waiting = |other| {
@@ -120,6 +121,13 @@ fn can_obstruct(history: &History, root: Id) -> bool {
         || holds_at_its_end && history.roots().any(keeps_it_waiting)
         || history.any_member(root, takes_room) && history.any_member(root, listens)
         || history.any_member(root, waits) && history.any_member(root, takes_back)
+}
+
+/// Whether the event is a handler that has failed within its asker's block, which undoes the ask.
+fn has_failed_in_an_ask(event: &Event) -> bool {
+    matches!(event.action, Action::Handling { .. })
+        && event.parent.is_some()
+        && !matches!(event.outcome(), None | Some(Outcome::Ok | Outcome::Dropped))
 }
 
 /// Whether a block that holds a variable may be waiting, after its end, for a partner that is

@@ -62,7 +62,28 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
             && later.lasted.end + LONG_HOLD <= until
             && !history.all().any(is_between)
             && !is_reserved(history, wait, later)
+            && !awaits_turn(history, wait, later)
     })
+}
+
+/// Whether, at the write `later`, `wait` may be for the group lock rather than for the variable: its
+/// block has lost before, and has a partner that is waiting for another variable.
+fn awaits_turn(history: &History, wait: &Event, later: &Event) -> bool {
+    let time = later.end();
+    let has_heard = |receiver, sender| {
+        history.any_member(receiver, |event| {
+            event.end() < time && event.got.is_some_and(|message| history[message].root == sender)
+        })
+    };
+    let waits_elsewhere = |event: &Event| {
+        event.var().is_some_and(|var| Some(var) != wait.var())
+            && (event.began..event.end()).contains(&time)
+    };
+    history.earlier_runs(wait.root) > 0
+        && history.roots().any(|other| {
+            (has_heard(wait.root, other) || has_heard(other, wait.root))
+                && history.any_member(other, waits_elsewhere)
+        })
 }
 
 /// Whether, at the write `later`, a third block may have reserved the variable, and `wait` is for a
