@@ -276,6 +276,46 @@ fn a_doomed_receiver_is_put_out_of_order_only_by_blocks_that_had_ended_when_it_r
 }
 
 #[test]
+fn a_doomed_receiver_may_miss_an_ended_block_only_if_that_is_undecided_and_not_its_source() {
+    let torn = Some(Rule::ConsistentReads);
+    for (is_undecided, is_source, rule) in
+        [(true, false, None), (false, false, torn), (true, true, torn)]
+    {
+        let mut s = Script::new();
+        let (missed, sender, receiver, slow) = (s.block(0), s.block(1), s.block(2), s.block(3));
+        s.read(receiver, X, &[]);
+        let from_slow = s.send(slow);
+        if !is_undecided {
+            s.0.end(slow, Outcome::Ok);
+        }
+        s.receive(missed, from_slow);
+        s.read(missed, Y, &[]);
+        let unseen = s.append(missed, X);
+        let from_missed = s.send(missed);
+        s.0.end(missed, Outcome::Ok);
+        s.receive(sender, from_missed);
+        if is_source {
+            s.read(sender, X, &[unseen]);
+        }
+        let (written, go) = (s.append(sender, Y), s.send(sender));
+        s.0.end(sender, Outcome::Ok);
+        s.receive(receiver, go);
+        s.read(receiver, Y, &[written]);
+        if is_undecided {
+            s.0.end(slow, Outcome::Ok);
+        }
+        for block in [slow, missed, sender] {
+            s.0.commit(block);
+            s.0.end(s.call(block), Outcome::Ok);
+        }
+        let again = s.rerun(receiver);
+        s.receive(again, go);
+        s.commit(&[again]);
+        assert_eq!(s.broken(), rule, "undecided: {is_undecided}, a source: {is_source}");
+    }
+}
+
+#[test]
 fn committing_half_a_cluster_is_rejected() {
     let mut s = Script::new();
     let (a, b) = s.pair();
@@ -424,6 +464,30 @@ fn an_ask_excuses_its_blocks_stall_only_if_its_handler_has_failed() {
 }
 
 #[test]
+fn a_wait_for_a_partner_that_is_over_excuses_a_stall_only_if_it_has_made_another_block_stall() {
+    for (outcome, rule) in [(Outcome::Stalled, None), (Outcome::Dropped, Some(Rule::NoSpin))] {
+        let mut s = Script::new();
+        let (partner, holder, rival) = (s.block(0), s.block(1), s.block(2));
+        let message = s.send(partner);
+        let wait = s.start(partner, Action::Receive(0, None));
+        s.receive(holder, message);
+        s.step(holder, Action::Append(X));
+        s.0.end(holder, Outcome::Ok);
+        s.0.elapsed = STALL_LIMIT;
+        s.abandon(rival, outcome.clone());
+        let sender = s.block(2);
+        s.0.events[wait].got = Some(s.send(sender));
+        s.0.end(wait, Outcome::Ok);
+        s.0.end(s.call(holder), Outcome::Stalled);
+        s.commit(&[sender, partner]);
+        let taker = s.block(2);
+        s.receive(taker, message);
+        s.commit(&[taker]);
+        assert_eq!(s.broken(), rule, "{outcome:?}");
+    }
+}
+
+#[test]
 fn a_stall_before_the_limit_is_rejected() {
     for (waited, rule) in [(STALL_LIMIT, None), (STALL_LIMIT / 2, Some(Rule::NoSpin))] {
         let mut s = Script::new();
@@ -482,6 +546,29 @@ fn the_handler_of_a_dropped_ask_must_commit_or_be_given_up_at_the_stall_limit() 
         let handling = s.handle(ask, None);
         s.0.end(ask, Outcome::Dropped);
         s.0.end(handling, Outcome::Ok);
+        if let Some(elapsed) = given_up {
+            s.0.elapsed = elapsed;
+            s.0.give_up(ask);
+        }
+        assert_eq!(s.broken_at_rest(), rule, "{given_up:?}");
+    }
+}
+
+#[test]
+fn a_handler_may_sleep_through_a_write_only_if_its_ask_has_been_given_up_at_the_stall_limit() {
+    let stuck = Some(Rule::Finalization);
+    for (given_up, rule) in
+        [(None, stuck), (Some(STALL_LIMIT / 2), stuck), (Some(STALL_LIMIT), None)]
+    {
+        let mut s = Script::new();
+        let ask = s.0.begin(Some(0), None, Action::Ask(0));
+        let handling = s.handle(ask, None);
+        s.read(handling, X, &[]);
+        let retry = s.start(handling, Action::Retry);
+        [retry, handling, ask].into_iter().for_each(|id| s.0.end(id, Outcome::Dropped));
+        let writer = s.block(1);
+        s.append(writer, X);
+        s.commit(&[writer]);
         if let Some(elapsed) = given_up {
             s.0.elapsed = elapsed;
             s.0.give_up(ask);

@@ -33,11 +33,14 @@ fn stall(history: &History, id: Id, time: Time, elapsed: Duration) -> Verdict {
     let has_rested = history.rests.iter().any(|&rest| event.began < rest && rest < time);
     // Any slow block can outlast a limit that has been lowered.
     let is_hasty = limit < Tuning::DEFAULT.stall_limit;
+    // Whatever has made another block stall meanwhile may have used up this one's limit too.
+    let stalls = history.all().filter(|(_, other)| other.outcome() == Some(&Outcome::Stalled));
+    let earlier = stalls.map(|(_, other)| other.end()).filter(|&at| event.began < at && at < time);
     ensure!(
         has_rested
             || is_hasty
             || history.roots().any(|root| can_obstruct(history, root))
-            || waits_through_a_partner(history, time)
+            || earlier.chain([time]).any(|time| waits_through_a_partner(history, time))
             || waits_through_a_server(history, time),
         Rule::NoSpin,
         "#{id} stalled, though every block could have committed"

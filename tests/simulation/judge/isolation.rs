@@ -27,6 +27,8 @@ pub fn largest_cluster(history: &History) -> usize {
 struct Serial<'a> {
     history: &'a History<'a>,
     roots: Vec<Id>,
+    /// Who has built on whose values, directly or through others.
+    values: Relation,
     /// Each writer and the next, each writer and its readers, and each reader and the next writer.
     conflicts: Relation,
     /// The order that variable accesses force: the closure of `conflicts`.
@@ -48,8 +50,8 @@ fn serialize<'a>(history: &'a History<'a>) -> Verdict<Serial<'a>> {
     let unsure = |id: Id| history[id].action == Action::Barrier && history[id].parent.is_none();
     let roots: Vec<Id> = history.roots().filter(|&id| history.kept(id) || unsure(id)).collect();
     let empty = Relation::new(roots.len());
-    let [conflicts, accesses, dependencies, steps] = std::array::from_fn(|_| empty.clone());
-    let mut serial = Serial { history, roots, conflicts, accesses, dependencies, steps };
+    let [values, conflicts, accesses, dependencies, steps] = std::array::from_fn(|_| empty.clone());
+    let mut serial = Serial { history, roots, values, conflicts, accesses, dependencies, steps };
     let dependencies = serial.relate_accesses()?;
     serial.replay()?;
 
@@ -84,7 +86,7 @@ impl Serial<'_> {
         })
     }
 
-    /// Fills in `conflicts` and `accesses`, and returns who depends on whom for a value or a message.
+    /// Fills in the relations on variables, and returns who depends on whom for a value or a message.
     fn relate_accesses(&mut self) -> Verdict<Relation> {
         let history = self.history;
         let mut values = Relation::new(self.roots.len());
@@ -122,6 +124,7 @@ impl Serial<'_> {
                 }
             }
         }
+        self.values = values.clone().closed();
         self.conflicts = overwrites.union(&values);
         self.accesses = self.conflicts.clone().closed();
         for (a, b) in self.accesses.pairs() {
@@ -301,8 +304,8 @@ impl Serial<'_> {
         let order = if outsider {
             self.steps.clone()
         } else {
-            // It may have read from an ended partner, which a block that was still running comes to
-            // precede only afterwards. The ended blocks alone give what it saw.
+            // It may have read from an ended partner, which an undecided block comes to precede only
+            // by committing. The committed blocks and its own sources give what it saw.
             let reads = history.members(root).filter(|(_, event)| event.saw.is_some());
             let last_read = reads.map(|(_, event)| event.end()).max().unwrap_or(0);
             let had_ended = |index: usize| {
@@ -310,8 +313,15 @@ impl Serial<'_> {
                 // An operation outside a block may take effect as soon as it begins.
                 last_read > if other.is_scope() { other.end() } else { other.began }
             };
-            after.retain(|&missed| had_ended(missed));
-            self.conflicts.clone().closed_via(had_ended)
+            let is_source =
+                |index| before.iter().any(|&seen| seen == index || self.values.has(index, seen));
+            let may_have_committed = |index| {
+                (0..self.roots.len()).filter(|&of| self.dependencies.has(of, index)).all(had_ended)
+            };
+            let counts =
+                |index| had_ended(index) && (is_source(index) || may_have_committed(index));
+            after.retain(|&missed| counts(missed));
+            self.conflicts.clone().closed_via(counts)
         };
         let over = |&index: &usize| history.over_by(self.roots[index]) < history[root].began;
         before.extend((0..self.roots.len()).filter(over));

@@ -35,9 +35,9 @@ fn is_unfinished(history: &History, root: Id) -> bool {
         _ if history.successor(root).is_some() => false,
         (_, Some(call)) => history[call].is_open(),
         (Action::Handling { .. }, None) => {
-            let may_commit =
-                event.is_ok() && !history.has_stalled(root) && !history.may_be_unwritten(root);
-            event.is_open() || !history.kept(root) && (history.retried(root) || may_commit)
+            let may_commit = event.is_ok() && !history.may_be_unwritten(root);
+            let may_go_on = !history.has_stalled(root) && (history.retried(root) || may_commit);
+            event.is_open() || !history.kept(root) && may_go_on
         }
         _ => event.is_open(),
     }
