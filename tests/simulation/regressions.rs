@@ -353,6 +353,35 @@ fn partners_that_are_older_and_younger_than_a_rival_do_not_take_turns_with_it_fo
 }
 
 #[test]
+fn partners_that_are_older_and_younger_than_a_rival_do_not_take_turns_with_it_on_a_chain() {
+    let ask = |server, body: &[Op]| Ask(server, body.into());
+    let older = vec![block([Yield, Barrier, Update(0), ask(0, &[SleepMillis(450)])])];
+    let joined = [ask(1, &[SleepMillis(20)]), ask(0, &[Yield, Rewrite(0)])];
+    let joined = Join(Polling::WhenWoken, joined.into());
+    let rival = vec![
+        block([Update(0), SleepMillis(450)]),
+        block([ask(0, &[SleepMillis(100)]), Yield, Rewrite(0), Rewrite(0), joined]),
+    ];
+    let slow = ask(1, &[Yield, Rewrite(0), SleepMillis(450), Yield]);
+    let quick = ask(1, &[SleepMillis(1), Rewrite(0)]);
+    let (first, second) = (ask(1, &[Update(0), Yield, Rewrite(0)]), ask(0, &[Rewrite(0), Yield]));
+    let younger = vec![
+        block([Rewrite(0), Rewrite(0), slow, quick, Yield, Yield, SleepMillis(150)]),
+        block([Barrier, Yield, first, second, ask(0, &[Yield])]),
+    ];
+    let stranger = vec![SleepMillis(1), block([Update(0)]), SleepMillis(1)];
+    let program = Program {
+        vars: vec![Chained],
+        servers: vec![None; 2],
+        barrier_parties: 3,
+        tasks: vec![older, vec![Barrier], rival, younger, stranger],
+        ..Program::default()
+    };
+    let schedules = 100_403_388_069..100_403_388_069 + SCHEDULES;
+    assert!(!judged_under(schedules, &program).iter().any(stalls));
+}
+
+#[test]
 fn a_handler_is_not_aborted_for_an_ask_that_must_wait_for_a_message_behind_another() {
     let tell = |server, body: &[Op]| Tell(server, body.into());
     let nested = block([Ask(0, [Ask(1, [].into())].into())]);

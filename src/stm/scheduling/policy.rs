@@ -198,7 +198,7 @@ fn abort_instead_of_following(
         return None;
     }
     // Ages are given out on demand, and `last` was here first.
-    let last_age = last.age();
+    last.age();
     if graph.reaches(last, own, Route::Chains) == Some(true) {
         Way::CrossedWriterEvicted.note();
         return Some(Conflict::Abort(last.clone(), RerunCause::Cycle));
@@ -208,7 +208,7 @@ fn abort_instead_of_following(
         // An ended block with partners is about to commit, unless it has overstayed before.
         _ => !graph.has_links(last) || last.patience() > tuning().patience,
     };
-    let outranks = log.has_priority() && !is_linked && own.age() < last_age;
+    let outranks = log.has_priority() && !is_linked && own.age() < graph.inherited_age(last);
     // Aborting a writer that the block depends on, if only through a partner, would abort both.
     let is_independent = || graph.reaches(own, last, Route::Any) != Some(true);
     let aborts = outranks && is_expendable() && is_independent();

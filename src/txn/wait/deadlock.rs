@@ -115,7 +115,7 @@ impl Graph {
 
     /// The age of the oldest block that an abort of `txn` would roll back. By their own ages, partners
     /// and a rival whose age lies between theirs could abort each other in turn for ever.
-    fn inherited_age(&self, txn: &Txn) -> u64 {
+    pub(crate) fn inherited_age(&self, txn: &Txn) -> u64 {
         let mut falling = SmallVec::<[_; 16]>::from_iter(self.node_of(txn));
         let (mut next, mut budget) = (0, tuning().reach_budget);
         while let Some(&node) = falling.get(next) {
