@@ -1,11 +1,13 @@
 //! Large clusters, chains, blocks and mailboxes, on a default stack.
 //!
-//! Nothing here is timed. Recursion overflows the stack, and quadratic work runs into the watchdog.
+//! Nothing here is timed. Recursion overflows the stack. With `SCALE=100000` and no optimization,
+//! quadratic work runs into the watchdog.
 #![allow(clippy::unit_arg, reason = "`Ok(step.await)` keeps a small block on one line")]
 
 #[path = "rules/support/watchdog.rs"]
 mod watchdog;
 
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -15,7 +17,11 @@ use transactors::{
     Addr, Barrier, Error, Mailbox, Reply, Result, TVar, atomic, bounded, mailbox, wait_until,
 };
 
-const SIZE: usize = 100_000;
+fn size() -> usize {
+    static SIZE: LazyLock<usize> =
+        LazyLock::new(|| std::env::var("SCALE").map_or(20_000, |size| size.parse().unwrap()));
+    *SIZE
+}
 
 /// The clock is paused so that no patience runs out, however slow the machine is.
 fn run(test: impl Future<Output = ()> + Send + 'static) {
@@ -39,7 +45,7 @@ fn channels(count: usize) -> &'static [(Addr<()>, Mailbox<()>)] {
     Vec::leak((0..count).map(|_| mailbox()).collect())
 }
 
-/// `SIZE` blocks, each of which sets its own mark. One of them waits short of its end.
+/// `size()` blocks, each of which sets its own mark. One of them waits short of its end.
 struct Group {
     members: Vec<JoinHandle<Result<()>>>,
     marks: &'static [TVar<bool>],
@@ -56,7 +62,7 @@ impl Group {
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        let marks = &*Vec::leak((0..SIZE).map(|_| TVar::new(false)).collect());
+        let marks = &*Vec::leak((0..size()).map(|_| TVar::new(false)).collect());
         let (attempts, succeeds) = (leak(AtomicUsize::new(0)), leak(watch::Sender::new(None)));
         let member = |index: usize| {
             tokio::spawn(atomic(move || async move {
@@ -72,10 +78,10 @@ impl Group {
                 Ok(())
             }))
         };
-        let members = (0..SIZE).map(member).collect();
+        let members = (0..size()).map(member).collect();
         settle().await;
         let group = Self { members, marks, attempts, succeeds, straggler };
-        assert_eq!((group.committed(), attempts.load(SeqCst)), (0, SIZE));
+        assert_eq!((group.committed(), attempts.load(SeqCst)), (0, size()));
         group
     }
 
@@ -88,7 +94,7 @@ impl Group {
         for member in self.members.drain(..) {
             member.await.unwrap().unwrap();
         }
-        assert_eq!((self.committed(), self.attempts.load(SeqCst)), (SIZE, SIZE));
+        assert_eq!((self.committed(), self.attempts.load(SeqCst)), (size(), size()));
     }
 
     async fn fail_straggler(&mut self) {
@@ -102,15 +108,15 @@ impl Group {
     async fn aborts(mut self) {
         self.fail_straggler().await;
         assert_eq!(self.committed(), 0);
-        assert_eq!(self.attempts.load(SeqCst), 2 * SIZE - 1);
+        assert_eq!(self.attempts.load(SeqCst), 2 * size() - 1);
     }
 }
 
 /// A token goes round once, from station 0.
 async fn ring(straggler: usize) -> Group {
-    let stations = channels(SIZE);
+    let stations = channels(size());
     Group::start(straggler, move |index| async move {
-        let (next, inbox) = (&stations[(index + 1) % SIZE].0, &stations[index].1);
+        let (next, inbox) = (&stations[(index + 1) % size()].0, &stations[index].1);
         if index == 0 {
             next.send(()).await?;
             inbox.receive().await
@@ -123,19 +129,19 @@ async fn ring(straggler: usize) -> Group {
 }
 
 async fn barrier() -> Group {
-    let barrier = leak(Barrier::new(SIZE));
-    Group::start(SIZE / 2, |_| barrier.wait()).await
+    let barrier = leak(Barrier::new(size()));
+    Group::start(size() / 2, |_| barrier.wait()).await
 }
 
 /// Member 0 hears from every other member, then answers each.
 async fn hub(straggler: usize) -> Group {
-    let members = channels(SIZE);
+    let members = channels(size());
     Group::start(straggler, move |index| async move {
         if index > 0 {
             members[0].0.send(()).await?;
             return members[index].1.receive().await;
         }
-        for _ in 1..SIZE {
+        for _ in 1..size() {
             members[0].1.receive().await?;
         }
         for (spoke, _) in &members[1..] {
@@ -153,7 +159,7 @@ fn a_ring_commits_as_one() {
 
 #[test]
 fn a_ring_commits_as_one_when_a_station_in_the_middle_ends_last() {
-    run(async { ring(SIZE / 2).await.commits().await });
+    run(async { ring(size() / 2).await.commits().await });
 }
 
 #[test]
@@ -178,12 +184,12 @@ fn a_hub_commits_as_one() {
 
 #[test]
 fn a_hub_commits_as_one_when_a_spoke_ends_last() {
-    run(async { hub(SIZE / 2).await.commits().await });
+    run(async { hub(size() / 2).await.commits().await });
 }
 
 #[test]
 fn a_hub_aborts_as_one() {
-    run(async { hub(SIZE / 2).await.aborts().await });
+    run(async { hub(size() / 2).await.aborts().await });
 }
 
 #[test]
@@ -192,7 +198,7 @@ fn a_writer_chain_commits_behind_its_head() {
         let n = leak(TVar::chained(0));
         let chain = Group::start(0, async |_| Ok(n.update(|n| *n += 1).await));
         chain.await.commits().await;
-        assert_eq!(n.load(), SIZE);
+        assert_eq!(n.load(), size());
     });
 }
 
@@ -202,7 +208,7 @@ fn a_writer_chain_runs_again_when_its_head_fails() {
         let n = leak(TVar::chained(0));
         let mut chain = Group::start(0, async |_| Ok(n.update(|n| *n += 1).await)).await;
         chain.fail_straggler().await;
-        assert_eq!((n.load(), chain.committed()), (SIZE - 1, SIZE - 1));
+        assert_eq!((n.load(), chain.committed()), (size() - 1, size() - 1));
     });
 }
 
@@ -212,7 +218,7 @@ fn a_writer_chain_is_replayed_when_its_head_fails() {
         let n = leak(TVar::chained(0));
         let mut chain = Group::start(0, async |_| Ok(n.apply(|n| *n += 1).await)).await;
         chain.fail_straggler().await;
-        assert_eq!((n.load(), chain.attempts.load(SeqCst)), (SIZE - 1, SIZE));
+        assert_eq!((n.load(), chain.attempts.load(SeqCst)), (size() - 1, size()));
     });
 }
 
@@ -230,7 +236,7 @@ async fn abort_then_commit<F: Future<Output = Result<()>>>(body: impl Fn() -> F)
 fn one_block_reads_and_writes_many_variables() {
     run(async {
         for make in [TVar::new, TVar::chained] {
-            let vars: Vec<_> = (0..SIZE).map(make).collect();
+            let vars: Vec<_> = (0..size()).map(make).collect();
             abort_then_commit(|| async {
                 for var in &vars {
                     var.set(var.get().await + 1).await;
@@ -238,7 +244,7 @@ fn one_block_reads_and_writes_many_variables() {
                 Ok(())
             })
             .await;
-            assert!(vars.iter().map(TVar::load).eq(1..=SIZE));
+            assert!(vars.iter().map(TVar::load).eq(1..=size()));
         }
     });
 }
@@ -247,9 +253,9 @@ fn one_block_reads_and_writes_many_variables() {
 fn one_block_sends_many_messages_and_another_receives_them() {
     run(async {
         let (addr, inbox) = mailbox();
-        abort_then_commit(|| async { Ok((0..SIZE).try_for_each(|n| addr.try_send(n))?) }).await;
+        abort_then_commit(|| async { Ok((0..size()).try_for_each(|n| addr.try_send(n))?) }).await;
         abort_then_commit(|| async {
-            for n in 0..SIZE {
+            for n in 0..size() {
                 assert_eq!(inbox.receive().await?, n);
             }
             Ok(())
@@ -265,11 +271,11 @@ fn stable_messages_are_received_past_many_pending_ones() {
     run(async {
         let (addr, inbox) = leak(mailbox());
         tokio::spawn(atomic(|| async {
-            (0..SIZE).try_for_each(|_| addr.try_send(None))?;
+            (0..size()).try_for_each(|_| addr.try_send(None))?;
             std::future::pending::<Result<()>>().await
         }));
         settle().await;
-        for n in 0..SIZE {
+        for n in 0..size() {
             addr.send(Some(n)).await.unwrap();
             assert_eq!(inbox.receive().await.unwrap(), Some(n));
         }
@@ -280,30 +286,30 @@ fn stable_messages_are_received_past_many_pending_ones() {
 fn a_server_works_off_a_long_queue() {
     run(async {
         let ((addr, inbox), next) = (mailbox(), TVar::new(0));
-        (0..SIZE).for_each(|n| addr.try_send(n).unwrap());
+        (0..size()).for_each(|n| addr.try_send(n).unwrap());
         drop(addr);
         let next = &next;
         let handle = |n| next.update(move |next| Ok(*next += usize::from(*next == n)));
         inbox.serve(handle).await.unwrap();
-        assert_eq!(next.load(), SIZE);
+        assert_eq!(next.load(), size());
     });
 }
 
 #[test]
 fn the_parties_of_a_barrier_all_write_one_variable() {
     run(async {
-        let (n, barrier) = (leak(TVar::new(0)), leak(Barrier::new(SIZE)));
+        let (n, barrier) = (leak(TVar::new(0)), leak(Barrier::new(size())));
         let party = || async {
             barrier.wait().await?;
             Ok(n.update(|n| *n += 1).await)
         };
         all_succeed(move || atomic(party)).await;
-        assert_eq!(n.load(), SIZE);
+        assert_eq!(n.load(), size());
     });
 }
 
 async fn all_succeed<F: Future<Output = Result<()>> + Send + 'static>(work: impl Fn() -> F) {
-    for task in Vec::from_iter((0..SIZE).map(|_| tokio::spawn(work()))) {
+    for task in Vec::from_iter((0..size()).map(|_| tokio::spawn(work()))) {
         task.await.unwrap().unwrap();
     }
 }
@@ -320,13 +326,13 @@ fn one_block_makes_many_asks() {
         let n = leak(TVar::new(0));
         let server = counting_server(n);
         abort_then_commit(|| async {
-            for _ in 0..SIZE {
+            for _ in 0..size() {
                 server.ask(|reply| reply).await?;
             }
             Ok(())
         })
         .await;
-        assert_eq!(n.load(), SIZE);
+        assert_eq!(n.load(), size());
     });
 }
 
@@ -336,7 +342,7 @@ fn many_blocks_ask_one_server() {
         let n = leak(TVar::new(0));
         let server = counting_server(n);
         all_succeed(|| atomic(|| server.ask(|reply| reply))).await;
-        assert_eq!(n.load(), SIZE);
+        assert_eq!(n.load(), size());
     });
 }
 
@@ -350,7 +356,7 @@ fn many_blocks_queue_for_one_variable() {
             Ok(())
         };
         all_succeed(move || atomic(slow)).await;
-        assert_eq!(n.load(), SIZE);
+        assert_eq!(n.load(), size());
     });
 }
 
@@ -398,7 +404,7 @@ fn many_senders_queue_for_room() {
         let (addr, inbox) = leak(bounded(1));
         tokio::join!(all_succeed(|| atomic(|| addr.send(()))), async {
             settle().await;
-            for _ in 0..SIZE {
+            for _ in 0..size() {
                 inbox.receive().await.unwrap();
             }
         });

@@ -294,7 +294,7 @@ async fn no_mistake_shows_a_password(place: &Place) {
 
 #[apply(on_lasting_stores)]
 async fn a_large_store_is_counted_listed_and_copied_while_its_service_goes_on(place: &Place) {
-    let (ledger, count) = (Ledger::start(&place.url, &[]).await, rounds(100_000));
+    let (ledger, count) = (Ledger::start(&place.url, &[]).await, quick_or_long(20_000, 1_000_000));
     let ids = format!(
         "WITH RECURSIVE ids (id) AS (SELECT 1 UNION ALL SELECT id + 1 FROM ids WHERE id < {count})"
     );

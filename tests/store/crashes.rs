@@ -122,7 +122,7 @@ impl Reports {
 async fn whatever_instant_a_process_is_killed_at_each_block_is_whole_or_absent(place: &Place) {
     let (mut reports, mut random) = (Reports::default(), fastrand::Rng::with_seed(7));
     let mut seen = HashSet::new();
-    for round in 0..rounds(20) {
+    for round in 0..quick_or_long(10, 200) {
         let mut add = |line: &str| {
             let is_repeat = line.starts_with("acknowledged") && !seen.insert(line.to_owned());
             assert!(!is_repeat, "a step was lost, and taken again: {line}");

@@ -73,7 +73,7 @@ async fn whenever_processes_are_killed_each_effect_happens_once(place: &Place) {
     let start = || Child::start("exactly_once::take_orders", &[&place.url]);
     let processes = if place.kind == Kind::Postgres { 3 } else { 1 };
     let mut children = Vec::from_iter((0..processes).map(|_| start()));
-    for left in (0..rounds(15)).rev() {
+    for left in (0..quick_or_long(8, 150)).rev() {
         let mut child = children.remove(0);
         for _ in 0..random.u32(1..60) {
             acknowledge(child.next().await.unwrap());

@@ -82,7 +82,7 @@ async fn weather_a_storm(url: &str, seed: u64, sleeps: bool) {
 
 #[test]
 fn every_step_has_each_effect_once_under_any_seed() {
-    for seed in 0..rounds(40) as u64 {
+    for seed in 0..quick_or_long(20, 400) as u64 {
         within(60 * SECOND, move || {
             let mut runtime = tokio::runtime::Builder::new_current_thread();
             let runtime = runtime.enable_time().start_paused(true).build().unwrap();

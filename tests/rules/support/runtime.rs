@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::runtime::Builder;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -52,6 +53,11 @@ macro_rules! without_timers {
 pub(crate) use {on_both_runtimes, on_hosts, on_paused_clock, without_timers};
 
 pub fn run(host: Host, test: impl Future<Output = ()> + Send + 'static) {
+    run_boxed(host, Box::pin(test));
+}
+
+/// Not generic, so that tokio's runtime is compiled once rather than for each test.
+fn run_boxed(host: Host, test: BoxFuture<'static, ()>) {
     within(HANG_LIMIT, move || {
         let (mut builder, workers) = match host {
             Host::TwoWorkers => (Builder::new_multi_thread(), 2),
@@ -122,7 +128,8 @@ pub async fn unless_stuck<F: Future>(future: F) -> Option<F::Output> {
 pub struct Task<T>(JoinHandle<T>);
 
 pub fn task<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> Task<T> {
-    Task(tokio::spawn(future))
+    // Boxed, so that tokio's task is compiled once for each `T`.
+    Task(tokio::spawn(Box::pin(future) as BoxFuture<'static, T>))
 }
 
 /// Spawns a task and lets it go as far as it can.

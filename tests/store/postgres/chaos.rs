@@ -85,7 +85,7 @@ impl Troop {
     /// After each blow, all who can must get on. `strike` deals one to the database.
     async fn endure(mut self, mut strike: impl FnMut()) -> Vec<String> {
         let mut random = fastrand::Rng::with_seed(3);
-        for round in 0..rounds(10) {
+        for round in 0..quick_or_long(5, 100) {
             self.progress(None).await;
             let at = random.usize(..3);
             match (round % 5, self.children[at].0) {

@@ -74,6 +74,11 @@ pub fn rounds(usual: usize) -> usize {
     usual * std::env::var("STORE_ROUNDS").map_or(1, |factor| factor.parse().unwrap())
 }
 
+/// For a test that is too slow for a tenth of its long setting.
+pub fn quick_or_long(quick: usize, long: usize) -> usize {
+    if rounds(1) > 1 { long } else { quick }
+}
+
 macro_rules! assert_fails {
     ($outcome:expr, $error:pat $(, $text:expr)*) => {
         match $outcome {

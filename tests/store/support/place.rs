@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use tempfile::TempDir;
 use tokio::runtime::Builder;
 use transactors::{Store, StoreBuilder};
@@ -87,6 +88,11 @@ pub fn bank() -> StoreBuilder {
 }
 
 pub fn run(test: impl AsyncFnOnce() + Send + 'static) {
+    run_boxed(Box::new(move || Box::pin(async move { test().await })));
+}
+
+/// Not generic, so that tokio's runtime is compiled once rather than for each test.
+fn run_boxed(test: Box<dyn FnOnce() -> LocalBoxFuture<'static, ()> + Send>) {
     within(HANG_LIMIT * rounds(1) as u32, move || {
         let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
         runtime.block_on(test());

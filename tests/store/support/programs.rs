@@ -16,7 +16,7 @@ use super::child::signal;
 /// Where the programs are, once they have been built.
 pub static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     let mut cargo = cargo();
-    cargo.args(["build", "--quiet", "--offline", "--workspace", "--bin=transactors"]);
+    cargo.args(["build", "--quiet", "--offline", "--bin=transactors"]);
     cargo.args(["billing", "ledger", "savings", "tpcc"].map(|name| format!("--example={name}")));
     // In this test's own profile, whose dependencies have been built already.
     let profile = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
