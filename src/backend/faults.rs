@@ -62,6 +62,11 @@ pub trait Faults: Send + Sync + 'static {
         None
     }
 
+    /// Whether the store is told nothing of the rows that other processes have changed.
+    fn hides_changes(&self) -> bool {
+        self.skipped() == Some(Check::Invalidation)
+    }
+
     /// How far the system's clock has stepped ahead.
     fn clock_step(&self) -> Duration {
         Duration::ZERO
@@ -158,7 +163,7 @@ impl Backend for Faulty {
     fn notices(&self) -> Vec<Notice> {
         let mut notices = self.backend.notices();
         notices.retain(|notice| match notice {
-            Notice::Changed(_) => !self.skips(Check::Invalidation),
+            Notice::Changed(_) => !self.faults.hides_changes(),
             Notice::Reset => !self.skips(Check::Reset),
             Notice::Added(_) => true,
         });
