@@ -553,3 +553,20 @@ fn a_slow_sender_gets_past_a_dependent_that_has_overwritten_its_read_and_ended()
     };
     assert!(!judged_under(0..100, &program).iter().any(stalls));
 }
+
+#[test]
+fn a_sender_that_has_followed_its_receivers_partner_reads_again_before_the_receiver_writes() {
+    let first = block([Send(0, Red), Receive(1, None), Apply(0)]);
+    let second = block([Send(1, Blue), Receive(0, None), Receive(1, None), Apply(0)]);
+    let reads_then_sends =
+        OrElse([SleepMillis(150), WaitUntil(0, 2)].into(), [Send(1, Blue)].into());
+    let sender = block([reads_then_sends, SleepMillis(150), Get(0)]);
+    let program = Program {
+        vars: vec![Chained],
+        mailboxes: vec![None; 2],
+        servers: vec![None; 2],
+        tasks: vec![vec![first], vec![second], vec![sender]],
+        ..Program::default()
+    };
+    assert!(!judged_under(103_880_228..103_880_228 + SCHEDULES, &program).iter().any(stalls));
+}

@@ -42,6 +42,17 @@ pub(crate) enum Route {
     Any,
     /// Only edges that are not messages.
     Chains,
+    Messages,
+}
+
+impl Route {
+    fn allows(self, dependency: &Dependency) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Chains => dependency.is_chain(),
+            Self::Messages => !dependency.is_chain(),
+        }
+    }
 }
 
 /// The transaction at `from` depends on the one at `to`.
@@ -316,7 +327,7 @@ impl Graph {
             next += 1;
             for edge in self.dependencies(node) {
                 budget = budget.checked_sub(1)?;
-                if route == Route::Chains && !edge.on.is_chain() {
+                if !route.allows(&edge.on) {
                     continue;
                 }
                 if edge.to == to {

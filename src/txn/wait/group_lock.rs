@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
     AbortCause, Awaited, Blocker, Deferred, Graph, Group, GroupLock, GroupWaiter, Obstacle, Phase,
-    Subject, Ticket, Txn, TxnLog, Until, WaitReason, Waiting,
+    Route, Subject, Ticket, Txn, TxnLog, Until, WaitReason, Waiting,
 };
 use crate::txn::tuning::tuning;
 use crate::util::sync::Arc;
@@ -147,10 +147,17 @@ impl Graph {
             let ahead = &self.nodes[edge.to].txn;
             let is_source = ahead.phase() == Phase::Running
                 && self.are_linked(txn, ahead)
-                && (edge.on.is_chain() || self.depends_one_way(txn, ahead))
+                && (edge.on.is_chain() || !self.may_have_to_follow(ahead, txn))
                 && !ahead.contest_and_get_state().listens();
             is_source.then_some(ahead)
         })
+    }
+
+    /// Whether `txn` has heard from `other`, or follows it on a chain. A path that mixes the two does
+    /// not count: a block that took a value before it had partners may not be done with the variable.
+    fn may_have_to_follow(&self, txn: &Txn, other: &Txn) -> bool {
+        let routes = [Route::Messages, Route::Chains];
+        routes.into_iter().any(|route| self.reaches(txn, other, route) != Some(false))
     }
 
     /// The groups at whose locks the dependents of `txn` have queued. Groups may have merged since.
