@@ -749,6 +749,25 @@ fn a_cluster_may_wait_only_while_a_member_is_parked() {
 }
 
 #[test]
+fn a_failed_handler_may_keep_its_server_only_while_a_value_that_it_has_seen_is_tentative() {
+    for (has_seen, rule) in [(true, None), (false, Some(Rule::Finalization))] {
+        let mut s = Script::new();
+        let (_, handling) = s.told();
+        let (parked, writer) = (s.block(0), s.block(1));
+        let message = s.send(parked);
+        s.start(parked, Action::Receive(1, None));
+        s.receive(writer, message);
+        s.step(handling, Action::Send(0, Red));
+        let tentative = [s.step(writer, Action::Append(X))];
+        s.0.end(writer, Outcome::Ok);
+        s.read(handling, X, if has_seen { &tentative } else { &[] });
+        s.0.end(handling, Outcome::Panicked);
+        s.0.begin(Some(2), None, Action::Ask(0));
+        assert_eq!(s.broken_at_rest(), rule, "{has_seen}");
+    }
+}
+
+#[test]
 fn sleeping_through_a_message_or_a_write_is_rejected() {
     for wait in [Action::Receive(0, None), Action::Retry] {
         let mut s = Script::new();

@@ -12,11 +12,11 @@ pub fn check(history: &History) -> Verdict {
     // Growing the set from nothing leaves out those that wait only for each other.
     let mut excused = Vec::new();
     // One that the store may have ended unseen need not be waiting, but may be, and then keeps its server.
+    // So may one that has failed on a tentative value.
     let may_wait_unseen = |&id: &Id| {
-        history[id].is_ok()
-            && !history.kept(id)
+        !history.kept(id)
             && history.successor(id).is_none()
-            && history.may_be_unwritten(id)
+            && (history.may_be_unwritten(id) || rest.has_failed_on_tentative_value(id))
     };
     let mut suspects = unfinished.clone();
     suspects.extend(history.roots().filter(|id| !unfinished.contains(id) && may_wait_unseen(id)));
@@ -87,6 +87,15 @@ impl Rest<'_> {
             }
             _ => false,
         }
+    }
+
+    fn has_failed_on_tentative_value(&self, root: Id) -> bool {
+        let history = self.history;
+        let mut seen = history.members(root).filter_map(|(id, _)| history.saw_of_others(id));
+        matches!(history[root].action, Action::Handling { .. })
+            && matches!(history[root].outcome(), Some(Outcome::Failed | Outcome::Panicked))
+            && seen
+                .any(|(_, saw)| saw.iter().any(|&item| !history.kept(item) && self.may_stand(item)))
     }
 
     fn awaits_server(&self, root: Id, excused: &[Id]) -> bool {
