@@ -204,6 +204,8 @@ async fn append_to_lists() {
     skipped.into_iter().for_each(|check| disk.skip(check));
     // A control has only the kind of list that its check protects.
     let is_range = |key: i64| skipped.map_or(key % 3 == 0, |check| check == Check::Ranges);
+    // Each write catches a process up, so a reader is seldom behind unless its process has been idle.
+    let falls_behind = skipped == Some(Check::Readers);
     let builder = bank().with::<index_list::Element>().timeout(TIMEOUT);
     let store = open_when_possible(disk.under(builder), &url).await;
     let now = || UNIX_EPOCH.elapsed().unwrap();
@@ -232,6 +234,9 @@ async fn append_to_lists() {
                     Access::Append(key, element)
                 });
             }
+            if falls_behind && only_reads {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
             tell("invoked", &accesses);
             match atomic(|| perform(&store, accesses.clone(), is_range)).await {
                 Ok(done) => tell("acknowledged", &done),
@@ -241,7 +246,8 @@ async fn append_to_lists() {
             }
         }
     };
-    join_all((0..3).map(|index| client(i64::from(std::process::id()) * 4 + index))).await;
+    let clients = if falls_behind { 1 } else { 3 };
+    join_all((0..clients).map(|index| client(i64::from(std::process::id()) * 4 + index))).await;
 }
 
 /// A list is a range of an index, or else one state.
