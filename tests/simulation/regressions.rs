@@ -570,3 +570,23 @@ fn a_sender_that_has_followed_its_receivers_partner_reads_again_before_the_recei
     };
     assert!(!judged_under(103_880_228..103_880_228 + SCHEDULES, &program).iter().any(stalls));
 }
+
+#[test]
+fn strangers_that_have_ended_behind_each_other_do_not_wait_for_ever_for_a_partner_of_one() {
+    let receive = || Receive(0, None);
+    let talker = vec![
+        block([Send(0, Red), receive(), Ask(1, [].into())]),
+        block([Send(0, Red), Update(0), Apply(1), receive(), receive(), Update(1)]),
+    ];
+    let starter = vec![block([Send(0, Red), Send(0, Blue), receive()]), block([Yield])];
+    let stranger = vec![receive(), block([Update(1), Yield, undone([Update(1)]), Get(0)])];
+    let parked = vec![block([Send(0, Red), Yield, receive()])];
+    let program = Program {
+        vars: vec![Chained; 2],
+        mailboxes: vec![None],
+        servers: vec![None; 2],
+        tasks: vec![talker, starter, stranger, parked],
+        ..Program::default()
+    };
+    judged_under(101_001_269_931..101_001_269_931 + SCHEDULES, &program);
+}

@@ -1,7 +1,8 @@
 //! An ended block's wait for the *strangers* ahead of it in a chain: writers that it is not linked to.
 
 use crate::txn::state::{
-    Awaited, Deferred, Edge, Graph, NodeId, Obstacle, Phase, Subject, TxnLog, WaitReason, Waiting,
+    Awaited, Deferred, Edge, Graph, NodeId, Obstacle, Phase, Route, Subject, Txn, TxnLog,
+    WaitReason, Waiting,
 };
 use crate::util::sync::Arc;
 
@@ -17,10 +18,13 @@ impl Graph {
         chains.filter(move |edge| self.nodes[edge.to].preparation.is_none() && !is_linked(edge.to))
     }
 
-    /// Whether `node` is what holds its chain up. A block that has ended behind another stranger is
-    /// not, and has a timer of its own for that one.
-    fn owns_chain(&self, node: NodeId) -> bool {
-        self.nodes[node].txn.phase() != Phase::Ended || self.strangers_ahead(node).next().is_none()
+    /// Whether `node` is what holds `waiter` up. A block that has ended behind another stranger is not,
+    /// and has a timer of its own for that one, unless the chains lead back to `waiter`.
+    fn owns_chain(&self, node: NodeId, waiter: &Txn) -> bool {
+        let txn = &self.nodes[node].txn;
+        txn.phase() != Phase::Ended
+            || self.strangers_ahead(node).next().is_none()
+            || self.reaches(txn, waiter, Route::Chains) == Some(true)
     }
 }
 
@@ -37,7 +41,7 @@ impl Awaited for Chain {
     ) -> Option<Obstacle> {
         let graph = &*deferred.graph();
         let mut ahead = graph.strangers_ahead(graph.node_of(&waiter.txn)?);
-        let edge = ahead.find(|edge| graph.owns_chain(edge.to))?;
+        let edge = ahead.find(|edge| graph.owns_chain(edge.to, &waiter.txn))?;
         let txn = graph.nodes[edge.to].txn.clone();
         let over = waiter.variable_of(&edge.on).unwrap_or_default();
         let patience = txn.patience();
