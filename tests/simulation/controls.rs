@@ -711,6 +711,33 @@ fn a_partner_excuses_passing_a_waiter_only_if_the_two_may_be_taking_turns() {
 }
 
 #[test]
+fn a_holder_does_not_pass_a_waiter_by_writing_again_over_a_partner_that_keeps_the_variable() {
+    for (is_kept, rule) in [(true, None), (false, Some(Rule::Fairness))] {
+        let mut s = Script::new();
+        let (mut holder, waiter, partner) = (s.block(0), s.block(1), s.block(2));
+        let message = s.send(partner);
+        let beneath = Vec::from_iter(is_kept.then(|| s.step(partner, Action::Append(X))));
+        s.0.end(partner, Outcome::Ok);
+        let write = |s: &mut Script, holder| {
+            s.receive(holder, message);
+            let write = s.step(holder, Action::Append(X));
+            s.0.events[write].saw = Some(beneath.clone());
+            s.0.elapsed += Duration::from_secs(2);
+        };
+        let wait = s.start(waiter, Action::Read(X));
+        write(&mut s, holder);
+        for _ in 0..3 {
+            holder = s.rerun(holder);
+            write(&mut s, holder);
+        }
+        s.0.end(wait, Outcome::Dropped);
+        [holder, waiter].into_iter().for_each(|block| s.abandon(block, Outcome::Dropped));
+        s.0.end(s.call(partner), Outcome::Dropped);
+        assert_eq!(s.broken(), rule, "{is_kept}");
+    }
+}
+
+#[test]
 fn a_reserver_excuses_passing_a_waiter_only_for_as_long_as_its_patience_can_last() {
     // The three returns take five seconds, and a patience doubles with each loss.
     for (losses, rule) in [(6, None), (3, Some(Rule::Fairness))] {

@@ -57,7 +57,11 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
                 && delay.contains(&later.lasted.end)
                 && later.lasted.end - delay.start >= history.program.tuning.patience
         };
+        // Then the variable has not been free: a partner has held it beneath both writes.
+        let beneath = |write: &Event| write.saw.as_ref()?.last().copied();
+        let is_partners = |item| !history.kept(item) && beneath(earlier) == Some(item);
         wait.began < history[rerun].began
+            && !beneath(later).is_some_and(is_partners)
             && !history.delays.iter().any(was_absent)
             && later.lasted.end + LONG_HOLD <= until
             && !history.all().any(is_between)
