@@ -316,6 +316,25 @@ fn a_doomed_receiver_may_miss_an_ended_block_only_if_that_is_undecided_and_not_i
 }
 
 #[test]
+fn a_stranger_may_see_one_party_without_another_only_if_they_can_have_met_others() {
+    for (parties, is_accepted) in [(2, false), (4, true)] {
+        let mut s = Script::new();
+        let stranger = s.block(0);
+        let blocks = Vec::from_iter((1..=parties).map(|task| s.block(task)));
+        let waits = Vec::from_iter(blocks.iter().map(|&block| s.start(block, Action::Barrier)));
+        waits.into_iter().for_each(|wait| s.0.end(wait, Outcome::Ok));
+        let seen = s.append(blocks[0], X);
+        s.append(blocks[1], Y);
+        s.read(stranger, Y, &[]);
+        s.commit(&blocks);
+        s.read(stranger, X, &[seen]);
+        s.abandon(stranger, Outcome::Dropped);
+        let rule = (!is_accepted).then_some(Rule::ConsistentReads);
+        assert_eq!(s.broken(), rule, "{parties} parties");
+    }
+}
+
+#[test]
 fn committing_half_a_cluster_is_rejected() {
     let mut s = Script::new();
     let (a, b) = s.pair();

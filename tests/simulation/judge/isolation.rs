@@ -10,8 +10,7 @@ use crate::program::VarKind;
 use crate::trace::{Action, Id, Outcome, Time};
 
 pub fn check(history: &History) -> Verdict {
-    let serial = serialize(history)?;
-    history.roots().filter(|&root| !history.kept(root)).try_for_each(|root| serial.admits(root))
+    serialize(history).map(drop)
 }
 
 /// The size of the largest cluster.
@@ -24,6 +23,7 @@ pub fn largest_cluster(history: &History) -> usize {
 }
 
 /// The committed transactions. Relations are on indices into `roots`, earlier to later.
+#[derive(Clone)]
 struct Serial<'a> {
     history: &'a History<'a>,
     roots: Vec<Id>,
@@ -61,9 +61,7 @@ fn serialize<'a>(history: &'a History<'a>) -> Verdict<Serial<'a>> {
         .filter(|&(id, event)| event.action == Action::Barrier && (history.kept(id) || unsure(id)))
         .map(|(id, _)| id)
         .collect();
-    serial.dependencies = serial.group(&passes, &mut Vec::new(), &dependencies)?;
-    serial.steps = serial.order(&serial.dependencies, |_| true);
-    Ok(serial)
+    serial.group(&passes, &mut Vec::new(), &dependencies)
 }
 
 impl Serial<'_> {
@@ -165,8 +163,8 @@ impl Serial<'_> {
     }
 
     /// Tries each way to split the barrier passes into full meetings, the first of which
-    /// starts with `meeting`, until one gives an order of steps. Returns all dependencies then.
-    fn group(&self, passes: &[Id], meeting: &mut Vec<Id>, known: &Relation) -> Verdict<Relation> {
+    /// starts with `meeting`, until one gives an order of steps that the uncommitted reads fit too.
+    fn group(&self, passes: &[Id], meeting: &mut Vec<Id>, known: &Relation) -> Verdict<Self> {
         let history = self.history;
         if meeting.len() == history.program.barrier_parties {
             let mut known = known.clone();
@@ -177,7 +175,11 @@ impl Serial<'_> {
         }
         let first_sure = passes.iter().find(|&&pass| history.kept(pass));
         let Some(&host) = meeting.first().or(first_sure) else {
-            return self.order_steps(known.clone().closed());
+            let dependencies = self.order_steps(known.clone().closed())?;
+            let steps = self.order(&dependencies, |_| true);
+            let serial = Self { dependencies, steps, ..self.clone() };
+            let mut uncommitted = history.roots().filter(|&root| !history.kept(root));
+            return uncommitted.try_for_each(|root| serial.admits(root)).map(|()| serial);
         };
         let detail = format!("#{host} passed the barrier without a full set of parties");
         let mut verdict = Err(Rule::CommitAccuracy.broken(detail));
