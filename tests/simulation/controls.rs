@@ -115,10 +115,21 @@ impl Script {
         for &attempt in cluster {
             self.0.end(attempt, Outcome::Ok);
         }
-        for &attempt in cluster {
+        self.commit_ended(cluster);
+    }
+
+    fn commit_ended(&mut self, attempts: &[Id]) {
+        for &attempt in attempts {
             self.0.commit(attempt);
             self.0.end(self.call(attempt), Outcome::Ok);
         }
+    }
+
+    /// Drops the attempt, and commits another that only receives `message`.
+    fn receive_again(&mut self, attempt: Id, message: Id) {
+        let again = self.rerun(attempt);
+        self.receive(again, message);
+        self.commit(&[again]);
     }
 
     fn abandon(&mut self, attempt: Id, outcome: Outcome) {
@@ -264,13 +275,8 @@ fn a_doomed_receiver_is_put_out_of_order_only_by_blocks_that_had_ended_when_it_r
         if !has_ended {
             end_between(&mut s);
         }
-        for block in [between, sender] {
-            s.0.commit(block);
-            s.0.end(s.call(block), Outcome::Ok);
-        }
-        let again = s.rerun(receiver);
-        s.receive(again, go);
-        s.commit(&[again]);
+        s.commit_ended(&[between, sender]);
+        s.receive_again(receiver, go);
         assert_eq!(s.broken(), rule, "{has_ended}");
     }
 }
@@ -304,13 +310,8 @@ fn a_doomed_receiver_may_miss_an_ended_block_only_if_that_is_undecided_and_not_i
         if is_undecided {
             s.0.end(slow, Outcome::Ok);
         }
-        for block in [slow, missed, sender] {
-            s.0.commit(block);
-            s.0.end(s.call(block), Outcome::Ok);
-        }
-        let again = s.rerun(receiver);
-        s.receive(again, go);
-        s.commit(&[again]);
+        s.commit_ended(&[slow, missed, sender]);
+        s.receive_again(receiver, go);
         assert_eq!(s.broken(), rule, "undecided: {is_undecided}, a source: {is_source}");
     }
 }
