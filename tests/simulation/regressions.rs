@@ -590,3 +590,51 @@ fn strangers_that_have_ended_behind_each_other_do_not_wait_for_ever_for_a_partne
     };
     judged_under(101_001_269_931..101_001_269_931 + SCHEDULES, &program);
 }
+
+#[test]
+fn partners_keep_taking_turns_while_a_handler_that_follows_one_of_them_is_in_its_way() {
+    let waiter =
+        block([Receive(1, None), Send(0, Blue), Receive(1, None), SleepMillis(150), Update(0)]);
+    let follower = Tell(0, [SleepMillis(450), Update(0), SleepMillis(150)].into());
+    let starter = vec![Send(1, Red), follower, Send(0, Blue), Receive(1, None)];
+    let relay = vec![Receive(0, None), Send(1, Red)];
+    let asker = block([Send(1, Blue), Receive(0, None), Update(0), Ask(0, [].into()), Update(0)]);
+    let program = Program {
+        vars: vec![Chained],
+        mailboxes: vec![None; 4],
+        servers: vec![None; 2],
+        tasks: vec![vec![waiter], starter, relay, vec![asker]],
+        ..Program::default()
+    };
+    judged_under(101_300_967_017..101_300_967_017 + SCHEDULES, &program);
+}
+
+#[test]
+fn an_old_block_gives_way_if_its_ask_is_behind_handlers_that_need_its_variable() {
+    let tell = |server, body: &[Op]| Tell(server, body.into());
+    let relay = || tell(0, &[tell(1, &[])]);
+    let writer = tell(1, &[Update(1), Update(0)]);
+    let others = block([tell(1, &[]), relay(), relay(), writer, tell(0, &[block([])])]);
+    // This block only delays its last message until the others are ahead of it.
+    let or = |body: &[Op]| OrElse([WaitUntil(1, 1)].into(), body.into());
+    let sender = block([
+        Ask(0, [OrElse([].into(), [].into()), tell(1, &[Yield])].into()),
+        tell(1, &[]),
+        tell(1, &[]),
+        tell(0, &[Ask(0, [].into())]),
+        or(&[
+            tell(1, &[Yield]),
+            Ask(1, [Yield, Yield, or(&[Yield]), Yield].into()),
+            tell(0, &[Apply(1), Ask(1, [].into())]),
+        ]),
+    ]);
+    let holder = block([Yield, Update(0), Ask(0, [].into())]);
+    let program = Program {
+        vars: vec![Plain; 2],
+        servers: vec![None; 2],
+        tasks: vec![vec![others], vec![sender, holder]],
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    judged_under(101_400_548_215..101_400_548_215 + SCHEDULES, &program);
+}

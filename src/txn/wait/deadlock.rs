@@ -93,8 +93,10 @@ impl CycleSearch {
     fn break_cycle(&self, deferred: &mut Deferred) -> bool {
         let steps = &self.steps;
         let earlier = |step: &&Step| (step.previous != 0).then(|| &steps[step.previous]);
-        let cycle = || std::iter::successors(steps.last(), earlier);
-        let edges: SmallVec<[_; 8]> = cycle()
+        let whole: SmallVec<[_; 16]> = std::iter::successors(steps.last(), earlier).collect();
+        let cycle = innermost_cycle(&whole);
+        let edges: SmallVec<[_; 8]> = cycle
+            .iter()
             .filter_map(|step| {
                 Some(WaitForEdge {
                     waiter: &steps[step.previous].blocker.txn,
@@ -103,8 +105,22 @@ impl CycleSearch {
                 })
             })
             .collect();
-        break_one_edge(&edges, cycle().map(|step| &step.blocker.txn), deferred)
+        break_one_edge(&edges, cycle.iter().map(|step| &step.blocker.txn), deferred)
     }
+}
+
+/// The part of a cycle, given last step first, that leads from a block's end to the same block's
+/// finish, or else all of it. Such a part is a deadlock by itself, which no other edge can break.
+fn innermost_cycle<'c, 's>(cycle: &'c [&'s Step]) -> &'c [&'s Step] {
+    let mut finishing = SmallVec::<[_; 8]>::new();
+    for (at, Step { blocker, .. }) in cycle.iter().enumerate() {
+        if blocker.until == Until::Finished {
+            finishing.push((blocker.txn.id(), at));
+        } else if let Some(&(_, from)) = finishing.iter().find(|(id, _)| *id == blocker.txn.id()) {
+            return &cycle[from..at];
+        }
+    }
+    cycle
 }
 
 impl Graph {
@@ -183,13 +199,18 @@ fn choose_victim<'e, 'a>(
     edges: &'e [WaitForEdge<'a>],
     graph: &Graph,
 ) -> Option<&'e WaitForEdge<'a>> {
-    edges.iter().max_by_key(|edge| {
+    // The edges are in reverse order, so the one before each is what its blocker waits for.
+    let onward = edges.last().into_iter().chain(edges);
+    let chosen = edges.iter().zip(onward).max_by_key(|(edge, onward)| {
         let (waiter, blocker) = (edge.waiter, &edge.blocker.txn);
         let is_dependent = graph.depends_one_way(blocker, waiter);
         let is_depended_on = graph.depends_one_way(waiter, blocker);
-        let age = (graph.inherited_age(blocker), blocker.age());
+        // A block can only go after one that cannot yield to it, so it counts as no older.
+        let behind = if onward.blocker.can_yield() { 0 } else { onward.blocker.txn.age() };
+        let age = (graph.inherited_age(blocker).max(behind), blocker.age());
         (edge.blocker.abort_effect, is_dependent, !is_depended_on, age)
-    })
+    });
+    chosen.map(|(edge, _)| edge)
 }
 
 /// A better victim than the chosen blocker, where following a chain is what has closed the cycle.
