@@ -508,6 +508,26 @@ fn a_wait_for_a_partner_that_is_over_excuses_a_stall_only_if_it_has_made_another
 }
 
 #[test]
+fn a_block_that_holds_room_excuses_a_stall_only_if_it_waits_for_room_elsewhere() {
+    let program = Program { mailboxes: vec![Some(1); 2], ..shape() };
+    let spin = Some(Rule::NoSpin);
+    for (mailbox, outcome, rule) in
+        [(1, Outcome::Dropped, None), (1, Outcome::Ok, spin), (0, Outcome::Dropped, spin)]
+    {
+        let mut s = Script::new();
+        let (holder, rival) = (s.block(0), s.block(1));
+        s.send(holder);
+        let second = s.start(holder, Action::Send(mailbox, Red));
+        s.0.elapsed = STALL_LIMIT;
+        s.abandon(rival, Outcome::Stalled);
+        s.0.end(second, outcome.clone());
+        s.abandon(holder, Outcome::Dropped);
+        let broken = judge::finished(&program, &s.0).err().map(|violation| violation.rule);
+        assert_eq!(broken, rule, "{mailbox}, {outcome:?}");
+    }
+}
+
+#[test]
 fn a_stall_before_the_limit_is_rejected() {
     for (waited, rule) in [(STALL_LIMIT, None), (STALL_LIMIT / 2, Some(Rule::NoSpin))] {
         let mut s = Script::new();

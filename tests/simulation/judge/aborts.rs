@@ -93,7 +93,7 @@ pub fn had_cause_to_abort(history: &History, root: Id) -> bool {
         )
 }
 
-/// Whether the block waits for a partner while it holds a variable or room in a mailbox, or takes
+/// Whether the block waits for a partner or for room while it holds a variable or other room, or takes
 /// back what it has said. A program with no such block can always finish.
 fn can_obstruct(history: &History, root: Id) -> bool {
     let listens = |event: &Event| matches!(event.action, Action::Receive(..) | Action::Barrier);
@@ -120,7 +120,18 @@ fn can_obstruct(history: &History, root: Id) -> bool {
         && !history.kept(root)
         && history.any_member(root, listens)
         && history.any_member(root, |event| matches!(event.action, Action::Append(_)));
+    let mailbox = |event: &Event| match event.action {
+        Action::Send(mailbox, _) => Action::Receive(mailbox, None),
+        other => other,
+    };
+    let lacks_room_elsewhere = |held: &Event| {
+        history.any_member(root, |sent| {
+            takes_room(sent) && !sent.is_ok() && mailbox(sent) != mailbox(held)
+        })
+    };
     holding.any(|(_, event)| waits(event))
+        || history
+            .any_member(root, |held| takes_room(held) && held.is_ok() && lacks_room_elsewhere(held))
         || holds_at_its_end && history.roots().any(keeps_it_waiting)
         || history.any_member(root, takes_room) && history.any_member(root, listens)
         || history.any_member(root, waits) && history.any_member(root, takes_back)
