@@ -638,3 +638,33 @@ fn an_old_block_gives_way_if_its_ask_is_behind_handlers_that_need_its_variable()
     };
     judged_under(101_400_548_215..101_400_548_215 + SCHEDULES, &program);
 }
+
+#[test]
+fn a_joined_ask_does_not_build_on_one_that_a_select_had_no_budget_to_poll() {
+    let cancelled = Cancel(Polls(1), Box::new(Ask(1, [Rewrite(0)].into())));
+    let joined = Join(Polling::Reversed, [cancelled, Ask(0, [Update(0)].into())].into());
+    let ask = |server| Ask(server, [].into());
+    let asker =
+        vec![block([ask(0), ask(1)]), block([ask(0)]), block([Yield, WaitUntil(0, 2), joined])];
+    let writer = || vec![block([Rewrite(0), Yield])];
+    let program = Program {
+        vars: vec![Chained],
+        mailboxes: vec![None],
+        servers: vec![None; 2],
+        tasks: vec![writer(), writer(), asker, vec![block([SleepMillis(20)])]],
+        tuning: Tuning {
+            queue_passes: 1,
+            losing_streak: 1,
+            attempts_between_backoffs: 1,
+            wakes_for_priority: 1,
+            initial_permits: 1,
+            throttle_lifetime: 3,
+            operations_per_unit: 1,
+            ..Tuning::DEFAULT
+        },
+        is_short_of_budget: true,
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    judged_under(101_700_076_737..101_700_076_737 + SCHEDULES, &program);
+}

@@ -5,6 +5,8 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
+use tokio::task::coop::has_budget_remaining;
+
 use super::{Deferred, Event, Method, Notifiable, ScopeId, Subject, TxnLog, Undo, WaitKind};
 use crate::Error;
 use crate::error::Detail;
@@ -348,7 +350,8 @@ impl TxnLog {
     #[inline]
     pub(in crate::txn) fn skip_unpolled_calls(&mut self, caller: CallId, task: &Waker) {
         if let Some(call) = self.calls.unreturned(caller) {
-            self.finish_call(call);
+            // Without budget, `select!` polls no branch, so the ask gets another chance.
+            if has_budget_remaining() { self.finish_call(call) } else { task.wake_by_ref() }
         }
         if self.calls.call(caller).held.as_ref().is_some_and(|held| !held.is_empty()) {
             self.pass_over_late_method(caller, task);
