@@ -652,6 +652,27 @@ fn an_ask_must_not_overtake_a_message_that_was_sent_before_it_began() {
 }
 
 #[test]
+fn a_receiver_may_sleep_through_a_handlers_message_only_if_the_server_has_gone_on_without_it() {
+    for (goes_on, rule) in [(true, None), (false, Some(Rule::Finalization))] {
+        let mut s = Script::new();
+        let (holder, receiver) = (s.block(1), s.block(2));
+        s.start(receiver, Action::Receive(0, None));
+        s.step(holder, Action::Append(X));
+        let (_, handling) = s.told();
+        s.send(handling);
+        s.step(handling, Action::Append(X));
+        s.0.end(handling, Outcome::Ok);
+        let mut waiter = holder;
+        if goes_on {
+            let ask = s.start(holder, Action::Ask(0));
+            waiter = s.handle(ask, Some(ask));
+        }
+        s.start(waiter, Action::Receive(1, None));
+        assert_eq!(s.broken_at_rest(), rule, "{goes_on}");
+    }
+}
+
+#[test]
 fn joined_asks_of_an_idle_server_have_nothing_to_wait_for() {
     let mut s = Script::new();
     let a = s.block(0);

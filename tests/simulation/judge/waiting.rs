@@ -166,7 +166,21 @@ impl Rest<'_> {
         history.kept(id)
             || self.may_stand(id)
                 && !history.retried(history[id].root)
+                && !self.is_displaced(history[id].root)
                 && history.lineage(id).all(|up| history[up].is_open() || history[up].is_ok())
+    }
+
+    /// Whether the root is a handler that its server has gone on without, having aborted it after its end.
+    fn is_displaced(&self, root: Id) -> bool {
+        let history = self.history;
+        let Action::Handling { server, .. } = history[root].action else {
+            return false;
+        };
+        let is_later = |event: &Event| {
+            matches!(event.action, Action::Handling { server: s, .. } if s == server)
+                && history[root].end() < event.began
+        };
+        history.all().any(|(_, event)| is_later(event)) && had_cause_to_abort(history, root)
     }
 
     fn takers(&self, message: Id) -> impl Iterator<Item = Id> {
