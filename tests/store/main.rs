@@ -15,6 +15,7 @@ mod failures;
 mod fairness;
 mod feeds;
 mod files;
+mod format_2;
 mod inbox;
 mod index;
 mod ledger;
