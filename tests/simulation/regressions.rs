@@ -668,3 +668,44 @@ fn a_joined_ask_does_not_build_on_one_that_a_select_had_no_budget_to_poll() {
     };
     judged_under(101_700_076_737..101_700_076_737 + SCHEDULES, &program);
 }
+
+#[test]
+fn a_late_handler_of_an_earlier_attempt_does_not_take_the_next_attempt_out_of_a_queue() {
+    let ask = |server, body: &[Op]| Ask(server, body.into());
+    let first_of = |body: &[Op]| OrElse(body.into(), [].into());
+    let awaits = OrElse([Yield, WaitUntil(1, 2), Yield].into(), [SleepMillis(150)].into());
+    let requests = [
+        Tell(0, [Apply(0)].into()),
+        ask(1, &[first_of(&[Apply(0)])]),
+        ask(0, &[Apply(1), Yield, awaits, Yield]),
+    ];
+    let rival = [ask(1, &[SleepMillis(100), Apply(1), Yield]), ask(0, &[Apply(1)])];
+    let asks_in_turn = block([ask(0, &[]), ask(1, &[Apply(1), SleepMillis(150)])]);
+    let program = Program {
+        vars: vec![Plain; 2],
+        mailboxes: vec![Some(1), Some(2), None],
+        servers: vec![Some(1), Some(2)],
+        tasks: vec![
+            vec![block([Yield, Apply(0), SleepMillis(20)])],
+            vec![block([Yield, Send(1, Red), Yield, Apply(1), Apply(0), Receive(2, None)])],
+            vec![block([SleepMillis(100), first_of(&[SleepMillis(20), Apply(1)])])],
+            vec![block([Join(Polling::WhenWoken, rival.into())])],
+            vec![block([Receive(1, None), Join(Polling::InOrder, requests.into())])],
+            vec![Apply(0), Send(1, Red), asks_in_turn],
+            vec![SleepMillis(1), Tell(0, [Update(1)].into())],
+        ],
+        tuning: Tuning {
+            queue_passes: 1,
+            patience: Duration::from_millis(1),
+            defeats_for_priority: 1,
+            wakes_for_priority: 1,
+            operations_per_unit: 3,
+            server_warm_up: 0,
+            handlers_ahead: 1,
+            ..Tuning::DEFAULT
+        },
+        store_use: StoreUse::Writes,
+        ..Program::default()
+    };
+    judged_under(102_300_135_019..102_300_135_019 + SCHEDULES, &program);
+}

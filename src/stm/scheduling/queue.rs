@@ -32,8 +32,9 @@ pub(super) struct Waiter {
 #[derive(Default)]
 pub(in crate::stm) struct Queue {
     waiters: WaitQueue<Waiter>,
-    /// Tickets that are out of the queue, but stay taken until their aborted owners come to leave.
-    aborted: BTreeMap<u64, Waiter>,
+    /// The tickets of aborted or absent waiters. They stay taken until their owners come to leave, or
+    /// an owner would remove a later operation of its block that had got the same number.
+    set_aside: BTreeMap<u64, Waiter>,
     /// How often the first waiter has been woken and found the variable taken.
     passes: u32,
     /// How many of the waiters `may_link`.
@@ -45,7 +46,7 @@ pub(in crate::stm) struct Queue {
 impl Queue {
     #[inline]
     pub(in crate::stm) fn is_empty(&self) -> bool {
-        self.waiters.is_empty() && self.aborted.is_empty()
+        self.waiters.is_empty() && self.set_aside.is_empty()
     }
 
     /// The first waiter that has not been aborted.
@@ -63,10 +64,16 @@ impl Queue {
     pub(super) fn set_aborted_aside(&mut self, wakers: &mut Wakers) {
         while let Some((number, _)) =
             self.waiters.first().filter(|(_, first)| first.txn.is_aborted())
-            && let Some(waiter) = self.waiters.wake_and_remove(number, wakers)
         {
+            self.waiters.wake(number, wakers);
+            self.set_aside(number);
+        }
+    }
+
+    fn set_aside(&mut self, number: u64) {
+        if let Some(waiter) = self.waiters.leave(number) {
             self.linkable -= usize::from(waiter.may_link);
-            self.aborted.insert(number, waiter);
+            self.set_aside.insert(number, waiter);
         }
     }
 
@@ -125,7 +132,7 @@ impl Queue {
             let is_first = self.first().is_some_and(|(first, _)| first == number);
             self.passes += u32::from(is_first && !self.is_closed());
         }
-        let is_taken = |at| self.waiters.get(at).is_some() || self.aborted.contains_key(&at);
+        let is_taken = |at| self.waiters.get(at).is_some() || self.set_aside.contains_key(&at);
         let number = *ticket.number.get_or_insert_with(|| Ticket::vacant(log, is_taken));
         self.has_siblings |= Ticket::is_sibling(number);
         self.linkable -= usize::from(self.waiters.get(number).is_some_and(|known| known.may_link));
@@ -136,8 +143,8 @@ impl Queue {
     pub(super) fn leave(&mut self, number: u64) -> Option<Waiter> {
         let waiter = self.waiters.leave(number);
         self.linkable -= usize::from(waiter.as_ref().is_some_and(|waiter| waiter.may_link));
-        // A waiter that was aborted as it went back to sleep is in both maps.
-        let waiter = waiter.or(self.aborted.remove(&number))?;
+        // A waiter that was set aside and has gone back to sleep is in both maps.
+        let waiter = waiter.or(self.set_aside.remove(&number))?;
         if self.is_empty() {
             (self.passes, self.has_siblings) = (0, false);
         }
@@ -194,13 +201,13 @@ impl Queue {
         }
     }
 
-    /// Lets others past `first`. If that has been woken and has not come, it loses its ticket.
+    /// Lets others past `first`. If that has been woken and has not come, it is set aside.
     pub(super) fn open_past(&mut self, first: &Txn) {
         Way::QueuePassed.note();
         self.passes = 0;
         let absent = self.tickets_of(first).filter(|number| !self.waiters.is_asleep(*number));
         for number in absent.collect::<Vec<_>>() {
-            self.leave(number);
+            self.set_aside(number);
         }
     }
 }
