@@ -32,8 +32,8 @@ pub(super) struct Waiter {
 #[derive(Default)]
 pub(in crate::stm) struct Queue {
     waiters: WaitQueue<Waiter>,
-    /// The tickets of aborted or absent waiters. They stay taken until their owners come to leave, or
-    /// an owner would remove a later operation of its block that had got the same number.
+    /// The tickets of aborted or absent waiters. They stay taken until their owners come to leave.
+    /// Otherwise a block's next attempt could get the same number, and the late owner would remove it.
     set_aside: BTreeMap<u64, Waiter>,
     /// How often the first waiter has been woken and found the variable taken.
     passes: u32,

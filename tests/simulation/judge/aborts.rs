@@ -120,6 +120,7 @@ fn can_obstruct(history: &History, root: Id) -> bool {
         && !history.kept(root)
         && history.any_member(root, listens)
         && history.any_member(root, |event| matches!(event.action, Action::Append(_)));
+    // A key for the destination of a send, which leaves out the message's colour.
     let mailbox = |event: &Event| match event.action {
         Action::Send(mailbox, _) => Action::Receive(mailbox, None),
         other => other,
