@@ -140,9 +140,20 @@ async fn the_metrics_of_the_ledger_agree_with_what_it_has_done(place: &Place) {
     place.sql("ALTER TABLE away RENAME TO transactors_notes");
     let mut tops = ledger.listen().await;
     tops.next().await.unwrap();
+    // Nothing shows when the watch has got as far as `retry`, and a change before that is no rerun.
+    while !scrape(&ledger).await.contains_key(r#"transactors_reruns_total{cause="retry"}"#) {
+        ledger.give("ann", 1).await;
+        tops.next().await.unwrap();
+    }
     overflow(place, &ledger, "bob", 2).await;
     let dead = r#"transactors_backlog_size{kind="dead_letters",name="account"}"#;
-    eventually(|| async { scrape(&ledger).await.get(dead) == Some(&2.0) }).await;
+    let age = r#"transactors_backlog_age_seconds{kind="dead_letters",name="account"}"#;
+    // The two gauges are set one after the other.
+    eventually(|| async {
+        let samples = scrape(&ledger).await;
+        samples.get(dead) == Some(&2.0) && samples.get(age).is_some_and(|&age| age > 0.0)
+    })
+    .await;
     let samples = scrape(&ledger).await;
     let total = |name: &str| -> f64 {
         samples.iter().filter(|(series, _)| series.starts_with(name)).map(|(_, value)| value).sum()
@@ -150,10 +161,6 @@ async fn the_metrics_of_the_ledger_agree_with_what_it_has_done(place: &Place) {
     assert_eq!(
         [total("transactors_dead_letters_total"), total("transactors_store_errors_total")],
         [2.0, 1.0]
-    );
-    assert!(
-        total("transactors_backlog_age_seconds") > 0.0
-            && total(r#"transactors_reruns_total{cause="retry"}"#) > 0.0
     );
     assert!(samples.keys().all(|series| !series.contains("bob")));
     command(place, "discard --all --yes").await.ok();
