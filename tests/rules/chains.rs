@@ -165,6 +165,41 @@ async fn an_owner_that_keeps_a_finished_follower_waiting_is_restarted() {
     assert_eq!(owner.commit().await, 21);
 }
 
+#[apply(on_paused_clock)]
+async fn a_follower_that_is_slower_to_run_again_than_its_owner_gets_past_it() {
+    let (x, barrier) = (chained(0), leak(Barrier::new(2)));
+    let owner = start(atomic(move || async move {
+        x.update(|x| *x = *x * 10 + 1).await;
+        barrier.wait().await
+    }))
+    .await;
+    let began = Instant::now();
+    let follower = atomic(move || async move {
+        sleep(5 * MS).await;
+        Ok(x.update(|x| *x = *x * 10 + 2).await)
+    });
+    follower.await.unwrap();
+    assert!(began.elapsed() < SECOND, "{:?}", began.elapsed());
+    barrier.wait().await.unwrap();
+    owner.await.unwrap();
+    assert_eq!(x.load(), 21);
+}
+
+#[apply(on_paused_clock)]
+async fn parties_that_have_all_outlasted_their_patience_on_a_chain_still_meet() {
+    let (n, barrier) = (chained(0), leak(Barrier::new(51)));
+    let party = move |pause| async move {
+        sleep(pause * MS).await;
+        add(n, 1).await;
+        barrier.wait().await
+    };
+    let parties = Vec::from_iter((0..50).map(|i| task(atomic(move || party(i * 7 % 10)))));
+    atomic(move || async move { Ok((sleep(20 * MS).await, add(n, 100).await)) }).await.unwrap();
+    atomic(move || party(0)).await.unwrap();
+    try_join_all(parties).await.unwrap();
+    assert_eq!(n.load(), 151);
+}
+
 #[apply(on_both_runtimes)]
 async fn parties_that_write_one_chained_variable_before_a_barrier_all_commit() {
     let (n, barrier) = (chained(0), leak(Barrier::new(5)));

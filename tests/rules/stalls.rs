@@ -120,6 +120,31 @@ async fn parties_that_write_one_plain_variable_before_a_barrier_stall_and_name_i
     assert_eq!(n.load(), 0);
 }
 
+#[apply(on_paused_clock)]
+async fn a_block_that_has_ended_behind_a_chained_writer_stalls_on_time() {
+    let (n, barrier) = (leak(TVar::chained(0).named("tally")), leak(Barrier::new(2)));
+    let writer = start(Block::new().stall_limit(HOUR).run(move || async move {
+        add(n, 1).await;
+        barrier.wait().await
+    }))
+    .await;
+    let follow = move || async move { Ok(add(n, 10).await) };
+    // Each of these doubles the writer's patience, which so outgrows the stall limit.
+    for _ in 0..9 {
+        atomic(follow).await.unwrap();
+        sleep(SECOND).await;
+    }
+    let began = Instant::now();
+    let error = atomic(follow).await.unwrap_err();
+    assert!(matches!(error, Error::Stalled(..)), "{error:?}");
+    assert_eq!(began.elapsed().as_secs(), 30);
+    let text = error.to_string();
+    assert!(text.contains("tally") && text.contains("after any barrier"), "{text}");
+    barrier.wait().await.unwrap();
+    writer.await.unwrap();
+    assert_eq!(n.load(), 91);
+}
+
 #[apply(on_both_runtimes)]
 async fn a_cluster_with_no_serial_order_stalls_instead_of_committing() {
     let (n, barrier) = (var(0), leak(Barrier::new(2)));

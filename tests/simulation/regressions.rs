@@ -709,3 +709,31 @@ fn a_late_handler_of_an_earlier_attempt_does_not_take_the_next_attempt_out_of_a_
     };
     judged_under(102_300_135_019..102_300_135_019 + SCHEDULES, &program);
 }
+
+#[test]
+fn followers_do_not_lose_for_ever_with_a_chained_writer_that_never_finishes() {
+    let ask = |body: &[Op]| Ask(0, body.into());
+    let tell = |body: &[Op]| Tell(0, body.into());
+    let receive = || Receive(1, None);
+    let senders = vec![
+        block([Send(1, Red), Send(1, Red), Send(1, Red)]),
+        block([receive(), ask(&[tell(&[Update(0)])])]),
+        block([receive()]),
+    ];
+    let followers = vec![
+        block([Yield, Update(0), tell(&[Yield]), ask(&[Update(1), ask(&[])])]),
+        block([Update(0), Yield]),
+        block([ask(&[Update(0)])]),
+        ask(&[Yield, Update(0)]),
+    ];
+    let reenters = ask(&[Catch(Box::new(ask(&[]))), tell(&[])]);
+    let writer = block([Update(0), receive(), receive(), ask(&[]), reenters, ask(&[])]);
+    let program = Program {
+        vars: vec![Chained, Plain],
+        mailboxes: vec![None; 2],
+        servers: vec![None],
+        tasks: vec![senders, followers, vec![writer]],
+        ..Program::default()
+    };
+    judged_under(102_503_873_720..102_503_873_720 + SCHEDULES, &program);
+}

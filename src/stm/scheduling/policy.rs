@@ -204,7 +204,11 @@ fn abort_instead_of_following(
         return Some(Conflict::Abort(last.clone(), RerunCause::Cycle));
     }
     let is_expendable = || match phase {
-        Phase::Running => !last.contest_and_get_state().listens(),
+        // A writer that listens may need this block, and is spared until it has overstayed more often.
+        // Its followers are undone when it gives way, and a slow one would always come back behind it.
+        Phase::Running => {
+            !last.contest_and_get_state().listens() || last.patience() > own.patience()
+        }
         // An ended block with partners is about to commit, unless it has overstayed before.
         _ => !graph.has_links(last) || last.patience() > tuning().patience,
     };

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use crate::txn::coverage::Way;
 use crate::txn::state::{
     AbortCause, Deferred, Obstacle, ObstacleId, Phase, RerunCause, RerunState, TxnKind, TxnLog,
-    Wait, WaitCheck, WaitState,
+    Wait, WaitCheck, WaitReason, WaitState,
 };
 use crate::util::timer::{self, Timer};
 
@@ -156,14 +156,20 @@ impl TxnLog {
             return Verdict::Wait;
         }
         let rerun_state = &self.scheduling.rerun;
-        let has_limit = self.kind == TxnKind::Block && !self.flags.has_ended;
+        let has_limit = self.kind == TxnKind::Block;
         let has_stalled = now - check.block_since >= rerun_state.stall_limit()
             || earlier == obstacle_id && rerun_state.has_stalled(now);
         if !(has_limit && has_stalled) {
             return if may_sleep { Verdict::Sleep } else { Verdict::Wait };
         }
         Way::StalledBehindBlock.note();
-        Verdict::Stall(RerunState::advice_on(&over))
+        Verdict::Stall(match wait.reason {
+            WaitReason::Chain => format!(
+                "behind a writer of {over} that has not finished. That block should write it after \
+                 any barrier or reply. If it is only slow, shorten it or raise `Block::stall_limit`"
+            ),
+            _ => RerunState::advice_on(&over),
+        })
     }
 
     /// Time in a queue that moves does not count towards the stall limit.
