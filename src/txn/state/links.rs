@@ -3,6 +3,7 @@
 //! Links form a union-find forest and are never taken apart. Two blocks may so count as linked
 //! after the block between them has gone, which only lets one use a value instead of waiting.
 
+use std::collections::BTreeSet;
 use std::sync::OnceLock;
 
 use smallvec::SmallVec;
@@ -27,6 +28,9 @@ pub(crate) struct Group {
 pub(in crate::txn) struct GroupLock {
     pub(in crate::txn) holder: Option<Arc<Txn>>,
     pub(in crate::txn) queue: WaitQueue<GroupWaiter>,
+    /// The tickets of operations that may go on. They stay taken until their owners come to leave, or
+    /// an owner would remove a later operation of its block that had got the same number.
+    pub(in crate::txn) admitted: BTreeSet<u64>,
 }
 
 /// A block in the queue of a `GroupLock`.

@@ -37,7 +37,17 @@ impl GroupLock {
     fn admit(&mut self, txn: &Txn, wakers: &mut Wakers) {
         while let Some((ticket, _)) = self.first_of(txn) {
             self.queue.wake_and_remove(ticket, wakers);
+            self.admitted.insert(ticket);
         }
+    }
+
+    fn vacant_ticket(&self, log: &TxnLog) -> u64 {
+        Ticket::vacant(log, |at| self.queue.get(at).is_some() || self.admitted.contains(&at))
+    }
+
+    fn leave(&mut self, ticket: u64) {
+        self.queue.leave(ticket);
+        self.admitted.remove(&ticket);
     }
 
     /// The block that is in the way of `txn`, if `txn` is queued.
@@ -196,10 +206,10 @@ impl GroupLockWait {
         else {
             return Poll::Ready(());
         };
-        let is_admitted =
-            |(group, ticket): &(Arc<Group>, u64)| group.lock.lock().queue.get(*ticket).is_none();
-        if let Some((group, _)) = self.ticket.take_if(|ticket| is_admitted(ticket)) {
-            log.scheduling.group_lock = Some(group);
+        if let Some((group, ticket)) = &self.ticket
+            && group.lock.lock().admitted.contains(ticket)
+        {
+            log.scheduling.group_lock = Some(group.clone());
             return Poll::Ready(());
         }
         // The group that it queued at may have been merged into another.
@@ -213,16 +223,14 @@ impl GroupLockWait {
         let mut lock = group.lock.lock();
         let Some(ahead) = behind.clone().or_else(|| lock.holder.clone()) else {
             lock.holder = Some(log.txn.clone());
-            self.ticket.take().and_then(|(_, ticket)| lock.queue.leave(ticket));
+            self.ticket.take().into_iter().for_each(|(_, ticket)| lock.leave(ticket));
             lock.admit(&log.txn, &mut deferred.wakers);
             drop(lock);
             log.scheduling.group_lock = Some(group);
             return Poll::Ready(());
         };
-        // An admitted operation keeps its number until it is polled, so no number is used twice.
-        let is_taken = |at| !Ticket::is_sibling(at) || lock.queue.get(at).is_some();
         let (_, ticket) =
-            *self.ticket.get_or_insert_with(|| (group.clone(), Ticket::vacant(log, is_taken)));
+            *self.ticket.get_or_insert_with(|| (group.clone(), lock.vacant_ticket(log)));
         lock.queue.wait(ticket, GroupWaiter { txn: log.txn.clone(), behind }, cx.waker());
         lock.wake_next(&mut deferred.wakers);
         drop(lock);
@@ -235,7 +243,7 @@ impl GroupLockWait {
     fn leave(&mut self, wakers: &mut Wakers) {
         if let Some((group, ticket)) = self.ticket.take() {
             let mut lock = group.lock.lock();
-            lock.queue.leave(ticket);
+            lock.leave(ticket);
             lock.wake_next(wakers);
         }
     }
@@ -244,5 +252,33 @@ impl GroupLockWait {
 impl Drop for GroupLockWait {
     fn drop(&mut self) {
         self.leave(&mut Wakers::default());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+    use crate::txn::state::context;
+
+    #[tokio::test]
+    async fn an_admitted_operation_that_leaves_late_removes_no_later_one_of_its_block() {
+        let is_still_queued = |log: &mut TxnLog| {
+            let join = |lock: &mut GroupLock| {
+                let waiter = GroupWaiter { txn: log.txn.clone(), behind: None };
+                let ticket = lock.vacant_ticket(log);
+                lock.queue.wait(ticket, waiter, Waker::noop());
+                ticket
+            };
+            let mut lock = GroupLock::default();
+            let earlier = join(&mut lock);
+            lock.admit(&log.txn, &mut Wakers::default());
+            let later = join(&mut lock);
+            lock.leave(earlier);
+            lock.queue.get(later).is_some()
+        };
+        let block = || async { Ok(context::with(|log| log.is_some_and(is_still_queued))) };
+        assert!(crate::atomic(block).await.unwrap());
     }
 }
