@@ -44,6 +44,32 @@ async fn a_writer_gets_past_two_parked_readers_that_have_lost_twice() {
 }
 
 #[apply(on_paused_clock)]
+async fn an_older_receiver_does_not_take_a_variable_back_while_its_sender_waits_for_a_reserver() {
+    let (x, (addr, inbox), [receive, send, finish]) = (var(0), channel(), [(); 3].map(|()| gate()));
+    let receiver = hold(move || async move {
+        receive.pass().await;
+        x.update(|x| *x *= 10).await;
+        inbox.receive().await
+    })
+    .await;
+    let reserver =
+        veteran(2, move || async move { Ok((x.get().await, finish.pass().await)) }).await;
+    let sender = start(atomic(move || async move {
+        addr.send(()).await?;
+        send.pass().await;
+        Ok(add(x, 1).await)
+    }))
+    .await;
+    for step in [receive, send, finish] {
+        step.open_and_settle().await;
+    }
+    futures::future::try_join(reserver, sender).await.unwrap();
+    let runs = receiver.runs();
+    receiver.commit().await;
+    assert_eq!((runs.get(), x.load()), (2, 10));
+}
+
+#[apply(on_paused_clock)]
 async fn a_writer_waits_one_patience_for_any_number_of_parked_reservers() {
     let x = var(0);
     for _ in 0..50 {

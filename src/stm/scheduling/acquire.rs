@@ -82,7 +82,8 @@ impl<T: Data> Var<T> {
                     break;
                 }
                 Answer::Conflict(Conflict::Abort(holder, why)) => {
-                    let cause = AbortCause::new(why, state.subject());
+                    let mut cause = AbortCause::new(why, state.subject());
+                    cause.demotes = self.demotes(&holder, why, log);
                     drop(state);
                     deferred.abort(&holder, &cause);
                     *deferred = Deferred::new();

@@ -35,6 +35,13 @@ impl<T: Data> Var<T> {
         }
     }
 
+    /// Whether `writer`, which gives way at once, takes a new age. A receiver that stayed older than its
+    /// sender would take the variable back while the sender waits for anyone else, and lose it again.
+    /// On a chain its age is what keeps it from depending on younger writers, so there it keeps that.
+    pub(super) fn demotes(&self, writer: &Txn, why: RerunCause, log: &TxnLog) -> bool {
+        why == RerunCause::Cycle && !self.is_chained() && writer.age() < log.txn.age()
+    }
+
     /// Aborts `writer`, which has ended, if it depends on the block of `log` and has to come after it.
     /// To take its value would abort them both, and the same could happen in every attempt. The
     /// variable must be unlocked.

@@ -106,7 +106,7 @@ pub(crate) struct AbortCause {
     /// An `apply` closure panicked, so the next attempt uses `update` instead.
     pub(in crate::txn) replay_panicked: bool,
     /// The victim takes a new age, since it cannot get ahead of a younger block.
-    pub(in crate::txn) demotes: bool,
+    pub(crate) demotes: bool,
     /// Ends the block instead of running it again.
     pub(in crate::txn) ending: Option<Ending>,
 }
