@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -126,10 +126,21 @@ impl Server {
         }
     }
 
+    fn end_of_log(&self) -> String {
+        let log = fs::read_to_string(self.folder.join("log")).unwrap_or_default();
+        let lines = Vec::from_iter(log.lines());
+        lines[lines.len().saturating_sub(10)..].join("\n")
+    }
+
     pub fn run(&self, program: &str, arguments: &[&str]) -> String {
         let mut command = self.command(&programs().unwrap().join(program));
         let output = command.args(arguments).env("PGPASSWORD", PASSWORD).output().unwrap();
-        assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+        assert!(
+            output.status.success(),
+            "{program}: {}{}",
+            String::from_utf8_lossy(&output.stderr),
+            self.end_of_log()
+        );
         String::from_utf8(output.stdout).unwrap().trim().into()
     }
 
@@ -160,8 +171,16 @@ impl Server {
     }
 }
 
+/// A port that stays free while its server is not running. It lies below those that the system hands
+/// out, and a UDP socket of that number keeps other tests from choosing it until this process ends.
 pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    let claim = |port| {
+        let marker = UdpSocket::bind(("127.0.0.1", port)).ok()?;
+        TcpListener::bind(("127.0.0.1", port)).ok()?;
+        std::mem::forget(marker);
+        Some(port)
+    };
+    (20_000..30_000).find_map(claim).expect("no port is free")
 }
 
 fn command(program: &Path, folder: &Path, is_root: bool) -> Command {
