@@ -773,7 +773,10 @@ fn a_partner_excuses_passing_a_waiter_only_if_the_two_may_be_taking_turns() {
 
 #[test]
 fn a_holder_does_not_pass_a_waiter_by_writing_again_over_a_partner_that_keeps_the_variable() {
-    for (is_kept, rule) in [(true, None), (false, Some(Rule::Fairness))] {
+    let unfair = Some(Rule::Fairness);
+    for (is_kept, reads_first, rule) in
+        [(true, false, None), (true, true, None), (false, false, unfair), (false, true, unfair)]
+    {
         let mut s = Script::new();
         let (mut holder, waiter, partner) = (s.block(0), s.block(1), s.block(2));
         let message = s.send(partner);
@@ -781,8 +784,9 @@ fn a_holder_does_not_pass_a_waiter_by_writing_again_over_a_partner_that_keeps_th
         s.0.end(partner, Outcome::Ok);
         let write = |s: &mut Script, holder| {
             s.receive(holder, message);
+            let read = reads_first.then(|| s.step(holder, Action::Read(X)));
             let write = s.step(holder, Action::Append(X));
-            s.0.events[write].saw = Some(beneath.clone());
+            s.0.events[read.unwrap_or(write)].saw = Some(beneath.clone());
             s.0.elapsed += Duration::from_secs(2);
         };
         let wait = s.start(waiter, Action::Read(X));
@@ -794,7 +798,7 @@ fn a_holder_does_not_pass_a_waiter_by_writing_again_over_a_partner_that_keeps_th
         s.0.end(wait, Outcome::Dropped);
         [holder, waiter].into_iter().for_each(|block| s.abandon(block, Outcome::Dropped));
         s.0.end(s.call(partner), Outcome::Dropped);
-        assert_eq!(s.broken(), rule, "{is_kept}");
+        assert_eq!(s.broken(), rule, "kept: {is_kept}, reads first: {reads_first}");
     }
 }
 

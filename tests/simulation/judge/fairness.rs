@@ -58,7 +58,12 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
                 && later.lasted.end - delay.start >= history.program.tuning.patience
         };
         // Then the variable has not been free: a partner has held it beneath both writes.
-        let beneath = |write: &Event| write.saw.as_ref()?.last().copied();
+        let beneath = |write: &Event| {
+            // A `set` sees nothing, but the read before it has.
+            let own = history.members(write.root).map(|(_, event)| event);
+            let so_far = own.filter(|event| uses(event) && event.end() <= write.end());
+            so_far.filter_map(|event| event.saw.as_ref()).last()?.last().copied()
+        };
         let is_partners = |item| !history.kept(item) && beneath(earlier) == Some(item);
         wait.began < history[rerun].began
             && !beneath(later).is_some_and(is_partners)
