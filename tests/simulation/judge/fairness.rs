@@ -62,7 +62,7 @@ fn takes_back(history: &History, attempt: Id, wait: &Event) -> bool {
             // A `set` sees nothing, but the read before it has.
             let own = history.members(write.root).map(|(_, event)| event);
             let so_far = own.filter(|event| uses(event) && event.end() <= write.end());
-            so_far.filter_map(|event| event.saw.as_ref()).last()?.last().copied()
+            so_far.filter_map(|event| event.saw.as_ref()).next_back()?.last().copied()
         };
         let is_partners = |item| !history.kept(item) && beneath(earlier) == Some(item);
         wait.began < history[rerun].began
