@@ -273,7 +273,7 @@ async fn it_neither_makes_nor_migrates_a_store(place: &Place) {
     let is_sqlite = place.kind == Kind::Sqlite;
     command(place, "status").await.fails(if is_sqlite { "store.db" } else { "no store" });
     assert_eq!(std::fs::read_dir(&place.folder).unwrap().count(), 0);
-    crate::migrations::make_format_1(place);
+    place.load_kept_store(1);
     command(place, "status").await.fails("format version 1");
     assert_eq!(place.sql("SELECT format FROM transactors_store"), "1");
 }

@@ -1,7 +1,5 @@
 //! A kept store of format 2, with the rows that format 1 lacks, goes on opening.
 
-use std::path::Path;
-
 use crate::support::*;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -27,20 +25,9 @@ impl Member {
     }
 }
 
-// Never write those files again: every release must open them as they are.
-fn make_format_2(place: &Place) {
-    if place.kind == Kind::Postgres {
-        // A dump without the functions, which a store makes as it opens.
-        place.sql(&format!("SET ROLE app; {}", include_str!("../data/format-2.sql")));
-        return;
-    }
-    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-2.sqlite");
-    std::fs::copy(kept, place.folder.path().join("store.db")).unwrap();
-}
-
 #[apply(on_lasting_stores)]
 async fn a_store_of_format_2_opens_whole(place: &Place) {
-    make_format_2(place);
+    place.load_kept_store(2);
     assert_eq!(place.count("index_entries"), 4);
     let store = place.open_with(bank().with::<Member>()).await;
 

@@ -1,20 +1,9 @@
 //! A store of format 1 is migrated whole or not at all.
 
-use std::path::Path;
-
 use crate::copies::assert_filled;
 use crate::postgres::proxy::Proxy;
 use crate::support::child::{arguments, report};
 use crate::support::*;
-
-pub fn make_format_1(place: &Place) {
-    if place.kind == Kind::Postgres {
-        place.sql(&format!("SET ROLE app; {}", include_str!("../data/format-1.sql")));
-        return;
-    }
-    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1.sqlite");
-    std::fs::copy(kept, place.folder.path().join("store.db")).unwrap();
-}
 
 fn format(place: &Place) -> String {
     place.sql("SELECT format FROM transactors_store")
@@ -31,7 +20,7 @@ async fn open_with_little_room() {
 
 #[apply(on_sqlite)]
 async fn a_migration_that_is_killed_at_any_page_leaves_the_store_whole(place: &Place) {
-    make_format_1(place);
+    place.load_kept_store(1);
     // Each try gets one page further into the write-ahead log.
     for (kills, bytes) in (32 << 10..).step_by(4096).enumerate() {
         let mut child = Child::start_mortal(
@@ -50,7 +39,7 @@ async fn a_migration_that_is_killed_at_any_page_leaves_the_store_whole(place: &P
 
 #[apply(on_postgres)]
 async fn a_migration_that_is_cut_off_at_any_request_leaves_the_store_whole(place: &Place) {
-    make_format_1(place);
+    place.load_kept_store(1);
     let (proxy, mut cuts) = (Proxy::start(place).await, 0);
     while format(place) == "1" {
         proxy.plan.lock().requests_left = Some(cuts);
@@ -66,7 +55,7 @@ async fn a_migration_that_is_cut_off_at_any_request_leaves_the_store_whole(place
 
 #[apply(on_postgres)]
 async fn many_may_migrate_at_once_and_no_statement_of_format_1_works_afterwards(place: &Place) {
-    make_format_1(place);
+    place.load_kept_store(1);
     let old = crate::postgres::deployment::connect(&place.url).await;
     let mut statements = Vec::new();
     for sql in [
@@ -86,7 +75,7 @@ async fn many_may_migrate_at_once_and_no_statement_of_format_1_works_afterwards(
 
 #[apply(on_sqlite)]
 async fn what_an_operator_has_built_on_the_tables_survives(place: &Place) {
-    make_format_1(place);
+    place.load_kept_store(1);
     place.sql(
         "CREATE VIEW accounts AS SELECT key FROM transactors_states; \
          CREATE INDEX by_version ON transactors_states (version); \

@@ -38,7 +38,7 @@ async fn tables_that_only_have_a_stores_names_are_refused_and_left_alone(place: 
 // Never write that file again: every release must open it as it is.
 #[apply(on_postgres)]
 async fn a_store_of_format_1_opens_whole(place: &Place) {
-    place.sql(&format!("SET ROLE app; {}", include_str!("../../data/format-1.sql")));
+    place.load_kept_store(1);
     crate::copies::assert_filled(&place.open().await).await;
 }
 
@@ -63,7 +63,7 @@ async fn a_store_is_in_the_first_schema_of_the_path_and_never_in_a_later_one(pla
 
 #[apply(on_postgres)]
 async fn a_store_of_format_1_later_in_the_path_is_neither_taken_nor_hidden(place: &Place) {
-    place.sql(&format!("SET ROLE app; {}", include_str!("../../data/format-1.sql")));
+    place.load_kept_store(1);
     place.sql("CREATE SCHEMA app AUTHORIZATION app");
     assert_fails!(bank().open(&place.url).await, Error::Store(_), "\"app\"", "\"public\"");
     assert_eq!(place.sql("SELECT format FROM transactors_store"), "1");
@@ -74,7 +74,7 @@ async fn a_role_that_may_only_use_the_tables_can_run_a_store_that_its_owner_has_
     place: &Place,
 ) {
     let (role, owners_url) = (format!("user_of_{}", place.database), &place.url);
-    place.sql(&format!("SET ROLE app; {}", include_str!("../../data/format-1.sql")));
+    place.load_kept_store(1);
     place.sql(&format!(
         "CREATE ROLE {role} LOGIN PASSWORD '{PASSWORD}'; \
          GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO {role}"

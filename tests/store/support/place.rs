@@ -78,6 +78,17 @@ impl Place {
         db.query_row(&sql, [], |row| row.get::<_, Option<_>>(0)).unwrap().unwrap_or_default()
     }
 
+    /// Makes this the store of that format in `tests/data`. Never write those files again: every
+    /// release must open them as they are. The dumps lack the functions, which a store makes as it opens.
+    pub fn load_kept_store(&self, format: u32) {
+        let kept = format!("{}/tests/data/format-{format}", env!("CARGO_MANIFEST_DIR"));
+        if self.kind == Kind::Postgres {
+            self.sql(&format!("SET ROLE app; {}", std::fs::read_to_string(kept + ".sql").unwrap()));
+        } else {
+            std::fs::copy(kept + ".sqlite", self.folder.path().join("store.db")).unwrap();
+        }
+    }
+
     pub fn count(&self, table: &str) -> usize {
         self.sql(&format!("SELECT count(*) FROM transactors_{table}")).parse().unwrap()
     }
